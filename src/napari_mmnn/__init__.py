@@ -1,0 +1,1 @@
+"""Segment images from a few clicks with multilayer multiset neuronal networks."""

@@ -1,0 +1,13 @@
+"""What the user is told when something is wrong."""
+
+
+class MmnnError(ValueError):
+    """Bad input. The message names the cause and the remedy, and is fit to show as it is."""
+
+
+class MmnnWarning(UserWarning):
+    """The work goes on, but the result may not be what the user meant."""
+
+
+class Cancelled(Exception):
+    """Raised by a progress callback to stop the work that called it."""

@@ -1,0 +1,197 @@
+"""`Image`: NumPy, dask and zarr arrays behind one way of reading them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+
+AXES = "TCZYX"
+GRID_AXES = "TZYX"
+
+Box = tuple[slice, ...]
+"""A region of the grid: slices with explicit bounds along T, Z, Y and X."""
+
+Spacing = Mapping[str, float] | Sequence[float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An array whose axes have names. Build one with `as_image`, which checks it.
+
+    `spacing` and `origin` are keyed by axis letter and hold only what is known. Lengths are in
+    `unit` ("µm", or None where nobody said), and time is in seconds.
+    """
+
+    data: Any
+    axes: str
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    unit: str | None = None
+    origin: Mapping[str, float] = field(default_factory=dict)
+
+    def size(self, axis: str) -> int:
+        return int(self.data.shape[self.axes.index(axis)]) if axis in self.axes else 1
+
+    @property
+    def channels(self) -> int:
+        return self.size("C")
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.data.dtype).newbyteorder("=")
+
+    @property
+    def lazy(self) -> bool:
+        return not isinstance(self.data, np.ndarray)
+
+    @property
+    def label_axes(self) -> str:
+        """The axes of points, gold standards and results."""
+        return self.axes.replace("C", "")
+
+    @property
+    def label_shape(self) -> tuple[int, ...]:
+        return tuple(self.size(axis) for axis in self.label_axes)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The sizes along T, Z, Y and X; 1 for an axis that is absent."""
+        return tuple(self.size(axis) for axis in GRID_AXES)
+
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, size) for size in self.grid)
+
+    def read(self, box: Box) -> np.ndarray:
+        """The pixels of `box` as a (C, T, Z, Y, X) array, which may be a view of the data."""
+        by_axis = dict(zip(GRID_AXES, box, strict=True))
+        block = self.data[tuple(by_axis.get(axis, slice(None)) for axis in self.axes)]
+        if hasattr(block, "compute"):
+            # Callers are already spread over threads or workers.
+            block = block.compute(scheduler="synchronous")
+        return rearrange(np.asarray(block, dtype=self.dtype), self.axes, "C" + GRID_AXES)
+
+    def like(self, data: Any, axes: str | None = None) -> "Image":
+        """Another array on this image's grid: by default labels, with no channel axis."""
+        return replace(self, data=data, axes=axes or self.label_axes)
+
+    def to_grid(self, points: np.ndarray) -> np.ndarray:
+        """(n, label axes) coordinates as (n, 4) coordinates along T, Z, Y and X."""
+        on_grid = np.zeros((len(points), 4), points.dtype)
+        on_grid[:, [GRID_AXES.index(axis) for axis in self.label_axes]] = points
+        return on_grid
+
+    def from_grid(self, points: np.ndarray) -> np.ndarray:
+        return points[..., [GRID_AXES.index(axis) for axis in self.label_axes]]
+
+
+def rearrange(array: Any, source: str, target: str) -> Any:
+    """Reorder named axes; those added or dropped have length 1."""
+    array = array[tuple(slice(None) if axis in target else 0 for axis in source)]
+    kept = [axis for axis in source if axis in target]
+    array = array.transpose([kept.index(axis) for axis in target if axis in kept])
+    return array[tuple(slice(None) if axis in kept else None for axis in target)]
+
+
+def as_image(data: Any, axes: str | None = None, spacing: Spacing = None) -> Image:
+    """Check and wrap an array, a multiscale list (its finest level) or an `Image`."""
+    known = data if isinstance(data, Image) else None
+    array = _as_array(known.data if known else data)
+    if axes is None:
+        axes = known.axes if known else _axes_from_metadata(data) or guess_axes(array.shape)
+    axes = checked_axes(axes, array.shape)
+    if known and spacing is None:
+        return replace(known, axes=axes, spacing=_only(known.spacing, axes))
+    return Image(array, axes, _checked_spacing(spacing, axes.replace("C", "")))
+
+
+def guess_axes(shape: Sequence[int]) -> str:
+    """Only a plane, or a plane of RGB(A) pixels, says what it is by its shape."""
+    if len(shape) == 2:
+        return "YX"
+    if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 4:
+        return "YXC"
+    if not 2 <= len(shape) <= len(AXES):
+        raise MmnnError(f"An image needs 2 to 5 axes, but this one has shape {tuple(shape)}.")
+    examples = {3: "ZYX, CYX or TYX", 4: "ZCYX or TZYX", 5: "TCZYX"}[len(shape)]
+    raise MmnnError(
+        f"The shape {tuple(shape)} does not say which axis is which: "
+        f"give the axes (--axes on the command line), such as {examples}."
+    )
+
+
+def checked_axes(axes: str, shape: Sequence[int]) -> str:
+    letters = str(axes).upper()
+    if set(letters) - set(AXES) or len(set(letters)) < len(letters) or {"Y", "X"} - set(letters):
+        raise MmnnError(
+            f"The axes {axes!r} are not valid: use Y and X, and any of T, C and Z, once each."
+        )
+    if len(letters) != len(shape):
+        raise MmnnError(
+            f"The axes {letters} do not fit an image of shape {tuple(shape)}: "
+            f"give {len(shape)} letters."
+        )
+    return letters
+
+
+def _as_array(data: Any) -> Any:
+    if isinstance(data, Sequence) and len(data) and _is_pyramid(data):
+        data = data[0]
+    if hasattr(data, "dims") and hasattr(data, "data"):  # xarray
+        data = data.data
+    if not (hasattr(data, "shape") and hasattr(data, "dtype")):
+        try:
+            data = np.asarray(data)
+        except ValueError as error:
+            raise MmnnError("The image's rows differ in length: give a regular array.") from error
+    if np.dtype(data.dtype).kind not in "buif":
+        raise MmnnError(f"The image holds {data.dtype} values: give an array of real numbers.")
+    if 0 in data.shape:
+        raise MmnnError(f"The image is empty (shape {tuple(data.shape)}): choose another.")
+    return data
+
+
+def _is_pyramid(levels: Sequence[Any]) -> bool:
+    if not all(len(getattr(level, "shape", ())) >= 2 for level in levels):
+        return False
+    sizes = [math.prod(level.shape) for level in levels]
+    return sizes == sorted(set(sizes), reverse=True)
+
+
+def _axes_from_metadata(data: Any) -> str | None:
+    names = getattr(data, "dims", None) or getattr(
+        getattr(data, "metadata", None), "dimension_names", None
+    )
+    if not names and hasattr(data, "attrs"):
+        names = data.attrs.get("_ARRAY_DIMENSIONS")
+    words = {"TIME": "T", "CHANNEL": "C", "S": "C"}
+    letters = [words.get(str(name).upper(), str(name).upper()) for name in names or ()]
+    return "".join(letters) if letters and set(letters) <= set(AXES) else None
+
+
+def _only(values: Mapping[str, float], axes: str) -> dict[str, float]:
+    return {axis: value for axis, value in values.items() if axis in axes}
+
+
+def _checked_spacing(spacing: Spacing, label_axes: str) -> dict[str, float]:
+    if spacing is None:
+        return {}
+    problem = MmnnError(
+        f"The spacing {spacing!r} is not valid: give one positive number for each of the axes "
+        f"{label_axes}."
+    )
+    try:
+        pairs = (
+            spacing.items()
+            if isinstance(spacing, Mapping)
+            else zip(label_axes, spacing, strict=True)
+        )
+        steps = {axis.upper(): float(step) for axis, step in pairs}
+    except (TypeError, ValueError, AttributeError) as error:
+        raise problem from error
+    if set(steps) - set(label_axes) or not all(0 < step < math.inf for step in steps.values()):
+        raise problem
+    return steps

@@ -1,0 +1,1 @@
+"""Images, points, tables and projects from and to files."""

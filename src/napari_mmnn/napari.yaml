@@ -1,0 +1,2 @@
+name: napari-mmnn
+display_name: MMNN
