@@ -1,0 +1,118 @@
+"""What the readers of all formats share: their result, units, errors and lazy arrays."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+
+LARGE_BYTES = 256 * 2**20
+BLOCK_SIDE = 1024
+
+Region = tuple[slice, ...]
+
+MICROMETRES = {
+    **dict.fromkeys(["å", "angstrom"], 1e-4),
+    **dict.fromkeys(["pm", "picometer"], 1e-6),
+    **dict.fromkeys(["nm", "nanometer"], 1e-3),
+    **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"], 1.0),
+    **dict.fromkeys(["mm", "millimeter"], 1e3),
+    **dict.fromkeys(["cm", "centimeter"], 1e4),
+    **dict.fromkeys(["m", "meter"], 1e6),
+    **dict.fromkeys(["in", "inch"], 25400.0),
+}
+SECONDS = {
+    **dict.fromkeys(["ns", "nanosecond"], 1e-9),
+    **dict.fromkeys(["us", "µs", "microsecond"], 1e-6),
+    **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
+    **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
+    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
+}
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One scene as its file describes it.
+
+    `axes` has C for each kind of channel, so maybe twice, and any letter but T, C, Z, Y and X
+    where the file does not say. `steps` holds a value and its unit for each calibrated axis, and
+    `origin` is in the same units.
+    """
+
+    data: Any
+    axes: str
+    steps: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)
+    origin: Mapping[str, float] = field(default_factory=dict)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Decoders raise errors of every type for a damaged file; the user needs one sentence."""
+    try:
+        yield
+    except (MmnnError, MemoryError, Warning):
+        raise
+    except PermissionError as error:
+        raise MmnnError(f"Cannot read {path}: ask for permission to read it.") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
+        raise MmnnError(
+            f"Cannot read {path} ({detail}): check that it is a complete {path.suffix} file."
+        ) from error
+
+
+def stays_on_disk(shape: Sequence[int], dtype: Any, lazy: bool) -> bool:
+    return lazy or math.prod(shape) * np.dtype(dtype).itemsize > LARGE_BYTES
+
+
+@dataclass(frozen=True, eq=False)
+class FileArray:
+    """An array that holds no open file, so threads can share it and workers can receive it."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Path, Region], np.ndarray]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, region: Region) -> np.ndarray:
+        with reading(self.path):
+            return np.asarray(self.read(self.path, region), self.dtype)
+
+    def as_dask(self, axes: str, stored_chunks: Sequence[int] | None = None) -> Any:
+        """Blocks hold whole stored chunks, so that none is decoded twice for one block."""
+        import dask.array as da
+
+        chunks = tuple(
+            -1 if axis == "S" else step * max(1, BLOCK_SIDE // step) if axis in "YX" else step
+            for axis, step in zip(axes, stored_chunks or [1] * self.ndim, strict=True)
+        )
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, chunks, name=False, getitem=_get_block, meta=meta)
+
+
+def _get_block(array: FileArray, region: Region) -> np.ndarray:
+    # A getter of our own stops dask from folding later, fancier indices into `region`.
+    return array[region]
+
+
+@dataclass(frozen=True)
+class RawPixels:
+    """Reads regions of uncompressed pixels that lie in one run in the file."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __call__(self, path: Path, region: Region) -> np.ndarray:
+        return np.array(np.memmap(path, self.dtype, "r", self.offset, self.shape)[region])
