@@ -1,0 +1,204 @@
+"""Writing OME-Zarr 0.4 with a pyramid, in steps that separate workers can run.
+
+The order is `create_store`, fill level 0, the `pyramid_jobs` level by level, `finish_store`.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import AXES, Image, rearrange
+from napari_mmnn._io.stored import BLOCK_SIDE, Region
+
+COARSEST_SIDE = 256
+# napari orders levels by name, so "10" would come before "2".
+MOST_LEVELS = 10
+PYRAMID_THREADS = 4
+PLAN = "mmnn"
+COLOURS = ("FF00FF", "00FF00", "00FFFF", "FFFF00", "FF0000", "0000FF")
+
+
+@dataclass(frozen=True)
+class PyramidJob:
+    """One chunk of `level`, made from at most four of the level before. Safe to repeat."""
+
+    store: str
+    level: int
+    region: Region
+    labels: bool
+
+
+def store_axes(axes: str) -> str:
+    """The same axes in the order that OME-Zarr demands."""
+    return "".join(axis for axis in AXES if axis in axes)
+
+
+def create_store(
+    path: str | PathLike[str],
+    *,
+    shape: Sequence[int],
+    axes: str,
+    dtype: Any,
+    labels: bool,
+    chunks: Sequence[int] | None = None,
+    spacing: Mapping[str, float] | None = None,
+    unit: str | None = None,
+    origin: Mapping[str, float] | None = None,
+    channel_names: Sequence[str] | None = None,
+) -> Path:
+    """Create all levels, empty, where nothing is yet; return the path of the level-0 array."""
+    import zarr
+
+    if axes != store_axes(axes):
+        raise MmnnError(f"OME-Zarr cannot hold the axes {axes}: order them {store_axes(axes)}.")
+    path = Path(path).resolve()
+    shapes = [tuple(int(size) for size in shape)]
+    while max(shapes[-1][-2:]) > COARSEST_SIDE and len(shapes) < MOST_LEVELS:
+        *others, height, width = shapes[-1]
+        shapes.append((*others, (height + 1) // 2, (width + 1) // 2))
+    metadata = _ome_metadata(axes, len(shapes), labels, spacing or {}, unit, origin or {})
+    if channel_names and not labels:
+        metadata["omero"] = _channels(channel_names)
+    plan = {"labels": labels, "levels": len(shapes), "metadata": metadata}
+    group: Any = zarr.create_group(path, zarr_format=2, attributes={PLAN: plan})
+    chunks = chunks or [BLOCK_SIDE if axis in "YX" else 1 for axis in axes]
+    for level, sizes in enumerate(shapes):
+        group.create_array(
+            str(level),
+            shape=sizes,
+            dtype=dtype,
+            chunks=tuple(int(min(pair)) for pair in zip(chunks, sizes, strict=True)),
+            fill_value=0,
+            compressors={"id": "blosc", "cname": "zstd", "clevel": 3, "shuffle": 1},
+            chunk_key_encoding={"name": "v2", "separator": "/"},
+            attributes={"_ARRAY_DIMENSIONS": list(axes.lower())},
+        )
+    return path / "0"
+
+
+def pyramid_jobs(path: str | PathLike[str]) -> list[list[PyramidJob]]:
+    """The jobs of levels 1 and up. Those of a level are independent, and need the level before."""
+    group = _open(path, "r")
+    plan, store = group.attrs[PLAN], str(Path(path).resolve())
+    return [
+        [PyramidJob(store, level, region, plan["labels"]) for region in _chunks(group[str(level)])]
+        for level in range(1, plan["levels"])
+    ]
+
+
+def run_pyramid_job(job: PyramidJob) -> None:
+    *others, rows, columns = job.region
+    doubled = (slice(2 * part.start, 2 * part.stop) for part in (rows, columns))
+    fine = _open(Path(job.store, str(job.level - 1)), "r")[(*others, *doubled)]
+    coarse = fine[..., ::2, ::2] if job.labels else _mean_of_squares(fine)
+    _open(Path(job.store, str(job.level)), "r+")[job.region] = coarse
+
+
+def finish_store(path: str | PathLike[str]) -> None:
+    """Publish the OME metadata, without which no reader takes the store for an image."""
+    group = _open(path, "r+")
+    group.update_attributes(group.attrs[PLAN]["metadata"])
+
+
+def write_zarr(
+    path: Path, image: Image, *, labels: bool, channel_names: Sequence[str] | None
+) -> None:
+    axes = store_axes(image.axes)
+    data = rearrange(image.data, image.axes, axes)
+    location = create_store(
+        path,
+        shape=data.shape,
+        axes=axes,
+        dtype=data.dtype,
+        labels=labels,
+        spacing=image.spacing,
+        unit=image.unit,
+        origin=image.origin,
+        channel_names=channel_names,
+    )
+    finest = _open(location, "r+")
+    if image.lazy:
+        # Blocks of whole chunks need no lock.
+        blocks = [
+            chunk * -(-block // chunk)
+            for block, chunk in zip(data.chunksize, finest.chunks, strict=True)
+        ]
+        data.rechunk(tuple(blocks)).store(finest, lock=False, scheduler="threads")
+    else:
+        finest[...] = data
+    with ThreadPoolExecutor(PYRAMID_THREADS) as pool:
+        for jobs in pyramid_jobs(path):
+            list(pool.map(run_pyramid_job, jobs))
+    finish_store(path)
+
+
+def _open(path: str | PathLike[str], mode: Any) -> Any:
+    import zarr
+
+    return zarr.open(Path(path), mode=mode, zarr_format=2)
+
+
+def _chunks(array: Any) -> list[Region]:
+    along_axes = [
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(array.shape, array.chunks, strict=True)
+    ]
+    return list(itertools.product(*along_axes))
+
+
+def _mean_of_squares(fine: np.ndarray) -> np.ndarray:
+    """The mean of each 2 × 2 square, or of what an odd edge leaves of it."""
+    odd = [(0, 0)] * (fine.ndim - 2) + [(0, size % 2) for size in fine.shape[-2:]]
+    even = np.pad(fine, odd, mode="edge")
+    with np.errstate(invalid="ignore"):
+        corners = [even[..., row::2, column::2] / 4 for row in (0, 1) for column in (0, 1)]
+        return corners[0] + corners[1] + corners[2] + corners[3]
+
+
+def _ome_metadata(
+    axes: str,
+    levels: int,
+    labels: bool,
+    spacing: Mapping[str, float],
+    unit: str | None,
+    origin: Mapping[str, float],
+) -> dict[str, Any]:
+    described = []
+    for axis in axes:
+        entry = {"name": axis.lower(), "type": {"T": "time", "C": "channel"}.get(axis, "space")}
+        if axis in spacing and (unit or axis == "T"):
+            entry["unit"] = "second" if axis == "T" else "micrometer"
+        described.append(entry)
+    steps = np.array([spacing.get(axis, 1) for axis in axes], float)
+    corner = np.array([origin.get(axis, 0) for axis in axes], float)
+    datasets = []
+    for level in range(levels):
+        scale = steps * [2**level if axis in "YX" else 1 for axis in axes]
+        # A mean lies at the centre of its square, and a label at the square's first pixel.
+        shift = corner if labels else corner + (scale - steps) / 2
+        transforms = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": shift.tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transforms})
+    name, method = ("labels", "nearest") if labels else ("scores", "mean")
+    multiscale = {"version": "0.4", "name": name, "type": method}
+    metadata = {"multiscales": [{**multiscale, "axes": described, "datasets": datasets}]}
+    return {**metadata, "image-label": {"version": "0.4"}} if labels else metadata
+
+
+def _channels(names: Sequence[str]) -> dict[str, Any]:
+    window = {"min": -1.0, "max": 1.0, "start": 0.0, "end": 1.0}
+    return {
+        "channels": [
+            {"label": name, "color": colour, "active": True, "window": window}
+            for name, colour in zip(names, itertools.cycle(COLOURS))
+        ]
+    }

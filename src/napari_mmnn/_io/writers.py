@@ -1,0 +1,105 @@
+"""Labels and scores to TIFF, PNG and OME-Zarr files."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from napari_mmnn._atomic import atomic_path
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Image, rearrange
+from napari_mmnn._io.images import ZARR_MARKERS
+from napari_mmnn._io.write_tiff import write_tiff
+from napari_mmnn._io.write_zarr import (
+    PyramidJob,
+    create_store,
+    finish_store,
+    pyramid_jobs,
+    run_pyramid_job,
+    store_axes,
+    write_zarr,
+)
+
+__all__ = [
+    "PyramidJob",
+    "check_writable",
+    "create_store",
+    "finish_store",
+    "pyramid_jobs",
+    "run_pyramid_job",
+    "store_axes",
+    "write_image",
+]
+
+
+def write_image(
+    path: str | PathLike[str],
+    image: Image,
+    *,
+    labels: bool,
+    channel_names: Sequence[str] | None = None,
+) -> None:
+    """Write class ids (`labels`) or float32 scores, in the format that the suffix names."""
+    path = Path(path)
+    check_writable(path, image, labels=labels)
+    if channel_names is not None and len(channel_names) != image.channels:
+        raise MmnnError(
+            f"There are {len(channel_names)} names for {image.channels} channels: "
+            "give one name for each."
+        )
+    image = _with_file_dtype(image, labels)
+    with atomic_path(path) as draft:
+        match path.suffix.lower():
+            case ".zarr":
+                write_zarr(draft, image, labels=labels, channel_names=channel_names)
+            case ".png":
+                _write_png(draft, image)
+            case _:
+                ome = path.stem.lower().endswith(".ome")
+                write_tiff(draft, image, ome=ome, channel_names=channel_names)
+
+
+def check_writable(path: str | PathLike[str], image: Image, *, labels: bool) -> None:
+    """Refuse a format that cannot hold a result on the grid of `image`, before any work."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix not in (".tif", ".tiff", ".png", ".zarr"):
+        raise MmnnError(f"Cannot tell the format of {path}: end the name in .tif, .png or .zarr.")
+    if suffix == ".png" and not labels:
+        raise MmnnError(f"A PNG file cannot hold scores: end {path} in .tif or .zarr.")
+    if suffix == ".png" and image.grid[:2] != (1, 1):
+        raise MmnnError(
+            f"A PNG file holds one plane, but the labels have axes {image.label_axes}: "
+            f"end {path} in .tif or .zarr."
+        )
+    is_store = suffix == ".zarr" and any((path / marker).exists() for marker in ZARR_MARKERS)
+    if path.is_dir() and not is_store and any(path.iterdir()):
+        raise MmnnError(f"{path} is a folder with other files in it: choose another name.")
+
+
+def _with_file_dtype(image: Image, labels: bool) -> Image:
+    data = image.data
+    if image.lazy:
+        import dask.array as da
+
+        data = da.asarray(data)
+    dtype = image.dtype if labels else np.dtype(np.float32)
+    if labels and dtype not in (np.uint8, np.uint16, np.uint32):
+        if dtype.kind == "f" or data.min() < 0 or (largest := int(data.max())) >= 2**32:
+            raise MmnnError("Labels are whole numbers from 0 to 4294967295: write these as scores.")
+        dtype = np.min_scalar_type(largest)
+    return image.like(data if data.dtype == dtype else data.astype(dtype), image.axes)
+
+
+def _write_png(path: Path, image: Image) -> None:
+    import imagecodecs
+
+    if image.channels > 1:
+        raise MmnnError("A PNG file holds one plane of labels: write channels to .tif or .zarr.")
+    plane = np.ascontiguousarray(rearrange(image.data, image.axes, "YX"))
+    if plane.dtype == np.uint32:
+        if plane.max() >= 2**16:
+            raise MmnnError("A PNG file holds ids up to 65535: write these to .tif or .zarr.")
+        plane = plane.astype(np.uint16)
+    path.write_bytes(imagecodecs.png_encode(plane))
