@@ -1,0 +1,137 @@
+"""Points and their classes from and to CSV files."""
+
+import re
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from napari_mmnn._atomic import write_text
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Image
+from napari_mmnn._io.point_columns import Column, axis_columns, column_names, is_header
+from napari_mmnn._io.sheets import Sheet, decimal_marks, parse_number, read_sheet
+
+LARGEST_CLASS = 65535
+SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|min|max):?", re.I)
+
+
+def read_points(
+    path: str | PathLike[str], image: Image, *, default_class: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read (n, label axes) float pixel coordinates inside `image`, and (n,) integer classes.
+
+    `default_class` serves a file with no class column; 0 also forbids any other class.
+    """
+    path = Path(path)
+    sheet = read_sheet(path, is_header)
+    if sheet is None:
+        raise MmnnError(
+            f"{path} has no header that names the coordinates: "
+            "give a CSV file with columns x and y, or axis-0 and axis-1."
+        )
+    if not sheet.rows:
+        raise MmnnError(f"{path} holds no points: add at least one row under the header.")
+    _refuse_summary(path, sheet)
+    columns = axis_columns(sheet.header, image, path)
+    cells = [row[column.index] for row in sheet.rows.values() for column in columns.values()]
+    largest = max(
+        (image.size(axis) + 1) * column.step + abs(column.first) for axis, column in columns.items()
+    )
+    marks = decimal_marks(cells, sheet.delimiter, largest)
+    points = np.zeros((len(sheet.rows), len(image.label_axes)))
+    for axis, column in columns.items():
+        coordinates = _coordinates(path, sheet, column, marks, axis, image.size(axis))
+        if axis in image.label_axes:
+            points[:, image.label_axes.index(axis)] = coordinates
+    return points, _classes(path, sheet, default_class)
+
+
+def write_points(
+    path: str | PathLike[str], points: np.ndarray, classes: np.ndarray, axes: str
+) -> None:
+    """Write napari's own CSV with a class column. `axes` names the columns of `points`."""
+    points, width = np.asarray(points, float), len(axes.upper().replace("C", ""))
+    if len(points) != len(classes) or (len(points) and points.shape[1:] != (width,)):
+        raise MmnnError(
+            f"Points of shape {points.shape} do not fit {len(classes)} classes and the axes "
+            f"{axes}: give one row for each class id and one column for each axis."
+        )
+    rows = [["index", *(f"axis-{number}" for number in range(width)), "class"]]
+    for index, (point, class_id) in enumerate(zip(points.tolist(), classes, strict=True)):
+        rows.append([str(index), *map(repr, point), str(int(class_id))])
+    write_text(path, "".join(",".join(row) + "\n" for row in rows))
+
+
+def _refuse_summary(path: Path, sheet: Sheet) -> None:
+    """A spreadsheet's total, or a row of Fiji's Summarize, can pass for a point."""
+    line, last = next(reversed(sheet.rows.items()))
+    numbered = column_names(sheet.header, path)[0] == "index"
+    if any(map(SUMMARY.fullmatch, last[:2])) or (numbered and last[0][:1].isalpha()):
+        raise MmnnError(f"Line {line} of {path} is a summary, not a point: remove such rows.")
+
+
+def _numbers(path: Path, sheet: Sheet, index: int, marks: str) -> np.ndarray:
+    numbers = []
+    for line, row in sheet.rows.items():
+        try:
+            numbers.append(parse_number(row[index], marks))
+        except ValueError as error:
+            raise MmnnError(
+                f"On line {line} of {path}, {sheet.header[index]} {row[index]!r} {error}: "
+                "write a plain number such as 1234.5, or remove the row."
+            ) from None
+    return np.array(numbers)
+
+
+def _require(path: Path, sheet: Sheet, index: int, valid: np.ndarray, otherwise: str) -> None:
+    if not valid.all():
+        line = list(sheet.rows)[int(np.argmin(valid))]
+        value = sheet.rows[line][index]
+        raise MmnnError(f"On line {line} of {path}, {sheet.header[index]} {value} {otherwise}.")
+
+
+def _coordinates(
+    path: Path, sheet: Sheet, column: Column, marks: str, axis: str, size: int
+) -> np.ndarray:
+    values = (_numbers(path, sheet, column.index, marks) - column.first) / column.step
+    # Fiji's coordinates start at a pixel's corner, so they reach half a pixel beyond napari's.
+    inside = (values >= -0.5) & (values < (size if axis in "YX" else size - 0.5))
+    first, last = column.first, column.first + (size - 1) * column.step
+    outside = (
+        f"is outside the image, where {axis} runs from {first:g} to {last:g}: "
+        "check that the points belong to this image"
+    )
+    _require(path, sheet, column.index, inside, outside)
+    return np.where(values >= size - 0.5, size - 1, values)
+
+
+def _classes(path: Path, sheet: Sheet, default_class: int | None) -> np.ndarray:
+    names = column_names(sheet.header, path)
+    if "class" not in names:
+        counters = {
+            row[names.index("counter")] for row in sheet.rows.values() if "counter" in names
+        }
+        if len(counters) > 1:
+            raise MmnnError(
+                f"{path} has several Fiji counters and no class column: "
+                "rename Counter to class, where 0 is background."
+            )
+        if default_class is None:
+            raise MmnnError(
+                f"{path} has no class column: add one (0 is background), "
+                "or give the background points in a second file with --counter-points."
+            )
+        return np.full(len(sheet.rows), default_class, np.int64)
+    index = names.index("class")
+    cells = [row[index] for row in sheet.rows.values()]
+    # Fiji writes class 1 as 1.000; nobody has only classes in whole thousands.
+    thousands = all(cell.endswith("000") or cell == "0" for cell in cells)
+    marks = ".," if thousands else decimal_marks(cells, sheet.delimiter, LARGEST_CLASS)
+    ids = _numbers(path, sheet, index, marks)
+    whole = (ids == np.floor(ids)) & (ids >= 0) & (ids <= LARGEST_CLASS)
+    _require(path, sheet, index, whole, f"is no id: use whole numbers from 0 to {LARGEST_CLASS}")
+    if default_class == 0:
+        remedy = "is not 0, as that of a counter-point must be: give this file with --points"
+        _require(path, sheet, index, ids == 0, remedy)
+    return ids.astype(np.int64)
