@@ -1,0 +1,38 @@
+"""Recent results, kept so that one more click does not filter the image again."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class Cache(Generic[Value]):
+    """Drops the least recently used values past a total size. Safe across threads."""
+
+    def __init__(self, budget: int, size_of: Callable[[Value], int]) -> None:
+        self.budget = budget
+        self._size_of = size_of
+        self._values: OrderedDict[Hashable, Value] = OrderedDict()
+        self._used = 0
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+                return self._values[key]
+        value = make()
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = value
+                self._used += self._size_of(value)
+            while self._used > self.budget:
+                self._used -= self._size_of(self._values.popitem(last=False)[1])
+        return value
+
+    def clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+            self._used = 0

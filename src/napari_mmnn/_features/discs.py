@@ -1,0 +1,155 @@
+"""The paper's features: the values in a disc (in 3D, a ball) around each pixel."""
+
+from functools import cache, cached_property
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from napari_mmnn._compile import kernel
+from napari_mmnn._features.intensity import Exposure
+from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
+
+MAX_RADIUS = 32
+Colour = Literal["hsv", "rgb", "lab", "raw"]
+
+
+class Discs(Recipe):
+    """Values are divided by `white`. Colour spaces take the first three channels as RGB."""
+
+    kind: Literal["discs"] = "discs"
+    radius: int = Field(ge=0, le=MAX_RADIUS)
+    sort: bool
+    colour: Colour
+    white: float = Field(gt=0)
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        self.check_voxel()
+        if self.colour != "raw" and self.intensity.channels not in (3, 4):
+            raise ValueError(
+                f"the colour space {self.colour!r} needs an RGB image, and this one has "
+                f"{self.intensity.channels} channel(s): choose 'raw'"
+            )
+        if self.size > MAX_FEATURES:
+            raise ValueError(
+                f"a radius of {self.radius} gives {self.size:,} features, past the limit of "
+                f"{MAX_FEATURES:,}: use a smaller one"
+            )
+        return self
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """(n, 3) steps along Z, Y and X, in reading order."""
+        extents = [int(self.radius / side) if side else 0 for side in self.voxel]
+        grid = np.indices([2 * extent + 1 for extent in extents]).reshape(3, -1).T - extents
+        return grid[((grid * self.voxel) ** 2).sum(axis=1) <= self.radius**2 + 1e-9]
+
+    @property
+    def planes(self) -> int:
+        return self.intensity.channels if self.colour == "raw" else 3
+
+    @property
+    def size(self) -> int:
+        return self.planes * len(self.offsets)
+
+    @property
+    def reach(self) -> tuple[int, ...]:
+        z, y, x = self.offsets.max(axis=0).tolist()
+        return z, y + 1, x + 1  # one more, for the neighbours that stand in for NaN
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        width = 256 if self.size <= 2048 else 64
+        height = 64 if self.size <= 160 else 32 if self.size <= 512 else 16
+        return 1, 1, height, width
+
+    def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
+        planes = self._colour_planes(block, exposure)
+        shape = inner_shape(block, self.reach)
+        out = np.empty((self.size, *shape), np.float32)
+        count = len(self.offsets)
+        swaps = sorting_network(count if self.sort else 1)
+        for index, plane in enumerate(planes):
+            _gather(plane, self.offsets + self.reach, swaps, out[index * count :][:count])
+        return out
+
+    def _colour_planes(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
+        intensity = self.intensity
+        planes = np.empty((self.planes, *block.shape[1:]), np.float32)
+        for c, plane in enumerate(planes):
+            plane[:] = intensity.clean(block, c, exposure, zero=0, unit=self.white)
+        if self.colour == "hsv":
+            _rgb_to_hsv(planes.reshape(3, -1))
+        elif self.colour == "lab":
+            return _rgb_to_lab(planes)
+        return planes
+
+
+@cache
+def sorting_network(count: int) -> np.ndarray:
+    """(n, 2) compare-and-swap pairs: Batcher's odd-even merge sort, which never branches."""
+    swaps = []
+    run = 1
+    while run < count:
+        gap = run
+        while gap:
+            for first in range(gap % run, count - gap, 2 * gap):
+                for a in range(first, min(first + gap, count - gap)):
+                    if a // (2 * run) == (a + gap) // (2 * run):
+                        swaps.append((a, a + gap))
+            gap //= 2
+        run *= 2
+    return np.array(swaps, np.uint64).reshape(-1, 2)
+
+
+_LANES = 128
+
+
+@kernel
+def _gather(plane: np.ndarray, corners: np.ndarray, swaps: np.ndarray, out: np.ndarray) -> None:
+    count, depth, height, width = out.shape
+    lanes = np.zeros((count, _LANES), np.float32)
+    for z in range(depth):
+        for y in range(height):
+            for start in range(0, width, _LANES):
+                used = min(_LANES, width - start)
+                for k in range(count):
+                    first = np.uint64(start + corners[k, 2])
+                    for p in range(used):
+                        lanes[k, p] = plane[
+                            z + corners[k, 0], y + corners[k, 1], first + np.uint64(p)
+                        ]
+                for s in range(len(swaps)):
+                    i, j = swaps[s, 0], swaps[s, 1]
+                    for p in range(_LANES):
+                        a, b = lanes[i, p], lanes[j, p]
+                        lanes[i, p] = a if a < b else b
+                        lanes[j, p] = a if a > b else b
+                for k in range(count):
+                    for p in range(used):
+                        out[k, z, y, np.uint64(start) + np.uint64(p)] = lanes[k, p]
+
+
+@kernel
+def _rgb_to_hsv(planes: np.ndarray) -> None:
+    zero, sixth = np.float32(0), np.float32(1 / 6)
+    for p in range(planes.shape[1]):
+        r, g, b = max(planes[0, p], zero), max(planes[1, p], zero), max(planes[2, p], zero)
+        value = max(r, g, b)
+        chroma = value - min(r, g, b)
+        if value == r:
+            turn = g - b if g >= b else g - b + np.float32(6) * chroma
+        else:
+            turn = b - r + np.float32(2) * chroma if value == g else r - g + np.float32(4) * chroma
+        planes[0, p] = turn / chroma * sixth if chroma > 0 else zero
+        planes[1, p] = chroma / value if chroma > 0 else zero
+        planes[2, p] = value
+
+
+def _rgb_to_lab(planes: np.ndarray) -> np.ndarray:
+    from skimage.color import rgb2lab
+
+    # In double precision, so that rounding inside its matrix product cannot show a tile's edge.
+    lab = rgb2lab(np.clip(planes, 0, 1).astype(np.float64), channel_axis=0)
+    return np.ascontiguousarray(lab / 100, np.float32)

@@ -1,0 +1,158 @@
+"""The features of the `auto` preset: filters at five scales, squashed to 8 bits."""
+
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from napari_mmnn._features import filter_bank
+from napari_mmnn._features.cascades import BLUR, spread
+from napari_mmnn._features.filter_bank import FILTERS, LEVELS, Layout, Output
+from napari_mmnn._features.intensity import Exposure
+from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
+from napari_mmnn._schema import Numbers
+
+CLICK_RADIUS = 2
+DEEPEST_STEP = 8  # longer steps along Z would make a tile's halo many times the tile
+_TILE_BYTES = 40e6
+
+
+class Multiscale(Recipe):
+    """For each of `channels` in turn, each of `filters` (a name and a level).
+
+    A filter's value v becomes z = (v - centre) × steepness, then (1 + z / √(1 + z²)) / 2.
+    `smoothing` is the number of levels of blur that the class scores get. Levels whose step
+    along Z would pass `deepest_step` slices work within the plane.
+    """
+
+    kind: Literal["multiscale"] = "multiscale"
+    channels: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=1)
+    filters: tuple[tuple[str, Annotated[int, Field(ge=0, lt=LEVELS)]], ...] = Field(min_length=1)
+    smoothing: int = Field(ge=0, le=3)
+    deepest_step: int = Field(ge=1, le=DEEPEST_STEP)
+    centres: Numbers
+    steepness: Numbers
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.check_voxel()
+        known = all(name in FILTERS and (name != "raw" or not at) for name, at in self.filters)
+        if not known or len(set(self.filters)) < len(self.filters):
+            raise ValueError("the filters should be known ones, each once")
+        if max(self.channels) >= self.intensity.channels or self.size > MAX_FEATURES:
+            raise ValueError("the channels should be the image's")
+        if {self.centres.shape, self.steepness.shape} != {(self.size,)}:
+            raise ValueError("each feature should have a centre and a steepness")
+        if np.abs(self.centres).max() > 1e6 or np.abs(self.steepness).max() > 1e9:
+            raise ValueError("the centres and steepness should be of a usual size")
+        return self
+
+    @property
+    def size(self) -> int:
+        return len(self.channels) * len(self.filters)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """(levels, 3) voxels between taps: 2^level shortest sides; 0 where a voxel is too long."""
+        sides = np.where(np.array(self.voxel) > 0, self.voxel, np.inf)
+        ideal = 2.0 ** np.arange(LEVELS)[:, None] / sides
+        steps = np.where(ideal >= 0.7, np.rint(ideal), 0).astype(np.int64)
+        steps[steps[:, 0] > self.deepest_step, 0] = 0
+        return steps
+
+    @cached_property
+    def reach(self) -> tuple[int, ...]:
+        reaches = [filter_bank.reach_of(name, self.steps[: at + 1]) for name, at in self.filters]
+        widest = np.max([*reaches, 2 * self.steps[0]], axis=0)
+        return tuple((widest + np.array([0, 1, 1])).tolist())  # one more, to stand in for NaN
+
+    @cached_property
+    def margin(self) -> tuple[int, ...]:
+        blur = 2 * self.steps[: self.smoothing].sum(axis=0)
+        return tuple(np.maximum(blur, (0, CLICK_RADIUS, CLICK_RADIUS)).tolist())
+
+    @cached_property
+    def tile(self) -> tuple[int, ...]:
+        depth = 1 if not self.reach[0] else 16 if self.reach[0] <= 8 else 32
+        side = 256
+        while side > 64 and depth * side * side * self.size > _TILE_BYTES:
+            side //= 2
+        return 1, depth, side, side
+
+    def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
+        shape = inner_shape(block, self.reach)
+        codes = np.empty((self.size, np.prod(shape)), np.uint8)
+        self._run(block, exposure, np.empty((0, 3), int), codes)
+        return codes.reshape(-1, *shape)
+
+    def values(self, block: np.ndarray, exposure: Exposure | None, at: np.ndarray) -> np.ndarray:
+        """(features, n) values before they are squashed, at (n, 3) places in the tile."""
+        return self._run(block, exposure, at, np.empty((self.size, 0), np.uint8))
+
+    def squash(self, values: np.ndarray) -> np.ndarray:
+        """What `compute` makes of `values`, from 0 to 1 and not rounded."""
+        z = (values - self.centres[:, None]) * self.steepness[:, None]
+        return (0.5 + 0.5 * z / np.sqrt(1 + z * z)).astype(np.float32)
+
+    def smooth(self, scores: np.ndarray) -> np.ndarray:
+        """Blur (n, Z, Y, X) float32 scores. They stay valid `margin` in from their border."""
+        flat = scores.reshape(len(scores), -1)
+        spare = np.empty(flat.shape[1], np.float32)
+        valid = 0
+        for jumps in self.steps[: self.smoothing] * _strides(scores.shape[1:]):
+            valid += 2 * int(jumps.sum())
+            sources, flat = flat, np.zeros_like(flat)
+            for source, target in zip(sources, flat, strict=True):
+                spread(BLUR, source, target, spare, jumps, valid, len(source) - valid)
+        return flat.reshape(scores.shape)
+
+    def _run(
+        self, block: np.ndarray, exposure: Exposure | None, at: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        layout = self._layout(block)
+        places = layout.start + at @ _strides(block.shape[1:])
+        samples = np.empty((self.size, len(at)), np.float32)
+        low, span = self.intensity.low, self.intensity.span
+        floors = np.maximum(low, 0) / span
+        planes = {
+            # Held within one span of the range, a hot pixel cannot outweigh its surroundings.
+            c: np.clip(self.intensity.clean(block, c, exposure, low[c], span[c]), -1, 2).ravel()
+            for c in self.channels
+        }
+        shares = 1 + max((at for name, at in self.filters if name == "share"), default=-1)
+        work = np.empty((filter_bank.WORK_PLANES + shares, block[0].size), np.float32)
+        totals = work[filter_bank.WORK_PLANES :]
+        if shares:
+            total = work[0]
+            total[:] = sum(floors[c] / (1 + floors[c]) for c in planes)
+            for c, plane in planes.items():
+                total += np.multiply(plane, np.float32(1 / (1 + floors[c])), out=work[1])
+            filter_bank.smooth_levels(total, layout, work[1], totals)
+        centres, steepness = self.centres.astype(np.float32), self.steepness.astype(np.float32)
+        for index, c in enumerate(self.channels):
+            slots = np.where(self._slots < 0, -1, self._slots + index * len(self.filters))
+            output = Output(slots, places, samples, centres, steepness, codes)
+            filter_bank.channel_features(planes[c], totals, floors[c], layout, output, work)
+        return samples
+
+    @cached_property
+    def _slots(self) -> np.ndarray:
+        slots = np.full((len(FILTERS), LEVELS), -1)
+        for slot, (name, level) in enumerate(self.filters):
+            slots[FILTERS.index(name), level] = slot
+        return slots
+
+    def _layout(self, block: np.ndarray) -> Layout:
+        strides = _strides(block.shape[1:])
+        depth, height, width = inner_shape(block, self.reach)
+        start = int(strides @ self.reach)
+        rows = start + np.add.outer(np.arange(depth) * strides[0], np.arange(height) * strides[1])
+        lengths = np.maximum(self.steps * self.voxel, 1)
+        scales = (2.0 ** np.arange(LEVELS)[:, None] / lengths).astype(np.float32)
+        stop = block[0].size - start
+        return Layout(self.steps * strides, scales, rows.ravel(), width, start, stop)
+
+
+def _strides(shape: tuple[int, ...]) -> np.ndarray:
+    return np.array([shape[1] * shape[2], shape[2], 1], np.int64)

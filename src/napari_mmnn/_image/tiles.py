@@ -1,0 +1,127 @@
+"""Tiles that cover an image, their surroundings, and working through them on all cores."""
+
+import hashlib
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from napari_mmnn._image.view import Box, Image
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+Progress = Callable[[int, int], None]
+"""Called with (done, total). It may raise `Cancelled`."""
+
+
+def tiles(region: Box, tile: Sequence[int]) -> list[Box]:
+    """The parts of `region` in each cell of a grid of `tile`-sized cells."""
+    per_axis = [
+        [
+            slice(max(start, span.start), min(start + size, span.stop))
+            for start in range(span.start - span.start % size, span.stop, size)
+        ]
+        for span, size in zip(region, tile, strict=True)
+    ]
+    return list(itertools.product(*per_axis))
+
+
+def tile_at(point: Iterable[int], tile: Sequence[int], grid: Sequence[int]) -> Box:
+    starts = [int(at) // size * size for at, size in zip(point, tile, strict=True)]
+    return tuple(
+        slice(start, min(start + size, end))
+        for start, size, end in zip(starts, tile, grid, strict=True)
+    )
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in box)
+
+
+def corner_of(box: Box) -> tuple[int, ...]:
+    return tuple(span.start for span in box)
+
+
+def within(inner: Box, outer: Box) -> Box:
+    """`inner` as an index into an array that holds `outer`."""
+    return tuple(
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)
+    )
+
+
+def grown(box: Box, margin: Sequence[int]) -> Box:
+    """`margin` is along Z, Y and X. The result may reach past the image."""
+    return tuple(
+        slice(span.start - extra, span.stop + extra)
+        for span, extra in zip(box, (0, *margin), strict=True)
+    )
+
+
+class Patch:
+    """The pixels of a box at one time point. The box may reach past the image."""
+
+    def __init__(self, image: Image, box: Box) -> None:
+        self._indices = []
+        for span, size in zip(box, image.grid, strict=True):
+            cycle = np.arange(span.start, span.stop) % (2 * size)
+            self._indices.append(np.minimum(cycle, 2 * size - 1 - cycle))
+        self._stored = tuple(slice(int(i.min()), int(i.max()) + 1) for i in self._indices)
+        self._box = box
+        self._pixels = image.read(self._stored)[:, 0]
+
+    def mirrored(self) -> np.ndarray:
+        """(C, Z, Y, X); past the border the image is mirrored (b a | a b)."""
+        block = self._pixels
+        for axis in (3, 2, 1):
+            if self._stored[axis] != self._box[axis]:
+                block = block.take(self._indices[axis] - self._stored[axis].start, axis)
+        return block
+
+    def digest(self) -> bytes:
+        """Names the content, so that a cache cannot go stale when pixels change in place."""
+        order = np.argsort(self._pixels.strides)[::-1]  # as they lie in memory: a quick copy
+        layout = (self._box[1:], self._pixels.shape, self._pixels.dtype.str, order.tolist())
+        digest = hashlib.sha256(repr(layout).encode())
+        digest.update(np.ascontiguousarray(self._pixels.transpose(order)).view(np.uint8).data)
+        return digest.digest()
+
+
+def core_count() -> int:
+    """The cores this process may use; MMNN_THREADS overrides it."""
+    chosen = os.environ.get("MMNN_THREADS", "")
+    if chosen.isdecimal() and int(chosen) > 0:
+        return int(chosen)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_on_cores(
+    work: Callable[[Item], Result], items: Sequence[Item], progress: Progress | None = None
+) -> Iterator[Result]:
+    """Results in order. Few items are in flight, so memory is bounded and a cancel is quick."""
+    threads = min(core_count(), len(items))
+    results = map(work, items) if threads <= 1 else _threaded(work, items, threads)
+    for done, result in enumerate(results, 1):
+        if progress:
+            progress(done, len(items))
+        yield result
+
+
+def _threaded(
+    work: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> Iterator[Result]:
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="mmnn-tile")
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 3 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,50 @@
+"""From the last layer's outputs to class ids."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from napari_mmnn._schema import Schema
+
+MAX_CLASS_ID = 65_535
+
+
+class Decision(Schema):
+    """One output for each class. The strongest wins if it is past `threshold`; else it is 0.
+
+    With `orientation` -1 the object is where the output is low.
+    """
+
+    classes: tuple[Annotated[int, Field(ge=1, le=MAX_CLASS_ID)], ...] = Field(min_length=1)
+    threshold: float
+    orientation: Literal[1, -1] = 1
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len(set(self.classes)) < len(self.classes):
+            raise ValueError("each class should appear once")
+        return self
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The background's id, then each output's, in the smallest type that holds them."""
+        return np.array([0, *self.classes], np.uint8 if max(self.classes) < 256 else np.uint16)
+
+    def labels(self, excess: np.ndarray) -> np.ndarray:
+        """`excess` is (outputs, ...): how far each output is past the threshold."""
+        if len(excess) == 1:
+            return (excess[0] > 0) * self.ids[1]
+        best = np.zeros_like(excess[0])
+        labels = np.zeros(best.shape, self.ids.dtype)
+        for class_id, own in zip(self.ids[1:], excess, strict=True):
+            np.copyto(labels, class_id, where=own > best)
+            np.maximum(best, own, out=best)
+        return labels
+
+
+def leads(excess: np.ndarray) -> np.ndarray:
+    """(1 + outputs, ...): each class's lead over its strongest rival, the background first."""
+    scores = np.concatenate([np.zeros_like(excess[:1]), excess])
+    second, first = np.sort(scores, axis=0)[-2:]
+    return scores - np.where(scores == first, second, first)

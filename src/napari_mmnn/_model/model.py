@@ -1,0 +1,142 @@
+"""`Model`: feature recipe, network and decision rule."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import Progress
+from napari_mmnn._image.view import Spacing, as_image
+from napari_mmnn._model import file, objects
+from napari_mmnn._model.objects import ObjectSettings
+from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.prediction import Predictor, Responses, warn_of_mismatches
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Model:
+    """A trained classifier of pixels, from `fit` or `load`. It never changes.
+
+    Its methods take an image (NumPy, dask, zarr or a multiscale list) with its `axes` and
+    `spacing`, as `Example` does. Results have the image's axes less C, and are dask arrays
+    where the image is lazy.
+    """
+
+    def __init__(self, parts: Parts, trajectories: Sequence[Any] = ()) -> None:
+        self._parts = parts
+        self._trajectories = tuple(trajectories)
+
+    def __repr__(self) -> str:
+        widths = "-".join(str(len(layer.names)) for layer in self._parts.network)
+        return f"<Model {self._parts.settings.get('preset', '')} {widths}, classes {self.classes}>"
+
+    @property
+    def classes(self) -> tuple[int, ...]:
+        """The ids that `predict` can give, 0 first."""
+        return (0, *self._parts.decision.classes)
+
+    @property
+    def weights(self) -> tuple[np.ndarray, ...]:
+        """Each layer's (neurons, inputs) weights, read-only."""
+        return tuple(layer.weights for layer in self._parts.network)
+
+    @property
+    def trajectories(self) -> tuple[Any, ...]:
+        """One for each start of the optimiser, each with `weights`, `objective` and `accuracy`.
+
+        They are not saved with the model.
+        """
+        return self._trajectories
+
+    @property
+    def threshold(self) -> float:
+        """The paper's ``T``: what an output must pass for its class to beat the background.
+
+        Where the first layer is thresholded, as in the logical network, it is that threshold.
+        """
+        first = self._parts.network[0]
+        if self._thresholds_first_layer() and first.offsets is not None:
+            return float(-first.offsets[0])
+        return self._parts.decision.threshold
+
+    def with_threshold(self, threshold: float) -> "Model":
+        """A copy with another threshold, and no retraining."""
+        first, *rest = self._parts.network
+        if self._thresholds_first_layer():
+            first = first.changed(offsets=np.full(len(first.names), -threshold))
+            return self._with(network=(first, *rest))
+        return self._with(decision=self._parts.decision.changed(threshold=threshold))
+
+    def with_objects(self, **settings: Any) -> "Model":
+        """A copy that `measure` and batch runs turn into objects with these settings.
+
+        They are `min_size` (pixels), `fill_holes`, `split` and `split_depth` (pixels).
+        """
+        return self._with(objects=ObjectSettings.checked(settings))
+
+    def predict(
+        self,
+        image: Any,
+        axes: str | None = None,
+        *,
+        spacing: Spacing = None,
+        progress: Progress | None = None,
+    ) -> Any:
+        """The class id of each pixel: uint8, or uint16 for ids over 255."""
+        predictor = self._predictor(image, axes, spacing)
+        return predictor.result(predictor.labels, self._parts.decision.ids.dtype, None, progress)
+
+    def scores(self, image: Any, axes: str | None = None, *, spacing: Spacing = None) -> Any:
+        """float32 (len(classes), ...): each class's lead over its strongest rival.
+
+        It is positive where the class wins. It is no probability.
+        """
+        predictor = self._predictor(image, axes, spacing)
+        return predictor.result(predictor.scores, np.float32, len(self.classes))
+
+    def responses(
+        self, image: Any, axes: str | None = None, *, spacing: Spacing = None
+    ) -> Mapping[str, Any]:
+        """Neuron name to its float32 output image, in layer order."""
+        return Responses(self._predictor(image, axes, spacing))
+
+    def measure(
+        self, image: Any, axes: str | None = None, *, spacing: Spacing = None, labels: Any = None
+    ) -> tuple[np.ndarray, "pd.DataFrame"]:
+        """A uint32 image of object ids, and a table of their class, size, place and intensity.
+
+        `labels` stands in for the prediction, such as after correcting it.
+        """
+        view = as_image(image, axes, spacing)
+        objects.check_frame_size(view)
+        labels = np.asarray(self.predict(view) if labels is None else labels)
+        if labels.shape != view.label_shape or labels.dtype.kind not in "bui" or labels.min() < 0:
+            raise MmnnError(f"The labels must be class ids of shape {view.label_shape}.")
+        settings = self._parts.objects or ObjectSettings()
+        return objects.find_objects(labels, view, settings, self._parts.class_names)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as JSON; by convention the name ends in ``.mmnn.json``."""
+        file.save_parts(self._parts, path)
+
+    def _predictor(self, image: Any, axes: str | None, spacing: Spacing) -> Predictor:
+        view = as_image(image, axes, spacing)
+        predictor = Predictor(self._parts, view)
+        warn_of_mismatches(self._parts, view)
+        return predictor
+
+    def _thresholds_first_layer(self) -> bool:
+        first = self._parts.network[0]
+        return first.activation == "step" and first.offsets is not None
+
+    def _with(self, **values: Any) -> "Model":
+        return Model(self._parts.changed(**values), self._trajectories)
+
+
+def load(path: str | PathLike[str]) -> Model:
+    """Read a model that `Model.save` wrote, with this release or an earlier one."""
+    return Model(file.load_parts(path))

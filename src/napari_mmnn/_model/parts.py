@@ -1,0 +1,69 @@
+"""Everything that a model holds, which is also the content of its file."""
+
+import math
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.special import expit, logit
+
+from napari_mmnn._features.discs import Discs
+from napari_mmnn._features.multiscale import Multiscale
+from napari_mmnn._model.decision import Decision
+from napari_mmnn._model.objects import ObjectSettings
+from napari_mmnn._network import layers
+from napari_mmnn._network.layers import Network, NeuronLayer
+from napari_mmnn._schema import Schema
+
+
+class Prototype(Schema):
+    """The pixel that a first-layer neuron stands for; `place` is along T, Z, Y and X.
+
+    `click` counts within its example, and is None for a pixel found in the gold standard.
+    """
+
+    class_id: int = Field(ge=0)
+    example: int = Field(ge=0)
+    click: int | None
+    place: tuple[int, int, int, int]
+
+
+class Parts(Schema):
+    """`settings` records what was asked of `fit`; prediction does not read it."""
+
+    settings: dict[str, Any] = {}
+    class_names: dict[int, str] = {}
+    spacing: dict[str, Annotated[float, Field(gt=0)]] = {}
+    decision: Decision
+    objects: ObjectSettings | None = None
+    prototypes: tuple[Prototype, ...]
+    features: Discs | Multiscale = Field(discriminator="kind")
+    network: Network
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        layers.check_network(self.network, self.features.size)
+        if len(self.network[-1].names) != len(self.decision.classes):
+            raise ValueError("the last layer should have one neuron for each class but background")
+        if len(self.prototypes) not in (0, len(self.network[0].names)):
+            raise ValueError("each first-layer neuron should have one prototype")
+        if self.network[-1].activation == "sigmoid" and not 0 < self.decision.threshold < 1:
+            raise ValueError("the threshold of a sigmoid output should lie between 0 and 1")
+        return self
+
+    def excess(self, features: np.ndarray) -> np.ndarray:
+        """(outputs, pixels): how far each output is past the threshold, towards the object."""
+        cut = np.float32(cut_of(self.network[-1], self.decision.threshold))
+        evidence = layers.evidence(self.network, features)
+        return evidence - cut if self.decision.orientation > 0 else cut - evidence
+
+
+def cut_of(layer: NeuronLayer, threshold: float) -> float:
+    """A threshold on the layer's output, on the scale of its evidence."""
+    return float(logit(threshold)) if layer.activation == "sigmoid" else threshold
+
+
+def threshold_of(layer: NeuronLayer, cut: float) -> float:
+    if layer.activation != "sigmoid":
+        return float(cut)
+    return float(expit(math.copysign(min(abs(cut), layers.LOGIT_LIMIT), cut)))

@@ -1,0 +1,181 @@
+"""Applying a model to an image, tile by tile."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError, MmnnWarning
+from napari_mmnn._features.source import FeatureSource
+from napari_mmnn._image.tiles import Progress, grown, map_on_cores, shape_of, tiles, within
+from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
+from napari_mmnn._model.decision import leads
+from napari_mmnn._model.parts import Parts
+from napari_mmnn._network import layers
+
+Work = Callable[[Box], np.ndarray]
+"""Gives (n, Z, Y, X) values for one tile."""
+
+
+class Predictor:
+    """One model on one image. Its results for a pixel do not depend on the tiles."""
+
+    def __init__(self, parts: Parts, image: Image, keep: bool | None = None) -> None:
+        check_channels(parts, image)
+        self.parts, self.image = parts, image
+        self.source = FeatureSource(image, parts.features, keep)
+        self.tile = parts.features.tile
+
+    def excess(self, box: Box) -> np.ndarray:
+        features = self.source.around(box)
+        excess = self.parts.excess(features.reshape(len(features), -1))
+        return self._core(self.parts.features.smooth(excess.reshape(-1, *features.shape[1:])), box)
+
+    def labels(self, box: Box) -> np.ndarray:
+        return self.parts.decision.labels(self.excess(box))[None]
+
+    def scores(self, box: Box) -> np.ndarray:
+        return leads(self.excess(box))
+
+    def neurons(self, layer: int, which: slice, box: Box) -> np.ndarray:
+        features = self.source.around(box)
+        flat = features.reshape(len(features), -1)
+        values = layers.last_output(self.parts.network[: layer + 1], flat)[which]
+        return self._core(values.reshape(-1, *features.shape[1:]), box)
+
+    def _core(self, values: np.ndarray, box: Box) -> np.ndarray:
+        return values[(slice(None), *within(box, grown(box, self.parts.features.margin))[1:])]
+
+    def result(
+        self, work: Work, dtype: Any, channels: int | None = None, progress: Progress | None = None
+    ) -> Any:
+        """`work` over the image, in its axes; a dask array if the image is lazy.
+
+        With `channels`, those come first.
+        """
+        count = channels or 1
+        if self.image.lazy:
+            whole = self._lazy(work, dtype, count)
+        else:
+            whole = np.empty((count, *self.image.grid), dtype)
+
+            def fill(box: Box) -> None:
+                whole[(slice(None), *box)] = work(box)[:, None]
+
+            for _ in map_on_cores(fill, tiles(self.image.whole, self.tile), progress):
+                pass
+        axes = ("C" if channels else "") + self.image.label_axes
+        return rearrange(whole, "C" + GRID_AXES, axes)
+
+    def region(self, work: Work, dtype: Any, count: int, region: Box) -> np.ndarray:
+        """(count, T, Z, Y, X) values for any region, on the calling thread."""
+        out = np.empty((count, *shape_of(region)), dtype)
+        for box in tiles(region, self.tile):
+            out[(slice(None), *within(box, region))] = work(box)[:, None]
+        return out
+
+    @property
+    def chunk(self) -> tuple[int, ...]:
+        """A unit of lazy or distributed work: several tiles, so that there are not too many."""
+        side = 1024 if self.tile[1] == 1 else 256
+        return 1, self.tile[1], side, side
+
+    def _lazy(self, work: Work, dtype: Any, count: int) -> Any:
+        import dask.array as da
+
+        return da.map_blocks(
+            _Chunks(partial(self.region, work, dtype, count)),
+            chunks=da.core.normalize_chunks((count, *self.chunk), (count, *self.image.grid)),
+            meta=np.empty((0,) * 5, dtype),
+            name=f"mmnn-{uuid.uuid4().hex}",
+        )
+
+
+class _Chunks:
+    def __init__(self, compute: Callable[[Box], np.ndarray]) -> None:
+        self.compute = compute
+
+    def __call__(self, block_info: Any = None) -> np.ndarray:
+        return self.compute(tuple(slice(*span) for span in block_info[None]["array-location"][1:]))
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex  # otherwise dask would hash the image
+
+
+class Responses(Mapping[str, Any]):
+    """Neuron name to float32 image, in layer order. An image is computed when it is asked for."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+        self._places = neuron_places(predictor.parts.network)
+        self._latest: tuple[int, np.ndarray] | None = None
+
+    def __getitem__(self, name: str) -> Any:
+        layer, index = self._places[name]
+        predictor = self._predictor
+        width = len(predictor.parts.network[layer].names)
+        if predictor.image.lazy or width * np.prod(predictor.image.grid) > 2**26:
+            work = partial(predictor.neurons, layer, slice(index, index + 1))
+            return predictor.result(work, np.float32)
+        # A layer costs hardly more than one of its neurons, and the next is likely to be asked for.
+        if self._latest is None or self._latest[0] != layer:
+            work = partial(predictor.neurons, layer, slice(None))
+            self._latest = layer, predictor.result(work, np.float32, width)
+        return self._latest[1][index].copy()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+def neuron_places(network: Sequence[layers.NeuronLayer]) -> dict[str, tuple[int, int]]:
+    return {name: (k, n) for k, layer in enumerate(network) for n, name in enumerate(layer.names)}
+
+
+def check_channels(parts: Parts, image: Image) -> None:
+    expected = parts.features.intensity.channels
+    if image.channels != expected:
+        raise MmnnError(
+            f"The model was trained on {expected} channel(s) and the image has {image.channels} "
+            f"(axes {image.axes}): check the axes, or train on an image like this one."
+        )
+
+
+def mismatches(parts: Parts, image: Image) -> list[str]:
+    """How the image differs from the training images in ways that can spoil the result."""
+    found = []
+    intensity = parts.features.intensity
+    trained = np.dtype(intensity.dtype)
+    same_kind = trained == image.dtype or trained.kind == image.dtype.kind == "f"
+    if not same_kind and intensity.reference is None:
+        found.append(
+            f"The model was trained on {trained} pixels and the image has {image.dtype}: if their "
+            "ranges differ, convert the image or train with per-image normalisation."
+        )
+    in_depth = parts.features.voxel[0] > 0
+    for axis in "XYZ" if in_depth else "XY":
+        before, now = parts.spacing.get(axis), image.spacing.get(axis)
+        if before and now and not 0.9 < now / before < 1.11:
+            found.append(
+                f"The model was trained at a pixel size of {before:.4g} along {axis} and the image "
+                f"has {now:.4g}: resample the image, or train on one like it."
+            )
+            break
+    if in_depth and image.size("Z") == 1:
+        found.append(
+            "The model was trained in 3D and the image is one slice: train slice by slice for it."
+        )
+    return found
+
+
+def warn_of_mismatches(parts: Parts, image: Image) -> None:
+    for message in mismatches(parts, image):
+        warnings.warn(message, MmnnWarning, stacklevel=4)

@@ -1,0 +1,1 @@
+"""Vectors to responses: layers of multiset neurons."""

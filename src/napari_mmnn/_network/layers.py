@@ -1,0 +1,171 @@
+"""The one network type: a list of layers of neurons."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.special import expit
+
+from napari_mmnn._network import kernels
+from napari_mmnn._schema import Numbers, Schema
+
+Similarity = Literal["coincidence", "jaccard", "interiority", "inner", "maximum"]
+Activation = Literal["linear", "sigmoid", "relu", "step"]
+
+MAX_LAYERS = 32
+MAX_NEURONS = 4096
+MAX_WEIGHTS = 4_000_000
+KINDS = {
+    "coincidence": kernels.COINCIDENCE,
+    "jaccard": kernels.JACCARD,
+    "interiority": kernels.INTERIORITY,
+}
+LOGIT_LIMIT = 30.0  # beyond it a sigmoid is 0 or 1 even in double precision
+
+
+class NeuronLayer(Schema):
+    """Neurons that share their inputs: ``activation(similarity(gains x, gains w) + offset)``.
+
+    `mask` is 1 where a neuron sees an input.
+    The similarity "maximum" is the paper's OR: the largest of weight × input.
+    """
+
+    names: tuple[str, ...] = Field(min_length=1, max_length=MAX_NEURONS)
+    similarity: Similarity = "coincidence"
+    strictness: float = Field(1, gt=0, le=100)
+    activation: Activation = "linear"
+    slope: float = Field(1, gt=0, le=1e9)
+    offsets: Numbers | None = None
+    trained: bool = False
+    gains: Numbers | None = None
+    mask: Numbers | None = None
+    weights: Numbers
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        shape = self.weights.shape
+        if len(shape) != 2 or shape[0] != len(self.names) or not shape[1]:
+            raise ValueError("a layer needs one row of weights for each neuron")
+        expected = {"offsets": shape[:1], "gains": shape[1:], "mask": shape}
+        for name, size in expected.items():
+            if getattr(self, name) is not None and getattr(self, name).shape != size:
+                raise ValueError(f"the {name} of a layer should have shape {size}")
+        if self.gains is not None and (self.gains.min() < 0 or not self.gains.any()):
+            raise ValueError("gains should be positive")
+        if self.mask is not None and not (
+            np.isin(self.mask, (0, 1)).all() and self.mask.any(1).all()
+        ):
+            raise ValueError("a mask should hold 0 and 1, and connect every neuron")
+        return self
+
+    def unchecked(self, **values: Any) -> "NeuronLayer":
+        """A copy with other values, for the inner loops of training."""
+        fields = {name: getattr(self, name) for name in NeuronLayer.model_fields}
+        return NeuronLayer.model_construct(**(fields | values))
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """(neurons, inputs): the gain of each connection, and 0 where there is none."""
+        links = np.ones(self.weights.shape) if self.mask is None else self.mask
+        return links if self.gains is None else links * self.gains
+
+    def compare(self, x: np.ndarray) -> np.ndarray:
+        """(inputs, pixels) to (neurons, pixels) before the activation. uint8 stands for x / 255."""
+        dtype = np.float64 if x.dtype == np.float64 else np.float32
+        x = np.ascontiguousarray(x)
+        out = np.empty((len(self.names), x.shape[1]), dtype)
+        if self._takes_fast_path(x):
+            weights, scale = self._padded
+            scale = scale / np.float32(255) if x.dtype == np.uint8 else scale
+            kind = KINDS[self.similarity]
+            kernels.compare_unsigned(x, weights, scale, kind, self.strictness, out)
+        else:
+            self._compare_in_general(as_real(x), out)
+        if self.offsets is not None:
+            out += self.offsets.astype(dtype)[:, None]
+        return out
+
+    def activate(self, z: np.ndarray) -> np.ndarray:
+        if self.activation == "sigmoid":
+            return expit(z * z.dtype.type(self.slope))
+        if self.activation == "relu":
+            return np.maximum(z, 0)
+        return (z > 0).astype(z.dtype) if self.activation == "step" else z
+
+    def evidence(self, z: np.ndarray) -> np.ndarray:
+        """What a threshold is applied to: the output, or its logit for a sigmoid.
+
+        A steep sigmoid of a small similarity rounds to exactly 0.5, and its logit does not.
+        """
+        if self.activation != "sigmoid":
+            return self.activate(z)
+        return np.clip(z * z.dtype.type(self.slope), -LOGIT_LIMIT, LOGIT_LIMIT)
+
+    def _takes_fast_path(self, x: np.ndarray) -> bool:
+        if self.similarity not in KINDS or self.mask is not None or x.dtype == np.float64:
+            return False
+        return bool(self.weights.min() >= 0 and (x.dtype == np.uint8 or x.min(initial=0) >= 0))
+
+    @cached_property
+    def _padded(self) -> tuple[np.ndarray, np.ndarray]:
+        neurons, inputs = self.weights.shape
+        weights = np.zeros((neurons, inputs + -inputs % 4), np.float32)
+        scale = np.zeros(weights.shape[1], np.float32)
+        weights[:, :inputs], scale[:inputs] = self.weights * self.scales, self.scales[0]
+        return weights, scale
+
+    def _compare_in_general(self, x: np.ndarray, out: np.ndarray) -> None:
+        weights, scales = self.weights, self.scales
+        weights, scales = (weights * scales).astype(x.dtype), scales.astype(x.dtype)
+        if self.similarity == "inner":
+            kernels.inner_product(x, weights, out)
+        elif self.similarity == "maximum":
+            for target, row, links in zip(out, weights, scales > 0, strict=True):
+                (x[links] * row[links, None]).max(axis=0, out=target)
+        else:
+            kernels.compare_signed(x, weights, scales, KINDS[self.similarity], self.strictness, out)
+
+
+Network = tuple[NeuronLayer, ...]
+
+
+def as_real(x: np.ndarray) -> np.ndarray:
+    return x / np.float32(255) if x.dtype == np.uint8 else x
+
+
+def check_network(network: Sequence[NeuronLayer], inputs: int) -> None:
+    """Raise ValueError unless the layers fit each other, the inputs and the limits."""
+    if not 1 <= len(network) <= MAX_LAYERS:
+        raise ValueError(f"a network should have 1 to {MAX_LAYERS} layers")
+    if network[0].weights.shape[1] != inputs:
+        raise ValueError(f"each first-layer neuron should have {inputs} weights, one a feature")
+    for number, (below, above) in enumerate(pairwise(network), 2):
+        if above.weights.shape[1] != len(below.names):
+            raise ValueError(
+                f"each neuron of layer {number} should have {len(below.names)} weights"
+            )
+    if sum(layer.weights.size for layer in network) > MAX_WEIGHTS:
+        raise ValueError(f"a network may have {MAX_WEIGHTS:,} weights: use fewer neurons")
+    names = [name for layer in network for name in layer.names]
+    if len(set(names)) < len(names):
+        raise ValueError("each neuron should have a name of its own")
+
+
+def outputs(network: Sequence[NeuronLayer], x: np.ndarray) -> Iterator[np.ndarray]:
+    """Each layer's (neurons, pixels) output in turn."""
+    for layer in network:
+        x = layer.activate(layer.compare(x))
+        yield x
+
+
+def last_output(network: Sequence[NeuronLayer], x: np.ndarray) -> np.ndarray:
+    for layer in network:
+        x = layer.activate(layer.compare(x))
+    return x
+
+
+def evidence(network: Sequence[NeuronLayer], x: np.ndarray) -> np.ndarray:
+    return network[-1].evidence(network[-1].compare(last_output(network[:-1], x)))

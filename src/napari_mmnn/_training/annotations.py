@@ -1,0 +1,157 @@
+"""The clicks and gold standards of all examples, and their features."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.multiscale import CLICK_RADIUS
+from napari_mmnn._features.recipe import Recipe
+from napari_mmnn._features.source import FeatureSource, survey_boxes
+from napari_mmnn._features.survey import Survey
+from napari_mmnn._image.tiles import corner_of, shape_of
+from napari_mmnn._model.parts import Prototype
+from napari_mmnn._network.layers import MAX_NEURONS, as_real
+from napari_mmnn._training.example import Example, clicked_pixels
+from napari_mmnn._training.gold import Gold, Pixels, joined
+from napari_mmnn._training.settings import Settings
+
+_STEPS = range(-CLICK_RADIUS, CLICK_RADIUS + 1)
+CLICK_DISC = np.array(
+    [(0, y, x) for y in _STEPS for x in _STEPS if y * y + x * x <= _STEPS[-1] ** 2]
+)
+MAX_CLICKS = MAX_NEURONS // 2
+
+
+class Annotations:
+    """`clicks` are in the examples' order. `classes` are the ids in clicks and gold, sorted."""
+
+    def __init__(self, examples: Sequence[Example], settings: Settings, keep: bool = False) -> None:
+        self.examples, self.settings = examples, settings
+        self.rng = np.random.default_rng(settings.seed)
+        self.clicks = joined(
+            [
+                Pixels(
+                    np.full(len(e.classes), k),
+                    clicked_pixels(e),
+                    e.classes,
+                    np.ones(len(e.classes)),
+                )
+                for k, e in enumerate(examples)
+            ]
+        )
+        if len(self.clicks.classes) > MAX_CLICKS:
+            raise MmnnError(
+                f"There are {len(self.clicks.classes):,} points, past the limit of {MAX_CLICKS:,}: "
+                "give so many as a gold standard."
+            )
+        self.gold = Gold(examples, settings.gold_ids)
+        self.classes = sorted({*self.clicks.classes.tolist(), *self.gold.sizes})
+        self._keep = keep
+        self._sources: dict[tuple[bytes, int], FeatureSource] = {}
+        self._check()
+
+    @property
+    def objects(self) -> list[int]:
+        return [k for k in self.classes if k]
+
+    def survey(self) -> Survey:
+        marked = self.clicks
+        if self.gold.sizes:
+            marked = joined([marked, self.gold.sample(4, np.random.default_rng(0))])
+        return Survey(
+            [example._view for example in self.examples],
+            [marked.places[marked.examples == k] for k in range(len(self.examples))],
+            slicewise=self.settings.slicewise,
+            normalise=self.settings.normalise,
+        )
+
+    def source(self, recipe: Recipe, index: int) -> FeatureSource:
+        key = recipe.digest, index
+        if key not in self._sources:
+            self._sources[key] = FeatureSource(
+                self.examples[index]._view, recipe, self._keep or None
+            )
+        return self._sources[key]
+
+    def features(
+        self, recipe: Recipe, pixels: Pixels, offsets: np.ndarray | None = None
+    ) -> np.ndarray:
+        """float32 (features, n), or (features, n, m) with (m, 3) offsets."""
+        steps = 1 if offsets is None else len(offsets)
+        out = np.empty((recipe.size, len(pixels.classes), steps), np.float32)
+        for index in np.unique(pixels.examples).tolist():
+            own = pixels.examples == index
+            out[:, own] = as_real(self.source(recipe, index).at(pixels.places[own], offsets))
+        return out[..., 0] if offsets is None else out
+
+    def around_clicks(self) -> Pixels:
+        """A small disc at each click: what stands in for a gold standard where there is none."""
+        pixels = self.clicks.take(np.repeat(np.arange(len(self.clicks.classes)), len(CLICK_DISC)))
+        places = pixels.places + np.tile(
+            np.pad(CLICK_DISC, ((0, 0), (1, 0))), (len(self.clicks.classes), 1)
+        )
+        grids = np.array([example._view.grid for example in self.examples])[pixels.examples]
+        return pixels._replace(places=np.clip(places, 0, grids - 1))
+
+    def labelled(self, per_class: int) -> Pixels:
+        """A sample of the gold standard, with the clicks of any class that it lacks."""
+        near = self.around_clicks()
+        near = near.take(~np.isin(near.classes, list(self.gold.sizes)))
+        return joined([self.gold.sample(per_class, self.rng), near]) if self.gold.sizes else near
+
+    def unlabelled(self, count: int = 4096) -> Pixels:
+        """Pixels from all over the images."""
+        rng = np.random.default_rng(0)
+        jobs = [(k, box) for k, e in enumerate(self.examples) for box in survey_boxes(e._view)]
+        sizes = np.array([np.prod(shape_of(box)) for _, box in jobs])
+        parts = []
+        for (index, box), quota in zip(jobs, np.ceil(count * sizes / sizes.sum()), strict=True):
+            n = int(quota)
+            places = rng.integers(shape_of(box), size=(n, 4)) + corner_of(box)
+            parts.append(Pixels(np.full(n, index), places, np.full(n, -1), np.ones(n)))
+        return joined(parts)
+
+    def prototypes(self, found: Pixels | None = None) -> list[Prototype]:
+        """One for each click, then one for each pixel `found` in the gold standard."""
+        pixels = self.clicks if found is None else joined([self.clicks, found])
+        numbers = [n for example in self.examples for n in range(len(example.classes))]
+        return [
+            Prototype(
+                class_id=class_id,
+                example=example,
+                click=numbers[k] if k < len(numbers) else None,
+                place=place,
+            )
+            for k, (example, place, class_id) in enumerate(
+                zip(*(column.tolist() for column in pixels[:3]), strict=True)
+            )
+        ]
+
+    def _check(self) -> None:
+        if not self.classes:
+            raise MmnnError("There are no points and no gold standard: click on an object first.")
+        if len(self.gold.sizes) == 1 and (self.gold.complete or len(self.classes) == 1):
+            raise MmnnError(
+                "The gold standard has only one class: mark both an object and the background."
+            )
+        if not self.objects:
+            raise MmnnError("There are only counter-prototypes: add a prototype on an object.")
+
+
+def prototype_names(prototypes: Sequence[Prototype]) -> tuple[str, ...]:
+    several = len({p.class_id for p in prototypes} - {0}) > 1
+    seen: dict[int, int] = {}
+    names = []
+    for prototype in prototypes:
+        class_id = prototype.class_id
+        number = seen[class_id] = seen.get(class_id, 0) + 1
+        if not class_id:
+            names.append(f"counter-prototype {number}")
+        else:
+            names.append(f"prototype {number}" + (f" of class {class_id}" if several else ""))
+    return tuple(names)
+
+
+def output_names(classes: Sequence[int]) -> tuple[str, ...]:
+    return ("output",) if len(classes) == 1 else tuple(f"output for class {k}" for k in classes)

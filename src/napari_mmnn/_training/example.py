@@ -1,0 +1,108 @@
+"""`Example`: an image with what the user marked on it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Image, Spacing, as_image
+from napari_mmnn._model.decision import MAX_CLASS_ID
+
+
+class Example:
+    """An image with points, a gold standard, or both.
+
+    Parameters
+    ----------
+    image : array
+        NumPy, dask or zarr, or a multiscale list of them. Any real dtype.
+    points : (n, axes other than C) array_like
+        In pixels, in the order of `axes`. Each is rounded to the nearest pixel.
+    classes : (n,) array_like of int
+        0 for a counter-prototype, 1 and up for a prototype. Left out, every point is class 1.
+    gold : array
+        Class ids in the image's shape less C; negative where nothing was annotated.
+    axes : str
+        The letters T, C, Z, Y and X in the image's order. Left out, they come from the array's
+        metadata, or from its shape for a plane or an RGB(A) plane.
+    spacing : sequence or mapping
+        The pixel size along each axis other than C, or by letter. Files give micrometres.
+    """
+
+    def __init__(
+        self,
+        image: Any,
+        points: ArrayLike | None = None,
+        classes: ArrayLike | None = None,
+        gold: Any = None,
+        axes: str | None = None,
+        spacing: Spacing = None,
+    ) -> None:
+        self._view = as_image(image, axes, spacing)
+        self.image = self._view.data
+        self.axes = self._view.axes
+        self.spacing = dict(self._view.spacing)
+        self.points = _checked_points(points, self._view)
+        self.classes = _checked_classes(classes, len(self.points))
+        self.gold = None if gold is None else _checked_gold(gold, self._view)
+
+    def __repr__(self) -> str:
+        gold = "" if self.gold is None else " and a gold standard"
+        return f"<Example {self.axes} {tuple(self.image.shape)}, {len(self.points)} points{gold}>"
+
+
+def clicked_pixels(example: Example) -> np.ndarray:
+    """(n, 4) along T, Z, Y and X."""
+    return example._view.to_grid(np.floor(example.points + 0.5).astype(np.int64))
+
+
+def _checked_points(points: ArrayLike | None, image: Image) -> np.ndarray:
+    columns = len(image.label_axes)
+    try:
+        array = np.array([] if points is None else points, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        raise MmnnError(f"The points must be numbers, {columns} for each point.") from None
+    if not array.size:
+        return np.empty((0, columns))
+    if array.ndim != 2 or array.shape[1] != columns:
+        raise MmnnError(
+            f"The points have shape {array.shape}: give one row for each point, with a column "
+            f"for each of the axes {image.label_axes}."
+        )
+    inside = ((array >= -0.5) & (array < np.subtract(image.label_shape, 0.5))).all(axis=1)
+    if not inside.all():
+        index = int(np.argmin(inside))
+        place = ", ".join(f"{value:g}" for value in array[index])
+        raise MmnnError(
+            f"Point {index + 1} at ({place}) is outside the image, whose axes {image.label_axes} "
+            f"have sizes {image.label_shape}: move or delete it."
+        )
+    return array
+
+
+def _checked_classes(classes: ArrayLike | None, count: int) -> np.ndarray:
+    if classes is None:
+        return np.ones(count, np.int64)
+    problem = MmnnError(
+        f"Classes must be whole numbers from 0 (a counter-prototype) to {MAX_CLASS_ID}."
+    )
+    try:
+        array = np.array(classes, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise problem from None
+    if array.shape != (count,):
+        raise MmnnError(f"There are {count} points and {array.size} classes: give one for each.")
+    if not ((array >= 0) & (array <= MAX_CLASS_ID) & (array == np.floor(array))).all():
+        raise problem
+    return array.astype(np.int64)
+
+
+def _checked_gold(gold: Any, image: Image) -> Any:
+    array = gold if hasattr(gold, "shape") else np.asarray(gold)
+    if tuple(array.shape) != image.label_shape:
+        raise MmnnError(
+            f"The gold standard has shape {tuple(array.shape)} and the image has "
+            f"{image.label_shape} (axes {image.label_axes}): give one of the image's shape."
+        )
+    return as_image(array, image.label_axes).data

@@ -1,0 +1,93 @@
+"""`fit`: the one way from examples to a model."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from napari_mmnn._errors import MmnnError, MmnnWarning
+from napari_mmnn._image.tiles import Progress
+from napari_mmnn._model.model import Model
+from napari_mmnn._model.prediction import mismatches
+from napari_mmnn._training.annotations import Annotations
+from napari_mmnn._training.auto import build_auto
+from napari_mmnn._training.example import Example
+from napari_mmnn._training.presets import PresetBuilder
+from napari_mmnn._training.settings import Settings
+from napari_mmnn._training.trajectory import Monitor
+
+_AUTO_READS = {"preset", "seed", "slicewise", "normalise", "gold_ids", "threshold", "steps"}
+
+
+def fit(
+    example: Example | Iterable[Example],
+    preset: str | Sequence[Mapping[str, Any]] = "auto",
+    seed: int = 0,
+    *,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Model:
+    """Build a network from the examples' points, and train it on their gold standards.
+
+    Parameters
+    ----------
+    example : Example or several
+    preset : str or list of dict
+        "auto", "logical", "two-layer", "thresholded-join", "three-layer" or "four-layer"; or a
+        custom architecture, one dict for each layer, with any of `width`, `similarity`,
+        `strictness`, `activation`, `slope`, `offset`, `trained` and `weights`.
+    seed : int
+        The same seed repeats a run.
+    progress : callable
+        Called with (done, total) during training. Raise `KeyboardInterrupt` in it, or press
+        Ctrl-C, to stop and keep the best weights so far.
+    **options
+        Features, activations and the optimiser; docs/reference.md lists them.
+    """
+    chosen = (
+        {"preset": preset} if isinstance(preset, str) else {"preset": "custom", "layers": preset}
+    )
+    settings = Settings.checked(options | chosen | {"seed": seed})
+    if unused := set(settings.non_default()) - set(used_settings(settings).non_default()):
+        warnings.warn(
+            f"The preset 'auto' does not use {', '.join(sorted(unused))}: choose another preset.",
+            MmnnWarning,
+            stacklevel=2,
+        )
+    return train(as_examples(example), settings, Monitor(progress))
+
+
+def as_examples(example: Example | Iterable[Example]) -> list[Example]:
+    examples = list(example) if isinstance(example, Iterable) else [example]
+    if not examples or not all(isinstance(one, Example) for one in examples):
+        raise MmnnError("Give an Example, or a list of them, such as Example(image, points=...).")
+    return examples
+
+
+def used_settings(settings: Settings) -> Settings:
+    """`settings` without those that its preset ignores."""
+    if settings.preset == "auto":
+        return Settings.checked(settings.model_dump(include=_AUTO_READS))
+    return settings if settings.preset == "custom" else settings.changed(layers=())
+
+
+def train(
+    examples: Sequence[Example], settings: Settings, monitor: Monitor, keep: bool = False
+) -> Model:
+    """With `keep`, the features of the annotated tiles are cached even for a large image."""
+    settings = used_settings(settings)
+    if settings.preset == "custom" and not settings.layers:
+        raise MmnnError("A custom architecture needs layers: give at least two.")
+    annotations = Annotations(examples, settings, keep)
+    if settings.preset == "auto":
+        parts = build_auto(annotations, monitor)
+    else:
+        parts = PresetBuilder(annotations, monitor).build()
+    spacing = {axis: step for axis, step in examples[0].spacing.items() if axis != "T"}
+    parts = parts.changed(settings=settings.non_default(), spacing=spacing)
+    for number, other in enumerate(examples[1:], 2):
+        for message in mismatches(parts, other._view):
+            warnings.warn(
+                f"Image {number} is unlike the first. {message}", MmnnWarning, stacklevel=3
+            )
+    model = Model(parts, monitor.trajectories())
+    return model if settings.threshold is None else model.with_threshold(settings.threshold)

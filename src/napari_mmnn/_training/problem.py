@@ -1,0 +1,132 @@
+"""A network, the pixels it is trained on, and how good a choice of its weights is."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from napari_mmnn._network import layers
+from napari_mmnn._network.layers import Network, NeuronLayer
+
+
+class Sample(NamedTuple):
+    """(inputs, n) values; each pixel's output (0 for background) and how many it stands for."""
+
+    x: np.ndarray
+    truth: np.ndarray
+    weights: np.ndarray
+
+    def thinned(self, factor: float, least: int = 400, most: int = 10_000) -> "Sample":
+        """One in `factor` of the pixels stood for, but never a small class away."""
+        kept, weights = [], []
+        for output in np.unique(self.truth):
+            members = np.flatnonzero(self.truth == output)
+            size = self.weights[members].sum()
+            members = members[: int(np.clip(size / factor, least, most))]
+            kept.append(members)
+            weights.append(self.weights[members] * size / self.weights[members].sum())
+        which = np.concatenate(kept)
+        return Sample(
+            np.ascontiguousarray(self.x[:, which]), self.truth[which], np.concatenate(weights)
+        )
+
+    def balanced_weights(self) -> np.ndarray:
+        """They sum to 1, with an equal share for each class."""
+        sizes = np.bincount(self.truth, self.weights)
+        return self.weights / sizes[self.truth] / np.count_nonzero(sizes)
+
+
+class Cut(NamedTuple):
+    accuracy: float
+    cut: float
+    orientation: Literal[1, -1]
+
+
+def best_cut(evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray) -> Cut:
+    """The threshold on (outputs, n) evidence with the best balanced accuracy."""
+    accuracy, cut, inverted = best_cuts(evidence[:, None], truth, shares)
+    return Cut(float(accuracy[0]), float(cut[0]), -1 if inverted[0] else 1)
+
+
+def best_cuts(
+    evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`best_cut` for (outputs, networks, n) evidence: accuracies, cuts, and which to invert."""
+    single = len(evidence) == 1
+    strongest = evidence[0] if single else evidence.max(axis=0)
+    right_above = (truth == 1)[None] if single else evidence.argmax(axis=0) + 1 == truth
+    # Moving a pixel below the cut wins its share if it is background, and loses it if it was right.
+    change = np.broadcast_to(shares * ((truth == 0) * 1.0 - right_above), strongest.shape)
+    order = np.argsort(strongest, axis=1)
+    rows = np.arange(len(order))
+    ordered = strongest[rows[:, None], order]
+    accuracy = np.empty((len(order), len(truth) + 1))
+    accuracy[:, 0] = right_above @ shares
+    accuracy[:, 1:] = change[rows[:, None], order]
+    np.cumsum(accuracy, axis=1, out=accuracy)
+    merit = np.maximum(accuracy, 1 - accuracy - 1e-9) if single else accuracy.copy()
+    merit[:, 1:-1][ordered[:, 1:] == ordered[:, :-1]] = -1  # no cut between equal values
+    best = merit.argmax(axis=1)
+    below = np.where(best > 0, ordered[rows, best - 1], ordered[:, 0] - 1e-3)
+    above = np.where(best < len(truth), ordered[rows, best % len(truth)], ordered[:, -1] + 1e-3)
+    found = accuracy[rows, best]
+    inverted = merit[rows, best] > found
+    return np.where(inverted, 1 - found, found), (below.astype(float) + above) / 2, inverted
+
+
+class Problem:
+    """The trained weights form one vector. Layers below the first trained one are run once."""
+
+    def __init__(self, network: Sequence[NeuronLayer], sample: Sample, objective: str) -> None:
+        self.network = tuple(network)
+        self.trained = [k for k, layer in enumerate(network) if layer.trained]
+        self.first = min(self.trained, default=len(network) - 1)
+        self.x = layers.last_output(network[: self.first], sample.x)
+        self.truth, self.shares = sample.truth, sample.balanced_weights()
+        self.pixel_count = float(sample.weights.sum()) if objective == "A" else 1.0
+        self.importance = sample.weights / self.pixel_count if objective == "A" else self.shares
+        own = self.truth == np.arange(1, len(network[-1].names) + 1)[:, None]
+        self.signs = np.where(own, sample.weights, -sample.weights)
+        if objective != "A":
+            sides = [
+                np.maximum((side * sample.weights).sum(1, keepdims=True), 1e-9)
+                for side in (own, ~own)
+            ]
+            self.signs /= np.where(own, *sides) * len(own)
+        self._links = {k: network[k].scales > 0 for k in self.trained}
+
+    def vector(self, matrices: dict[int, np.ndarray] | None = None) -> np.ndarray:
+        """The trained weights, or the matching entries of one matrix for each trained layer."""
+        matrices = matrices or {k: self.network[k].weights for k in self.trained}
+        return np.concatenate([matrices[k][self._links[k]] for k in self.trained])
+
+    def with_vector(self, vector: np.ndarray) -> Network:
+        network, used = list(self.network), 0
+        for k, links in self._links.items():
+            weights = np.zeros(links.shape)
+            count = np.count_nonzero(links)
+            weights[links] = vector[used : used + count]
+            network[k] = network[k].unchecked(weights=weights)
+            used += count
+        return tuple(network)
+
+    def similarity(self, network: Network) -> np.ndarray:
+        """The last layer's values before its activation."""
+        return network[-1].compare(layers.last_output(network[self.first : -1], self.x))
+
+    def objective(self, vector: np.ndarray) -> float:
+        network = self.with_vector(vector)
+        return self._objective(network[-1].activate(self.similarity(network)))
+
+    def assess(self, vector: np.ndarray) -> tuple[float, float]:
+        """The objective, and the balanced accuracy at the best threshold."""
+        network = self.with_vector(vector)
+        z = self.similarity(network)
+        cut = best_cut(network[-1].evidence(z), self.truth, self.shares)
+        return self._objective(network[-1].activate(z)), cut.accuracy
+
+    def cut(self, network: Network) -> Cut:
+        return best_cut(network[-1].evidence(self.similarity(network)), self.truth, self.shares)
+
+    def _objective(self, output: np.ndarray) -> float:
+        return float((self.signs * output).sum())

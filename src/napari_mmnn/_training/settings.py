@@ -1,0 +1,93 @@
+"""Everything that can be asked of `fit`. The descriptions are the dock's tooltips."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from napari_mmnn._features.discs import MAX_RADIUS
+from napari_mmnn._network.layers import MAX_LAYERS, MAX_NEURONS, Activation, Similarity
+from napari_mmnn._schema import Schema
+
+Preset = Literal["auto", "logical", "two-layer", "thresholded-join", "three-layer", "four-layer"]
+Optimiser = Literal["backpropagation", "finite-differences", "annealing", "none"]
+Matrix = tuple[tuple[float, ...], ...]
+JOINING = ("thresholded-join", "three-layer")
+
+
+class LayerPlan(Schema):
+    """One layer of a custom architecture."""
+
+    width: int | None = Field(None, ge=1, le=MAX_NEURONS)
+    similarity: Similarity = "coincidence"
+    strictness: float = Field(1, gt=0, le=100)
+    activation: Activation = "linear"
+    slope: float = Field(10, gt=0, le=1e9)
+    offset: float = Field(0, ge=-1e6, le=1e6)
+    trained: bool | None = None
+    weights: Matrix | None = None
+
+
+class Settings(Schema):
+    preset: Preset | Literal["custom"] = Field(
+        "auto", description="'auto' needs no parameters. The others are the paper's networks."
+    )
+    layers: tuple[LayerPlan, ...] = Field((), max_length=MAX_LAYERS)
+    weights: dict[int, Matrix] = {}
+    slicewise: bool = Field(
+        False, description="Treat each slice of a stack on its own, in place of 3D filters."
+    )
+    normalise: bool = Field(
+        False,
+        description="Match each image's 1st and 99th percentiles to the training images', for "
+        "batches whose exposure or stain varies. An empty image then no longer stays empty.",
+    )
+    gold_ids: Literal["auto", "classes", "objects"] = Field(
+        "auto",
+        description="Whether the gold standard's ids are classes, or objects of a single class.",
+    )
+    features: Literal["discs", "multiscale"] = Field(
+        "discs", description="The paper's discs of raw values, or the filters that 'auto' uses."
+    )
+    radius: int = Field(
+        3, ge=0, le=MAX_RADIUS, description="r: the radius of the disc of values, in pixels."
+    )
+    sort: bool = Field(True, description="Sort each disc's values, so direction does not matter.")
+    colour: Literal["auto", "hsv", "rgb", "lab", "raw"] = Field(
+        "auto",
+        description="'auto' is HSV for three channels, else raw values. Hue wraps at red, so use "
+        "RGB or Lab for red objects.",
+    )
+    strictness: float = Field(
+        5, gt=0, le=100, description="D: the higher, the closer a pixel must be to a prototype."
+    )
+    slope: float = Field(5000, gt=0, le=1e9, description="a: the steepness of the sigmoids.")
+    offset: float = Field(0, ge=-1, le=1, description="b: added to the similarity in a sigmoid.")
+    threshold: float | None = Field(None, description="T: left out, it is chosen for you.")
+    optimiser: Optimiser = Field(
+        "backpropagation",
+        description="'finite-differences' is the paper's ascent; 'none' keeps the initial weights.",
+    )
+    objective: Literal["balanced", "A"] = Field(
+        "balanced",
+        description="The paper's A sums over pixels and so favours the larger class; 'balanced' "
+        "takes the mean of each class.",
+    )
+    train_first_layer: bool = Field(
+        False, description="Let the first layer move away from the clicked pixels' features."
+    )
+    starts: int | None = Field(
+        None, ge=1, le=1000, description="P: the initial weights, then random starts."
+    )
+    steps: int | None = Field(None, ge=1, le=100_000, description="The most steps from a start.")
+    rate: float = Field(0.05, gt=0, le=10, description="The size of a step.")
+    difference: float = Field(0.01, gt=0, le=1, description="δw: the finite difference.")
+    tolerance: float = Field(
+        1e-6, ge=0, le=1, description="T_A: an ascent stops when A per pixel changes less."
+    )
+    subsample: int = Field(
+        10, ge=1, le=1000, description="Train on one pixel in this many along Y and along X."
+    )
+    seed: int = Field(0, ge=0, lt=2**32, description="The same seed repeats a run.")
+
+    def non_default(self) -> dict[str, Any]:
+        return {"preset": self.preset} | self.model_dump(mode="json", exclude_defaults=True)
