@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,3 +26,11 @@ def _compile(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+@kernel
+def aligned(size: int) -> np.ndarray:
+    """Empty float32 that starts on a cache line: a vector load across two lines costs double."""
+    room = np.empty(size + 16, np.float32)
+    skip = (64 - np.int64(room.ctypes.data % 64)) % 64 // 4
+    return room[skip : skip + size]

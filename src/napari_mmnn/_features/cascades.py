@@ -6,7 +6,7 @@ vector loop over a range. Values that wrap around a row's end land in the halo, 
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import aligned, kernel
 
 CHUNK = 2048  # what passes from the Y filter to the X filter stays in the first-level cache
 BLUR, GREATEST, LEAST = 0, 1, 2
@@ -30,7 +30,7 @@ def spread(
         _along(how, source, start - extra, along_z, spare[start - extra : stop + extra])
         source = spare
     extra = taps * along_x
-    between = np.empty(CHUNK + 2 * extra, np.float32)
+    between = aligned(CHUNK + 2 * extra)
     for first in range(start, stop, CHUNK):
         count = min(CHUNK, stop - first)
         _along(how, source, first - extra, along_y, between[: count + 2 * extra])

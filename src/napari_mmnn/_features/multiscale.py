@@ -7,29 +7,34 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._features import filter_bank
-from napari_mmnn._features.cascades import BLUR, spread
 from napari_mmnn._features.filter_bank import FILTERS, LEVELS, Layout, Output
 from napari_mmnn._features.intensity import Exposure
 from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
+from napari_mmnn._features.scratch import scratch
+from napari_mmnn._features.smoothing import blend
 from napari_mmnn._schema import Numbers
 
 CLICK_RADIUS = 2
 DEEPEST_STEP = 8  # longer steps along Z would make a tile's halo many times the tile
 _TILE_BYTES = 40e6
 
+Smoothing = tuple[
+    tuple[Annotated[int, Field(ge=1, le=16)], Annotated[float, Field(ge=0.1, le=1e6)]], ...
+]
+"""Passes over the scores: a step in pixels, and the difference in 8-bit codes that is an edge."""
+
 
 class Multiscale(Recipe):
     """For each of `channels` in turn, each of `filters` (a name and a level).
 
     A filter's value v becomes z = (v - centre) × steepness, then (1 + z / √(1 + z²)) / 2.
-    `smoothing` is the number of levels of blur that the class scores get. Levels whose step
-    along Z would pass `deepest_step` slices work within the plane.
+    Levels whose step along Z would pass `deepest_step` slices work within the plane.
     """
 
     kind: Literal["multiscale"] = "multiscale"
     channels: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=1)
     filters: tuple[tuple[str, Annotated[int, Field(ge=0, lt=LEVELS)]], ...] = Field(min_length=1)
-    smoothing: int = Field(ge=0, le=3)
+    smoothing: Smoothing = Field(max_length=8)
     deepest_step: int = Field(ge=1, le=DEEPEST_STEP)
     centres: Numbers
     steepness: Numbers
@@ -69,16 +74,16 @@ class Multiscale(Recipe):
 
     @cached_property
     def margin(self) -> tuple[int, ...]:
-        blur = 2 * self.steps[: self.smoothing].sum(axis=0)
-        return tuple(np.maximum(blur, (0, CLICK_RADIUS, CLICK_RADIUS)).tolist())
+        side = max(sum(step for step, _ in self.smoothing), CLICK_RADIUS)
+        return 0, side, side
 
     @cached_property
     def tile(self) -> tuple[int, ...]:
         depth = 1 if not self.reach[0] else 16 if self.reach[0] <= 8 else 32
-        side = 256
-        while side > 64 and depth * side * side * self.size > _TILE_BYTES:
-            side //= 2
-        return 1, depth, side, side
+        height, width = 256, 512 if depth == 1 else 256
+        while width > 64 and depth * height * width * self.size > _TILE_BYTES:
+            height, width = (height // 2, width) if height == width else (height, width // 2)
+        return 1, depth, height, width
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
         shape = inner_shape(block, self.reach)
@@ -95,16 +100,17 @@ class Multiscale(Recipe):
         z = (values - self.centres[:, None]) * self.steepness[:, None]
         return (0.5 + 0.5 * z / np.sqrt(1 + z * z)).astype(np.float32)
 
-    def smooth(self, scores: np.ndarray) -> np.ndarray:
-        """Blur (n, Z, Y, X) float32 scores. They stay valid `margin` in from their border."""
-        flat = scores.reshape(len(scores), -1)
-        spare = np.empty(flat.shape[1], np.float32)
-        valid = 0
-        for jumps in self.steps[: self.smoothing] * _strides(scores.shape[1:]):
-            valid += 2 * int(jumps.sum())
-            sources, flat = flat, np.zeros_like(flat)
-            for source, target in zip(sources, flat, strict=True):
-                spread(BLUR, source, target, spare, jumps, valid, len(source) - valid)
+    def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
+        if not self.smoothing:
+            return scores
+        rows = [k for k, f in enumerate(self.filters * len(self.channels)) if f == ("smooth", 0)]
+        guides = features[rows].reshape(len(rows), scores[0].size)
+        flat = scores.reshape(len(scores), -1).copy()
+        spare = np.zeros_like(flat)
+        for step, tolerance in self.smoothing:
+            summed = tolerance * max(len(rows), 1)
+            blend(flat, guides, step * scores.shape[-1], summed, spare)
+            blend(spare, guides, step, summed, flat)
         return flat.reshape(scores.shape)
 
     def _run(
@@ -115,25 +121,25 @@ class Multiscale(Recipe):
         samples = np.empty((self.size, len(at)), np.float32)
         low, span = self.intensity.low, self.intensity.span
         floors = np.maximum(low, 0) / span
-        planes = {
-            # Held within one span of the range, a hot pixel cannot outweigh its surroundings.
-            c: np.clip(self.intensity.clean(block, c, exposure, low[c], span[c]), -1, 2).ravel()
-            for c in self.channels
-        }
         shares = 1 + max((at for name, at in self.filters if name == "share"), default=-1)
-        work = np.empty((filter_bank.WORK_PLANES + shares, block[0].size), np.float32)
-        totals = work[filter_bank.WORK_PLANES :]
-        if shares:
-            total = work[0]
-            total[:] = sum(floors[c] / (1 + floors[c]) for c in planes)
-            for c, plane in planes.items():
-                total += np.multiply(plane, np.float32(1 / (1 + floors[c])), out=work[1])
-            filter_bank.smooth_levels(total, layout, work[1], totals)
         centres, steepness = self.centres.astype(np.float32), self.steepness.astype(np.float32)
-        for index, c in enumerate(self.channels):
-            slots = np.where(self._slots < 0, -1, self._slots + index * len(self.filters))
-            output = Output(slots, places, samples, centres, steepness, codes)
-            filter_bank.channel_features(planes[c], totals, floors[c], layout, output, work)
+        with scratch(filter_bank.WORK_PLANES + 1 + shares, block[0].size) as rows:
+            work, (plane,), totals = np.split(rows, np.cumsum([filter_bank.WORK_PLANES, 1]))
+
+            def load(c: int) -> np.ndarray:
+                # Held within one span of the range, a hot pixel cannot outweigh its surroundings.
+                values = self.intensity.clean(block, c, exposure, low[c], span[c])
+                return np.clip(values.ravel(), -1, 2, out=plane)
+
+            if shares:
+                work[0] = sum(floors[c] / (1 + floors[c]) for c in self.channels)
+                for c in self.channels:
+                    work[0] += np.multiply(load(c), np.float32(1 / (1 + floors[c])), out=plane)
+                filter_bank.smooth_levels(work[0], layout, work[1], totals)
+            for index, c in enumerate(self.channels):
+                slots = np.where(self._slots < 0, -1, self._slots + index * len(self.filters))
+                output = Output(slots, places, samples, centres, steepness, codes)
+                filter_bank.channel_features(load(c), totals, floors[c], layout, output, work)
         return samples
 
     @cached_property

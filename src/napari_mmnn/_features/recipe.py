@@ -44,8 +44,8 @@ class Recipe(Schema):
         """(features, Z, Y, X) for a (C, Z, Y, X) block, less `reach` on every side."""
         raise NotImplementedError
 
-    def smooth(self, scores: np.ndarray) -> np.ndarray:
-        """(n, Z, Y, X) scores after any spatial smoothing that goes with these features."""
+    def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """(n, Z, Y, X) scores after any smoothing; they are valid `margin` in from the border."""
         return scores
 
     @cached_property

@@ -4,19 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_mmnn._features.cache import Cache
 from napari_mmnn._features.intensity import Exposure, exposure_of
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._image.tiles import (
-    Patch,
-    Progress,
-    corner_of,
-    grown,
-    map_on_cores,
-    tile_at,
-)
+from napari_mmnn._image.tiles import Patch, corner_of, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
 TILE_CACHE: Cache[np.ndarray] = Cache(400 * 2**20, lambda codes: codes.nbytes)
@@ -47,16 +41,11 @@ class FeatureSource:
             return compute()
         return TILE_CACHE.get((self.recipe.digest, self.exposure, patch.digest()), compute)
 
-    def at(
-        self,
-        pixels: np.ndarray,
-        offsets: np.ndarray | None = None,
-        progress: Progress | None = None,
-    ) -> np.ndarray:
-        """(features, n, m) at (n, 4) grid pixels plus (m, 3) offsets within the margin."""
-        steps = np.zeros((1, 3), int) if offsets is None else offsets
-        cells, owner = np.unique(pixels // self.recipe.tile, axis=0, return_inverse=True)
-        groups = [np.flatnonzero(owner.ravel() == k) for k in range(len(cells))]
+    def at(self, pixels: np.ndarray, radius: int = 0) -> np.ndarray:
+        """(features, n, side, side): a square around each of (n, 4) pixels, within the margin."""
+        _, owner = np.unique(pixels // self.recipe.tile, axis=0, return_inverse=True)
+        order = np.argsort(owner.ravel(), kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(owner.ravel()[order])) + 1)
 
         def gather(members: np.ndarray) -> np.ndarray:
             own = pixels[members]
@@ -64,23 +53,25 @@ class FeatureSource:
                 box = tile_at(own[0], self.recipe.tile, self.image.grid)
             else:
                 box = tuple(map(slice, own.min(axis=0).tolist(), (own.max(axis=0) + 1).tolist()))
-            z, y, x = ((own - corner_of(box))[:, None, 1:] + steps + self.recipe.margin).T
-            return self.around(box)[:, z.T, y.T, x.T]
+            z, y, x = ((own - corner_of(box))[:, 1:] + self.recipe.margin).T
+            squares = sliding_window_view(self.around(box), (2 * radius + 1,) * 2, axis=(2, 3))
+            return squares[:, z, y - radius, x - radius]
 
-        parts = list(map_on_cores(gather, groups, progress))
-        return np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(groups))]
+        parts = list(map_on_cores(gather, groups))
+        return np.concatenate(parts, axis=1)[:, np.argsort(order)]
 
 
 def survey_boxes(
     image: Image, tile: Sequence[int] = (1, 1, 256, 256), share: float = 1
 ) -> list[Box]:
-    """All tiles of a small image; of a large one, about a million pixels spread evenly.
+    """All tiles of a small image; of a larger one half, up to a million pixels, spread evenly.
 
     They never depend on the clicks, so the features of an image stay the same as clicks are added.
     """
     counts = np.array([-(-size // step) for size, step in zip(image.grid, tile, strict=True)])
     pixels = math.prod(map(min, image.grid, tile))
-    wanted = int(np.clip(share * _SURVEY_PIXELS // pixels, 4, 64))
+    budget = min(share * _SURVEY_PIXELS, max(math.prod(image.grid) / 2, _SURVEY_PIXELS / 2))
+    wanted = int(np.clip(budget // pixels, 4, 64))
     if counts.prod() <= wanted:
         cells = np.indices(counts.tolist()).reshape(4, -1).T
     else:
@@ -89,3 +80,20 @@ def survey_boxes(
         spread = (0.5 + np.arange(8 * wanted)[:, None] * strides) % 1
         cells = np.array(list(dict.fromkeys(map(tuple, (spread * counts).astype(int))))[:wanted])
     return [tile_at(cell * tile, tile, image.grid) for cell in cells]
+
+
+def spread_pixels(image: Image, count: int) -> np.ndarray:
+    """About `count` random (n, 4) pixels of the survey's boxes; the same ones every time."""
+    rng, boxes = np.random.default_rng(0), survey_boxes(image, survey_tile(image.size("Z")))
+    density = count / sum(math.prod(shape_of(box)) for box in boxes)
+    quotas = [math.ceil(density * math.prod(shape_of(box))) for box in boxes]
+    return np.vstack(
+        [
+            rng.integers(shape_of(box), size=(n, 4)) + corner_of(box)
+            for box, n in zip(boxes, quotas, strict=True)
+        ]
+    )
+
+
+def survey_tile(depth: int) -> tuple[int, ...]:
+    return (1, 1, 256, 256) if depth == 1 else (1, 16, 128, 128)

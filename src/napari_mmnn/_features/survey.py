@@ -11,8 +11,8 @@ from napari_mmnn._features import intensity as levels
 from napari_mmnn._features.cache import Cache
 from napari_mmnn._features.discs import Colour, Discs
 from napari_mmnn._features.intensity import MAX_CHANNELS, Exposure, Intensity
-from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale
-from napari_mmnn._features.source import survey_boxes
+from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
+from napari_mmnn._features.source import survey_boxes, survey_tile
 from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
@@ -45,7 +45,7 @@ class Survey:
         self.images, self.normalise = images, normalise
         self.depth = 1 if slicewise else min(image.size("Z") for image in images)
         self.voxel = _voxel(images[0], in_depth=self.depth > 1)
-        tile = (1, 1, 256, 256) if self.depth == 1 else (1, 16, 128, 128)
+        tile = survey_tile(self.depth)
         share = min(1, 4 / len(images))
         self.boxes = [survey_boxes(image, tile, share) for image in images]
         self.whole = all(
@@ -64,7 +64,9 @@ class Survey:
         values = {"intensity": intensity, "voxel": self.voxel, "white": _white(intensity)}
         return Discs.checked(values | {"radius": radius, "sort": sort, "colour": colour})
 
-    def multiscale(self, steepness: Mapping[tuple[str, int], float], smoothing: int) -> Surveyed:
+    def multiscale(
+        self, steepness: Mapping[tuple[str, int], float], smoothing: Smoothing
+    ) -> Surveyed:
         """`steepness` names the filters, and gives each one's per standard deviation."""
         reach = (0, 0, 0) if self.whole else _WIDEST_REACH
         reach = reach if self.depth > 1 else (0, *reach[1:])
@@ -78,7 +80,9 @@ class Survey:
     def _jobs(self) -> list[tuple[int, Box]]:
         return [(index, box) for index, boxes in enumerate(self.boxes) for box in boxes]
 
-    def _multiscale(self, steepness: Mapping[tuple[str, int], float], smoothing: int) -> Surveyed:
+    def _multiscale(
+        self, steepness: Mapping[tuple[str, int], float], smoothing: Smoothing
+    ) -> Surveyed:
         intensity, exposures = self._intensity()
         # A constant channel, such as alpha, says nothing.
         channels = np.flatnonzero(intensity.high > intensity.low).tolist() or [0]

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_mmnn._image.view import Box, Image
+from napari_mmnn._image.view import GRID_AXES, Box, Image
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -89,6 +89,25 @@ class Patch:
         digest = hashlib.sha256(repr(layout).encode())
         digest.update(np.ascontiguousarray(self._pixels.transpose(order)).view(np.uint8).data)
         return digest.digest()
+
+
+def in_memory(image: Image, box: Box) -> Image:
+    """`image` with `box` read in one go. Nothing outside `box` may be read from the result."""
+    if not image.lazy:
+        return image
+    box = tuple(
+        slice(max(span.start, 0), min(span.stop, size))
+        for span, size in zip(box, image.grid, strict=True)
+    )
+    return image.like(_Window(image.read(box), box, (image.channels, *image.grid)), "C" + GRID_AXES)
+
+
+class _Window:
+    def __init__(self, pixels: np.ndarray, box: Box, shape: tuple[int, ...]) -> None:
+        self.pixels, self.box, self.shape, self.dtype = pixels, box, shape, pixels.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        return self.pixels[(index[0], *within(index[1:], self.box))]
 
 
 def core_count() -> int:

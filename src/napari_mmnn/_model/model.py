@@ -1,6 +1,6 @@
 """`Model`: feature recipe, network and decision rule."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Spacing, as_image
 from napari_mmnn._model import file, objects
 from napari_mmnn._model.objects import ObjectSettings
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.parts import Parts, Trajectory
 from napari_mmnn._model.prediction import Predictor, Responses, warn_of_mismatches
 
 if TYPE_CHECKING:
@@ -26,9 +26,8 @@ class Model:
     where the image is lazy.
     """
 
-    def __init__(self, parts: Parts, trajectories: Sequence[Any] = ()) -> None:
+    def __init__(self, parts: Parts) -> None:
         self._parts = parts
-        self._trajectories = tuple(trajectories)
 
     def __repr__(self) -> str:
         widths = "-".join(str(len(layer.names)) for layer in self._parts.network)
@@ -45,12 +44,9 @@ class Model:
         return tuple(layer.weights for layer in self._parts.network)
 
     @property
-    def trajectories(self) -> tuple[Any, ...]:
-        """One for each start of the optimiser, each with `weights`, `objective` and `accuracy`.
-
-        They are not saved with the model.
-        """
-        return self._trajectories
+    def trajectories(self) -> tuple[Trajectory, ...]:
+        """One for each start of the optimiser, each with `weights`, `objective` and `accuracy`."""
+        return self._parts.trajectories
 
     @property
     def threshold(self) -> float:
@@ -88,7 +84,7 @@ class Model:
     ) -> Any:
         """The class id of each pixel: uint8, or uint16 for ids over 255."""
         predictor = self._predictor(image, axes, spacing)
-        return predictor.result(predictor.labels, self._parts.decision.ids.dtype, None, progress)
+        return predictor.result(Predictor.labels, self._parts.decision.ids.dtype, None, progress)
 
     def scores(self, image: Any, axes: str | None = None, *, spacing: Spacing = None) -> Any:
         """float32 (len(classes), ...): each class's lead over its strongest rival.
@@ -96,7 +92,7 @@ class Model:
         It is positive where the class wins. It is no probability.
         """
         predictor = self._predictor(image, axes, spacing)
-        return predictor.result(predictor.scores, np.float32, len(self.classes))
+        return predictor.result(Predictor.scores, np.float32, len(self.classes))
 
     def responses(
         self, image: Any, axes: str | None = None, *, spacing: Spacing = None
@@ -117,7 +113,7 @@ class Model:
         if labels.shape != view.label_shape or labels.dtype.kind not in "bui" or labels.min() < 0:
             raise MmnnError(f"The labels must be class ids of shape {view.label_shape}.")
         settings = self._parts.objects or ObjectSettings()
-        return objects.find_objects(labels, view, settings, self._parts.class_names)
+        return objects.find_objects(labels, view, settings, self._parts.class_name)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON; by convention the name ends in ``.mmnn.json``."""
@@ -134,7 +130,7 @@ class Model:
         return first.activation == "step" and first.offsets is not None
 
     def _with(self, **values: Any) -> "Model":
-        return Model(self._parts.changed(**values), self._trajectories)
+        return Model(self._parts.changed(**values))
 
 
 def load(path: str | PathLike[str]) -> Model:

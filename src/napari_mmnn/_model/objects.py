@@ -1,7 +1,7 @@
 """From class labels to counted, measured objects."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -40,7 +40,7 @@ def check_frame_size(image: Image) -> None:
 
 
 def find_objects(
-    labels: np.ndarray, image: Image, settings: ObjectSettings, names: Mapping[int, str]
+    labels: np.ndarray, image: Image, settings: ObjectSettings, name_of: Callable[[int], str]
 ) -> tuple[np.ndarray, "pd.DataFrame"]:
     """Object ids in the image's label axes, and one row for each. Time points are separate."""
     import pandas as pd
@@ -54,7 +54,7 @@ def find_objects(
         instances[t] = np.where(found > 0, found + count, 0)
         columns: dict[str, object] = {"object": count + 1 + np.arange(len(classes))}
         columns["class"] = classes
-        columns["class name"] = [names.get(k, f"class {k}") for k in classes.tolist()]
+        columns["class name"] = [name_of(k) for k in classes.tolist()]
         if "T" in image.axes:
             columns["t"] = t
         tables.append(pd.DataFrame(columns | _measurements(found, len(classes), image, t)))

@@ -13,7 +13,7 @@ from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
-from napari_mmnn._schema import Schema
+from napari_mmnn._schema import Numbers, Schema
 
 
 class Prototype(Schema):
@@ -28,6 +28,27 @@ class Prototype(Schema):
     place: tuple[int, int, int, int]
 
 
+class Trajectory(Schema):
+    """An optimiser's steps from one start.
+
+    `weights` is (steps, trained weights): those of the trained layers in order, row by row, less
+    the masked ones. It has no columns where that would be too many numbers to save.
+    `accuracy` is balanced accuracy on the training sample, at the best threshold.
+    """
+
+    objective: Numbers
+    accuracy: Numbers
+    weights: Numbers
+
+    @model_validator(mode="after")
+    def _one_row_a_step(self) -> Self:
+        if self.weights.ndim != 2 or {self.objective.shape, self.accuracy.shape} != {
+            self.weights.shape[:1]
+        }:
+            raise ValueError("a trajectory should have one row for each step")
+        return self
+
+
 class Parts(Schema):
     """`settings` records what was asked of `fit`; prediction does not read it."""
 
@@ -39,6 +60,7 @@ class Parts(Schema):
     prototypes: tuple[Prototype, ...]
     features: Discs | Multiscale = Field(discriminator="kind")
     network: Network
+    trajectories: tuple[Trajectory, ...] = ()
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
@@ -50,6 +72,9 @@ class Parts(Schema):
         if self.network[-1].activation == "sigmoid" and not 0 < self.decision.threshold < 1:
             raise ValueError("the threshold of a sigmoid output should lie between 0 and 1")
         return self
+
+    def class_name(self, class_id: int) -> str:
+        return self.class_names.get(class_id, f"class {class_id}" if class_id else "background")
 
     def excess(self, features: np.ndarray) -> np.ndarray:
         """(outputs, pixels): how far each output is past the threshold, towards the object."""

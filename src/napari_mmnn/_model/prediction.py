@@ -3,6 +3,7 @@
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,22 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._features.source import FeatureSource
-from napari_mmnn._image.tiles import Progress, grown, map_on_cores, shape_of, tiles, within
+from napari_mmnn._image.tiles import (
+    Progress,
+    grown,
+    in_memory,
+    map_on_cores,
+    shape_of,
+    tiles,
+    within,
+)
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._model.decision import leads
 from napari_mmnn._model.parts import Parts
 from napari_mmnn._network import layers
 
-Work = Callable[[Box], np.ndarray]
-"""Gives (n, Z, Y, X) values for one tile."""
+Work = Callable[["Predictor", Box], np.ndarray]
+"""Gives (n, Z, Y, X) values for one tile, as `Predictor.labels` does."""
 
 
 class Predictor:
@@ -32,7 +41,8 @@ class Predictor:
     def excess(self, box: Box) -> np.ndarray:
         features = self.source.around(box)
         excess = self.parts.excess(features.reshape(len(features), -1))
-        return self._core(self.parts.features.smooth(excess.reshape(-1, *features.shape[1:])), box)
+        smoothed = self.parts.features.smooth(excess.reshape(-1, *features.shape[1:]), features)
+        return self._core(smoothed, box)
 
     def labels(self, box: Box) -> np.ndarray:
         return self.parts.decision.labels(self.excess(box))[None]
@@ -40,7 +50,7 @@ class Predictor:
     def scores(self, box: Box) -> np.ndarray:
         return leads(self.excess(box))
 
-    def neurons(self, layer: int, which: slice, box: Box) -> np.ndarray:
+    def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
         features = self.source.around(box)
         flat = features.reshape(len(features), -1)
         values = layers.last_output(self.parts.network[: layer + 1], flat)[which]
@@ -63,7 +73,7 @@ class Predictor:
             whole = np.empty((count, *self.image.grid), dtype)
 
             def fill(box: Box) -> None:
-                whole[(slice(None), *box)] = work(box)[:, None]
+                whole[(slice(None), *box)] = work(self, box)[:, None]
 
             for _ in map_on_cores(fill, tiles(self.image.whole, self.tile), progress):
                 pass
@@ -74,8 +84,17 @@ class Predictor:
         """(count, T, Z, Y, X) values for any region, on the calling thread."""
         out = np.empty((count, *shape_of(region)), dtype)
         for box in tiles(region, self.tile):
-            out[(slice(None), *within(box, region))] = work(box)[:, None]
+            out[(slice(None), *within(box, region))] = work(self, box)[:, None]
         return out
+
+    def loaded(self, region: Box) -> "Predictor":
+        """A predictor for `region` alone, which reads it once and not again for every tile."""
+        recipe, local = self.parts.features, copy(self)
+        local.source = copy(self.source)
+        local.source.image = in_memory(
+            self.image, grown(grown(region, recipe.margin), recipe.reach)
+        )
+        return local
 
     @property
     def chunk(self) -> tuple[int, ...]:
@@ -87,7 +106,7 @@ class Predictor:
         import dask.array as da
 
         return da.map_blocks(
-            _Chunks(partial(self.region, work, dtype, count)),
+            _Chunks(lambda box: self.loaded(box).region(work, dtype, count, box)),
             chunks=da.core.normalize_chunks((count, *self.chunk), (count, *self.image.grid)),
             meta=np.empty((0,) * 5, dtype),
             name=f"mmnn-{uuid.uuid4().hex}",
@@ -118,11 +137,11 @@ class Responses(Mapping[str, Any]):
         predictor = self._predictor
         width = len(predictor.parts.network[layer].names)
         if predictor.image.lazy or width * np.prod(predictor.image.grid) > 2**26:
-            work = partial(predictor.neurons, layer, slice(index, index + 1))
+            work = partial(Predictor.neurons, layer=layer, which=slice(index, index + 1))
             return predictor.result(work, np.float32)
         # A layer costs hardly more than one of its neurons, and the next is likely to be asked for.
         if self._latest is None or self._latest[0] != layer:
-            work = partial(predictor.neurons, layer, slice(None))
+            work = partial(Predictor.neurons, layer=layer, which=slice(None))
             self._latest = layer, predictor.result(work, np.float32, width)
         return self._latest[1][index].copy()
 

@@ -6,10 +6,11 @@ each input for each neuron (0 where they are not connected).
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import aligned, kernel
 
 COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
 BLOCK = 256  # pixels whose sums stay in the first-level cache
+GROUP = 32
 
 
 @kernel
@@ -21,28 +22,25 @@ def compare_unsigned(
     strictness: float,
     out: np.ndarray,
 ) -> None:
-    """The fast path: nothing negative, every neuron sees every input.
+    """Nothing is negative, and every neuron sees every input: one min and one add a weight.
 
     `weights` and `scale` are padded with zeros to a multiple of four inputs.
     """
     inputs, pixels = x.shape
-    neurons = len(weights)
-    overlap = np.empty((neurons, BLOCK), np.float32)
-    scaled = np.zeros((4, BLOCK), np.float32)
-    size = np.empty(BLOCK, np.float32)
-    scratch = np.empty(BLOCK, np.float32)
-    weight_sizes = weights.sum(axis=1)
+    neurons = len(out)
+    rows = aligned((neurons + 6) * BLOCK).reshape(-1, BLOCK)
+    scaled, size, scratch, overlap = rows[:4], rows[4], rows[5], rows[6:]
     a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
+    weight_sizes = weights.sum(axis=1)
     for start in range(0, pixels, BLOCK):
         count = min(BLOCK, pixels - start)
         first = np.uint64(start)
-        overlap[:] = 0
-        size[:] = 0
+        rows[:] = 0
         for i in range(0, inputs, 4):
             for lane in range(4):
                 row, gain = min(i + lane, inputs - 1), scale[i + lane]
                 for p in range(count):
-                    scaled[lane, p] = np.float32(x[row, first + np.uint64(p)]) * gain
+                    scaled[lane, p] = x[row, first + np.uint64(p)] * gain
             for p in range(BLOCK):
                 size[p] += (a[p] + b[p]) + (c[p] + d[p])
             for n in range(neurons):
@@ -54,6 +52,55 @@ def compare_unsigned(
                     )
         for n in range(neurons):
             shared, target = overlap[n], out[n, start : start + count]
+            _finish(shared, shared, size, weight_sizes[n], kind, strictness, scratch, target)
+
+
+@kernel
+def compare_bytes(
+    x: np.ndarray,
+    weights: np.ndarray,
+    scale: np.ndarray,
+    kind: int,
+    strictness: float,
+    out: np.ndarray,
+) -> None:
+    """`compare_unsigned` for 8-bit features, in 16-bit integers: four times the work a cycle.
+
+    The `scale` of any GROUP inputs sums to at most 65535, so their sums cannot overflow.
+    """
+    inputs, pixels = x.shape
+    neurons, block = len(out), 2 * BLOCK
+    totals = aligned((neurons + 2) * block).reshape(-1, block)
+    short = aligned((neurons + 5) * block // 2).view(np.uint16).reshape(-1, block)
+    scaled, sums = short[:4], short[4:]
+    a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
+    weight_sizes = weights.sum(axis=1).astype(np.float32)
+    for start in range(0, pixels, block):
+        count = min(block, pixels - start)
+        first = np.uint64(start)
+        totals[:] = 0
+        for group in range(0, inputs, GROUP):
+            sums[:] = 0
+            for i in range(group, min(group + GROUP, inputs), 4):
+                for lane in range(4):
+                    row = min(i + lane, inputs - 1)
+                    high, low = np.uint16(scale[i + lane] >> 8), np.uint16(scale[i + lane] & 255)
+                    for p in range(count):  # value × scale / 256, without leaving 16 bits
+                        value = x[row, first + np.uint64(p)]
+                        scaled[lane, p] = value * high + (np.uint16(value * low) >> 8)
+                for p in range(block):
+                    sums[neurons, p] += a[p] + b[p] + c[p] + d[p]
+                for n in range(neurons):
+                    wa, wb = weights[n, i], weights[n, i + 1]
+                    wc, wd = weights[n, i + 2], weights[n, i + 3]
+                    for p in range(block):
+                        sums[n, p] += min(a[p], wa) + min(b[p], wb) + min(c[p], wc) + min(d[p], wd)
+            for n in range(neurons + 1):
+                for p in range(block):
+                    totals[n, p] += np.float32(sums[n, p])
+        size, scratch = totals[neurons], totals[neurons + 1]
+        for n in range(neurons):
+            shared, target = totals[n], out[n, start : start + count]
             _finish(shared, shared, size, weight_sizes[n], kind, strictness, scratch, target)
 
 

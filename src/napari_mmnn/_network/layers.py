@@ -77,11 +77,11 @@ class NeuronLayer(Schema):
         dtype = np.float64 if x.dtype == np.float64 else np.float32
         x = np.ascontiguousarray(x)
         out = np.empty((len(self.names), x.shape[1]), dtype)
-        if self._takes_fast_path(x):
-            weights, scale = self._padded
-            scale = scale / np.float32(255) if x.dtype == np.uint8 else scale
-            kind = KINDS[self.similarity]
-            kernels.compare_unsigned(x, weights, scale, kind, self.strictness, out)
+        kind = KINDS.get(self.similarity, 0)
+        if self._unsigned and x.dtype == np.uint8 and self.weights.max() <= 1:
+            kernels.compare_bytes(x, *self._in_integers, kind, self.strictness, out)
+        elif self._unsigned and x.dtype == np.float32 and x.min(initial=0) >= 0:
+            kernels.compare_unsigned(x, *self._padded, kind, self.strictness, out)
         else:
             self._compare_in_general(as_real(x), out)
         if self.offsets is not None:
@@ -104,10 +104,22 @@ class NeuronLayer(Schema):
             return self.activate(z)
         return np.clip(z * z.dtype.type(self.slope), -LOGIT_LIMIT, LOGIT_LIMIT)
 
-    def _takes_fast_path(self, x: np.ndarray) -> bool:
-        if self.similarity not in KINDS or self.mask is not None or x.dtype == np.float64:
-            return False
-        return bool(self.weights.min() >= 0 and (x.dtype == np.uint8 or x.min(initial=0) >= 0))
+    @cached_property
+    def _unsigned(self) -> bool:
+        return self.similarity in KINDS and self.mask is None and bool(self.weights.min() >= 0)
+
+    @cached_property
+    def _in_integers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Similarities do not change when inputs and weights are scaled alike."""
+        _, scale = self._padded
+        largest = np.add.reduceat(scale.astype(float), range(0, len(scale), kernels.GROUP)).max()
+        gains = np.rint(scale * ((65535 - kernels.GROUP) / largest))
+        weights = np.zeros((len(self.weights), len(gains)))
+        weights[:, : self.weights.shape[1]] = self.weights
+        # Rounded as the kernel rounds its inputs, so that a pixel still matches itself.
+        return (np.round(weights * 255, 3) * gains // 256).astype(np.uint16), gains.astype(
+            np.uint16
+        )
 
     @cached_property
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:

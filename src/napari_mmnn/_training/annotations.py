@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._features.multiscale import CLICK_RADIUS
+from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._features.source import FeatureSource, survey_boxes
+from napari_mmnn._features.source import FeatureSource, spread_pixels
 from napari_mmnn._features.survey import Survey
-from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._model.parts import Prototype
 from napari_mmnn._network.layers import MAX_NEURONS, as_real
 from napari_mmnn._training.example import Example, clicked_pixels
@@ -74,16 +73,18 @@ class Annotations:
             )
         return self._sources[key]
 
-    def features(
-        self, recipe: Recipe, pixels: Pixels, offsets: np.ndarray | None = None
-    ) -> np.ndarray:
-        """float32 (features, n), or (features, n, m) with (m, 3) offsets."""
-        steps = 1 if offsets is None else len(offsets)
-        out = np.empty((recipe.size, len(pixels.classes), steps), np.float32)
+    def squares(self, recipe: Recipe, pixels: Pixels, radius: int) -> np.ndarray:
+        """(features, n, side, side) around each pixel, as the recipe computes them."""
+        dtype = np.uint8 if isinstance(recipe, Multiscale) else np.float32
+        out = np.empty((recipe.size, len(pixels.classes), *(2 * radius + 1,) * 2), dtype)
         for index in np.unique(pixels.examples).tolist():
             own = pixels.examples == index
-            out[:, own] = as_real(self.source(recipe, index).at(pixels.places[own], offsets))
-        return out[..., 0] if offsets is None else out
+            out[:, own] = self.source(recipe, index).at(pixels.places[own], radius)
+        return out
+
+    def features(self, recipe: Recipe, pixels: Pixels) -> np.ndarray:
+        """float32 (features, n)."""
+        return as_real(self.squares(recipe, pixels, 0)[:, :, 0, 0])
 
     def around_clicks(self) -> Pixels:
         """A small disc at each click: what stands in for a gold standard where there is none."""
@@ -100,17 +101,14 @@ class Annotations:
         near = near.take(~np.isin(near.classes, list(self.gold.sizes)))
         return joined([self.gold.sample(per_class, self.rng), near]) if self.gold.sizes else near
 
-    def unlabelled(self, count: int = 4096) -> Pixels:
-        """Pixels from all over the images."""
-        rng = np.random.default_rng(0)
-        jobs = [(k, box) for k, e in enumerate(self.examples) for box in survey_boxes(e._view)]
-        sizes = np.array([np.prod(shape_of(box)) for _, box in jobs])
-        parts = []
-        for (index, box), quota in zip(jobs, np.ceil(count * sizes / sizes.sum()), strict=True):
-            n = int(quota)
-            places = rng.integers(shape_of(box), size=(n, 4)) + corner_of(box)
-            parts.append(Pixels(np.full(n, index), places, np.full(n, -1), np.ones(n)))
-        return joined(parts)
+    def unlabelled(self, recipe: Recipe) -> np.ndarray:
+        """float32 (features, n) from all over the images."""
+        count = max(512, 4096 // len(self.examples))
+        parts = [
+            self.source(recipe, k).at(spread_pixels(e._view, count))
+            for k, e in enumerate(self.examples)
+        ]
+        return as_real(np.hstack(parts)[:, :, 0, 0])
 
     def prototypes(self, found: Pixels | None = None) -> list[Prototype]:
         """One for each click, then one for each pixel `found` in the gold standard."""

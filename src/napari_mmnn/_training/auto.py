@@ -7,7 +7,7 @@ from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.parts import Parts, Prototype
-from napari_mmnn._network.layers import NeuronLayer
+from napari_mmnn._network.layers import NeuronLayer, as_real
 from napari_mmnn._training import auto_gold
 from napari_mmnn._training.annotations import (
     CLICK_DISC,
@@ -17,7 +17,7 @@ from napari_mmnn._training.annotations import (
 )
 from napari_mmnn._training.auto_gains import feature_gains
 from napari_mmnn._training.auto_tuning import TUNING, Tuning, at_clicks
-from napari_mmnn._training.trajectory import Monitor
+from napari_mmnn._training.monitor import Monitor
 
 _CLICK_MARGIN = 0.02
 
@@ -25,9 +25,9 @@ _CLICK_MARGIN = 0.02
 def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> Parts:
     surveyed = annotations.survey().multiscale(tuning.steepness(), tuning.smoothing)
     recipe, clicks = surveyed.recipe, annotations.clicks
-    offsets, blend = _smoothing_taps(recipe)
-    patches = annotations.features(recipe, clicks, np.vstack([CLICK_DISC, offsets]))
-    discs, patches = np.split(patches, [len(CLICK_DISC)], axis=2)
+    middle = recipe.margin[-1]
+    squares = annotations.squares(recipe, clicks, middle)
+    discs = as_real(squares[:, :, middle + CLICK_DISC[:, 1], middle + CLICK_DISC[:, 2]])
 
     if annotations.gold.sizes:
         prototypes, first, scores, bias = auto_gold.train(
@@ -47,8 +47,8 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
 
     classes = np.array([0, *annotations.objects])
     if tuning.honour_clicks and len(clicks.classes):
-        seen = first.compare(patches.reshape(len(patches), -1)).reshape(-1, *patches.shape[1:])
-        _honour_clicks(scores, bias, first, seen @ blend, np.searchsorted(classes, clicks.classes))
+        seen = _smoothed_responses(recipe, first, squares)
+        _honour_clicks(scores, bias, first, seen, np.searchsorted(classes, clicks.classes))
     second = NeuronLayer(
         names=output_names(annotations.objects),
         similarity="inner",
@@ -124,13 +124,13 @@ def _honour_clicks(
         budget[worst] -= step
 
 
-def _smoothing_taps(recipe: Multiscale) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets whose scores are blended into a pixel's, and their weights."""
-    margin = np.array(recipe.margin)
-    impulse = np.zeros((1, *(4 * margin + 1)), np.float32)
-    impulse[(0, *(2 * margin))] = 1
-    response = recipe.smooth(impulse)[0]
-    return np.argwhere(response) - 2 * margin, response[response != 0]
+def _smoothed_responses(recipe: Multiscale, first: NeuronLayer, squares: np.ndarray) -> np.ndarray:
+    """(neurons, clicks). Smoothing is linear in the scores, so it can be done before weighing."""
+    middle, seen = squares.shape[-1] // 2, []
+    for group in np.array_split(squares, 1 + squares.shape[1] // 16, axis=1):
+        responses = first.compare(group.reshape(len(group), -1)).reshape(-1, *group.shape[1:])
+        seen.append(recipe.smooth(responses, group)[:, :, middle, middle])
+    return np.hstack(seen)
 
 
 def _thresholded(

@@ -1,6 +1,7 @@
-"""`auto` with a gold standard: prototypes are found in it, then everything is backpropagated."""
+"""`auto` with a gold standard: prototypes are found in it; gains and weights are backpropagated."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -14,17 +15,23 @@ from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.annotations import Annotations, prototype_names
 from napari_mmnn._training.auto_gains import feature_gains
 from napari_mmnn._training.auto_tuning import Tuning
+from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.prototypes import typical_pixels
-from napari_mmnn._training.trajectory import Monitor
 
-PER_CLASS = 6000
-NEURONS = 40
-STEPS = 240
-BATCH = 384
-BALANCE = 0.85  # 1 weighs the classes alike, 0 by their size
-RATES = (0.004, 0.04, 0.1)  # prototypes, log gains, second layer
-JITTER = 0.0
+_PER_CLASS = 6000
+_NEURONS = 40
+_STEPS = 240
+_BATCH = 384
+_BALANCE = 0.88  # 1 weighs the classes alike, 0 by their size
+_GAIN_RATE, _HEAD_RATE = 0.01, 0.05
 _LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
+
+
+class _Checkpoint(NamedTuple):
+    accuracy: float
+    first: NeuronLayer
+    scores: np.ndarray
+    bias: np.ndarray
 
 
 def train(
@@ -36,14 +43,14 @@ def train(
 ) -> tuple[list[Prototype], NeuronLayer, np.ndarray, np.ndarray]:
     """Prototypes, their layer, the (background and objects, neurons) weights, and the biases."""
     rng = annotations.rng
-    pixels = annotations.labelled(PER_CLASS)
+    pixels = annotations.labelled(_PER_CLASS)
     x = annotations.features(surveyed.recipe, pixels)
     ids = np.array([0, *annotations.objects])
     truth = np.searchsorted(ids, pixels.classes)
-    few = np.concatenate([np.flatnonzero(truth == k)[:200] for k in range(len(ids))])
+    few = _first_of_each(truth, 200)
     gains = feature_gains(x[:, few, None], pixels.classes[few], surveyed, tuning)
 
-    each = max(6, NEURONS // len(annotations.classes))
+    each = max(6, _NEURONS // len(annotations.classes))
     wanted = {
         k: int(np.clip(size // 25, 1, each)) for k, size in sorted(annotations.gold.sizes.items())
     }
@@ -57,89 +64,78 @@ def train(
         gains=gains,
         weights=np.hstack([discs.mean(axis=2), x[:, found]]).T,
     )
-    sizes = np.bincount(truth, pixels.weights, len(ids))
-    chances = pixels.weights / sizes[truth] ** BALANCE
-    learner = _Learner(first, x, truth, len(ids), clicks=discs.shape[1])
-    steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, STEPS))
-    batches = rng.choice(len(truth), (steps, BATCH), p=chances / chances.sum())
-    best = learner.checkpoint(monitor, start=True)
+    chances = pixels.weights / np.bincount(truth, pixels.weights)[truth] ** _BALANCE
+    steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, _STEPS))
+    batches = rng.choice(len(truth), (steps, _BATCH), p=chances / chances.sum())
+    # Noise keeps a class that has only a few objects from being learnt by heart.
+    spreads = [x[:, truth == k].std(axis=1) + 1e-6 for k in np.unique(truth)]
+    jitter = tuning.jitter * np.exp(np.log(spreads).mean(axis=0))[:, None]
+
+    learner = _Learner(first, x, truth, len(ids))
+    monitor.start()
+    best = initial = learner.checkpoint(monitor)
     with suppress(Cancelled, KeyboardInterrupt):
         for step, batch in enumerate(batches, 1):
-            learner.step(batch, pace=min(1, 2.05 - 2 * step / steps))
+            noise = jitter * rng.standard_normal((len(x), _BATCH), np.float32)
+            learner.step(batch, noise, pace=min(1, 2.05 - 2 * step / steps))
             if step % 20 == 0 or step == steps:
                 latest = learner.checkpoint(monitor)
                 # Late checkpoints are better settled, so one that ties within noise replaces it.
-                best = latest if latest[0] >= max(best[0] - 0.005, learner.initial) else best
+                if latest.accuracy >= max(best.accuracy - 0.005, initial.accuracy):
+                    best = latest
             monitor.advance(step, steps)
-    _, first, scores, bias = best
-    return prototypes, first.changed(), scores / _LOGIT_PER_SCORE, bias / _LOGIT_PER_SCORE
+    return (
+        prototypes,
+        best.first.changed(),
+        best.scores / _LOGIT_PER_SCORE,
+        best.bias / _LOGIT_PER_SCORE,
+    )
+
+
+def _first_of_each(truth: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([np.flatnonzero(truth == k)[:count] for k in np.unique(truth)])
 
 
 class _Learner:
-    """Adam on the cross-entropy. The neurons of clicks stay on their clicks."""
+    """Adam on the cross-entropy. Prototypes stay as they are, so each remains a real pixel."""
 
-    def __init__(
-        self, first: NeuronLayer, x: np.ndarray, truth: np.ndarray, classes: int, clicks: int
-    ) -> None:
-        self.first, self.clicks = first, clicks
-        self.rows, self.truth = np.ascontiguousarray(x.T), truth
-        self.targets = np.eye(classes, dtype=np.float32)
-        self.present = np.unique(truth)
-        self.check = np.concatenate([np.flatnonzero(truth == k)[:1000] for k in self.present])
+    def __init__(self, first: NeuronLayer, x: np.ndarray, truth: np.ndarray, classes: int) -> None:
+        self.first, self.rows, self.truth = first, np.ascontiguousarray(x.T), truth
+        self.check = _first_of_each(truth, 1000)
         responses = first.compare(x[:, self.check])
         # Neurons respond much alike; in decorrelated terms the second layer learns far sooner.
         self.centre = responses.mean(axis=1, keepdims=True)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(responses)))
         self.whiten = (axes / np.sqrt(np.abs(variances) + 1e-3 * variances[-1] + 1e-9)) @ axes.T
-        white = self.whiten @ (responses - self.centre)
-        means = [
-            white[:, truth[self.check] == k].mean(axis=1) if k in self.present else 0 * white[:, 0]
-            for k in range(classes)
-        ]
-        self.head = np.column_stack([np.array(means), np.zeros(classes)])
-        self.head[:, -1] = np.where(np.isin(np.arange(classes), self.present), 0, -1e3)
-        self.optimisers = [Adam() for _ in RATES]
-        self.initial = 0.0
+        self.members = truth[self.check] == np.arange(classes)[:, None]
+        sizes = self.members.sum(axis=1, keepdims=True)
+        means = self.members @ (responses - self.centre).T @ self.whiten / np.maximum(sizes, 1)
+        self.head = np.hstack([means, np.where(sizes > 0, 0, -40)])  # a class never seen never wins
+        self.for_gains, self.for_head = Adam(), Adam()
 
     def second_layer(self) -> tuple[np.ndarray, np.ndarray]:
         scores = self.head[:, :-1] @ self.whiten
         return scores, self.head[:, -1] - (scores @ self.centre)[:, 0]
 
-    def step(self, batch: np.ndarray, pace: float) -> None:
-        first, x = self.first, np.ascontiguousarray(self.rows[batch].T)
+    def step(self, batch: np.ndarray, noise: np.ndarray, pace: float) -> None:
+        first, x = self.first, np.clip(noise + self.rows[batch].T, 0, 1, dtype=np.float32)
         responses = first.compare(x)
         scores, bias = self.second_layer()
-        error = self.targets[:, self.truth[batch]] - softmax(scores @ responses + bias[:, None], 0)
-        error /= len(batch)
+        own = self.truth[batch] == np.arange(len(bias))[:, None]
+        error = (own - softmax(scores @ responses + bias[:, None], axis=0)) / len(batch)
         by_head = np.column_stack([error @ (responses - self.centre).T @ self.whiten, error.sum(1)])
         by = through_similarity(first, x, scores.T @ error)
         # A gain scales its input and its weights alike.
         by_log_gain = (by.inputs * x).sum(axis=1) + (by.weights * first.weights).sum(axis=0)
-        by.weights[: self.clicks] = 0
-        to_weights, to_gains, to_head = (
-            pace * rate * adam.direction(gradient)
-            for rate, adam, gradient in zip(
-                RATES, self.optimisers, (by.weights, by_log_gain, by_head), strict=True
-            )
-        )
-        self.head += to_head
-        gains = first.scales[0] * np.exp(to_gains)
-        weights = np.clip(first.weights + to_weights, 0, 1)
-        self.first = first.unchecked(weights=weights, gains=gains / gains.sum())
+        self.head += pace * _HEAD_RATE * self.for_head.direction(by_head)
+        gains = first.scales[0] * np.exp(pace * _GAIN_RATE * self.for_gains.direction(by_log_gain))
+        self.first = first.unchecked(gains=gains / gains.sum())
 
-    def checkpoint(
-        self, monitor: Monitor, start: bool = False
-    ) -> tuple[float, NeuronLayer, np.ndarray, np.ndarray]:
+    def checkpoint(self, monitor: Monitor) -> _Checkpoint:
         scores, bias = self.second_layer()
-        truth = self.truth[self.check]
         logits = scores @ self.first.compare(self.rows[self.check].T) + bias[:, None]
-        right, chance = logits.argmax(axis=0) == truth, softmax(logits, 0)[truth, range(len(truth))]
-        accuracy, objective = (
-            float(np.mean([values[truth == k].mean() for k in self.present]))
-            for values in (right, chance)
-        )
-        if start:
-            monitor.start()
-            self.initial = accuracy
-        monitor.record(np.empty(0), objective, accuracy)
-        return accuracy, self.first, scores, bias
+        present = [(k, own) for k, own in enumerate(self.members) if own.any()]
+        accuracy = float(np.mean([np.mean(logits[:, own].argmax(0) == k) for k, own in present]))
+        chance = float(np.mean([softmax(logits[:, own], axis=0)[k].mean() for k, own in present]))
+        monitor.record(np.empty(0), chance, accuracy)
+        return _Checkpoint(accuracy, self.first, scores, bias)

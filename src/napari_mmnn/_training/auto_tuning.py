@@ -1,4 +1,4 @@
-"""The constants of the `auto` preset. benchmarks/tune_auto.py finds them.
+"""The constants of the `auto` preset; docs/benchmarks.md says how they were found.
 
 A pair (a, b) stands for a + b / (clicks per class): few clicks call for other values than many.
 """
@@ -6,22 +6,24 @@ A pair (a, b) stands for a + b / (clicks per class): few clicks call for other v
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from napari_mmnn._features.multiscale import Smoothing
+
 Pair = tuple[float, float]
 
 # Filter: (steepness per standard deviation, {level: gain before any click is seen})
 FILTERS: Mapping[str, tuple[float, Mapping[int, float]]] = {
-    "raw": (0.25, {0: 0.65}),
-    "smooth": (0.15, {0: 1.4, 1: 1.0, 2: 1.3, 3: 1.1, 4: 2.5}),
-    "share": (0.42, {0: 5.2, 1: 2.5, 2: 2.1}),
-    "contrast": (0.56, {2: 1.0, 3: 1.1, 4: 3.5}),
-    "anisotropy": (0.67, {0: 1.5, 1: 0.86, 2: 0.83}),
-    "valley": (0.49, {0: 0.76, 1: 0.62, 2: 0.87}),
-    "ridge": (0.49, {0: 0.76, 1: 0.62, 2: 0.87}),
-    "grain": (0.25, {2: 0.69, 3: 0.66, 4: 1.8}),
-    "edges": (0.33, {1: 1.4, 2: 1.3}),
-    "rank": (1.06, {2: 0.71, 3: 0.56, 4: 1.3}),
-    "closing": (0.25, {2: 1.3, 3: 0.71, 4: 1.1}),
-    "opening": (0.25, {2: 1.3, 3: 0.71, 4: 1.1}),
+    "raw": (0.53, {0: 0.84}),
+    "smooth": (0.2, {0: 1.39, 2: 2.38, 4: 1.4}),
+    "share": (0.47, {0: 2.14, 2: 1.03, 4: 1.07}),
+    "contrast": (0.54, {2: 0.8, 4: 1.93}),
+    "anisotropy": (0.43, {0: 0.86, 1: 0.8, 2: 0.58}),
+    "valley": (0.43, {0: 0.68, 1: 0.91, 2: 0.82}),
+    "ridge": (0.43, {0: 0.68, 1: 0.91, 2: 0.82}),
+    "grain": (0.37, {2: 0.93, 4: 1.82}),
+    "edges": (0.44, {1: 1.29, 3: 0.49, 4: 0.45}),
+    "rank": (0.57, {2: 0.69, 4: 0.84}),
+    "closing": (0.2, {2: 2.73, 3: 1.88, 4: 2.35}),
+    "opening": (0.2, {2: 2.73, 3: 1.88, 4: 2.35}),
 }
 
 
@@ -31,22 +33,23 @@ class Tuning:
         default_factory=lambda: FILTERS
     )
     # Exponents of the statistics in a feature's gain; see auto_gains.
-    separation: Pair = (0.83, 0.23)
-    scatter: Pair = (-1.37, -0.48)
-    spread: Pair = (-0.7, -0.82)
-    variety: Pair = (0.65, -0.24)
-    rarity: Pair = (-0.29, -1.01)
+    separation: Pair = (0.87, -0.01)
+    scatter: Pair = (-2.05, 0.25)
+    spread: Pair = (-2.17, -0.85)
+    variety: Pair = (0.35, -0.67)
+    rarity: Pair = (-0.6, -0.32)
     # What the scatter is made of: the variance within discs, and between a class's clicks.
-    within_discs: float = 19.0
-    between_clicks: float = 2.0
+    within_discs: float = 9.84
+    between_clicks: float = 0.37
     strictness: int = 2
-    log_ridge: Pair = (-1.95, -0.79)
-    background_bias: Pair = (0.02, -0.11)
+    log_ridge: Pair = (-2.5, 0.5)
+    background_bias: Pair = (-0.08, 0.08)
     # Added to the bias with more than one class of object.
-    many_class_bias: float = 0.09
-    crowding: float = 0.0
-    smoothing: int = 1
+    many_class_bias: float = 0.07
+    crowding: float = -0.23
+    smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 2), (8, 1))
     honour_clicks: bool = True
+    jitter: float = 0.4  # noise while training on a gold standard, in standard deviations
 
     def steepness(self) -> dict[tuple[str, int], float]:
         return {(name, at): s for name, (s, gains) in self.filters.items() for at in gains}

@@ -10,8 +10,8 @@ import numpy as np
 from napari_mmnn._network.gradients import through_activation, through_similarity
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._training.adam import Adam
+from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.problem import Problem, best_cut
-from napari_mmnn._training.trajectory import Monitor
 
 _SHARPNESS = (2.0, 24.0)  # at the first and the last step, per typical size of a neuron's value
 _CHECK_EVERY = 4

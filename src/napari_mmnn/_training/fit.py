@@ -11,9 +11,9 @@ from napari_mmnn._model.prediction import mismatches
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto import build_auto
 from napari_mmnn._training.example import Example
+from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.presets import PresetBuilder
 from napari_mmnn._training.settings import Settings
-from napari_mmnn._training.trajectory import Monitor
 
 _AUTO_READS = {"preset", "seed", "slicewise", "normalise", "gold_ids", "threshold", "steps"}
 
@@ -83,11 +83,13 @@ def train(
     else:
         parts = PresetBuilder(annotations, monitor).build()
     spacing = {axis: step for axis, step in examples[0].spacing.items() if axis != "T"}
-    parts = parts.changed(settings=settings.non_default(), spacing=spacing)
+    parts = parts.changed(
+        settings=settings.non_default(), spacing=spacing, trajectories=monitor.trajectories()
+    )
     for number, other in enumerate(examples[1:], 2):
         for message in mismatches(parts, other._view):
             warnings.warn(
                 f"Image {number} is unlike the first. {message}", MmnnWarning, stacklevel=3
             )
-    model = Model(parts, monitor.trajectories())
+    model = Model(parts)
     return model if settings.threshold is None else model.with_threshold(settings.threshold)

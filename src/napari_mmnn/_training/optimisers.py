@@ -7,9 +7,9 @@ import numpy as np
 from napari_mmnn._errors import Cancelled
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._training.backpropagation import backpropagate
+from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.problem import Cut, Problem, Sample
 from napari_mmnn._training.settings import Settings
-from napari_mmnn._training.trajectory import Monitor
 
 # (starts, steps) unless the user says otherwise
 _EFFORT = {"backpropagation": (1, 80), "finite-differences": (10, 30), "annealing": (1, 100)}

@@ -14,11 +14,11 @@ from napari_mmnn._training.annotations import Annotations, prototype_names
 from napari_mmnn._training.auto import similarity_threshold
 from napari_mmnn._training.auto_tuning import TUNING
 from napari_mmnn._training.gold import Pixels
+from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.optimisers import optimise
 from napari_mmnn._training.problem import Cut, Sample, best_cut
 from napari_mmnn._training.prototypes import typical_pixels
 from napari_mmnn._training.settings import JOINING
-from napari_mmnn._training.trajectory import Monitor
 
 _FOUND_PER_CLASS = 3
 
@@ -46,7 +46,7 @@ class PresetBuilder:
         if settings.features == "discs":
             self.recipe = survey.discs(settings.radius, settings.sort, settings.colour)
         else:
-            self.recipe = survey.multiscale(TUNING.steepness(), smoothing=0).recipe
+            self.recipe = survey.multiscale(TUNING.steepness(), smoothing=()).recipe
         self.kinds = annotations.objects
         self.outputs = [1] if settings.preset in JOINING else self.kinds
         self.pixels, self.sample = labelled_sample(annotations, self.recipe, self.outputs)
@@ -151,7 +151,7 @@ class PresetBuilder:
         return self._trained(layers) if painted else (self._typed(layers), Cut(0, 0, 1))
 
     def _similarity_threshold(self) -> float:
-        x = self.annotations.features(self.recipe, self.annotations.unlabelled())
+        x = self.annotations.unlabelled(self.recipe)
         power = self.settings.strictness + 1  # its root is nearly linear in the distance
         nearest = np.maximum(self.first.compare(x).max(axis=0), 0) ** (1 / power)
         return float(similarity_threshold(nearest) ** power)
@@ -170,7 +170,7 @@ class PresetBuilder:
         """The best on the gold standard; without one, the nearest prototype stands in for it."""
         sample = self.sample
         if not self.annotations.gold.sizes:
-            x = self.annotations.features(self.recipe, self.annotations.unlabelled())
+            x = self.annotations.unlabelled(self.recipe)
             x = np.hstack([x, sample.x])
             sample = Sample(
                 x, self.classes[self.first.compare(x).argmax(axis=0)], np.ones(x.shape[1])

@@ -1,24 +1,14 @@
-"""The record of an optimiser's run, and how its progress is reported."""
+"""Recording an optimiser's steps, and reporting its progress."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from napari_mmnn._image.tiles import Progress
+from napari_mmnn._model.parts import Trajectory
 
-
-class Trajectory(NamedTuple):
-    """The steps from one start.
-
-    `weights` is (steps, trained weights): those of the trained layers in order, row by row, less
-    the masked ones. `accuracy` is balanced accuracy on the training sample at the best threshold.
-    """
-
-    weights: np.ndarray
-    objective: np.ndarray
-    accuracy: np.ndarray
+_MOST_NUMBERS = 500_000
 
 
 @dataclass
@@ -42,4 +32,13 @@ class Monitor:
             self.progress(done, total)
 
     def trajectories(self) -> list[Trajectory]:
-        return [Trajectory(*map(np.array, zip(*run, strict=True))) for run in self.runs if run]
+        runs = [list(zip(*run, strict=True)) for run in self.runs if run]
+        fits = sum(len(step) for weights, _, _ in runs for step in weights) <= _MOST_NUMBERS
+        return [
+            Trajectory(
+                objective=objective,
+                accuracy=accuracy,
+                weights=np.array(weights)[:, : None if fits else 0],
+            )
+            for weights, objective, accuracy in runs
+        ]

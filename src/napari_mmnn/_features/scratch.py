@@ -1,0 +1,28 @@
+"""Work space that is used again: fresh memory costs a page fault for every few rows."""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from napari_mmnn._compile import aligned
+
+_LARGEST_KEPT = 16 * 2**20
+_free: deque[np.ndarray] = deque(maxlen=16)
+
+
+@contextmanager
+def scratch(rows: int, columns: int) -> Iterator[np.ndarray]:
+    """A float32 array of zeros or old values, the caller's alone until the block ends."""
+    size = rows * columns
+    try:
+        room = _free.pop()
+    except IndexError:
+        room = np.empty(0, np.float32)
+    if len(room) < size:
+        room = aligned(size)
+        room[:] = 0  # stray denormal numbers would slow the filters down
+    yield room[:size].reshape(rows, columns)
+    if room.nbytes <= _LARGEST_KEPT:
+        _free.append(room)

@@ -1,0 +1,1 @@
+"""Seeing inside a model: what each click does, landscapes, and plots."""

@@ -1,0 +1,78 @@
+"""Training curves and landscapes on matplotlib figures, for the dock and for files alike."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from napari_mmnn._inspection.landscape import Landscape, weight_name
+
+View = Literal["heat map", "level sets", "surface"]
+
+
+def draw_curves(figure: Figure, runs: Sequence[Sequence[float] | np.ndarray]) -> None:
+    axes = figure.add_subplot()
+    best = max(range(len(runs)), key=lambda k: max(runs[k]), default=0)
+    for index, run in enumerate(runs):
+        style: dict[str, Any] = (
+            {"color": "#1f9bd6", "lw": 2, "zorder": 3}
+            if index == best
+            else {"color": "#8a8f98", "lw": 0.8}
+        )
+        axes.plot(100 * np.asarray(run), marker="." if len(run) < 2 else "", **style)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="checkpoint", ylabel="balanced accuracy (%)")
+    axes.set_title("On the training pixels" + (f", {len(runs)} starts" if len(runs) > 1 else ""))
+
+
+def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
+    """Returns the axes, whose data coordinates are the two weights."""
+    accuracy = found.measure == "accuracy"
+    values = found.values * (100 if accuracy else 1)
+    x, y, _ = found.peak
+    if view == "surface":
+        axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
+        shown = axes.plot_surface(
+            *np.meshgrid(found.across, found.down), values, cmap="viridis", lw=0
+        )
+        axes.set_box_aspect(None, zoom=0.82)
+        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.pane.fill = False
+            axis.set_major_locator(MaxNLocator(3))
+    else:
+        axes = figure.add_subplot()
+        if view == "heat map" or np.ptp(values) == 0:
+            shown = axes.pcolormesh(
+                found.across, found.down, values, cmap="viridis", rasterized=True
+            )
+        else:
+            shown = axes.contourf(found.across, found.down, values, 12, cmap="viridis")
+            axes.contour(shown, colors="black", linewidths=0.3)
+
+    def mark(path: np.ndarray, *style: str, **more: Any) -> None:
+        columns = list(path.T)
+        if view == "surface":
+            i, j = (
+                np.abs(grid - at[:, None]).argmin(1)
+                for grid, at in zip((found.across, found.down), columns, strict=True)
+            )
+            columns.append(values[j, i])
+        axes.plot(*columns, *style, zorder=5, **more)
+
+    for index, path in enumerate(found.paths):
+        mark(path, color="#ff9d00", lw=1.2)
+        mark(path[:1], "x", color="red", ms=5, label=None if index else "start")
+    mark(np.array([[x, y]]), "*", color="red", mec="white", mew=0.6, ms=12, label="maximum")
+    mark(np.array([found.current]), "o", color="white", mec="black", ms=6, label="model")
+    names = [weight_name(found.model._parts, weight) for weight in found.weights]
+    axes.set_xlabel(names[0], parse_math=False)
+    axes.set_ylabel(names[1], parse_math=False)
+    figure.colorbar(
+        shown, ax=axes, label="balanced accuracy (%)" if accuracy else "objective", shrink=0.9
+    )
+    figure.legend(
+        loc="outside upper center", ncols=3, frameon=False, handletextpad=0.2, columnspacing=1
+    )
+    return axes

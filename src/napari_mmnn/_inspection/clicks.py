@@ -1,0 +1,93 @@
+"""What each click contributes, and which one decided a pixel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_mmnn._features.source import FeatureSource, spread_pixels
+from napari_mmnn._image.tiles import tile_at
+from napari_mmnn._image.view import Image
+from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._network import layers
+
+
+class Contribution(NamedTuple):
+    """`contradicts` is the prototype of another class that this one looks like, if any."""
+
+    share: float
+    contradicts: int | None
+
+
+class Probe(NamedTuple):
+    label: int
+    decider: int | None
+    values: dict[str, float]
+
+
+def likeness(parts: Parts, features: np.ndarray) -> np.ndarray:
+    """(prototypes, n) coincidence, on one scale whatever the first layer's own settings."""
+    plain = parts.network[0].unchecked(similarity="coincidence", strictness=1.0, offsets=None)
+    return plain.compare(features)
+
+
+def deciders(parts: Parts, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each pixel, the most alike prototype of the class it got; -1 if that class has none."""
+    classes = np.array([prototype.class_id for prototype in parts.prototypes])
+    if len(parts.decision.classes) == 1:  # a joining network's output stands for every kind
+        classes = np.where(classes > 0, parts.decision.classes[0], 0)
+    eligible = classes[:, None] == labels
+    strongest = np.where(eligible, likeness(parts, features), -np.inf).argmax(axis=0)
+    return np.where(eligible.any(axis=0), strongest, -1)
+
+
+def sample_features(parts: Parts, images: Sequence[Image]) -> np.ndarray:
+    """(features, n) at pixels from all over the images."""
+    count = max(512, 4096 // len(images))
+    sources = [FeatureSource(image, parts.features) for image in images]
+    return np.hstack(
+        [source.at(spread_pixels(source.image, count))[:, :, 0, 0] for source in sources]
+    )
+
+
+def contributions(parts: Parts, sample: np.ndarray) -> list[Contribution]:
+    """For each prototype, the share of the sampled pixels that it decides."""
+    winners = deciders(parts, sample, parts.decision.labels(parts.excess(sample)))
+    shares = np.bincount(winners[winners >= 0], minlength=len(parts.prototypes)) / len(winners)
+
+    classes = np.array([prototype.class_id for prototype in parts.prototypes])
+    distance = 1 - likeness(parts, parts.network[0].weights.T.astype(np.float32))
+    np.fill_diagonal(distance, np.inf)
+    same = classes == classes[:, None]
+    to_rivals, to_own = (
+        np.where(same, np.inf, distance),
+        np.where(same, distance, np.inf).min(axis=1),
+    )
+    far = np.percentile(1 - likeness(parts, sample), 95)
+    suspect = to_rivals.min(axis=1) < np.minimum(0.5 * to_own, 0.3 * far) + 1e-4
+    return [
+        Contribution(float(share), int(rivals.argmin()) if flagged else None)
+        for share, rivals, flagged in zip(shares, to_rivals, suspect, strict=True)
+    ]
+
+
+def probe(predictor: Predictor, pixel: Sequence[int]) -> Probe:
+    """Every neuron's value at a pixel along T, Z, Y and X."""
+    parts = predictor.parts
+    features = predictor.source.at(np.array([pixel]))[:, :, 0, 0]
+    box = tile_at(
+        pixel, predictor.tile if predictor.source.keep else (1, 1, 1, 1), predictor.image.grid
+    )
+    label = predictor.labels(box)[
+        (0, *(at - span.start for at, span in zip(pixel[1:], box[1:], strict=True)))
+    ]
+    values = {
+        name: float(value)
+        for layer, output in zip(
+            parts.network, layers.outputs(parts.network, features), strict=True
+        )
+        for name, value in zip(layer.names, output[:, 0], strict=True)
+    }
+    decider = int(deciders(parts, features, label[None])[0]) if parts.prototypes else -1
+    return Probe(int(label), decider if decider >= 0 else None, values)

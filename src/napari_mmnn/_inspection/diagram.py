@@ -1,0 +1,81 @@
+"""The network as a diagram: an edge's width is its weight's size; blue is positive."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from napari_mmnn._model.parts import Parts
+
+POSITIVE, NEGATIVE = "#2f7fe0", "#e0362f"
+PROTOTYPE, COUNTER = "#00e5e5", "#ff2a2a"
+_MOST_EDGES = 3000
+_MOST_NAMES = 16
+
+
+def draw_network(figure: Figure, parts: Parts) -> tuple[Any, dict[str, tuple[float, float]]]:
+    """Returns the axes, and each neuron's place in them."""
+    axes = figure.add_subplot()
+    columns = [
+        np.column_stack(
+            [
+                np.full(len(layer.names), depth),
+                1 - (np.arange(len(layer.names)) + 0.5) / len(layer.names),
+            ]
+        )
+        for depth, layer in enumerate(parts.network)
+    ]
+    for depth, layer in enumerate(parts.network):
+        if depth:
+            axes.add_collection(
+                _edges(layer.weights * (layer.scales > 0), columns[depth - 1], columns[depth])
+            )
+        colours = (
+            [PROTOTYPE if p.class_id else COUNTER for p in parts.prototypes] if not depth else []
+        )
+        size = float(np.clip(1200 / len(layer.names), 14, 150))
+        axes.scatter(
+            *columns[depth].T,
+            size,
+            colours or "#c8ccd2",
+            edgecolors="#444",
+            linewidths=0.6,
+            zorder=3,
+        )
+        kind = "OR" if layer.similarity == "maximum" else layer.similarity
+        axes.text(
+            depth, -0.01, f"{kind}\n{layer.activation}", ha="center", va="top", fontsize="x-small"
+        )
+    for depth, side in {0: -1, len(columns) - 1: 1}.items():
+        if len(columns[depth]) <= _MOST_NAMES:
+            for name, place in zip(parts.network[depth].names, columns[depth], strict=True):
+                axes.annotate(
+                    name.replace(" of ", "\nof ")
+                    .replace(" for ", " for\n")
+                    .replace("counter-", "counter-\n"),
+                    place,
+                    (9 * side, 0),
+                    textcoords="offset points",
+                    ha="left" if side > 0 else "right",
+                    va="center",
+                    fontsize="x-small",
+                    linespacing=0.9,
+                    parse_math=False,
+                )
+    axes.set(xlim=(-0.15, len(columns) - 0.85), ylim=(-0.02, 1))
+    axes.set_axis_off()
+    names = [name for layer in parts.network for name in layer.names]
+    return axes, dict(zip(names, map(tuple, np.vstack(columns)), strict=True))
+
+
+def _edges(weights: np.ndarray, below: np.ndarray, above: np.ndarray) -> LineCollection:
+    strongest = np.argsort(np.abs(weights), axis=None)[-_MOST_EDGES:]
+    neurons, links = np.unravel_index(strongest[weights.flat[strongest] != 0], weights.shape)
+    values = weights[neurons, links]
+    return LineCollection(
+        list(np.stack([below[links], above[neurons]], axis=1)),
+        linewidths=0.2 + 3.3 * np.abs(values) / np.abs(values).max(initial=1e-30),
+        colors=np.where(values > 0, POSITIVE, NEGATIVE).tolist(),
+        alpha=0.85,
+    )

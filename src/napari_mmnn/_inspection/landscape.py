@@ -1,0 +1,180 @@
+"""The accuracy of a network as two of its weights vary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import Progress, map_on_cores
+from napari_mmnn._model.model import Model
+from napari_mmnn._model.parts import Parts, threshold_of
+from napari_mmnn._network import layers
+from napari_mmnn._network.layers import Network
+from napari_mmnn._training.annotations import Annotations
+from napari_mmnn._training.example import Example
+from napari_mmnn._training.presets import labelled_sample
+from napari_mmnn._training.problem import Problem, Sample, best_cut, best_cuts
+from napari_mmnn._training.settings import Settings
+
+Weight = tuple[int, int, int]
+"""Layer, neuron and input, each counted from 0."""
+
+Measure = Literal["accuracy", "objective"]
+_PIXELS = 2400
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """`values[j, i]` belongs to `across[i]` and `down[j]`; each path is (steps, 2)."""
+
+    model: Model
+    weights: tuple[Weight, Weight]
+    measure: Measure
+    across: np.ndarray
+    down: np.ndarray
+    values: np.ndarray
+    paths: list[np.ndarray]
+    sample: Sample
+
+    @property
+    def current(self) -> tuple[float, float]:
+        x, y = (self.model.weights[layer][neuron, link] for layer, neuron, link in self.weights)
+        return float(x), float(y)
+
+    @property
+    def peak(self) -> tuple[float, float, float]:
+        j, i = np.unravel_index(self.values.argmax(), self.values.shape)
+        return float(self.across[i]), float(self.down[j]), float(self.values[j, i])
+
+    def model_at(self, x: float, y: float) -> tuple[Model, float]:
+        """The model with those two weights and its best threshold, and its balanced accuracy."""
+        network = self.model._parts.network
+        for weight, value in zip(self.weights, (x, y), strict=True):
+            network = _with_weight(network, weight, value)
+        evidence = layers.evidence(network, self.sample.x)
+        cut = best_cut(evidence, self.sample.truth, self.sample.balanced_weights())
+        decision = self.model._parts.decision.changed(
+            threshold=threshold_of(network[-1], cut.cut), orientation=cut.orientation
+        )
+        return self.model._with(
+            network=[layer.changed() for layer in network], decision=decision
+        ), cut.accuracy
+
+
+def weight_name(parts: Parts, weight: Weight) -> str:
+    layer, neuron, link = weight
+    source = parts.network[layer - 1].names[link] if layer else f"feature {link + 1}"
+    return f"{source} → {parts.network[layer].names[neuron]}"
+
+
+def default_weights(parts: Parts) -> tuple[Weight, Weight]:
+    """The first output's greatest and least weights."""
+    last = parts.network[-1]
+    links = np.flatnonzero(last.scales[0])
+    if len(links) < 2:
+        raise MmnnError(
+            "The output has a single weight: add a counter-prototype, or name two weights."
+        )
+    order = links[np.argsort(last.weights[0, links], kind="stable")]
+    depth = len(parts.network) - 1
+    return (depth, 0, int(order[-1])), (depth, 0, int(order[0]))
+
+
+def landscape(
+    model: Model,
+    examples: Sequence[Example],
+    weights: Sequence[Weight] | None = None,
+    measure: Measure = "accuracy",
+    size: int = 101,
+    progress: Progress | None = None,
+) -> Landscape:
+    """Balanced accuracy at each spot's best threshold, or the objective, on a sample of pixels."""
+    parts = model._parts
+    pair = _checked_pair(parts, weights) if weights else default_weights(parts)
+    settings = Settings.checked(
+        {k: v for k, v in parts.settings.items() if k in ("gold_ids", "objective")}
+    )
+    annotations = Annotations(examples, settings)
+    if len(annotations.classes) < 2:
+        raise MmnnError("A landscape needs both sides: add a counter-prototype or a gold standard.")
+    _, sample = labelled_sample(annotations, parts.features, parts.decision.classes)
+    each = _PIXELS // len(model.classes)
+    problem = Problem(parts.network, sample.thinned(1, each, each), settings.objective)
+    start = min(pair)[0]
+    x = layers.last_output(parts.network[:start], sample.thinned(1, each, each).x)
+    paths = _paths(parts, problem, pair)
+    seen = np.vstack([[[parts.network[k].weights[n, i] for k, n, i in pair]], *paths])
+    across, down = (
+        np.linspace(-limit, limit, size) for limit in np.maximum(1, 1.1 * np.abs(seen).max(axis=0))
+    )
+    # The later weight varies within a call, so that less of the network is run for every spot.
+    swap = pair[0][0] < pair[1][0]
+    (inner, outer), (fast, slow) = (pair[::-1], (down, across)) if swap else (pair, (across, down))
+
+    def row(value: float) -> np.ndarray:
+        network = _with_weight(parts.network, outer, value)
+        z = _sweep(network, start, x, inner, fast)
+        if measure == "objective":
+            return np.einsum("ksp,kp->s", network[-1].activate(z), problem.signs)
+        return best_cuts(network[-1].evidence(z), problem.truth, problem.shares)[0]
+
+    values = np.array(list(map_on_cores(row, slow.tolist(), progress)))
+    return Landscape(
+        model, pair, measure, across, down, values.T if swap else values, paths, sample
+    )
+
+
+def _sweep(
+    network: Network, start: int, x: np.ndarray, weight: Weight, values: np.ndarray
+) -> np.ndarray:
+    """(outputs, values, pixels) before the last activation: all values go through as one batch."""
+    depth, neuron, link = weight
+    x = layers.last_output(network[start:depth], x)
+    layer, copies = network[depth], np.full(len(values), neuron)
+    varied = layer.weights[copies]
+    varied[:, link] = values
+    siblings = layer.unchecked(
+        names=("",) * len(values),
+        weights=varied,
+        mask=None if layer.mask is None else layer.mask[copies],
+        offsets=None if layer.offsets is None else layer.offsets[copies],
+    )
+    z = np.tile(layer.compare(x), len(values))
+    z[neuron] = siblings.compare(x).ravel()
+    for above in network[depth + 1 :]:
+        z, layer = above.compare(layer.activate(z)), above
+    return z.reshape(len(z), len(values), -1)
+
+
+def _with_weight(network: Network, weight: Weight, value: float) -> Network:
+    depth, neuron, link = weight
+    weights = network[depth].weights.copy()
+    weights[neuron, link] = value
+    return (*network[:depth], network[depth].unchecked(weights=weights), *network[depth + 1 :])
+
+
+def _paths(parts: Parts, problem: Problem, pair: tuple[Weight, Weight]) -> list[np.ndarray]:
+    if any(depth not in problem.trained for depth, _, _ in pair):
+        return []
+    numbers = problem.with_vector(np.arange(len(problem.vector())))
+    columns = [int(numbers[depth].weights[neuron, link]) for depth, neuron, link in pair]
+    return [
+        run.weights[:, columns] for run in parts.trajectories if run.weights.shape[1] > max(columns)
+    ]
+
+
+def _checked_pair(parts: Parts, weights: Sequence[Weight]) -> tuple[Weight, Weight]:
+    if len(weights) != 2 or weights[0] == weights[1]:
+        raise MmnnError("A landscape needs two different weights: choose another.")
+    for depth, neuron, link in weights:
+        links = parts.network[depth].scales if 0 <= depth < len(parts.network) else np.empty((0, 0))
+        if not (
+            0 <= neuron < links.shape[0] and 0 <= link < links.shape[1] and links[neuron, link]
+        ):
+            raise MmnnError(
+                f"The network has no weight at layer {depth + 1}, neuron {neuron + 1}, input "
+                f"{link + 1}: see its diagram."
+            )
+    return weights[0], weights[1]
