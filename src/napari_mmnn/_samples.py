@@ -105,3 +105,9 @@ def _spots(gold: np.ndarray, shadow: np.ndarray) -> dict[int, np.ndarray]:
     )
     spots[0] = np.array([lit[0], shaded[0], lit[1], shaded[1]])
     return spots
+
+
+def bean_clicks(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Two points on beans, two on washers, and two on the cloth."""
+    kinds = (BEAN, WASHER, 0)
+    return np.vstack([scene.spots[kind][:2] for kind in kinds]), np.repeat(kinds, 2)

@@ -22,6 +22,18 @@ class Outcome(NamedTuple):
     messages: Sequence[str] = ()
     objects: int | None = None
 
+    @property
+    def line(self) -> str:
+        if self.status == "failed":
+            return f"Failed: {self.job.title}: " + self.messages[0].removeprefix(
+                f"{self.job.source}: "
+            )
+        found = "" if self.objects is None else f", {self.objects} objects"
+        done = "was already there" if self.status == "skipped" else f"written{found}"
+        return " ".join(
+            [f"{self.job.labels} {done}.", *(f"Warning: {text}" for text in self.messages)]
+        )
+
 
 def run_batch(
     parts: Parts,

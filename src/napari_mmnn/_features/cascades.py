@@ -9,7 +9,7 @@ import numpy as np
 from napari_mmnn._compile import aligned, kernel
 
 CHUNK = 2048  # what passes from the Y filter to the X filter stays in the first-level cache
-BLUR, GREATEST, LEAST = 0, 1, 2
+BLUR, GREATEST, LEAST = np.arange(3)  # not Python's: numba would compile a copy for each
 
 
 @kernel
@@ -30,7 +30,7 @@ def spread(
         _along(how, source, start - extra, along_z, spare[start - extra : stop + extra])
         source = spare
     extra = taps * along_x
-    between = aligned(CHUNK + 2 * extra)
+    between = aligned(CHUNK + 2 * extra).view(source.dtype)
     for first in range(start, stop, CHUNK):
         count = min(CHUNK, stop - first)
         _along(how, source, first - extra, along_y, between[: count + 2 * extra])

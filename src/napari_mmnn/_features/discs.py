@@ -78,7 +78,7 @@ class Discs(Recipe):
         intensity = self.intensity
         planes = np.empty((self.planes, *block.shape[1:]), np.float32)
         for c, plane in enumerate(planes):
-            plane[:] = intensity.clean(block, c, exposure, zero=0, unit=self.white)
+            intensity.clean(block, c, exposure, zero=0, unit=self.white, out=plane)
         if self.colour == "hsv":
             _rgb_to_hsv(planes.reshape(3, -1))
         elif self.colour == "lab":

@@ -21,11 +21,13 @@ FILTERS = (
     "closing",
     "opening",
 )
+# NumPy integers, because numba would compile a kernel anew for each Python constant.
 RAW, SMOOTH, SHARE, CONTRAST, ANISOTROPY, VALLEY, RIDGE, GRAIN, EDGES, RANK, CLOSING, OPENING = (
-    range(len(FILTERS))
+    np.arange(len(FILTERS))
 )
 LEVELS = 5
 WORK_PLANES = 7
+_SHORT_UNIT = 21_800  # values from -1 to 2, as 16-bit integers
 
 
 class Layout(NamedTuple):
@@ -55,16 +57,18 @@ def _emit(plane: np.ndarray, kind: int, level: int, layout: Layout, output: Outp
     slot = output.slots[kind, level]
     if slot < 0:
         return
+    short = plane.itemsize == 2
+    zero, unit = np.float32(-1 if short else 0), np.float32(1 / _SHORT_UNIT if short else 1)
     for k in range(len(output.places)):
-        output.samples[slot, k] = plane[output.places[k]]
+        output.samples[slot, k] = zero + unit * plane[output.places[k]]
     codes = output.codes[slot]
     if not len(codes):
         return
-    centre, steepness = output.centres[slot], output.steepness[slot]
+    centre, steepness = (output.centres[slot] - zero) / unit, output.steepness[slot] * unit
     for r in range(len(layout.rows)):
         source, target = np.uint64(layout.rows[r]), np.uint64(r * layout.width)
         for p in range(layout.width):
-            z = (plane[source + np.uint64(p)] - centre) * steepness
+            z = (np.float32(plane[source + np.uint64(p)]) - centre) * steepness
             squashed = z / np.sqrt(np.float32(1) + z * z)
             codes[target + np.uint64(p)] = np.int32(np.float32(127.49) * squashed + np.float32(128))
 
@@ -87,13 +91,30 @@ def _combine(a: np.ndarray, sign: float, b: np.ndarray, layout: Layout, out: np.
 
 
 @kernel
-def smooth_levels(source: np.ndarray, layout: Layout, spare: np.ndarray, out: np.ndarray) -> None:
+def _smooth_levels(source: np.ndarray, layout: Layout, spare: np.ndarray, out: np.ndarray) -> None:
     """The first len(out) levels of the blur."""
     valid = 0
     for level in range(len(out)):
         valid += 2 * layout.jumps[level].sum()
         spread(BLUR, source, out[level], spare, layout.jumps[level], valid, len(source) - valid)
         source = out[level]
+
+
+@kernel
+def prepare(
+    planes: np.ndarray, floors: np.ndarray, layout: Layout, work: np.ndarray, totals: np.ndarray
+) -> None:
+    """Clip the channels in place, and blur their sum into `totals`."""
+    total = work[0]
+    total[:] = 0
+    for c in range(len(planes)):
+        plane, lift, scale = planes[c], np.float32(floors[c]), np.float32(1 / (1 + floors[c]))
+        for p in range(len(plane)):
+            # Held within one span of the range, a hot pixel cannot outweigh its surroundings.
+            value = plane[p] if plane[p] > -1 else np.float32(-1)
+            plane[p] = value if value < 2 else np.float32(2)
+            total[p] += (plane[p] + lift) * scale
+    _smooth_levels(total, layout, work[1], totals)
 
 
 @kernel
@@ -107,8 +128,8 @@ def channel_features(
 ) -> None:
     """`totals` holds the blurred sum of all channels, and `floor` lifts this one to its zero."""
     finest = work[0]
-    smooth_levels(raw, layout, work[1], work[:1])
-    _emit(raw, RAW, 0, layout, output)
+    _smooth_levels(raw, layout, work[1], work[:1])
+    _emit(raw, RAW, np.int64(0), layout, output)
     _shapes(finest, totals, floor, layout, output, work[1:])
     _textures(raw, finest, layout, output, work[1:])
     _extremes(finest, layout, output, work[1:])
@@ -184,38 +205,42 @@ def _textures(
 @kernel
 def _extremes(finest: np.ndarray, layout: Layout, output: Output, work: np.ndarray) -> None:
     """Filters made of the greatest and least values in a box that doubles with each level."""
-    spare, start, stop, slots = work[0], layout.start, layout.stop, output.slots
-    greatest, least, result = finest, finest, work[5]
+    start, stop, slots, size = layout.start, layout.stop, output.slots, len(finest)
+    # Comparisons lose little in 16 bits, and run twice as fast.
+    short = work[:4].reshape(-1).view(np.uint16).reshape(8, size)
+    spare, own, result = short[0], short[7], work[5]
     valid = 2 * layout.jumps[0].sum()
+    source, target = finest[valid:], own[valid : size - valid]
+    for p in range(len(target)):
+        target[p] = np.int32(source[p] * np.float32(_SHORT_UNIT) + np.float32(_SHORT_UNIT + 0.5))
+    greatest, least = own, own
     for level in range(_top_level(slots, RANK, OPENING) + 1):
         jumps, now = layout.jumps[level], 1 + 2 * (level % 2)
         valid += jumps.sum()
-        spread(GREATEST, greatest, work[now], spare, jumps, valid, len(finest) - valid)
-        spread(LEAST, least, work[now + 1], spare, jumps, valid, len(finest) - valid)
-        greatest, least = work[now], work[now + 1]
+        spread(GREATEST, greatest, short[now], spare, jumps, valid, size - valid)
+        spread(LEAST, least, short[now + 1], spare, jumps, valid, size - valid)
+        greatest, least = short[now], short[now + 1]
         if slots[RANK, level] >= 0:
-            own, high, low, out = (
-                finest[start:],
-                greatest[start:],
-                least[start:],
-                result[start:stop],
-            )
-            for p in range(len(out)):
-                out[p] = (own[p] - np.float32(0.5) * (high[p] + low[p])) / (
-                    high[p] - low[p] + np.float32(0.015)
-                )
+            _rank(own[start:], greatest[start:], least[start:], result[start:stop])
             _emit(result, RANK, level, layout, output)
         for kind in range(CLOSING, OPENING + 1):
             if slots[kind, level] < 0:
                 continue
-            plane = greatest if kind == CLOSING else least
+            plane, how = (greatest, LEAST) if kind == CLOSING else (least, GREATEST)
             for back in range(level, -1, -1):  # widest first, so that the range shrinks soonest
-                needed = layout.jumps[:back].sum()
-                target = result if back % 2 else work[4 - now]
-                how = LEAST if kind == CLOSING else GREATEST
+                needed, target = layout.jumps[:back].sum(), short[5 + back % 2]
                 spread(how, plane, target, spare, layout.jumps[back], start - needed, stop + needed)
                 plane = target
             _emit(plane, kind, level, layout, output)
+
+
+@kernel
+def _rank(own: np.ndarray, greatest: np.ndarray, least: np.ndarray, out: np.ndarray) -> None:
+    """From -0.5 at the least value to 0.5 at the greatest, and near 0 where all is flat."""
+    for p in range(len(out)):
+        high, low = np.float32(greatest[p]), np.float32(least[p])
+        middle = np.float32(0.5) * (high + low)
+        out[p] = (np.float32(own[p]) - middle) / (high - low + np.float32(0.015 * _SHORT_UNIT))
 
 
 def reach_of(kind: str, steps: np.ndarray) -> np.ndarray:

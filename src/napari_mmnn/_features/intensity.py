@@ -52,21 +52,28 @@ class Intensity(Schema):
         return np.where(self.high > self.low, self.high - self.low, flat)
 
     def clean(
-        self, block: np.ndarray, channel: int, exposure: Exposure | None, zero: float, unit: float
-    ) -> np.ndarray:
-        """One channel of `block` as finite float32 ``(value - zero) / unit``."""
+        self,
+        block: np.ndarray,
+        channel: int,
+        exposure: Exposure | None,
+        zero: float,
+        unit: float,
+        out: np.ndarray,
+    ) -> None:
+        """One channel of `block` into `out`, as finite float32 ``(value - zero) / unit``."""
         gain, shift = (exposure.gain[channel], exposure.shift[channel]) if exposure else (1, 0)
-        small = block.dtype.itemsize <= 2 and block.dtype.kind != "f"
-        precise = np.float32 if small else np.float64
+        origin = (zero - shift) / gain
+        if block.dtype.itemsize <= 2 and block.dtype.kind != "f":
+            out[:] = block[channel]
+            out -= np.float32(origin)
+            out *= np.float32(gain / unit)
+            return
         with np.errstate(over="ignore", invalid="ignore"):
-            origin = precise((zero - shift) / gain)
-            values = np.subtract(block[channel], origin, dtype=precise, order="C")
-            values *= precise(gain / unit)
-        if not small:
-            np.clip(values, -1e6, 1e6, out=values)  # sums of these must stay finite
+            values = np.subtract(block[channel], origin, dtype=np.float64, order="C")
+            values *= gain / unit
+        np.clip(values, -1e6, 1e6, out=out, casting="same_kind")  # sums of these must stay finite
         if block.dtype.kind == "f":
-            _patch_holes(values, block[channel], (self.fill[channel] - zero) / unit)
-        return values.astype(np.float32, copy=False)
+            _patch_holes(out, block[channel], (self.fill[channel] - zero) / unit)
 
 
 def _patch_holes(values: np.ndarray, original: np.ndarray, fill: float) -> None:

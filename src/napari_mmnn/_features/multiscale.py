@@ -97,8 +97,10 @@ class Multiscale(Recipe):
 
     def squash(self, values: np.ndarray) -> np.ndarray:
         """What `compute` makes of `values`, from 0 to 1 and not rounded."""
-        z = (values - self.centres[:, None]) * self.steepness[:, None]
-        return (0.5 + 0.5 * z / np.sqrt(1 + z * z)).astype(np.float32)
+        z = (values - self.centres.astype(np.float32)[:, None]) * self.steepness.astype(np.float32)[
+            :, None
+        ]
+        return 0.5 + 0.5 * z / np.sqrt(1 + z * z)
 
     def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
         if not self.smoothing:
@@ -123,23 +125,18 @@ class Multiscale(Recipe):
         floors = np.maximum(low, 0) / span
         shares = 1 + max((at for name, at in self.filters if name == "share"), default=-1)
         centres, steepness = self.centres.astype(np.float32), self.steepness.astype(np.float32)
-        with scratch(filter_bank.WORK_PLANES + 1 + shares, block[0].size) as rows:
-            work, (plane,), totals = np.split(rows, np.cumsum([filter_bank.WORK_PLANES, 1]))
-
-            def load(c: int) -> np.ndarray:
-                # Held within one span of the range, a hot pixel cannot outweigh its surroundings.
-                values = self.intensity.clean(block, c, exposure, low[c], span[c])
-                return np.clip(values.ravel(), -1, 2, out=plane)
-
-            if shares:
-                work[0] = sum(floors[c] / (1 + floors[c]) for c in self.channels)
-                for c in self.channels:
-                    work[0] += np.multiply(load(c), np.float32(1 / (1 + floors[c])), out=plane)
-                filter_bank.smooth_levels(work[0], layout, work[1], totals)
-            for index, c in enumerate(self.channels):
+        sizes = filter_bank.WORK_PLANES, shares, len(self.channels)
+        with scratch(sum(sizes), block[0].size) as rows:
+            work, totals, planes = np.split(rows, np.cumsum(sizes[:2]))
+            for c, plane in zip(self.channels, planes, strict=True):
+                self.intensity.clean(
+                    block, c, exposure, low[c], span[c], plane.reshape(block[c].shape)
+                )
+            filter_bank.prepare(planes, floors[list(self.channels)], layout, work, totals)
+            for index, (c, plane) in enumerate(zip(self.channels, planes, strict=True)):
                 slots = np.where(self._slots < 0, -1, self._slots + index * len(self.filters))
                 output = Output(slots, places, samples, centres, steepness, codes)
-                filter_bank.channel_features(load(c), totals, floors[c], layout, output, work)
+                filter_bank.channel_features(plane, totals, floors[c], layout, output, work)
         return samples
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mmnn._compile import aligned
 
-_LARGEST_KEPT = 16 * 2**20
+_LARGEST_KEPT = 32 * 2**20
 _free: deque[np.ndarray] = deque(maxlen=16)
 
 

@@ -13,7 +13,7 @@ from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._image.tiles import Patch, corner_of, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
-TILE_CACHE: Cache[np.ndarray] = Cache(400 * 2**20, lambda codes: codes.nbytes)
+TILE_CACHE: Cache[np.ndarray] = Cache(256 * 2**20, lambda codes: codes.nbytes)
 _SURVEY_PIXELS = 2**20
 
 
@@ -64,13 +64,13 @@ class FeatureSource:
 def survey_boxes(
     image: Image, tile: Sequence[int] = (1, 1, 256, 256), share: float = 1
 ) -> list[Box]:
-    """All tiles of a small image; of a larger one half, up to a million pixels, spread evenly.
+    """All tiles of a small image; of a larger one a quarter, up to a million pixels, spread evenly.
 
     They never depend on the clicks, so the features of an image stay the same as clicks are added.
     """
     counts = np.array([-(-size // step) for size, step in zip(image.grid, tile, strict=True)])
     pixels = math.prod(map(min, image.grid, tile))
-    budget = min(share * _SURVEY_PIXELS, max(math.prod(image.grid) / 2, _SURVEY_PIXELS / 2))
+    budget = min(share * _SURVEY_PIXELS, max(math.prod(image.grid), _SURVEY_PIXELS) / 4)
     wanted = int(np.clip(budget // pixels, 4, 64))
     if counts.prod() <= wanted:
         cells = np.indices(counts.tolist()).reshape(4, -1).T

@@ -16,7 +16,7 @@ from napari_mmnn._features.source import survey_boxes, survey_tile
 from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
-_SAMPLE_SIZE = 8192
+_SAMPLE_SIZE = 4096
 _WIDEST_REACH = (2 * (2 * DEEPEST_STEP) + 2, 72, 72)
 
 
@@ -52,6 +52,7 @@ class Survey:
             sum(math.prod(shape_of(box)) for box in boxes) == math.prod(image.grid)
             for image, boxes in zip(images, self.boxes, strict=True)
         )
+        self._measured: tuple[int, tuple[Intensity, list[Exposure | None]]] | None = None
         if not self.whole:
             self._add_overlooked(annotated, tile)
 
@@ -111,9 +112,14 @@ class Survey:
         recipe = draft.changed(
             centres=values.mean(axis=1, dtype=float), steepness=per_deviation / deviation
         )
-        return Surveyed(recipe, recipe.squash(values[:, ::2]))
+        return Surveyed(recipe, recipe.squash(values))
 
     def _intensity(self) -> tuple[Intensity, list[Exposure | None]]:
+        if self._measured is None or self._measured[0] != len(self._jobs()):
+            self._measured = len(self._jobs()), self._measure()
+        return self._measured[1]
+
+    def _measure(self) -> tuple[Intensity, list[Exposure | None]]:
         reference = None
         exposures: list[Exposure | None] = [None] * len(self.images)
         if self.normalise:

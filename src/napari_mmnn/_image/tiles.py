@@ -54,6 +54,13 @@ def within(inner: Box, outer: Box) -> Box:
     )
 
 
+def overlap(a: Box, b: Box) -> Box | None:
+    shared = tuple(
+        slice(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True)
+    )
+    return shared if all(span.start < span.stop for span in shared) else None
+
+
 def grown(box: Box, margin: Sequence[int]) -> Box:
     """`margin` is along Z, Y and X. The result may reach past the image."""
     return tuple(
@@ -63,7 +70,7 @@ def grown(box: Box, margin: Sequence[int]) -> Box:
 
 
 class Patch:
-    """The pixels of a box at one time point. The box may reach past the image."""
+    """The pixels of a box at one time point. It may reach past the image, by a halo."""
 
     def __init__(self, image: Image, box: Box) -> None:
         self._indices = []
@@ -76,10 +83,16 @@ class Patch:
 
     def mirrored(self) -> np.ndarray:
         """(C, Z, Y, X); past the border the image is mirrored (b a | a b)."""
-        block = self._pixels
+        if self._stored == self._box:
+            return self._pixels
+        block = np.empty((len(self._pixels), *shape_of(self._box)[1:]), self._pixels.dtype)
+        place = within(self._stored, self._box)
+        block[(slice(None), *place[1:])] = self._pixels
         for axis in (3, 2, 1):
-            if self._stored[axis] != self._box[axis]:
-                block = block.take(self._indices[axis] - self._stored[axis].start, axis)
+            sources = self._indices[axis] - self._box[axis].start
+            targets = np.flatnonzero(sources != np.arange(len(sources)))
+            view = np.moveaxis(block, axis, 0)
+            view[targets] = view[sources[targets]]
         return block
 
     def digest(self) -> bytes:

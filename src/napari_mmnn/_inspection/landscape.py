@@ -9,7 +9,7 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._model.model import Model
-from napari_mmnn._model.parts import Parts, threshold_of
+from napari_mmnn._model.parts import Parts, with_cut
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network
 from napari_mmnn._training.annotations import Annotations
@@ -45,7 +45,11 @@ class Landscape:
 
     @property
     def peak(self) -> tuple[float, float, float]:
-        j, i = np.unravel_index(self.values.argmax(), self.values.shape)
+        """On a plateau, the spot nearest to the model's own weights."""
+        x, y = self.current
+        distance = np.hypot(self.across - x, self.down[:, None] - y)
+        distance[self.values < self.values.max() - 1e-9] = np.inf
+        j, i = np.unravel_index(distance.argmin(), distance.shape)
         return float(self.across[i]), float(self.down[j]), float(self.values[j, i])
 
     def model_at(self, x: float, y: float) -> tuple[Model, float]:
@@ -53,13 +57,16 @@ class Landscape:
         network = self.model._parts.network
         for weight, value in zip(self.weights, (x, y), strict=True):
             network = _with_weight(network, weight, value)
-        evidence = layers.evidence(network, self.sample.x)
-        cut = best_cut(evidence, self.sample.truth, self.sample.balanced_weights())
-        decision = self.model._parts.decision.changed(
-            threshold=threshold_of(network[-1], cut.cut), orientation=cut.orientation
+        decision = self.model._parts.decision
+        evidence = decision.orientation * layers.evidence(network, self.sample.x)
+        cut = best_cut(
+            evidence, self.sample.truth, self.sample.balanced_weights(), may_invert=False
+        )
+        network, threshold = with_cut(
+            tuple(layer.changed() for layer in network), decision.orientation * cut.cut
         )
         return self.model._with(
-            network=[layer.changed() for layer in network], decision=decision
+            network=network, decision=decision.changed(threshold=threshold)
         ), cut.accuracy
 
 
@@ -118,7 +125,8 @@ def landscape(
         z = _sweep(network, start, x, inner, fast)
         if measure == "objective":
             return np.einsum("ksp,kp->s", network[-1].activate(z), problem.signs)
-        return best_cuts(network[-1].evidence(z), problem.truth, problem.shares)[0]
+        evidence = parts.decision.orientation * network[-1].evidence(z)
+        return best_cuts(evidence, problem.truth, problem.shares, may_invert=False)[0]
 
     values = np.array(list(map_on_cores(row, slow.tolist(), progress)))
     return Landscape(

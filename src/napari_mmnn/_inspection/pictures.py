@@ -15,17 +15,11 @@ from napari_mmnn._model.model import Model
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.gold import Gold
+from napari_mmnn._training.metrics import METRIC_NAMES
 from napari_mmnn._training.validation import score_on_gold
 
 _WIDEST = 2048
 _MOST_PER_LAYER = 48
-METRIC_NAMES = {
-    "balanced_accuracy": "balanced accuracy",
-    "sensitivity": "sensitivity",
-    "specificity": "specificity",
-    "dice": "Dice",
-    "iou": "IoU",
-}
 
 
 def draw_neurons(figure: Figure, model: Model, image: Image) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage as ndi
 
 from napari_mmnn._features.source import survey_boxes
-from napari_mmnn._image.tiles import corner_of, map_on_cores
+from napari_mmnn._image.tiles import Progress, corner_of, map_on_cores
 from napari_mmnn._image.view import Box
 from napari_mmnn._model.decision import leads
 from napari_mmnn._model.parts import Parts
@@ -25,7 +25,9 @@ def uncertainty(predictor: Predictor, box: Box, lead: float) -> np.ndarray:
         return np.exp(predictor.scores(box).max(axis=0, keepdims=True) * np.float32(-3 / lead))
 
 
-def next_click(predictor: Predictor, lead: float, clicked: np.ndarray) -> np.ndarray:
+def next_click(
+    predictor: Predictor, lead: float, clicked: np.ndarray, progress: Progress | None = None
+) -> np.ndarray:
     """The middle of the most unsure patch, along T, Z, Y and X, away from (n, 4) `clicked`."""
 
     def best_in(box: Box) -> tuple[float, list[int]]:
@@ -42,5 +44,7 @@ def next_click(predictor: Predictor, lead: float, clicked: np.ndarray) -> np.nda
         return float(doubt.max()), place.tolist()
 
     return np.array(
-        max(map_on_cores(best_in, survey_boxes(predictor.image, predictor.tile, share=4)))[1]
+        max(
+            map_on_cores(best_in, survey_boxes(predictor.image, predictor.tile, share=4), progress)
+        )[1]
     )

@@ -61,6 +61,14 @@ def read_mask(
         return as_mask(_as_image(stored, _mask_axes(axes, stored), path), path)
 
 
+def read_as(path: str | PathLike[str], axes: str, *, scene: int | None, lazy: bool) -> Image:
+    """Like `read_image`, but `axes` is only for a file that does not name its own."""
+    try:
+        return read_image(path, scene=scene, lazy=lazy)
+    except MmnnError:
+        return read_image(path, axes=axes, scene=scene, lazy=lazy)
+
+
 def list_scenes(path: str | PathLike[str]) -> list[str]:
     """One name for each scene, in the order of their indices."""
     path = Path(path)

@@ -1,6 +1,5 @@
 """Everything that a model holds, which is also the content of its file."""
 
-import math
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -14,6 +13,8 @@ from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._schema import Numbers, Schema
+
+_STEEP_PART = 4.0
 
 
 class Prototype(Schema):
@@ -88,7 +89,16 @@ def cut_of(layer: NeuronLayer, threshold: float) -> float:
     return float(logit(threshold)) if layer.activation == "sigmoid" else threshold
 
 
-def threshold_of(layer: NeuronLayer, cut: float) -> float:
-    if layer.activation != "sigmoid":
-        return float(cut)
-    return float(expit(math.copysign(min(abs(cut), layers.LOGIT_LIMIT), cut)))
+def with_cut(network: Network, cut: float) -> tuple[Network, float]:
+    """The network and its threshold, for a cut on its evidence.
+
+    Where the cut lies on a sigmoid's flat tail, the sigmoid moves there instead (the paper's b),
+    so that its output still shows the decision.
+    """
+    last = network[-1]
+    if last.activation != "sigmoid":
+        return network, cut
+    if abs(cut) <= _STEEP_PART:
+        return network, float(expit(cut))
+    offsets = np.zeros(len(last.names)) if last.offsets is None else last.offsets
+    return (*network[:-1], last.changed(offsets=offsets - cut / last.slope)), 0.5

@@ -67,18 +67,24 @@ class Predictor:
         With `channels`, those come first.
         """
         count = channels or 1
-        if self.image.lazy:
-            whole = self._lazy(work, dtype, count)
-        else:
-            whole = np.empty((count, *self.image.grid), dtype)
-
-            def fill(box: Box) -> None:
-                whole[(slice(None), *box)] = work(self, box)[:, None]
-
-            for _ in map_on_cores(fill, tiles(self.image.whole, self.tile), progress):
-                pass
+        whole = (
+            self._lazy(work, dtype, count)
+            if self.image.lazy
+            else self.filled(work, dtype, count, progress)
+        )
         axes = ("C" if channels else "") + self.image.label_axes
         return rearrange(whole, "C" + GRID_AXES, axes)
+
+    def filled(self, work: Work, dtype: Any, count: int, progress: Progress | None) -> np.ndarray:
+        """(count, T, Z, Y, X) values for the whole image, on all cores."""
+        whole = np.empty((count, *self.image.grid), dtype)
+
+        def fill(box: Box) -> None:
+            whole[(slice(None), *box)] = work(self, box)[:, None]
+
+        for _ in map_on_cores(fill, tiles(self.image.whole, self.tile), progress):
+            pass
+        return whole
 
     def region(self, work: Work, dtype: Any, count: int, region: Box) -> np.ndarray:
         """(count, T, Z, Y, X) values for any region, on the calling thread."""

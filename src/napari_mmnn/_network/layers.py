@@ -23,7 +23,6 @@ KINDS = {
     "jaccard": kernels.JACCARD,
     "interiority": kernels.INTERIORITY,
 }
-LOGIT_LIMIT = 30.0  # beyond it a sigmoid is 0 or 1 even in double precision
 
 
 class NeuronLayer(Schema):
@@ -102,7 +101,7 @@ class NeuronLayer(Schema):
         """
         if self.activation != "sigmoid":
             return self.activate(z)
-        return np.clip(z * z.dtype.type(self.slope), -LOGIT_LIMIT, LOGIT_LIMIT)
+        return z * z.dtype.type(self.slope)
 
     @cached_property
     def _unsigned(self) -> bool:

@@ -13,9 +13,7 @@ from napari_mmnn._training.auto import build_auto
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.presets import PresetBuilder
-from napari_mmnn._training.settings import Settings
-
-_AUTO_READS = {"preset", "seed", "slicewise", "normalise", "gold_ids", "threshold", "steps"}
+from napari_mmnn._training.settings import Settings, unused_settings, used_settings
 
 
 def fit(
@@ -47,13 +45,16 @@ def fit(
         {"preset": preset} if isinstance(preset, str) else {"preset": "custom", "layers": preset}
     )
     settings = Settings.checked(options | chosen | {"seed": seed})
-    if unused := set(settings.non_default()) - set(used_settings(settings).non_default()):
-        warnings.warn(
-            f"The preset 'auto' does not use {', '.join(sorted(unused))}: choose another preset.",
-            MmnnWarning,
-            stacklevel=2,
-        )
+    warn_of_unused(settings, options)
     return train(as_examples(example), settings, Monitor(progress))
+
+
+def warn_of_unused(settings: Settings, given: Iterable[str]) -> None:
+    reasons = unused_settings(settings)
+    for name in sorted(reasons.keys() & given):
+        warnings.warn(
+            f"The parameter {name!r} has no effect. {reasons[name]}", MmnnWarning, stacklevel=3
+        )
 
 
 def as_examples(example: Example | Iterable[Example]) -> list[Example]:
@@ -61,13 +62,6 @@ def as_examples(example: Example | Iterable[Example]) -> list[Example]:
     if not examples or not all(isinstance(one, Example) for one in examples):
         raise MmnnError("Give an Example, or a list of them, such as Example(image, points=...).")
     return examples
-
-
-def used_settings(settings: Settings) -> Settings:
-    """`settings` without those that its preset ignores."""
-    if settings.preset == "auto":
-        return Settings.checked(settings.model_dump(include=_AUTO_READS))
-    return settings if settings.preset == "custom" else settings.changed(layers=())
 
 
 def train(

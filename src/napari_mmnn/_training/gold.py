@@ -45,7 +45,7 @@ class Gold:
             if example.gold is None:
                 continue
             depth = 16 if example._view.size("Z") > 1 else 1
-            for box in tiles(example._view.whole, (1, depth, 256, 256)):
+            for box in tiles(annotated_region(example), (1, depth, 256, 256)):
                 block = self._read(index, box)
                 counts = _count(block)
                 self.complete &= counts.total() == block.size
@@ -102,6 +102,11 @@ class Gold:
         for found, count in counts.items():
             merged[self.single_class if self.single_class and found else found] += count
         return merged
+
+
+def annotated_region(example: Example) -> Box:
+    """A gold standard that covers a small part of a huge image says so, and spares the search."""
+    return getattr(example.gold, "annotated_region", example._view.whole)
 
 
 def _count(block: np.ndarray) -> Counter[int]:

@@ -11,7 +11,13 @@ from napari_mmnn._errors import MmnnError
 Confusion = Counter[tuple[int, int]]
 """The number of pixels for each (true, predicted) pair of ids."""
 
-METRICS = ("balanced_accuracy", "sensitivity", "specificity", "dice", "iou")
+METRIC_NAMES = {
+    "balanced_accuracy": "balanced accuracy",
+    "sensitivity": "sensitivity",
+    "specificity": "specificity",
+    "dice": "Dice",
+    "iou": "IoU",
+}
 _BLOCK = 2**22
 
 
@@ -95,4 +101,4 @@ def scores(counts: Confusion) -> dict[str, float]:
         (2 * hits / (true + found))[objects],
         (hits / (true + found - hits))[objects],
     )
-    return {name: float(value.mean()) for name, value in zip(METRICS, values, strict=True)}
+    return {name: float(value.mean()) for name, value in zip(METRIC_NAMES, values, strict=True)}

@@ -7,7 +7,7 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._model.decision import Decision
-from napari_mmnn._model.parts import Parts, threshold_of
+from napari_mmnn._model.parts import Parts, with_cut
 from napari_mmnn._network.layers import Network, NeuronLayer, check_network
 from napari_mmnn._training import architectures
 from napari_mmnn._training.annotations import Annotations, prototype_names
@@ -63,7 +63,7 @@ class PresetBuilder:
 
     def build(self) -> Parts:
         network, cut = self._network()
-        threshold = threshold_of(network[-1], cut.cut)
+        network, threshold = with_cut(network, cut.cut)
         decision = Decision(
             classes=tuple(self.outputs), threshold=threshold, orientation=cut.orientation
         )

@@ -42,14 +42,16 @@ class Cut(NamedTuple):
     orientation: Literal[1, -1]
 
 
-def best_cut(evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray) -> Cut:
+def best_cut(
+    evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray, may_invert: bool = True
+) -> Cut:
     """The threshold on (outputs, n) evidence with the best balanced accuracy."""
-    accuracy, cut, inverted = best_cuts(evidence[:, None], truth, shares)
+    accuracy, cut, inverted = best_cuts(evidence[:, None], truth, shares, may_invert)
     return Cut(float(accuracy[0]), float(cut[0]), -1 if inverted[0] else 1)
 
 
 def best_cuts(
-    evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray
+    evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray, may_invert: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`best_cut` for (outputs, networks, n) evidence: accuracies, cuts, and which to invert."""
     single = len(evidence) == 1
@@ -64,7 +66,7 @@ def best_cuts(
     accuracy[:, 0] = right_above @ shares
     accuracy[:, 1:] = change[rows[:, None], order]
     np.cumsum(accuracy, axis=1, out=accuracy)
-    merit = np.maximum(accuracy, 1 - accuracy - 1e-9) if single else accuracy.copy()
+    merit = np.maximum(accuracy, 1 - accuracy - 1e-9) if single and may_invert else accuracy.copy()
     merit[:, 1:-1][ordered[:, 1:] == ordered[:, :-1]] = -1  # no cut between equal values
     best = merit.argmax(axis=1)
     below = np.where(best > 0, ordered[rows, best - 1], ordered[:, 0] - 1e-3)

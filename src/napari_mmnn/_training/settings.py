@@ -12,18 +12,27 @@ Preset = Literal["auto", "logical", "two-layer", "thresholded-join", "three-laye
 Optimiser = Literal["backpropagation", "finite-differences", "annealing", "none"]
 Matrix = tuple[tuple[float, ...], ...]
 JOINING = ("thresholded-join", "three-layer")
+_AUTO_READS = {"preset", "seed", "slicewise", "normalise", "gold_ids", "threshold", "steps"}
 
 
 class LayerPlan(Schema):
     """One layer of a custom architecture."""
 
-    width: int | None = Field(None, ge=1, le=MAX_NEURONS)
-    similarity: Similarity = "coincidence"
-    strictness: float = Field(1, gt=0, le=100)
-    activation: Activation = "linear"
-    slope: float = Field(10, gt=0, le=1e9)
-    offset: float = Field(0, ge=-1e6, le=1e6)
-    trained: bool | None = None
+    width: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_NEURONS,
+        description="Left out: one neuron a point in the first layer, else one a class.",
+    )
+    similarity: Similarity = Field(
+        "coincidence",
+        description="'inner' is the ordinary inner product, and 'maximum' the paper's OR.",
+    )
+    strictness: float = Field(1, gt=0, le=100, description="D: the power of the Jaccard index.")
+    activation: Activation = Field("linear", description="What the similarity passes through.")
+    slope: float = Field(10, gt=0, le=1e9, description="a: the steepness of a sigmoid.")
+    offset: float = Field(0, ge=-1e6, le=1e6, description="b: added before the activation.")
+    trained: bool | None = Field(None, description="Left out: every layer but the first.")
     weights: Matrix | None = None
 
 
@@ -91,3 +100,36 @@ class Settings(Schema):
 
     def non_default(self) -> dict[str, Any]:
         return {"preset": self.preset} | self.model_dump(mode="json", exclude_defaults=True)
+
+
+def unused_settings(settings: Settings) -> dict[str, str]:
+    """The settings that have no effect given the others, each with the reason."""
+    if settings.preset == "auto":
+        ignored = set(Settings.model_fields) - _AUTO_READS
+        return dict.fromkeys(ignored, "'auto' needs no parameters: choose another network.")
+    rules = [
+        (settings.features != "discs", "Only discs have this.", "radius sort colour"),
+        (
+            settings.preset in ("logical", "four-layer"),
+            "This network has no sigmoid.",
+            "slope offset",
+        ),
+        (
+            settings.preset == "custom",
+            "Each layer sets its own.",
+            "strictness slope offset train_first_layer",
+        ),
+        (settings.preset != "custom", "Only a custom network has these.", "layers"),
+        (
+            settings.optimiser != "finite-differences",
+            "Only finite differences use this.",
+            "difference tolerance",
+        ),
+        (settings.optimiser == "annealing", "Annealing chooses its own steps.", "rate"),
+    ]
+    return {name: reason for applies, reason, names in rules if applies for name in names.split()}
+
+
+def used_settings(settings: Settings) -> Settings:
+    """`settings` with those that have no effect put back to their defaults."""
+    return Settings.checked(settings.model_dump(exclude=set(unused_settings(settings))))

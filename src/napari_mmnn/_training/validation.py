@@ -13,7 +13,7 @@ from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training import metrics
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.fit import train
-from napari_mmnn._training.gold import Gold
+from napari_mmnn._training.gold import Gold, annotated_region
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
@@ -78,6 +78,7 @@ class _Blocks:
 
     def __init__(self, example: Example, side: int, phase: int, held: bool) -> None:
         self._gold, self._axes = example.gold, example._view.label_axes
+        self.annotated_region = annotated_region(example)
         self._side, self._phase, self._held = side, phase, held
         self.shape, self.dtype = example.gold.shape, np.dtype(np.float64)
 

@@ -1,0 +1,30 @@
+"""The `mmnn` command."""
+
+import sys
+import warnings
+from typing import Any
+
+from napari_mmnn._errors import MmnnError, MmnnWarning
+
+
+def main(arguments: list[str] | None = None) -> None:
+    from napari_mmnn._cli.app import app
+
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, MmnnWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *rest, **more)
+
+    with warnings.catch_warnings(action="default", category=MmnnWarning):
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="mmnn")
+        except MmnnError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise SystemExit(1) from None
+        except MemoryError:
+            print("Error: Out of memory: use a smaller crop, or OME-Zarr files.", file=sys.stderr)
+            raise SystemExit(1) from None

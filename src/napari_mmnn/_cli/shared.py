@@ -1,0 +1,131 @@
+"""Options and reading that several commands have in common."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Image, as_image, rearrange
+from napari_mmnn._io.images import read_image, read_mask
+from napari_mmnn._io.points import read_points
+from napari_mmnn._model.model import Model, load
+from napari_mmnn._project.file import is_project_path, load_project
+from napari_mmnn._training.example import Example
+from napari_mmnn._training.metrics import METRIC_NAMES
+
+Axes = Annotated[
+    str | None, typer.Option(help="The images' axes, such as ZCYX, where the file does not say.")
+]
+Scene = Annotated[int | None, typer.Option(help="Which scene of a file to use, from 0.")]
+Points = Annotated[
+    list[Path] | None,
+    typer.Option(help="A CSV file for each image. Without a class column they are prototypes."),
+]
+CounterPoints = Annotated[
+    list[Path] | None, typer.Option(help="A CSV file of counter-prototypes for each image.")
+]
+Gold = Annotated[list[Path] | None, typer.Option(help="A mask of class ids for each image.")]
+Unknown = Annotated[
+    int | None, typer.Option(help="The id in the masks that stands for 'not annotated'.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
+
+
+def read_model(path: Path) -> Model:
+    if not is_project_path(path):
+        return load(path)
+    model = load_project(path, images=False).model
+    if model is None:
+        raise MmnnError(f"The project {path} has no model yet: run mmnn train on it first.")
+    return model
+
+
+def read_examples(
+    images: Sequence[Path],
+    points: Sequence[Path] | None,
+    counter_points: Sequence[Path] | None,
+    gold: Sequence[Path] | None,
+    unknown: int | None,
+    axes: str | None,
+    scene: int | None,
+    spacing: Sequence[float] | None = None,
+) -> list[Example]:
+    for flag, files in {
+        "--points": points,
+        "--counter-points": counter_points,
+        "--gold": gold,
+    }.items():
+        if files and len(files) != len(images):
+            raise MmnnError(
+                f"There are {len(images)} image(s) and {len(files)} {flag}: give one for each image, in the same order."
+            )
+    examples = []
+    for index, path in enumerate(images):
+        image = read_image(path, axes=axes, scene=scene)
+        if spacing:
+            image = replace(image, spacing=as_image(image, spacing=spacing).spacing)
+        tables = [
+            read_points(files[index], image, default_class=k)
+            for files, k in ((points, 1), (counter_points, 0))
+            if files
+        ]
+        places, classes = (
+            (np.concatenate(column) for column in zip(*tables, strict=True))
+            if tables
+            else (None, None)
+        )
+        examples.append(
+            Example(
+                image, places, classes, read_gold(gold[index], image, unknown) if gold else None
+            )
+        )
+    return examples
+
+
+def read_gold(path: Path, image: Image, unknown: int | None) -> object:
+    """The mask in the image's label axes."""
+    try:
+        mask = read_mask(path)
+    except MmnnError as error:
+        if "--axes" not in str(error):
+            raise
+        mask = read_mask(path, axes=image.label_axes)
+    data = mask.data
+    if mask.lazy:
+        import dask.array as da
+
+        data = da.asarray(data)
+    if mask.grid == image.grid:
+        data = rearrange(data, mask.axes, image.label_axes)
+    return data if unknown is None else np.where(data == unknown, np.int64(-1), data)
+
+
+def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise MmnnError(
+                f"{path} exists: use --overwrite to replace it, or choose another name."
+            )
+
+
+def progress_bar() -> Progress:
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+    )
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+
+
+def print_scores(title: str, scores: dict[str, float]) -> None:
+    print(title)
+    for key, value in scores.items():
+        print(f"  {METRIC_NAMES[key]:18} {100 * value:6.2f} %")

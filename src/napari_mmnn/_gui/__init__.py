@@ -1,0 +1,1 @@
+"""The napari plugin: state without Qt, its binding to layers, and the widgets."""

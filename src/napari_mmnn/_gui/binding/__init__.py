@@ -1,0 +1,1 @@
+"""The state, tied to a viewer's layers."""

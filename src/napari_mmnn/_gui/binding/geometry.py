@@ -1,0 +1,47 @@
+"""Between the pixels of layers that differ in transform and in number of dimensions."""
+
+import zlib
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+
+_MOST_BYTES_READ = 2**25
+
+
+def to_world(layer: Layer) -> np.ndarray:
+    """The affine matrix from the layer's pixels to the world."""
+    origin, *ends = (layer.data_to_world(at) for at in np.eye(layer.ndim + 1, layer.ndim, -1))
+    matrix = np.eye(layer.ndim + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = (np.array(ends) - origin).T, origin
+    return matrix
+
+
+def transformed(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.asarray(points @ matrix[:-1, :-1].T + matrix[:-1, -1])
+
+
+def with_dimensions(world: np.ndarray, ndim: int, fill: Any = 0) -> np.ndarray:
+    """napari lines layers up by their last axes; `fill` is (…, ndim), for any that are lacking."""
+    out = np.array(np.broadcast_to(fill, (len(world), ndim)), float)
+    shared = min(ndim, world.shape[1])
+    out[:, -shared:] = world[:, -shared:]
+    return out
+
+
+def finest(layer: Layer) -> Any:
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def fingerprint(data: Any) -> Hashable:
+    """Changes when an array is replaced or edited in place. A large one is only sampled."""
+    if not isinstance(data, np.ndarray):
+        return getattr(data, "name", None), id(data)
+    step = 1 + data.nbytes // _MOST_BYTES_READ
+    sample = data if step == 1 else np.moveaxis(data, np.argmax(data.shape), 0)[::step]
+    return data.shape, data.dtype.str, checksum(sample)
+
+
+def checksum(data: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(data).view(np.uint8).data)

@@ -1,0 +1,288 @@
+"""The output layers: made once, then updated in place."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Image as ImageLayer
+from napari.layers import Labels, Layer
+from napari.utils.colormaps import Colormap
+from psygnal import Signal
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._gui.binding import maps, paint, regions
+from napari_mmnn._gui.binding.annotated import place
+from napari_mmnn._gui.binding.bound_image import BoundImage
+from napari_mmnn._gui.binding.maps import NEURON, SEGMENTATION, Map
+from napari_mmnn._gui.binding.tags import clear_tag, is_output, set_tag, tag_of
+from napari_mmnn._gui.binding.workbench import Workbench
+from napari_mmnn._gui.state.lane import Job, Lane, Post
+from napari_mmnn._image.tiles import corner_of, overlap
+from napari_mmnn._image.view import Box
+from napari_mmnn._model.prediction import Predictor, check_channels, mismatches
+
+_MOST_NEURONS_AT_ONCE = 16
+_SIGNED = Colormap(["#d7301f", "white", "#2166ac"], name="mmnn signed")
+
+
+class Overlays:
+    """`wanted` names the maps that have a layer. A hidden one is not computed until it is shown."""
+
+    changed = Signal()
+
+    def __init__(self, bench: Workbench, post: Post) -> None:
+        self.bench, self.session, self.viewer = bench, bench.session, bench.viewer
+        self.lane = Lane(post)
+        left = {tag_of(x)["output"]: x for x in self.viewer.layers if is_output(x)}
+        self.layers: dict[str, Any] = {name: x for name, x in left.items() if maps.is_map(name)}
+        self.wanted = {SEGMENTATION, *self.layers}
+        self.all_neurons = self.windowed = False
+        self.complete: set[str] = set()
+        self.warning = ""
+        self._maps: dict[str, Map] = {}
+        self._shown: tuple[Any, ...] = ()
+        self.region: Box = ()
+        self._in_view: Box = ()
+        self._arrays: dict[str, np.ndarray] = {}
+        self._colours: dict[str, Any] = {}
+        self._busy = False
+        for layer in self.layers.values():
+            self._watch(layer, True)
+        self.session.model_changed.connect(self.update)
+        self.session.outdated.connect(self._abandon)
+        self.lane.failed.connect(partial(self.session.notify, error=True))
+        bench.synced.connect(self.update)
+        self.viewer.layers.events.removed.connect(self._on_removed)
+
+    def close(self) -> None:
+        self.viewer.layers.events.removed.disconnect(self._on_removed)
+        for layer in self.layers.values():
+            self._watch(layer, False)
+
+    def show(self, name: str, shown: bool = True) -> None:
+        if shown:
+            self.wanted.add(name)
+            if name in self.layers:
+                self.layers[name].visible = True
+        else:
+            self.wanted.discard(name)
+        self.update(again=True)
+
+    def show_neurons(self, shown: bool) -> None:
+        self.all_neurons = shown
+        self.wanted = {name for name in self.wanted if not name.startswith(NEURON)}
+        self.update(again=True)
+
+    def toggle(self) -> None:
+        if layer := self.layers.get(SEGMENTATION):
+            layer.visible = not layer.visible
+
+    def values(self, name: str) -> np.ndarray | None:
+        """A finished map over `region`, as (T, Z, Y, X)."""
+        return self._arrays.get(name) if name in self.complete else None
+
+    def follow_view(self) -> None:
+        if self.bench.active and self.bench.sheet and not self.bench.pending and self.region:
+            self._in_view = self.bench.active.image.in_view(self.viewer.dims)
+            if self.windowed:
+                self.update()
+
+    def update(self, again: bool = False) -> None:
+        """Bring the layers up to date with the model, the image, and for a huge image the view."""
+        model, sheet, active = self.session.model, self.bench.sheet, self.bench.active
+        if self.session.lane.job or self.bench.pending:
+            return  # a newer model or image is on its way
+        self.warning = ""
+        if model and sheet:
+            try:
+                check_channels(model._parts, sheet.image)
+                self.warning = " ".join(mismatches(model._parts, sheet.image))
+            except MmnnError as error:
+                model, self.warning = None, str(error)
+        if not (model and sheet and active):
+            self._abandon()
+            self._maps, self.region = {}, ()
+            self._arrange(None)
+            self.changed.emit()
+            return
+        image, tile = active.image, model._parts.features.tile
+        self._in_view = image.in_view(self.viewer.dims)
+        self.windowed = regions.is_huge(sheet.image, image.in_memory)
+        region = (
+            regions.window_on(self._in_view, sheet.image, tile)
+            if self.windowed
+            else sheet.image.whole
+        )
+        shown = model, active, image.key, active.painted.key, image.label_to_world().tobytes()
+        covered = self.windowed and self.region and overlap(region, self.region) == region
+        if shown != self._shown or not (covered or region == self.region):
+            self._shown, self.region, self.complete = shown, region, set()
+            self._maps = maps.available_maps(self.session.project, model, sheet)
+        elif not again:
+            return
+        self._arrange(image)
+        todo = {
+            name: one
+            for name, one in self._maps.items()
+            if name in self.wanted - self.complete
+            and (name == SEGMENTATION or self.layers[name].visible)
+        }
+        region = self.region
+
+        def work(job: Job) -> None:
+            predictor = Predictor(model._parts, sheet.image, keep=True)
+            maps.fill(
+                job,
+                predictor,
+                todo,
+                region,
+                lambda: self._in_view,
+                partial(self._land, image, region),
+            )
+
+        if todo:
+            self.lane.submit("Segmenting", work, lambda _: self.changed.emit())
+        else:
+            self.lane.cancel()
+        self.changed.emit()
+
+    def _abandon(self) -> None:
+        self.lane.cancel()
+        self._shown, self.complete = (), set()
+
+    def _arrange(self, image: BoundImage | None) -> None:
+        """Give each wanted map a layer, and take the other layers away."""
+        neurons = [name for name in self._maps if name.startswith(NEURON)]
+        self.wanted |= set(neurons) if self.all_neurons else set()
+        with self.keeping_selection():
+            for name, layer in list(self.layers.items()):
+                fits = image is not None and layer.ndim == len(image.overlay_axes)
+                if not (fits and name in self._maps and name in self.wanted):
+                    self._release(name)
+                    self.viewer.layers.remove(layer)
+            for name in self._maps if image else ():
+                if image and name in self.wanted and name not in self.layers:
+                    many = self.all_neurons and len(neurons) > _MOST_NEURONS_AT_ONCE
+                    self._add(name, image, visible=not (many and name in neurons[:-1]))
+                elif (
+                    name in self.layers
+                    and name not in self.complete
+                    and name != SEGMENTATION
+                    and not self.layers[name].visible
+                ):
+                    self._blank(name)
+
+    def _add(self, name: str, image: BoundImage, visible: bool) -> None:
+        one = self._maps[name]
+        blank = np.zeros((1,) * len(image.overlay_axes), one.dtype)
+        kind, options = (
+            (Labels, {})
+            if one.colours is not None
+            else (ImageLayer, {"rgb": False, "contrast_limits": (0, 1)})
+        )
+        layer = kind(
+            blank,
+            name=name,
+            visible=visible,
+            **(options | dict(one.style)),
+            **image.placement(corner_of(self.region)),
+        )
+        set_tag(layer, output=name, id=str(layer.unique_id))
+        # Above the image and other outputs, but below the points, so that those stay in sight.
+        stack = list(self.viewer.layers)
+        below = [*image.layers, *self.layers.values()]
+        self.viewer.layers.insert(
+            1 + max(k for k, x in enumerate(stack) if any(x is y for y in below)), layer
+        )
+        self.layers[name] = layer
+        self._watch(layer, True)
+
+    def _blank(self, name: str) -> None:
+        layer = self.layers[name]
+        if self._arrays.pop(name, None) is not None:
+            layer.data = np.zeros((1,) * layer.ndim, layer.dtype)
+
+    def _land(
+        self, image: BoundImage, region: Box, name: str, values: np.ndarray, complete: bool
+    ) -> None:
+        layer = self.layers.get(name)
+        if layer is None or self.bench.pending:
+            self._shown = ()
+            return
+        colours = self._maps[name].colours
+        if self._arrays.get(name) is values:
+            layer.refresh()
+        else:
+            self._arrays[name], layer.data = values, image.as_overlay(values)
+            place(layer, image.placement(corner_of(region)))
+        if colours is not None and colours != self._colours.get(name):
+            self._colours[name], layer.colormap = colours, paint.colormap(colours)
+        if name.startswith(NEURON):
+            _fit_contrast(layer, values)
+        if complete:
+            self.complete.add(name)
+
+    @contextmanager
+    def keeping_selection(self) -> Iterator[None]:
+        """napari selects a layer that is added, which would end the user's clicking."""
+        selection = self.viewer.layers.selection
+        before, mode = list(selection), selection.active and selection.active.mode
+        self._busy = True
+        try:
+            with self.bench.ignoring_layers():
+                yield
+        finally:
+            self._busy = False
+        kept = [layer for layer in before if layer in self.viewer.layers]
+        if kept and set(kept) != set(selection):
+            selection.active = kept[0]
+            selection.update(kept)
+            if len(before) == 1 and mode:
+                kept[0].mode = mode
+
+    def _watch(self, layer: Layer, on: bool) -> None:
+        links = [(layer.events.visible, self._on_visible)]
+        links += [(layer.events.paint, self._on_edited)] if isinstance(layer, Labels) else []
+        for event, callback in links:
+            (event.connect if on else event.disconnect)(callback)
+
+    def _release(self, name: str) -> None:
+        self._watch(self.layers.pop(name), False)
+        self.complete.discard(name)
+        self._arrays.pop(name, None)
+        self._colours.pop(name, None)
+
+    def _name_of(self, layer: Layer) -> str | None:
+        return next((name for name, held in self.layers.items() if held is layer), None)
+
+    def _on_visible(self, event: Any) -> None:
+        name = self._name_of(event.source)
+        if event.source.visible and name not in (*self.complete, SEGMENTATION):
+            self.update(again=True)
+
+    def _on_edited(self, event: Any) -> None:
+        """A layer that the user paints on becomes theirs, and updates go to a new one."""
+        if name := self._name_of(event.source):
+            self.lane.cancel()
+            self._release(name)
+            clear_tag(event.source)
+            event.source.name = f"{name} (edited)"
+
+    def _on_removed(self, event: Any) -> None:
+        if not self._busy and (name := self._name_of(event.value)):
+            self._release(name)
+            if name != SEGMENTATION:
+                self.wanted.discard(name)
+                self.all_neurons &= not name.startswith(NEURON)
+            self.changed.emit()
+
+
+def _fit_contrast(layer: ImageLayer, values: np.ndarray) -> None:
+    sample = values[..., ::3, ::3]
+    low, high = float(sample.min()), float(sample.max())
+    limit = max(-low, high)
+    limits = (-limit, limit) if low < 0 else (low, high if high > low else low + 1)
+    layer.colormap = _SIGNED if low < 0 else "gray"
+    layer.contrast_limits_range = layer.contrast_limits = limits

@@ -1,0 +1,238 @@
+"""Everything behind one dock, from when it opens until it closes."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import psutil
+from napari.components import ViewerModel
+from napari.layers import Points
+from psygnal import Signal
+from qtpy.QtCore import QObject, Qt, QTimer
+from qtpy.QtCore import Signal as QtSignal
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.source import TILE_CACHE
+from napari_mmnn._gui.binding.files import Files
+from napari_mmnn._gui.binding.insights import Insights
+from napari_mmnn._gui.binding.keys import Keys
+from napari_mmnn._gui.binding.overlays import Overlays
+from napari_mmnn._gui.binding.results import Results
+from napari_mmnn._gui.binding.tags import set_tag
+from napari_mmnn._gui.binding.workbench import Workbench
+from napari_mmnn._gui.state.lane import Lane
+from napari_mmnn._gui.state.session import Session
+from napari_mmnn._gui.state.warm_up import warm_up
+
+_USUAL_CACHE = TILE_CACHE.budget
+_open: "weakref.WeakSet[Plugin]" = weakref.WeakSet()
+
+
+class _Mailbox(QObject):
+    """Carries functions from any thread to the GUI thread."""
+
+    arrived = QtSignal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.open = True
+        self.arrived.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
+
+    def post(self, action: Callable[[], None]) -> None:
+        if self.open:
+            self.arrived.emit(action)
+
+    def _deliver(self, action: Callable[[], None]) -> None:
+        if self.open:
+            action()
+
+
+class Plugin:
+    """`changed` comes soon after anything that the widgets show has changed, once for many."""
+
+    changed = Signal()
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self.viewer, self._mailbox = viewer, _Mailbox()
+        post = self._mailbox.post
+        self.session = Session(post)
+        self.tasks, self.batch, self.warming = Lane(post), Lane(post), Lane(post)
+        self.bench = Workbench(viewer, self.session, post)
+        self.overlays = Overlays(self.bench, post)
+        self.insights = Insights(self.bench, self.tasks, post)
+        self.results = Results(self.overlays, self.tasks)
+        self.files = Files(self.bench, post)
+        self.visible_lanes = self.session.lane, self.tasks, self.batch, self.overlays.lane
+        self._lanes = *self.visible_lanes, *self.insights.lanes, self.files.lane, self.warming
+        self._marker: Points | None = None
+        self._redraw = _timer(60, self.changed.emit)
+        self._follow = _timer(80, self.overlays.follow_view)
+        self._back_up = _timer(1500, self.files.back_up)
+        self._keys = Keys(
+            viewer,
+            {
+                "swap": self.swap_tool,
+                "class": self.next_class,
+                "overlay": self.overlays.toggle,
+                "next": self.suggest_click,
+                "undo": lambda: self.step_history(-1),
+                "redo": lambda: self.step_history(1),
+            },
+        )
+        self._links: list[tuple[Any, Callable[..., None]]] = []
+        self._connect()
+        _open.add(self)
+        # Room for the features of a few camera frames, so that a click does not filter them again.
+        TILE_CACHE.budget = max(_USUAL_CACHE, min(2**31, psutil.virtual_memory().total // 8))
+        self.warming.submit("Compiling", lambda job: warm_up(job.progress), lambda _: None)
+        self.bench.sync()
+
+    def _connect(self) -> None:
+        parts = (
+            self.session,
+            self.overlays,
+            self.insights,
+            self.results,
+            self.warming,
+            *self.visible_lanes,
+        )
+        for signal in (
+            *(part.changed for part in parts),
+            self.bench.synced,
+            self.session.curve_changed,
+        ):
+            signal.connect(self._changed_soon)
+        for lane in (self.tasks, self.batch):
+            lane.failed.connect(self._show_error)
+        self.session.changed.connect(self._back_up_soon)
+        self.session.outdated.connect(self._remove_marker)
+        self.overlays.lane.changed.connect(self._after_overlay)
+        dims, camera = self.viewer.dims.events, self.viewer.scene.camera.events
+        for event in (dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom):
+            self.link(event, self._follow_soon)
+        for event in (self.viewer.layers.selection.events.active, self.viewer.events.theme):
+            self.link(event, self._changed_soon)
+
+    def link(self, event: Any, callback: Callable[..., None]) -> None:
+        """Listen to one of napari's events for as long as the dock is open."""
+        event.connect(callback)
+        self._links.append((event, callback))
+
+    def close(self) -> None:
+        if not self._mailbox.open:
+            return
+        self._mailbox.open = False
+        for timer in (self._redraw, self._follow, self._back_up):
+            with suppress(RuntimeError):  # Qt is already gone when Python exits
+                timer.stop()
+        for lane in self._lanes:
+            lane.changed.block()
+            if lane is not self.files.lane:
+                lane.cancel()
+        for lane in self._lanes:
+            lane.join(2)  # compiling cannot be cut short; that thread ends by itself
+        self.bench.pending = False
+        with suppress(MmnnError):
+            self.files.back_up(now=True)
+        for event, callback in self._links:
+            event.disconnect(callback)
+        for part in (self._keys, self.overlays, self.bench):
+            part.close()
+        _open.discard(self)
+        if not _open:
+            TILE_CACHE.budget = _USUAL_CACHE
+            TILE_CACHE.clear()
+
+    @property
+    def idle(self) -> bool:
+        working = any(lane.job for lane in self._lanes if lane is not self.warming)
+        return not (
+            working or self.bench.pending or self._follow.isActive() or self._redraw.isActive()
+        )
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Bad input becomes a sentence in the dock."""
+        try:
+            yield
+        except MmnnError as error:
+            self._show_error(str(error))
+
+    def swap_tool(self) -> None:
+        with self.reporting():
+            self.bench.use("counter-prototype" if self.bench.tool == "prototype" else "prototype")
+
+    def choose_class(self, class_id: int) -> None:
+        self.session.choose_class(class_id)
+        with self.reporting():
+            self.bench.use(
+                "paint" if self.bench.tool in ("paint", "paint background") else "prototype"
+            )
+
+    def next_class(self) -> None:
+        ids = list(self.session.project.classes)
+        self.choose_class(next((k for k in ids if k > self.session.active_class), ids[0]))
+
+    def step_history(self, by: int) -> None:
+        if self.bench.active:
+            with self.reporting():
+                self.bench.active.step_history(by)
+
+    def suggest_click(self) -> None:
+        self.insights.suggest_click(self._mark)
+
+    def _mark(self, world: np.ndarray) -> None:
+        self._remove_marker()
+        self._marker = Points(
+            [world],
+            name="click here next",
+            face_color="transparent",
+            border_color="yellow",
+            border_width=0.08,
+            canvas_size_limits=(44, 44),
+            units=self.viewer.dims.units,
+        )
+        set_tag(self._marker, output="marker", id=str(self._marker.unique_id))
+        with self.overlays.keeping_selection():
+            self.viewer.add_layer(self._marker)
+        self.session.notify(
+            "The model is least sure inside the yellow ring. Click there with the right tool."
+        )
+
+    def _remove_marker(self) -> None:
+        marker, self._marker = self._marker, None
+        if marker is not None and marker in self.viewer.layers:
+            with self.overlays.keeping_selection():
+                self.viewer.layers.remove(marker)
+
+    def _after_overlay(self) -> None:
+        if not self.overlays.lane.job and self.overlays.complete:
+            self.insights.summarise()
+
+    def _show_error(self, message: str) -> None:
+        self.session.notify(message, error=True)
+
+    def _changed_soon(self, _event: Any = None) -> None:
+        if not self._redraw.isActive() and self._mailbox.open:
+            self._redraw.start()
+
+    def _follow_soon(self, _event: Any = None) -> None:
+        self._follow.start()
+
+    def _back_up_soon(self) -> None:
+        if not self._back_up.isActive() and self._mailbox.open:
+            self._back_up.start()
+
+
+def plugin_of(viewer: ViewerModel) -> Plugin | None:
+    return next((plugin for plugin in _open if plugin.viewer is viewer), None)
+
+
+def _timer(milliseconds: int, action: Callable[[], object]) -> QTimer:
+    timer = QTimer()
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(lambda: action())
+    return timer

@@ -1,0 +1,91 @@
+"""Points layers: their classes, their colours, and which pixels they are on."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from napari.components import Dims
+from napari.layers import Points
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._gui.binding import geometry
+from napari_mmnn._gui.binding.bound_image import BoundImage
+from napari_mmnn._gui.state.session import default_style
+from napari_mmnn._project.project import BACKGROUND_PAINT, ClassStyle
+
+COUNTER_COLOUR = "red"
+CLASS = "class"
+
+
+class Saved(NamedTuple):
+    """A layer's points, in a form that compares by value."""
+
+    places: tuple[tuple[float, ...], ...] = ()
+    classes: tuple[int, ...] = ()
+
+
+def style(colour: str) -> dict[str, object]:
+    # Always the same size on screen, so that points neither vanish nor hide what they are on.
+    return {
+        "face_color": colour,
+        "border_color": "black",
+        "border_width": 0.15,
+        "size": 10,
+        "canvas_size_limits": (11, 11),
+    }
+
+
+def classes_of(layer: Points) -> np.ndarray:
+    if CLASS not in layer.features:
+        return np.ones(len(layer.data), np.int64)
+    try:
+        ids = np.nan_to_num(np.asarray(layer.features[CLASS], float), nan=1)
+    except (TypeError, ValueError):
+        ids = np.full(len(layer.data), -1.0)
+    if not ((ids >= 0) & (ids < BACKGROUND_PAINT) & (ids == np.floor(ids))).all():
+        raise MmnnError(
+            f"The 'class' column of {layer.name!r} must hold whole numbers from 0: correct or rename it."
+        )
+    return ids.astype(np.int64)
+
+
+def set_classes(layer: Points, classes: np.ndarray) -> None:
+    layer.features = layer.features.assign(**{CLASS: np.asarray(classes, np.int64)})
+
+
+def recolour(layer: Points, styles: Mapping[int, ClassStyle]) -> None:
+    from matplotlib.colors import to_rgba_array
+
+    ids = classes_of(layer).tolist()
+    colours = [(styles.get(k) or default_style(k)).colour if k else COUNTER_COLOUR for k in ids]
+    if colours and not np.allclose(layer.face_color, to_rgba_array(colours), atol=1e-3):
+        layer.face_color = to_rgba_array(colours)
+
+
+def save(layer: Points | None) -> Saved:
+    if layer is None:
+        return Saved()
+    return Saved(tuple(map(tuple, layer.data.tolist())), tuple(classes_of(layer).tolist()))
+
+
+def restore(layer: Points, saved: Saved, with_classes: bool) -> None:
+    if save(layer) != saved:
+        layer.selected_data = set()
+        layer.data = np.array(saved.places, float).reshape(-1, layer.ndim)
+        if with_classes:
+            set_classes(layer, np.array(saved.classes))
+
+
+def pixels_of(
+    layer: Points, image: BoundImage, dims: Dims, slices: dict[tuple[float, ...], np.ndarray]
+) -> np.ndarray:
+    """A point with fewer dimensions than the image is on the slice where it was first seen.
+
+    `slices` remembers those.
+    """
+    world = geometry.transformed(geometry.to_world(layer), layer.data)
+    ndim = image.layer.ndim
+    fill: np.ndarray = geometry.with_dimensions(np.array([dims.point]), ndim)
+    if layer.ndim < ndim and len(world):
+        fill = np.array([slices.setdefault(tuple(place), fill[0]) for place in layer.data.tolist()])
+    return image.pixels(geometry.with_dimensions(world, ndim, fill))

@@ -1,0 +1,1 @@
+"""A project: annotated images, classes, settings and the model; and its file."""
