@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -25,3 +27,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def megapixel(data: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The scoreboard's image for timing, and its mask."""
+    from imageio.v3 import imread
+
+    path = sorted(data.glob("chase_db1/images/*.png"))[0]
+    return imread(path), imread(path.parents[1] / "masks" / path.name)
+
+
+def peak_memory() -> float:
+    """MiB, for this process alone. Linux only."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024

@@ -14,3 +14,19 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the real data in ../shared is absent")
     return folder
+
+
+@pytest.fixture
+def mmnn(capsys, tmp_path, monkeypatch):
+    """Runs the command in an empty folder, and gives its exit status and all that it printed."""
+    from napari_mmnn._cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return stop.value.code, printed.out + printed.err
+
+    return run

@@ -63,7 +63,8 @@ def read_examples(
     }.items():
         if files and len(files) != len(images):
             raise MmnnError(
-                f"There are {len(images)} image(s) and {len(files)} {flag}: give one for each image, in the same order."
+                f"There are {len(images)} image(s) and {len(files)} {flag}: give one "
+                "for each image, in the same order."
             )
     examples = []
     for index, path in enumerate(images):

@@ -1,6 +1,7 @@
 """Making a recipe from a sample of the training images, without their annotations."""
 
 import math
+import uuid
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -28,6 +29,7 @@ class Surveyed(NamedTuple):
 
 
 SURVEY_CACHE: Cache[Surveyed] = Cache(64 * 2**20, lambda found: found.sample.nbytes)
+_INTENSITY_CACHE: Cache[tuple[Intensity, list[Exposure | None]]] = Cache(16, lambda _: 1)
 
 
 class Survey:
@@ -52,7 +54,7 @@ class Survey:
             sum(math.prod(shape_of(box)) for box in boxes) == math.prod(image.grid)
             for image, boxes in zip(images, self.boxes, strict=True)
         )
-        self._measured: tuple[int, tuple[Intensity, list[Exposure | None]]] | None = None
+        self._identity = uuid.uuid4()
         if not self.whole:
             self._add_overlooked(annotated, tile)
 
@@ -115,9 +117,8 @@ class Survey:
         return Surveyed(recipe, recipe.squash(values))
 
     def _intensity(self) -> tuple[Intensity, list[Exposure | None]]:
-        if self._measured is None or self._measured[0] != len(self._jobs()):
-            self._measured = len(self._jobs()), self._measure()
-        return self._measured[1]
+        names = tuple((image.content or self._identity, image.axes) for image in self.images)
+        return _INTENSITY_CACHE.get((names, repr(self.boxes), self.normalise), self._measure)
 
     def _measure(self) -> tuple[Intensity, list[Exposure | None]]:
         reference = None
@@ -163,7 +164,8 @@ def _check_channels(images: Sequence[Image]) -> None:
     counts = sorted({image.channels for image in images})
     if len(counts) > 1:
         raise MmnnError(
-            f"The images have different numbers of channels ({counts}): train on images of one kind."
+            f"The images have different numbers of channels ({counts}): "
+            "train on images of one kind."
         )
     if counts[0] > MAX_CHANNELS:
         raise MmnnError(

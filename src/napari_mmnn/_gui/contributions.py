@@ -30,6 +30,7 @@ def beans_and_washers() -> list[LayerData]:
         as_image(scene.image),
         *_samples.bean_clicks(scene),
         paint=scene.gold,
+        holds_classes=True,
     )
     styles = {
         1: ClassStyle(name="bean", colour="#00ffff"),

@@ -4,8 +4,9 @@ import hashlib
 import itertools
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -78,8 +79,11 @@ class Patch:
             cycle = np.arange(span.start, span.stop) % (2 * size)
             self._indices.append(np.minimum(cycle, 2 * size - 1 - cycle))
         self._stored = tuple(slice(int(i.min()), int(i.max()) + 1) for i in self._indices)
-        self._box = box
-        self._pixels = image.read(self._stored)[:, 0]
+        self._image, self._box = image, box
+
+    @cached_property
+    def _pixels(self) -> np.ndarray:
+        return self._image.read(self._stored)[:, 0]
 
     def mirrored(self) -> np.ndarray:
         """(C, Z, Y, X); past the border the image is mirrored (b a | a b)."""
@@ -95,8 +99,10 @@ class Patch:
             view[targets] = view[sources[targets]]
         return block
 
-    def digest(self) -> bytes:
+    def digest(self) -> Hashable:
         """Names the content, so that a cache cannot go stale when pixels change in place."""
+        if self._image.content is not None:
+            return self._image.content, self._image.axes, repr(self._box)
         order = np.argsort(self._pixels.strides)[::-1]  # as they lie in memory: a quick copy
         layout = (self._box[1:], self._pixels.shape, self._pixels.dtype.str, order.tolist())
         digest = hashlib.sha256(repr(layout).encode())

@@ -1,7 +1,7 @@
 """`Image`: NumPy, dask and zarr arrays behind one way of reading them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,7 +23,8 @@ class Image:
     """An array whose axes have names. Build one with `as_image`, which checks it.
 
     `spacing` and `origin` are keyed by axis letter and hold only what is known. Lengths are in
-    `unit` ("µm", or None where nobody said), and time is in seconds.
+    `unit` ("µm", or None where nobody said), and time is in seconds. `content`, if given,
+    names exactly these pixels, and spares the caches from reading them to find out.
     """
 
     data: Any
@@ -31,6 +32,7 @@ class Image:
     spacing: Mapping[str, float] = field(default_factory=dict)
     unit: str | None = None
     origin: Mapping[str, float] = field(default_factory=dict)
+    content: Hashable = None
 
     def size(self, axis: str) -> int:
         return int(self.data.shape[self.axes.index(axis)]) if axis in self.axes else 1
@@ -76,7 +78,7 @@ class Image:
 
     def like(self, data: Any, axes: str | None = None) -> "Image":
         """Another array on this image's grid: by default labels, with no channel axis."""
-        return replace(self, data=data, axes=axes or self.label_axes)
+        return replace(self, data=data, axes=axes or self.label_axes, content=None)
 
     def to_grid(self, points: np.ndarray) -> np.ndarray:
         """(n, label axes) coordinates as (n, 4) coordinates along T, Z, Y and X."""

@@ -15,8 +15,9 @@ from napari_mmnn._network.layers import Network
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.presets import labelled_sample
-from napari_mmnn._training.problem import Problem, Sample, best_cut, best_cuts
+from napari_mmnn._training.problem import Problem, Sample
 from napari_mmnn._training.settings import Settings
+from napari_mmnn._training.thresholds import best_cut, best_cuts
 
 Weight = tuple[int, int, int]
 """Layer, neuron and input, each counted from 0."""
@@ -126,7 +127,7 @@ def landscape(
         if measure == "objective":
             return np.einsum("ksp,kp->s", network[-1].activate(z), problem.signs)
         evidence = parts.decision.orientation * network[-1].evidence(z)
-        return best_cuts(evidence, problem.truth, problem.shares, may_invert=False)[0]
+        return best_cuts(evidence, problem.truth, problem.shares, may_invert=False)[:, 0]
 
     values = np.array(list(map_on_cores(row, slow.tolist(), progress)))
     return Landscape(

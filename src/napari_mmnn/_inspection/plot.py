@@ -46,7 +46,8 @@ def plot(
 
     if kind not in get_args(Kind) or measure not in get_args(Measure):
         raise MmnnError(
-            f"Choose a plot from {', '.join(get_args(Kind))}, and a measure from accuracy, objective."
+            f"Choose a plot from {', '.join(get_args(Kind))}, and a "
+            "measure from accuracy, objective."
         )
     if example is None and kind not in ("network", "curve"):
         raise MmnnError(f"The plot {kind!r} needs an image: give an example.")

@@ -115,7 +115,8 @@ def _reader(path: Path) -> ModuleType:
         if suffix not in FROM_EXTRA:
             raise
         raise MmnnError(
-            f"Reading {path} needs the extra 'formats': in the checkout, run pip install \".[formats]\"."
+            f"Reading {path} needs the extra 'formats': in the checkout, run "
+            'pip install ".[formats]".'
         ) from error
 
 

@@ -18,11 +18,15 @@ MAX_FRAME_PIXELS = 2**28
 
 
 class ObjectSettings(Schema):
-    min_size: int = Field(0, ge=0, description="Objects with fewer pixels (or voxels) are dropped.")
-    fill_holes: bool = Field(False, description="Background enclosed by an object joins it.")
-    split: bool = Field(False, description="Cut touching objects apart at their necks.")
+    min_size: int = Field(
+        default=0, ge=0, description="Objects with fewer pixels (or voxels) are dropped."
+    )
+    fill_holes: bool = Field(
+        default=False, description="Background enclosed by an object joins it."
+    )
+    split: bool = Field(default=False, description="Cut touching objects apart at their necks.")
     split_depth: float = Field(
-        1,
+        default=1,
         gt=0,
         le=100,
         description="How much narrower than an object a neck must be to be cut, in pixels of "

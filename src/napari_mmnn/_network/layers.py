@@ -34,9 +34,9 @@ class NeuronLayer(Schema):
 
     names: tuple[str, ...] = Field(min_length=1, max_length=MAX_NEURONS)
     similarity: Similarity = "coincidence"
-    strictness: float = Field(1, gt=0, le=100)
+    strictness: float = Field(default=1, gt=0, le=100)
     activation: Activation = "linear"
-    slope: float = Field(1, gt=0, le=1e9)
+    slope: float = Field(default=1, gt=0, le=1e9)
     offsets: Numbers | None = None
     trained: bool = False
     gains: Numbers | None = None

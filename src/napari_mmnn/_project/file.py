@@ -41,6 +41,7 @@ class _SavedSheet(Schema):
     points: Numbers
     classes: tuple[int, ...]
     corner: tuple[int, ...]
+    holds_classes: bool
 
 
 class _SavedProject(Schema):
@@ -84,7 +85,8 @@ def save_project(
             if sheet.paint is not None:
                 if math.prod(sheet.paint.shape) > _MOST_PAINT_PIXELS:
                     raise MmnnError(
-                        f"The gold standard of {sheet.name!r} is too large for a project: save the model."
+                        f"The gold standard of {sheet.name!r} is too large for a "
+                        "project: save the model."
                     )
                 _write_array(archive, f"paint-{index}.npy", np.asarray(sheet.paint))
             if sheet.sources or sheet.missing:
@@ -144,6 +146,7 @@ def _describe(sheet: Sheet, folder: Path) -> _SavedSheet:
         points=sheet.points,
         classes=tuple(sheet.classes.tolist()),
         corner=sheet.corner,
+        holds_classes=sheet.holds_classes,
     )
 
 
@@ -166,6 +169,7 @@ def _restore(saved: _SavedSheet, archive: zipfile.ZipFile, index: int, folder: P
         classes=np.array(saved.classes, np.int64),
         paint=_read_array(archive, f"paint-{index}.npy"),
         corner=saved.corner,
+        holds_classes=saved.holds_classes,
         sources=sources,
         world=saved.world,
         missing=missing,

@@ -33,7 +33,8 @@ class Sheet:
     """One image and its annotations, in its pixels.
 
     `paint` is the gold standard as a Labels layer holds it, and may cover only a part of the
-    image, from `corner` on. `world` is the affine matrix from label axes to the viewer's world.
+    image, from `corner` on. With `holds_classes` its ids are known to be classes, not objects.
+    `world` is the affine matrix from label axes to the viewer's world.
     A `missing` image is a blank of the right shape. `key` changes whenever the content does.
     """
 
@@ -43,6 +44,7 @@ class Sheet:
     classes: np.ndarray
     paint: Any = None
     corner: tuple[int, ...] = ()
+    holds_classes: bool = False
     sources: Sequence[Source] = ()
     world: np.ndarray | None = None
     missing: bool = False
@@ -62,6 +64,7 @@ class PaintedGold:
     def __init__(self, sheet: Sheet, unpainted: Unpainted) -> None:
         self._paint, self._unpainted = sheet.paint, -1 if unpainted == "unknown" else 0
         self.shape, self.dtype = sheet.image.label_shape, np.dtype(np.int64)
+        self.holds_classes = sheet.holds_classes
         corner = sheet.corner or (0,) * len(self.shape)
         self._box = tuple(
             slice(at, at + size) for at, size in zip(corner, sheet.paint.shape, strict=True)
@@ -100,7 +103,8 @@ class Project:
         for sheet in self.annotated:
             if sheet.missing:
                 raise MmnnError(
-                    f"The image {sheet.name!r} is missing: put its file back, or beside the project."
+                    f"The image {sheet.name!r} is missing: put its file "
+                    "back, or beside the project."
                 )
             try:
                 examples.append(

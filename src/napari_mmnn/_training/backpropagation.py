@@ -11,10 +11,12 @@ from napari_mmnn._network.gradients import through_activation, through_similarit
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.monitor import Monitor
-from napari_mmnn._training.problem import Problem, best_cut
+from napari_mmnn._training.problem import Problem
+from napari_mmnn._training.thresholds import best_cut
 
-_SHARPNESS = (2.0, 24.0)  # at the first and the last step, per typical size of a neuron's value
+_SHARPNESS = (4.0, 60.0)  # at the first and the last step, per typical size of a neuron's value
 _CHECK_EVERY = 4
+_STRIDE = 2  # at first, in rates; it then falls nearly to nothing
 
 
 def backpropagate(
@@ -29,7 +31,9 @@ def backpropagate(
     cut = None
     for step, sharpness in enumerate(np.geomspace(*_SHARPNESS, steps), 1):
         gradient, cut = _gradient(problem, problem.with_vector(vector), sharpness, cut)
-        vector = vector + rate * min(1, 1.55 - 1.5 * step / steps) * adam.direction(gradient)
+        vector = vector + _STRIDE * rate * min(1, 1.55 - 1.5 * step / steps) * adam.direction(
+            gradient
+        )
         if step % _CHECK_EVERY == 0 or step == steps:
             cut = None
             monitor.record(vector, *problem.assess(vector))

@@ -53,6 +53,8 @@ class Gold:
                     self._counts.append((index, box, counts))
                     found.update(counts)
         clicked = {int(k) for example in examples for k in example.classes}
+        if ids == "auto" and any(getattr(e.gold, "holds_classes", False) for e in examples):
+            ids = "classes"
         self.single_class = _single_class(set(found), clicked, ids)
         self.sizes = self._by_class(found)
         if max(self.sizes, default=0) > MAX_CLASS_ID:
@@ -123,11 +125,12 @@ def _single_class(found: set[int], clicked: set[int], ids: str) -> int | None:
         raise MmnnError(
             "A gold standard of objects has one class, and the points have several: give class ids."
         )
-    if ids == "objects" or len(clicked) == 1:
+    few = len(found) <= MOST_CLASSES
+    if ids == "objects" or (len(clicked) == 1 and not (few and clicked < found)):
         return min(clicked, default=1)
-    if len(found) <= MOST_CLASSES or found <= clicked:
+    if len(clicked) != 1 and (few or found <= clicked):
         return None
-    if clicked:
+    if len(clicked) > 1:
         raise MmnnError(
             f"The gold standard has {len(found)} ids and the points have {len(clicked)} classes: "
             "give a gold standard of class ids, or set gold_ids to 'classes'."
@@ -138,4 +141,4 @@ def _single_class(found: set[int], clicked: set[int], ids: str) -> int | None:
         MmnnWarning,
         stacklevel=2,
     )
-    return 1
+    return min(clicked, default=1)

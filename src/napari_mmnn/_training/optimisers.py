@@ -8,11 +8,12 @@ from napari_mmnn._errors import Cancelled
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._training.backpropagation import backpropagate
 from napari_mmnn._training.monitor import Monitor
-from napari_mmnn._training.problem import Cut, Problem, Sample
+from napari_mmnn._training.problem import Problem, Sample
 from napari_mmnn._training.settings import Settings
+from napari_mmnn._training.thresholds import Cut
 
 # (starts, steps) unless the user says otherwise
-_EFFORT = {"backpropagation": (1, 80), "finite-differences": (10, 30), "annealing": (1, 100)}
+_EFFORT = {"backpropagation": (2, 80), "finite-differences": (10, 30), "annealing": (1, 100)}
 
 
 def optimise(
@@ -28,13 +29,16 @@ def optimise(
     with suppress(Cancelled, KeyboardInterrupt):
         _search(problem, settings, monitor, rng)
     visited = [step for run in monitor.runs[earlier:] for step in run]
-    if settings.optimiser == "backpropagation":
-        vector = max(reversed(visited), key=lambda step: step[2])[0]
-    else:
-        vector = max(visited, key=lambda step: step[1])[0]
-    trained = tuple(layer.changed() for layer in problem.with_vector(vector))
-    cut = whole.cut(trained)
-    return (trained, cut) if cut.accuracy >= initial.accuracy else (network, initial)
+    candidates = [max(reversed(visited), key=lambda step: step[2])]
+    if settings.optimiser == "finite-differences":
+        # The paper takes the highest A, which for a linear output need not be the most accurate.
+        candidates.insert(0, max(visited, key=lambda step: step[1]))
+    for vector, _, _ in candidates:
+        trained = tuple(layer.changed() for layer in problem.with_vector(vector))
+        cut = whole.cut(trained)
+        if cut.accuracy >= initial.accuracy:
+            return trained, cut
+    return network, initial
 
 
 def _search(

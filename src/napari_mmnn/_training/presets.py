@@ -16,9 +16,10 @@ from napari_mmnn._training.auto_tuning import TUNING
 from napari_mmnn._training.gold import Pixels
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.optimisers import optimise
-from napari_mmnn._training.problem import Cut, Sample, best_cut
+from napari_mmnn._training.problem import Sample
 from napari_mmnn._training.prototypes import typical_pixels
 from napari_mmnn._training.settings import JOINING
+from napari_mmnn._training.thresholds import Cut, best_cut
 
 _FOUND_PER_CLASS = 3
 

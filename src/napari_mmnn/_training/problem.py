@@ -1,12 +1,13 @@
 """A network, the pixels it is trained on, and how good a choice of its weights is."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
+from napari_mmnn._training.thresholds import Cut, best_cut
 
 
 class Sample(NamedTuple):
@@ -34,46 +35,6 @@ class Sample(NamedTuple):
         """They sum to 1, with an equal share for each class."""
         sizes = np.bincount(self.truth, self.weights)
         return self.weights / sizes[self.truth] / np.count_nonzero(sizes)
-
-
-class Cut(NamedTuple):
-    accuracy: float
-    cut: float
-    orientation: Literal[1, -1]
-
-
-def best_cut(
-    evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray, may_invert: bool = True
-) -> Cut:
-    """The threshold on (outputs, n) evidence with the best balanced accuracy."""
-    accuracy, cut, inverted = best_cuts(evidence[:, None], truth, shares, may_invert)
-    return Cut(float(accuracy[0]), float(cut[0]), -1 if inverted[0] else 1)
-
-
-def best_cuts(
-    evidence: np.ndarray, truth: np.ndarray, shares: np.ndarray, may_invert: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`best_cut` for (outputs, networks, n) evidence: accuracies, cuts, and which to invert."""
-    single = len(evidence) == 1
-    strongest = evidence[0] if single else evidence.max(axis=0)
-    right_above = (truth == 1)[None] if single else evidence.argmax(axis=0) + 1 == truth
-    # Moving a pixel below the cut wins its share if it is background, and loses it if it was right.
-    change = np.broadcast_to(shares * ((truth == 0) * 1.0 - right_above), strongest.shape)
-    order = np.argsort(strongest, axis=1)
-    rows = np.arange(len(order))
-    ordered = strongest[rows[:, None], order]
-    accuracy = np.empty((len(order), len(truth) + 1))
-    accuracy[:, 0] = right_above @ shares
-    accuracy[:, 1:] = change[rows[:, None], order]
-    np.cumsum(accuracy, axis=1, out=accuracy)
-    merit = np.maximum(accuracy, 1 - accuracy - 1e-9) if single and may_invert else accuracy.copy()
-    merit[:, 1:-1][ordered[:, 1:] == ordered[:, :-1]] = -1  # no cut between equal values
-    best = merit.argmax(axis=1)
-    below = np.where(best > 0, ordered[rows, best - 1], ordered[:, 0] - 1e-3)
-    above = np.where(best < len(truth), ordered[rows, best % len(truth)], ordered[:, -1] + 1e-3)
-    found = accuracy[rows, best]
-    inverted = merit[rows, best] > found
-    return np.where(inverted, 1 - found, found), (below.astype(float) + above) / 2, inverted
 
 
 class Problem:

@@ -19,84 +19,108 @@ class LayerPlan(Schema):
     """One layer of a custom architecture."""
 
     width: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=MAX_NEURONS,
         description="Left out: one neuron a point in the first layer, else one a class.",
     )
     similarity: Similarity = Field(
-        "coincidence",
+        default="coincidence",
         description="'inner' is the ordinary inner product, and 'maximum' the paper's OR.",
     )
-    strictness: float = Field(1, gt=0, le=100, description="D: the power of the Jaccard index.")
-    activation: Activation = Field("linear", description="What the similarity passes through.")
-    slope: float = Field(10, gt=0, le=1e9, description="a: the steepness of a sigmoid.")
-    offset: float = Field(0, ge=-1e6, le=1e6, description="b: added before the activation.")
-    trained: bool | None = Field(None, description="Left out: every layer but the first.")
+    strictness: float = Field(
+        default=1, gt=0, le=100, description="D: the power of the Jaccard index."
+    )
+    activation: Activation = Field(
+        default="linear", description="What the similarity passes through."
+    )
+    slope: float = Field(default=10, gt=0, le=1e9, description="a: the steepness of a sigmoid.")
+    offset: float = Field(default=0, ge=-1e6, le=1e6, description="b: added before the activation.")
+    trained: bool | None = Field(default=None, description="Left out: every layer but the first.")
     weights: Matrix | None = None
 
 
 class Settings(Schema):
-    preset: Preset | Literal["custom"] = Field(
-        "auto", description="'auto' needs no parameters. The others are the paper's networks."
+    preset: Literal[Preset, "custom"] = Field(
+        default="auto",
+        description="'auto' needs no parameters. The others are the paper's networks.",
     )
-    layers: tuple[LayerPlan, ...] = Field((), max_length=MAX_LAYERS)
+    layers: tuple[LayerPlan, ...] = Field(default=(), max_length=MAX_LAYERS)
     weights: dict[int, Matrix] = {}
     slicewise: bool = Field(
-        False, description="Treat each slice of a stack on its own, in place of 3D filters."
+        default=False, description="Treat each slice of a stack on its own, in place of 3D filters."
     )
     normalise: bool = Field(
-        False,
+        default=False,
         description="Match each image's 1st and 99th percentiles to the training images', for "
         "batches whose exposure or stain varies. An empty image then no longer stays empty.",
     )
     gold_ids: Literal["auto", "classes", "objects"] = Field(
-        "auto",
+        default="auto",
         description="Whether the gold standard's ids are classes, or objects of a single class.",
     )
     features: Literal["discs", "multiscale"] = Field(
-        "discs", description="The paper's discs of raw values, or the filters that 'auto' uses."
+        default="discs",
+        description="The paper's discs of raw values, or the filters that 'auto' uses.",
     )
     radius: int = Field(
-        3, ge=0, le=MAX_RADIUS, description="r: the radius of the disc of values, in pixels."
+        default=3,
+        ge=0,
+        le=MAX_RADIUS,
+        description="r: the radius of the disc of values, in pixels.",
     )
-    sort: bool = Field(True, description="Sort each disc's values, so direction does not matter.")
+    sort: bool = Field(
+        default=True, description="Sort each disc's values, so direction does not matter."
+    )
     colour: Literal["auto", "hsv", "rgb", "lab", "raw"] = Field(
-        "auto",
+        default="auto",
         description="'auto' is HSV for three channels, else raw values. Hue wraps at red, so use "
         "RGB or Lab for red objects.",
     )
     strictness: float = Field(
-        5, gt=0, le=100, description="D: the higher, the closer a pixel must be to a prototype."
+        default=5,
+        gt=0,
+        le=100,
+        description="D: the higher, the closer a pixel must be to a prototype.",
     )
-    slope: float = Field(5000, gt=0, le=1e9, description="a: the steepness of the sigmoids.")
-    offset: float = Field(0, ge=-1, le=1, description="b: added to the similarity in a sigmoid.")
-    threshold: float | None = Field(None, description="T: left out, it is chosen for you.")
+    slope: float = Field(
+        default=5000, gt=0, le=1e9, description="a: the steepness of the sigmoids."
+    )
+    offset: float = Field(
+        default=0, ge=-1, le=1, description="b: added to the similarity in a sigmoid."
+    )
+    threshold: float | None = Field(default=None, description="T: left out, it is chosen for you.")
     optimiser: Optimiser = Field(
-        "backpropagation",
+        default="backpropagation",
         description="'finite-differences' is the paper's ascent; 'none' keeps the initial weights.",
     )
     objective: Literal["balanced", "A"] = Field(
-        "balanced",
+        default="balanced",
         description="The paper's A sums over pixels and so favours the larger class; 'balanced' "
         "takes the mean of each class.",
     )
     train_first_layer: bool = Field(
-        False, description="Let the first layer move away from the clicked pixels' features."
+        default=False,
+        description="Let the first layer move away from the clicked pixels' features.",
     )
     starts: int | None = Field(
-        None, ge=1, le=1000, description="P: the initial weights, then random starts."
+        default=None, ge=1, le=1000, description="P: the initial weights, then random starts."
     )
-    steps: int | None = Field(None, ge=1, le=100_000, description="The most steps from a start.")
-    rate: float = Field(0.05, gt=0, le=10, description="The size of a step.")
-    difference: float = Field(0.01, gt=0, le=1, description="δw: the finite difference.")
+    steps: int | None = Field(
+        default=None, ge=1, le=100_000, description="The most steps from a start."
+    )
+    rate: float = Field(default=0.05, gt=0, le=10, description="The size of a step.")
+    difference: float = Field(default=0.01, gt=0, le=1, description="δw: the finite difference.")
     tolerance: float = Field(
-        1e-6, ge=0, le=1, description="T_A: an ascent stops when A per pixel changes less."
+        default=1e-6, ge=0, le=1, description="T_A: an ascent stops when A per pixel changes less."
     )
     subsample: int = Field(
-        10, ge=1, le=1000, description="Train on one pixel in this many along Y and along X."
+        default=10,
+        ge=1,
+        le=1000,
+        description="Train on one pixel in this many along Y and along X.",
     )
-    seed: int = Field(0, ge=0, lt=2**32, description="The same seed repeats a run.")
+    seed: int = Field(default=0, ge=0, lt=2**32, description="The same seed repeats a run.")
 
     def non_default(self) -> dict[str, Any]:
         return {"preset": self.preset} | self.model_dump(mode="json", exclude_defaults=True)

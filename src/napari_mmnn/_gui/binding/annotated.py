@@ -79,7 +79,7 @@ class Annotated:
 
     def create(self, role: Role) -> Any:
         """The layer for `role`, added if there is none."""
-        if role not in self.layers:
+        if role not in self.layers or self.layers[role] not in self.viewer.layers:
             view = self.image.view()
             layer: Layer
             if role == "gold standard":
@@ -94,13 +94,13 @@ class Annotated:
                 layer = Labels(
                     blank, name=role, opacity=0.5, **self.image.placement(corner_of(box))
                 )
-                set_tag(layer, corner=corner_of(box), part=not whole)
+                set_tag(layer, corner=corner_of(box), part=not whole, holds_classes=True)
             else:
                 colour = "cyan" if role == "prototypes" else points.COUNTER_COLOUR
                 layer = Points(
                     ndim=len(self.image.overlay_axes),
                     name=role,
-                    **points.style(colour),
+                    **points.style(colour, view),
                     **self.image.placement(),
                 )
             set_tag(layer, ours=True)
@@ -137,10 +137,23 @@ class Annotated:
             classes=which,
             paint=self.painted.data,
             corner=self.painted.corner,
+            holds_classes=self.holds_classes,
             sources=self.image.sources(),
             world=self.image.label_to_world(),
-            key=(self.image.key, where.tobytes(), which.tobytes(), self.painted.key),
+            key=(
+                self.image.key,
+                where.tobytes(),
+                which.tobytes(),
+                self.painted.key,
+                self.painted.key and self.holds_classes,
+            ),
         )
+
+    @property
+    def holds_classes(self) -> bool:
+        """The dock's tools paint class ids; the user's own layer may number objects."""
+        gold = self.layers.get("gold standard")
+        return bool(gold and tag_of(gold).get("holds_classes"))
 
     def hide(self) -> None:
         for layer in (*self.image.layers, *self.layers.values()):
@@ -212,18 +225,12 @@ class Annotated:
     def _on_points(self, event: Any) -> None:
         if self._quiet or str(event.action).endswith("ing"):
             return
-        layer, rows = event.source, list(event.data_indices)
+        layer: Points = event.source
+        rows = list(event.data_indices)
         # napari counts from the end for points that were just added one by one.
-        if (
-            layer is self.layers.get("prototypes")
-            and str(event.action) == "added"
-            and max(rows, default=0) < 0
-        ):
-            classes = np.array(
-                layer.features.get(points.CLASS, np.ones(len(layer.data), int)), object
-            )
-            classes[rows] = self._new_class()
-            layer.features = layer.features.assign(**{points.CLASS: list(classes)})
+        by_hand = str(event.action) == "added" and max(rows, default=0) < 0
+        if by_hand and layer is self.layers.get("prototypes"):
+            points.give_class(layer, rows, self._new_class())
         self._changed()
 
     def _on_paint(self, _event: Any = None) -> None:

@@ -17,6 +17,8 @@ from napari_mmnn._image.channels import Channels
 from napari_mmnn._image.view import GRID_AXES, Box, Image, as_image, checked_axes, rearrange
 from napari_mmnn._project.sources import Identity, Source, identify
 
+_ALWAYS_CHECKED_BYTES = 2**23  # one checksum of so few is quicker than one for every tile
+
 
 class BoundImage:
     """`axes` names the first layer's own dimensions, which leave out those of RGB."""
@@ -79,7 +81,11 @@ class BoundImage:
         if len(self.layers) > 1:
             data, axes = Channels([geometry.finest(layer) for layer in self.layers]), "C" + axes
         spacing, unit = self._calibration()
-        return replace(as_image(data, axes, spacing), unit=unit)
+        content = None
+        if self.in_memory and math.prod(data.shape) * data.dtype.itemsize <= _ALWAYS_CHECKED_BYTES:
+            self._prints.clear()
+            content = tuple(map(self._print, self.layers))
+        return replace(as_image(data, axes, spacing), unit=unit, content=content)
 
     def sources(self) -> list[Source]:
         """Empty unless every layer is what its file holds."""

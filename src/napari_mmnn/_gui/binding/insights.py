@@ -141,7 +141,8 @@ class Insights:
             model, accuracy = self.landscape.model_at(x, y)
             self.session.preview(model)
             self.session.notify(
-                f"Preview of the weights ({x:.2f}, {y:.2f}): balanced accuracy {100 * accuracy:.1f} % on training pixels."
+                f"Preview of the weights ({x:.2f}, {y:.2f}): balanced accuracy "
+                f"{100 * accuracy:.1f} % on training pixels."
             )
 
     def _forget(self) -> None:

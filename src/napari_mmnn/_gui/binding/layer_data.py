@@ -62,6 +62,7 @@ def sheet_layers(sheet: Sheet, token: str) -> list[LayerData]:
         options = tagged(
             "gold standard",
             corner=tuple(image.to_grid(corner[None])[0].tolist()),
+            holds_classes=sheet.holds_classes,
             part=sheet.paint.shape != image.label_shape,
         )
         options["translate"] = placement["translate"] + placement["scale"] * corner
@@ -71,7 +72,7 @@ def sheet_layers(sheet: Sheet, token: str) -> list[LayerData]:
         ("counter-prototypes", points.COUNTER_COLOUR, sheet.classes == 0),
         ("prototypes", "cyan", sheet.classes > 0),
     ):
-        options = tagged(role) | points.style(colour) | {"ndim": len(image.label_axes)}
+        options = tagged(role) | points.style(colour, image) | {"ndim": len(image.label_axes)}
         if role == "prototypes":
             options["features"] = {points.CLASS: sheet.classes[own]}
         layers.append((np.array(sheet.points[own], float), options, "points"))

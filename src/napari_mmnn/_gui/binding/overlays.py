@@ -190,14 +190,16 @@ class Overlays:
             **image.placement(corner_of(self.region)),
         )
         set_tag(layer, output=name, id=str(layer.unique_id))
-        # Above the image and other outputs, but below the points, so that those stay in sight.
-        stack = list(self.viewer.layers)
-        below = [*image.layers, *self.layers.values()]
-        self.viewer.layers.insert(
-            1 + max(k for k, x in enumerate(stack) if any(x is y for y in below)), layer
-        )
+        layer.name_overlay.visible = name.startswith(NEURON)  # tells them apart in the grid
+        self.insert(layer, image)
         self.layers[name] = layer
         self._watch(layer, True)
+
+    def insert(self, layer: Layer, image: BoundImage) -> None:
+        """Above the image and other outputs, but below the points, so that those stay in sight."""
+        stack = self.viewer.layers
+        below = [k for k, other in enumerate(stack) if is_output(other) or other in image.layers]
+        stack.insert(max(below) + 1, layer)
 
     def _blank(self, name: str) -> None:
         layer = self.layers[name]
@@ -280,8 +282,7 @@ class Overlays:
 
 
 def _fit_contrast(layer: ImageLayer, values: np.ndarray) -> None:
-    sample = values[..., ::3, ::3]
-    low, high = float(sample.min()), float(sample.max())
+    low, high = float(values.min()), float(values.max())
     limit = max(-low, high)
     limits = (-limit, limit) if low < 0 else (low, high if high > low else low + 1)
     layer.colormap = _SIGNED if low < 0 else "gray"

@@ -1,5 +1,6 @@
 """Everything behind one dock, from when it opens until it closes."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,14 +11,13 @@ import psutil
 from napari.components import ViewerModel
 from napari.layers import Points
 from psygnal import Signal
-from qtpy.QtCore import QObject, Qt, QTimer
-from qtpy.QtCore import Signal as QtSignal
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.source import TILE_CACHE
 from napari_mmnn._gui.binding.files import Files
 from napari_mmnn._gui.binding.insights import Insights
 from napari_mmnn._gui.binding.keys import Keys
+from napari_mmnn._gui.binding.mailbox import Mailbox, timer
 from napari_mmnn._gui.binding.overlays import Overlays
 from napari_mmnn._gui.binding.results import Results
 from napari_mmnn._gui.binding.tags import set_tag
@@ -27,26 +27,9 @@ from napari_mmnn._gui.state.session import Session
 from napari_mmnn._gui.state.warm_up import warm_up
 
 _USUAL_CACHE = TILE_CACHE.budget
+_ONE_FRAME_SECONDS = 0.1
+_ONE_FRAME_FEATURES = 1.2e8  # pixels × features that usually take less than that
 _open: "weakref.WeakSet[Plugin]" = weakref.WeakSet()
-
-
-class _Mailbox(QObject):
-    """Carries functions from any thread to the GUI thread."""
-
-    arrived = QtSignal(object)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.open = True
-        self.arrived.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
-
-    def post(self, action: Callable[[], None]) -> None:
-        if self.open:
-            self.arrived.emit(action)
-
-    def _deliver(self, action: Callable[[], None]) -> None:
-        if self.open:
-            action()
 
 
 class Plugin:
@@ -55,7 +38,7 @@ class Plugin:
     changed = Signal()
 
     def __init__(self, viewer: ViewerModel) -> None:
-        self.viewer, self._mailbox = viewer, _Mailbox()
+        self.viewer, self._mailbox = viewer, Mailbox()
         post = self._mailbox.post
         self.session = Session(post)
         self.tasks, self.batch, self.warming = Lane(post), Lane(post), Lane(post)
@@ -66,10 +49,11 @@ class Plugin:
         self.files = Files(self.bench, post)
         self.visible_lanes = self.session.lane, self.tasks, self.batch, self.overlays.lane
         self._lanes = *self.visible_lanes, *self.insights.lanes, self.files.lane, self.warming
+        self._hurry = False
         self._marker: Points | None = None
-        self._redraw = _timer(60, self.changed.emit)
-        self._follow = _timer(80, self.overlays.follow_view)
-        self._back_up = _timer(1500, self.files.back_up)
+        self._redraw = timer(60, self.changed.emit)
+        self._follow = timer(80, self.overlays.follow_view)
+        self._back_up = timer(1500, self.files.back_up)
         self._keys = Keys(
             viewer,
             {
@@ -108,6 +92,8 @@ class Plugin:
             lane.failed.connect(self._show_error)
         self.session.changed.connect(self._back_up_soon)
         self.session.outdated.connect(self._remove_marker)
+        self.session.outdated.connect(self._hurry_soon)
+        self.bench.settled.connect(self._await_quick_result)
         self.overlays.lane.changed.connect(self._after_overlay)
         dims, camera = self.viewer.dims.events, self.viewer.scene.camera.events
         for event in (dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom):
@@ -124,9 +110,9 @@ class Plugin:
         if not self._mailbox.open:
             return
         self._mailbox.open = False
-        for timer in (self._redraw, self._follow, self._back_up):
+        for pending in (self._redraw, self._follow, self._back_up):
             with suppress(RuntimeError):  # Qt is already gone when Python exits
-                timer.stop()
+                pending.stop()
         for lane in self._lanes:
             lane.changed.block()
             if lane is not self.files.lane:
@@ -154,8 +140,10 @@ class Plugin:
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
-        """Bad input becomes a sentence in the dock."""
+        """Around a user's action: it sees the layers as they are, and bad input gets a sentence."""
         try:
+            if self.bench.pending:
+                self.bench.sync()
             yield
         except MmnnError as error:
             self._show_error(str(error))
@@ -181,7 +169,8 @@ class Plugin:
                 self.bench.active.step_history(by)
 
     def suggest_click(self) -> None:
-        self.insights.suggest_click(self._mark)
+        with self.reporting():
+            self.insights.suggest_click(self._mark)
 
     def _mark(self, world: np.ndarray) -> None:
         self._remove_marker()
@@ -191,7 +180,8 @@ class Plugin:
             face_color="transparent",
             border_color="yellow",
             border_width=0.08,
-            canvas_size_limits=(44, 44),
+            size=44 / self.viewer.scene.camera.zoom,
+            canvas_size_limits=(2, 200),
             units=self.viewer.dims.units,
         )
         set_tag(self._marker, output="marker", id=str(self._marker.unique_id))
@@ -206,6 +196,23 @@ class Plugin:
         if marker is not None and marker in self.viewer.layers:
             with self.overlays.keeping_selection():
                 self.viewer.layers.remove(marker)
+
+    def _hurry_soon(self) -> None:
+        model, sheet = self.session.model, self.bench.sheet
+        small = model and sheet and math.prod(sheet.image.grid) * model._parts.features.size
+        if small and small <= _ONE_FRAME_FEATURES and not (model and model.trajectories):
+            self._hurry = True
+
+    def _await_quick_result(self) -> None:
+        """A quick result is drawn in the same frame as its click.
+
+        Drawing the click first would take the cores from it, where there is no graphics card.
+        """
+        hurry, self._hurry = self._hurry, False
+        if hurry and not self.warming.job:
+            self._mailbox.deliver_while(
+                lambda: self.session.lane.job or self.overlays.lane.job, _ONE_FRAME_SECONDS
+            )
 
     def _after_overlay(self) -> None:
         if not self.overlays.lane.job and self.overlays.complete:
@@ -222,17 +229,9 @@ class Plugin:
         self._follow.start()
 
     def _back_up_soon(self) -> None:
-        if not self._back_up.isActive() and self._mailbox.open:
+        if self._mailbox.open:
             self._back_up.start()
 
 
 def plugin_of(viewer: ViewerModel) -> Plugin | None:
     return next((plugin for plugin in _open if plugin.viewer is viewer), None)
-
-
-def _timer(milliseconds: int, action: Callable[[], object]) -> QTimer:
-    timer = QTimer()
-    timer.setSingleShot(True)
-    timer.setInterval(milliseconds)
-    timer.timeout.connect(lambda: action())
-    return timer

@@ -11,6 +11,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding import geometry
 from napari_mmnn._gui.binding.bound_image import BoundImage
 from napari_mmnn._gui.state.session import default_style
+from napari_mmnn._image.view import Image
 from napari_mmnn._project.project import BACKGROUND_PAINT, ClassStyle
 
 COUNTER_COLOUR = "red"
@@ -24,15 +25,11 @@ class Saved(NamedTuple):
     classes: tuple[int, ...] = ()
 
 
-def style(colour: str) -> dict[str, object]:
-    # Always the same size on screen, so that points neither vanish nor hide what they are on.
-    return {
-        "face_color": colour,
-        "border_color": "black",
-        "border_width": 0.15,
-        "size": 10,
-        "canvas_size_limits": (11, 11),
-    }
+def style(colour: str, image: Image) -> dict[str, object]:
+    """Easy to see with the whole image on screen, and no larger when zoomed in."""
+    size = float(np.clip(max(image.grid[2:]) / 40, 2, 50))
+    outline = {"border_color": "black", "border_width": 0.08}
+    return {"face_color": colour, "size": size, "canvas_size_limits": (2, 16), **outline}
 
 
 def classes_of(layer: Points) -> np.ndarray:
@@ -44,13 +41,22 @@ def classes_of(layer: Points) -> np.ndarray:
         ids = np.full(len(layer.data), -1.0)
     if not ((ids >= 0) & (ids < BACKGROUND_PAINT) & (ids == np.floor(ids))).all():
         raise MmnnError(
-            f"The 'class' column of {layer.name!r} must hold whole numbers from 0: correct or rename it."
+            f"The 'class' column of {layer.name!r} must hold whole numbers "
+            "from 0: correct or rename it."
         )
     return ids.astype(np.int64)
 
 
 def set_classes(layer: Points, classes: np.ndarray) -> None:
     layer.features = layer.features.assign(**{CLASS: np.asarray(classes, np.int64)})
+
+
+def give_class(layer: Points, rows: list[int], class_id: int) -> None:
+    classes = list(layer.features.get(CLASS, [1] * len(layer.data)))
+    if CLASS not in layer.features or any(classes[row] != class_id for row in rows):
+        for row in rows:
+            classes[row] = class_id
+        layer.features = layer.features.assign(**{CLASS: classes})
 
 
 def recolour(layer: Points, styles: Mapping[int, ClassStyle]) -> None:

@@ -9,7 +9,7 @@ from psygnal import Signal
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding import paint
-from napari_mmnn._gui.binding.annotated import place
+from napari_mmnn._gui.binding.bound_image import BoundImage
 from napari_mmnn._gui.binding.maps import SEGMENTATION
 from napari_mmnn._gui.binding.overlays import Overlays
 from napari_mmnn._gui.binding.tags import clear_tag, is_output, set_tag, tag_of
@@ -38,6 +38,8 @@ class Results:
         )
         self.table: pd.DataFrame | None = None
         self._counted: tuple[Any, ...] = ()
+        self.session.model_changed.connect(self._drop_stale_layer)
+        self.bench.synced.connect(self._drop_stale_layer)
 
     @property
     def table_is_current(self) -> bool:
@@ -70,12 +72,10 @@ class Results:
         def land(found: tuple[np.ndarray, "pd.DataFrame"]) -> None:
             if subject == self._subject():
                 self.table, self._counted = found[1], subject
-                self._show(
-                    active.image.as_overlay(rearrange(found[0], sheet.image.label_axes, GRID_AXES)),
-                    active.image.placement(),
-                )
+                self._show(rearrange(found[0], sheet.image.label_axes, GRID_AXES), active.image)
                 self.session.notify(
-                    f"Found {len(self.table)} objects. Export the table, or run a batch under Files."
+                    f"Found {len(self.table)} objects. Export the table, or "
+                    "run a batch under Files."
                 )
                 self.changed.emit()
 
@@ -94,6 +94,7 @@ class Results:
         set_tag(
             layer,
             ours=True,
+            holds_classes=True,
             corner=corner,
             part=self.overlays.windowed,
             finished=active.image.token,
@@ -135,19 +136,27 @@ class Results:
             active and self.bench.sheet and not self.bench.pending and active.image.key,
         )
 
-    def _show(self, data: np.ndarray, placement: dict[str, Any]) -> None:
-        viewer = self.bench.viewer
-        for layer in [x for x in viewer.layers if is_output(x) and tag_of(x)["output"] == OBJECTS]:
-            if layer.ndim == data.ndim:
-                layer.data, layer.visible = data, True
-                place(layer, placement)
-                return
-            viewer.layers.remove(layer)
-        layer = Labels(data, name=OBJECTS, **placement)
+    def _layers(self) -> list[Labels]:
+        outputs = filter(is_output, self.bench.viewer.layers)
+        return [layer for layer in outputs if tag_of(layer)["output"] == OBJECTS]
+
+    def _show(self, ids: np.ndarray, image: BoundImage) -> None:
+        self._remove_layer()
+        layer = Labels(image.as_overlay(ids), name=OBJECTS, **image.placement())
         set_tag(layer, output=OBJECTS, id=str(layer.unique_id))
         layer.events.paint.connect(_give_to_user)
         with self.overlays.keeping_selection():
-            viewer.add_layer(layer)
+            self.overlays.insert(layer, image)
+
+    def _remove_layer(self) -> None:
+        for layer in self._layers():
+            with self.overlays.keeping_selection():
+                self.bench.viewer.layers.remove(layer)
+
+    def _drop_stale_layer(self) -> None:
+        """Objects of an older model would hide the new result."""
+        if self.table is not None and not self.bench.pending and not self.table_is_current:
+            self._remove_layer()
 
 
 def _give_to_user(event: Any) -> None:

@@ -29,6 +29,7 @@ class Workbench:
     """`active` is the image on show, and `sheet` its annotations as last read."""
 
     synced = Signal()
+    settled = Signal()  # after a sync from Qt's loop, outside any user's action
     opened = Signal(object)
 
     def __init__(self, viewer: ViewerModel, session: Session, post: Post) -> None:
@@ -58,7 +59,7 @@ class Workbench:
         """One reading of the layers serves all the events of a user's action."""
         if not self.pending and not self._closed:
             self.pending = True
-            self._post(lambda: self.sync() if self.pending and not self._closed else None)
+            self._post(self._catch_up)
 
     @contextmanager
     def ignoring_layers(self) -> Iterator[None]:
@@ -151,6 +152,8 @@ class Workbench:
             if label > np.iinfo(layer.dtype).max:
                 layer.data = np.asarray(geometry.finest(layer)).astype(np.int32)
             layer.selected_label = label
+            if not self.active.painted.ids:
+                set_tag(layer, holds_classes=True)
         layer.visible = True
         self.viewer.layers.selection.active = layer
         layer.mode = "paint" if role == "gold standard" else "add"
@@ -199,6 +202,11 @@ class Workbench:
                 self.viewer.layers.selection.active = found[0]
                 found[0].selected_data = {found[1]}
 
+    def _catch_up(self) -> None:
+        if self.pending and not self._closed:
+            self.sync()
+            self.settled.emit()
+
     def _read(self) -> None:
         sheets, self._owners, self.sheet, blocked = [], [], None, ""
         painted: set[int] = set()
@@ -213,9 +221,9 @@ class Workbench:
             sheets.append(sheet)
             self._owners += [annotated] * sheet.annotated
             self.sheet = sheet if annotated is self.active else self.sheet
-            painted |= (
-                annotated.painted.ids if len(annotated.painted.ids) <= MOST_CLASSES else set()
-            )
+            ids, one_class = annotated.painted.ids, len(set(sheet.classes.tolist()) - {0}) == 1
+            if sheet.holds_classes or not (one_class or len(ids) > MOST_CLASSES):
+                painted |= ids
         self.session.set_sheets(sheets, {k for k in painted if k < BACKGROUND_PAINT}, blocked)
         for annotated in self.images if not blocked else ():
             annotated.recolour(self.session.project.classes)

@@ -63,7 +63,7 @@ class Lane:
         self.changed.emit()
 
     def stop(self) -> None:
-        """Ask the job to stop. If it still returns something, such as the best so far, that lands."""
+        """Ask the job to stop. What it still returns, such as the best so far, lands."""
         if self.job:
             self.job.stopped = True
 

@@ -66,7 +66,7 @@ class Session:
         self.changed.emit()
 
     def set_sheets(self, sheets: Sequence[Sheet], painted: set[int], blocked: str) -> None:
-        """`painted` holds the ids in the gold standards; `blocked` says why layers cannot be read."""
+        """`painted` holds the gold standards' classes; `blocked` says why a layer is unreadable."""
         used = {k for sheet in sheets for k in sheet.classes.tolist()} | painted
         if self.model and self.origin == "opened":
             used |= set(self.model.classes)

@@ -13,7 +13,7 @@ from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.state.lane import Job
 from napari_mmnn._gui.widgets.common import Panel, explain, require, text
 
-_EXISTING = [("stop at existing results", "stop"), ("resume", "resume"), ("overwrite", "overwrite")]
+_EXISTING = [("never overwrite", "stop"), ("resume", "resume"), ("overwrite", "overwrite")]
 
 
 class BatchPanel(Panel):
@@ -22,7 +22,9 @@ class BatchPanel(Panel):
         self.source = self._path_row("From", "A folder, a file, or a pattern such as data/*.tif")
         self.target = self._path_row("To", "The folder for the results")
         self.form = self.combo("The format of the results.", lambda _: None)
-        self.form.show_items([("usual", None), *((name, name) for name in get_args(Format))], None)
+        self.form.show_items(
+            [("usual format", None), *((name, name) for name in get_args(Format))], None
+        )
         self.existing = self.combo(
             "What to do where a result exists. 'resume' keeps finished ones.", lambda _: None
         )

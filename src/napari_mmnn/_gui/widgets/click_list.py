@@ -1,5 +1,7 @@
 """The clicks, with what each contributes."""
 
+from collections.abc import Sequence
+
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
@@ -7,6 +9,7 @@ from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.binding.points import COUNTER_COLOUR
 from napari_mmnn._gui.state.session import default_style
 from napari_mmnn._gui.widgets.common import Panel, explain, swatch
+from napari_mmnn._inspection.clicks import Contribution
 from napari_mmnn._model.parts import Parts
 
 
@@ -36,25 +39,30 @@ class ClickList(Panel):
         model, found = self.session.model, self.plugin.insights.summary.contributions
         if model and not found:
             return  # the old rows stay for the moment that the new ones take
-        rows = []
-        for index, (share, rival) in enumerate(found if model else ()):
-            assert model
-            parts = model._parts
-            prototype = parts.prototypes[index]
-            line = f"{100 * share:.1f} %  {prototype_title(parts, index)}"
-            if prototype.click is None:
-                line += " (from the gold standard)"
-            elif rival is not None:
-                line = f"⚠ {line} looks like {prototype_title(parts, rival)}"
-            style = self.session.project.classes.get(prototype.class_id) or default_style(
-                prototype.class_id
-            )
-            rows.append((line, style.colour if prototype.class_id else COUNTER_COLOUR))
+        rows = self._rows(model._parts, found) if model else []
         if rows != self._shown:
             self._shown = rows
             self.list.clear()
             for line, colour in rows:
                 self.list.addItem(QListWidgetItem(swatch(colour), line))
+
+    def _rows(self, parts: Parts, found: Sequence[Contribution]) -> list[tuple[str, str]]:
+        rows, painted = [], 0.0
+        for index, (prototype, (share, rival)) in enumerate(
+            zip(parts.prototypes, found, strict=True)
+        ):
+            if prototype.click is None:
+                painted += share
+                continue
+            line = f"{100 * share:.1f} %  {prototype_title(parts, index)}"
+            if rival is not None:
+                line = f"⚠ {line} looks like {prototype_title(parts, rival)}"
+            class_id = prototype.class_id
+            style = self.session.project.classes.get(class_id) or default_style(class_id)
+            rows.append((line, style.colour if class_id else COUNTER_COLOUR))
+        if others := len(found) - len(rows):
+            rows.append((f"{100 * painted:.1f} %  {others} pixels of the gold standard", "gray"))
+        return rows
 
     def _go(self, item: QListWidgetItem) -> None:
         self.attempt(lambda: self.bench.show_prototype(self.list.row(item)))

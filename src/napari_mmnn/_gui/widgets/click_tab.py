@@ -9,7 +9,7 @@ from napari_mmnn._gui.binding.keys import KEYS
 from napari_mmnn._gui.binding.maps import SEGMENTATION, UNCERTAINTY
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.click_list import ClickList
-from napari_mmnn._gui.widgets.common import Panel, folded, require, row, set_checked, text
+from napari_mmnn._gui.widgets.common import Fold, Panel, require, row, set_checked, text
 from napari_mmnn._gui.widgets.form import Form
 from napari_mmnn._gui.widgets.image_panel import ImagePanel
 from napari_mmnn._gui.widgets.threshold import ThresholdPanel
@@ -70,12 +70,12 @@ class ClickTab(Panel):
         self.add(self.next)
         self.column.addWidget(self.clicks, 1)
         self.add(
-            folded(
+            Fold(
                 "Use my own layers",
                 *(row(text(role.capitalize(), wrap=False), box) for role, box in self.own.items()),
             )
         )
-        self.add(folded("Advanced", self.threshold, self.options))
+        self.add(Fold("Advanced", self.threshold, self.options))
 
     def refresh(self) -> None:
         active, overlays, sheet = self.bench.active, self.plugin.overlays, self.bench.sheet

@@ -19,7 +19,6 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
 
 from napari_mmnn._gui.binding.plugin import Plugin
 
@@ -137,15 +136,28 @@ def row(*widgets: QWidget) -> QWidget:
     return holder
 
 
-def folded(title: str, *widgets: QWidget) -> QCollapsible:
-    fold = QCollapsible(title)
-    fold.setDuration(0)
-    for layout in (fold.layout(), fold.content().layout()):
-        if layout:
-            layout.setContentsMargins(0, 0, 0, 0)
-    for widget in widgets:
-        fold.addWidget(widget)
-    return fold
+class Fold(QWidget):
+    """Folded away at first. superqt's fixes its height, which cuts off content that grows."""
+
+    def __init__(self, title: str, *widgets: QWidget) -> None:
+        super().__init__()
+        self._title, self._widgets = title, widgets
+        self.header = QPushButton()
+        self.header.setStyleSheet("text-align: left")
+        self.header.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        self.header.clicked.connect(lambda *_: self.set_open(not self.is_open))
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(4)
+        for widget in (self.header, *widgets):
+            layout.addWidget(widget)
+        self.set_open(False)
+
+    def set_open(self, is_open: bool) -> None:
+        self.is_open = is_open
+        self.header.setText(f"{'▾' if is_open else '▸'} {self._title}")
+        for widget in self._widgets:
+            widget.setVisible(is_open)
 
 
 def explain(widget: QWidget, tip: str) -> None:

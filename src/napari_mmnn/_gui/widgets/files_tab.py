@@ -24,13 +24,14 @@ class FilesTab(Panel):
             "Save model", "Save only what is needed to segment other images.", self._save_model
         )
         self.open = self.button(
-            "Open either",
+            "Open saved",
             "Open a project or a model. Dropping one on napari works too.",
             self._open,
         )
         self.open_image = self.button(
             "Open image",
-            "Open an image with its axes and pixel size. For OME-Zarr, choose its zarr.json or .zattrs.",
+            "Open an image with its axes and pixel size. For OME-Zarr, "
+            "choose its zarr.json or .zattrs.",
             self._open_image,
         )
         self.command = self.button(

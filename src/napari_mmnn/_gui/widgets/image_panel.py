@@ -28,7 +28,8 @@ class ImagePanel(Panel):
         self.menu.aboutToShow.connect(self._list_channels)
         self.channels.setMenu(self.menu)
         self.axes = self.combo(
-            "T is time, Z depth and C channel, in the order of the layer's shape. Any other order can be typed.",
+            "T is time, Z depth and C channel, in the order of the layer's shape. "
+            "Any other order can be typed.",
             self.bench.choose_axes,
         )
         self.axes.setEditable(True)

@@ -9,7 +9,7 @@ from napari_mmnn._gui.binding.maps import NEURON
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.canvas import Canvas
 from napari_mmnn._gui.widgets.click_list import prototype_title
-from napari_mmnn._gui.widgets.common import Panel, folded, require, set_checked, text
+from napari_mmnn._gui.widgets.common import Fold, Panel, require, set_checked, text
 from napari_mmnn._gui.widgets.landscape_panel import LandscapePanel
 from napari_mmnn._inspection.clicks import Probe
 from napari_mmnn._inspection.diagram import draw_network
@@ -39,10 +39,10 @@ class InspectTab(Panel):
         self.add(self.hint)
         self.add(self.diagram)
         self.add(self.all, self.grid, self.clear, self.save)
-        self.folds = folded("Accuracy landscape", self.landscape), folded("Pixel probe", self.probe)
+        self.folds = Fold("Accuracy landscape", self.landscape), Fold("Pixel probe", self.probe)
         for fold in self.folds:
             self.add(fold)
-        self.folds[1].expand(animate=False)
+        self.folds[1].set_open(True)
         self.column.addStretch()
         plugin.insights.probed.connect(self._show_probe)
 
@@ -62,7 +62,7 @@ class InspectTab(Panel):
         set_checked(self.grid, self.plugin.viewer.canvas.grid.enabled)
 
     def on_cursor(self, _event: Any = None) -> None:
-        if self.probe.isVisible() and self.folds[1].isExpanded():
+        if self.probe.isVisible():
             self.plugin.insights.probe(self.plugin.viewer.cursor.position)
 
     def show_neuron(self, name: str) -> None:
@@ -90,7 +90,10 @@ class InspectTab(Panel):
         self._set_grid(True)
 
     def _set_grid(self, enabled: bool) -> None:
-        self.plugin.viewer.canvas.grid.enabled = enabled
+        viewer = self.plugin.viewer
+        if viewer.canvas.grid.enabled != enabled:
+            viewer.canvas.grid.enabled = enabled
+            viewer.fit_to_view()
 
     def _clear(self) -> None:
         self._set_grid(False)

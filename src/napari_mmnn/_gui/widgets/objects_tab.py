@@ -35,7 +35,7 @@ class ObjectsTab(Panel):
         self.table = QTableWidget()
         self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.table.setMinimumHeight(110)
-        if header := self.table.verticalHeader():
+        if (header := self.table.verticalHeader()) is not None:
             header.hide()
         self.copy = self.button(
             "Copy to edit",

@@ -34,8 +34,10 @@ def next_step(plugin: Plugin) -> tuple[str, bool]:
         return "The result is out of date: press 'Segment' to bring it up to date.", True
     hints = {
         "opened": "This is the opened model. A click starts a new one in its place.",
-        "stopped": "Training was stopped, and the best weights so far are shown. 'Segment' starts again.",
-        "preview": "These are weights from the landscape. 'Back to trained' under Inspect restores the model.",
+        "stopped": "Training was stopped, and the best weights so far are "
+        "shown. 'Segment' starts again.",
+        "preview": "These are weights from the landscape. 'Back to trained' "
+        "under Inspect restores the model.",
     }
     if session.origin in hints:
         return hints[session.origin], False
@@ -46,7 +48,8 @@ def next_step(plugin: Plugin) -> tuple[str, bool]:
         )
     if overlays.windowed:
         return (
-            "Only the part in view is segmented; zoom in if it stops short. A batch under Files does it all.",
+            "Only the part in view is segmented; zoom in if it stops short. A "
+            "batch under Files does it all.",
             False,
         )
     return "Click where the result is wrong. When it is right, go on to Objects or Files.", False
@@ -80,7 +83,8 @@ class StatusPanel(Panel):
         message, problem = next_step(self.plugin)
         self.message.setText(message)
         self.message.setStyleSheet(
-            f"border-left: 3px solid {'#e8743b' if problem else '#1f9bd6'}; padding: 2px 2px 2px 4px"
+            "border-left: 3px solid "
+            f"{'#e8743b' if problem else '#1f9bd6'}; padding: 2px 2px 2px 4px"
         )
         job = next((lane.job for lane in self.plugin.visible_lanes if lane.job), None)
         self.bar.setValue(round(100 * (job.fraction or 0)) if job else 0)

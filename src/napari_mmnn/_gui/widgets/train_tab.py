@@ -9,7 +9,7 @@ from napari_mmnn._gui.binding.maps import ERROR_MAP
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.architecture import STARTING_LAYERS, ArchitecturePanel, WeightsPanel
 from napari_mmnn._gui.widgets.canvas import Canvas
-from napari_mmnn._gui.widgets.common import Panel, folded, require, set_checked, text
+from napari_mmnn._gui.widgets.common import Fold, Panel, require, set_checked, text
 from napari_mmnn._gui.widgets.form import Form
 from napari_mmnn._gui.widgets.tools import ToolButtons
 from napari_mmnn._inspection.charts import draw_curves
@@ -46,7 +46,8 @@ class TrainTab(Panel):
         super().__init__(plugin)
         self.tools = ToolButtons(plugin, "paint", "paint background")
         self.unpainted = self.combo(
-            "With 'unknown', paint some background too, or click on it. With 'background', paint every object.",
+            "With 'unknown', paint some background too, or click on it. With "
+            "'background', paint every object.",
             lambda value: self.session.update(unpainted=value),
         )
         self.preset = self.combo(
@@ -85,7 +86,7 @@ class TrainTab(Panel):
         for title, widget in zip(
             ("Neurons", "Optimiser", "Type in weights"), (*self.forms, self.weights), strict=True
         ):
-            self.add(folded(title, widget))
+            self.add(Fold(title, widget))
         self.column.addStretch()
 
     def refresh(self) -> None:

@@ -1,0 +1,169 @@
+"""Speed and memory, as ratios within one run, on the scoreboard's 1 Mpx RGB image."""
+
+import itertools
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numba
+import numpy as np
+import scoreboard
+from common import arguments, megapixel, peak_memory, print_table, timed
+from skimage import color
+
+from napari_mmnn import Example, fit
+
+FOREST, OURS = scoreboard.FORESTS["scikit-image forest"], scoreboard.Mmnn()
+RUNS = 7
+
+
+def medians(*works: Callable[[], object]) -> np.ndarray:
+    """By turns, so that a busy spell slows all alike. The first round warms up."""
+    return np.median([[timed(work) for work in works] for _ in range(RUNS + 1)][1:], axis=0)
+
+
+def plain_numpy(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The first layer on the paper's features: sorted HSV discs of radius 4."""
+    padded = np.pad(color.rgb2hsv(image).astype(np.float32), ((4, 4), (4, 4), (0, 0)), "symmetric")
+    height, width = image.shape[:2]
+    disc = [(y, x) for y in range(9) for x in range(9) if (y - 4) ** 2 + (x - 4) ** 2 <= 16]
+    values = np.stack([padded[y : y + height, x : x + width] for y, x in disc], axis=-1)
+    features = np.sort(values, axis=-1).reshape(height, width, -1)
+    size, responses = features.sum(axis=-1), []
+    for row in weights.astype(np.float32):
+        shared = np.minimum(features, row).sum(axis=-1)
+        responses.append(
+            (shared / (size + row.sum() - shared)) ** 5 * shared / np.minimum(size, row.sum())
+        )
+    return np.array(responses)
+
+
+def segment(method: object, image: np.ndarray, points: np.ndarray, classes: np.ndarray) -> None:
+    prepared = method.prepare(image)
+    method.predict(method.fit_clicks(prepared, points, classes), prepared, stride=1)
+
+
+def ratios(data: Path) -> None:
+    image, mask = megapixel(data)
+    points, classes = scoreboard.random_clicks(mask, 5, "speed")
+    serial = itertools.count(1)
+
+    def fresh(method: object, threads: str = "") -> None:
+        os.environ["MMNN_THREADS"] = threads
+        segment(method, image ^ np.uint8(next(serial)), points, classes)  # no cache can serve
+        del os.environ["MMNN_THREADS"]
+
+    def one_more(method: object, prepared: object) -> None:
+        place = np.random.default_rng(next(serial)).integers(mask.shape)
+        model = method.fit_clicks(
+            prepared, np.vstack([points, place]), np.append(classes, mask[tuple(place)])
+        )
+        method.predict(model, prepared, stride=1)
+
+    cached = FOREST.prepare(image)
+    paper = fit(Example(image, points[2:9], classes[2:9]), "four-layer", radius=4)
+    first = np.array(list(paper.responses(image).values())[:7])
+    assert np.allclose(first, plain_numpy(image, paper.weights[0]), atol=1e-3)
+    found = {
+        "fit and predict, against the forest": medians(lambda: fresh(OURS), lambda: fresh(FOREST)),
+        "one more click, against the forest": medians(
+            lambda: one_more(OURS, image), lambda: one_more(FOREST, cached)
+        ),
+        "paper features, r = 4, 7 neurons, against NumPy": medians(
+            lambda: paper.predict(image), lambda: plain_numpy(image, paper.weights[0])
+        ),
+        "fit and predict, two cores against one": medians(
+            lambda: fresh(OURS, "2"), lambda: fresh(OURS, "1")
+        ),
+        "paper features, two cores against one": medians(
+            lambda: paper.predict(image), lambda: on_one_core(paper.predict, image)
+        ),
+    }
+    rows = [[name, f"{a:.3f} s", f"{b:.2f} s", f"{b / a:.2f}"] for name, (a, b) in found.items()]
+    ours, forest = (float(run_alone(data, "--memory", name)) for name in ("mmnn", "forest"))
+    rows.append(
+        [
+            "peak memory, 16 Mpx RGB, against the forest",
+            f"{ours:.0f} MiB",
+            f"{forest:.0f} MiB",
+            f"{forest / ours:.1f}",
+        ]
+    )
+    print_table(["Work", "Ours", "Other", "Ratio"], rows)
+
+
+def on_one_core(work: Callable[..., object], *arguments: object) -> None:
+    os.environ["MMNN_THREADS"] = "1"
+    work(*arguments)
+    del os.environ["MMNN_THREADS"]
+
+
+def memory(data: Path, name: str) -> None:
+    """Above what the process held with the image loaded."""
+    image, mask = megapixel(data)
+    large = np.pad(image, ((0, 4096 - len(image)), (0, 4096 - image.shape[1]), (0, 0)), "reflect")
+    before = peak_memory()
+    segment(OURS if name == "mmnn" else FOREST, large, *scoreboard.random_clicks(mask, 5, "speed"))
+    print(peak_memory() - before)
+
+
+def run_alone(data: Path, *options: str, **variables: str) -> str:
+    command = [sys.executable, __file__, str(data), *options]
+    return subprocess.run(
+        command, env=os.environ | variables, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def starts(data: Path) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        seconds = [float(run_alone(data, "--once", NUMBA_CACHE_DIR=cache)) for _ in range(2)]
+    names = ("first run after install", "a later cold start")
+    print_table(
+        ["First fit and predict", "Time"],
+        ([n, f"{s:.1f} s"] for n, s in zip(names, seconds, strict=True)),
+    )
+
+
+def vector_instructions() -> None:
+    """Compiles afresh, since a kernel loaded from the cache cannot show its assembly."""
+    from napari_mmnn._features import cascades, discs, filter_bank, smoothing
+    from napari_mmnn._network import kernels
+
+    rows = []
+    for kernel in (
+        cascades._along,
+        cascades.curvature,
+        filter_bank._emit,
+        smoothing.blend,
+        discs._gather,
+        kernels.compare_bytes,
+        kernels.compare_unsigned,
+        kernels.compare_signed,
+    ):
+        copy = numba.njit(kernel.signatures[:1], nogil=True, error_model="numpy")(kernel.py_func)
+        packed = r"\tv?p?(?:add|min|max|mul|sqrt)(?:ps|u?w)\t.*%[xyz]mm"  # x86, then ARM
+        packed += r"|\t\w*(?:add|min|max|mul|sqrt)\w*\tv\d+\.\d"
+        rows.append(
+            [kernel.__name__, len(re.findall(packed, copy.inspect_asm(copy.signatures[0])))]
+        )
+    print_table(["Kernel", "Vector arithmetic instructions"], rows)
+
+
+if __name__ == "__main__":
+    parser = arguments(__doc__)
+    parser.add_argument("--memory", choices=("mmnn", "forest"), help="one side's memory alone")
+    parser.add_argument("--once", action="store_true", help="time one fit and predict")
+    args = parser.parse_args()
+    if args.memory:
+        memory(args.data, args.memory)
+    elif args.once:
+        pixels, truth = megapixel(args.data)
+        print(timed(segment, OURS, pixels, *scoreboard.random_clicks(truth, 5, "speed")))
+    else:
+        ratios(args.data)
+        starts(args.data)
+        vector_instructions()

@@ -1,0 +1,64 @@
+import os
+import shutil
+import subprocess
+import sys
+import threading
+
+import pytest
+from gui.user import User
+
+
+def pytest_configure(config):
+    """On Linux, windows open on a virtual screen of their own, so that tests can move the mouse."""
+    if sys.platform == "linux" and shutil.which("Xvfb"):
+        read, write = os.pipe()
+        command = [
+            "Xvfb",
+            "-displayfd",
+            str(write),
+            "-screen",
+            "0",
+            "1366x768x24",
+            "-nolisten",
+            "tcp",
+            "-terminate",
+        ]
+        screen = subprocess.Popen(command, pass_fds=[write], stderr=subprocess.DEVNULL)
+        os.close(write)
+        with os.fdopen(read) as pipe:
+            os.environ["DISPLAY"] = f":{pipe.readline().strip()}"
+        os.environ["QT_QPA_PLATFORM"] = "xcb"
+        config.stash[pytest.StashKey()] = screen  # it ends with its last client
+
+
+@pytest.fixture(autouse=True)
+def recovery_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MMNN_RECOVERY_DIR", str(tmp_path / "recovery"))
+    return tmp_path / "recovery"
+
+
+@pytest.fixture
+def make_user(make_napari_viewer, qtbot, caplog):
+    """Someone at a real napari window. Nothing may be logged as failed, or left running."""
+    users = []
+
+    def make():
+        viewer = make_napari_viewer(show=True)
+        viewer.window.resize(1366, 740)
+        users.append(User(viewer, qtbot))
+        return users[-1]
+
+    yield make
+    for user in users:
+        user.close_dock()
+    qtbot.waitUntil(
+        lambda: not any(t.name.startswith("mmnn") for t in threading.enumerate()), timeout=60_000
+    )
+    assert not [
+        record for record in caplog.get_records("call") if record.name.startswith("napari_mmnn")
+    ]
+
+
+@pytest.fixture
+def user(make_user):
+    return make_user()
