@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+Integer = int | np.integer[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

@@ -21,7 +21,7 @@ def test_the_diagram_and_the_probe(user):
     axes, places = page.diagram.drawn
     user.click_plot(page.diagram, axes, places["counter-prototype 1"])
     assert np.array_equal(
-        user.viewer.layers["neuron: counter-prototype 1"].data, responses["counter-prototype 1"]
+        user.viewer.layers["counter-prototype 1 (neuron)"].data, responses["counter-prototype 1"]
     )
     assert user.viewer.layers.selection.active.name == "counter-prototypes"
     user.viewer.cursor.position = (40, 70)
@@ -34,7 +34,7 @@ def test_many_neurons_are_computed_when_shown(user):
     user.start()
     user.viewer.layers["counter-prototypes"].add(np.c_[np.full(17, 60), np.arange(17) * 5])
     user.press(user.tab("inspect").all)
-    layer = user.viewer.layers["neuron: counter-prototype 9"]
+    layer = user.viewer.layers["counter-prototype 9 (neuron)"]
     assert (layer.visible, layer.data.size) == (False, 1)
     layer.visible = True
     user.wait()

@@ -46,16 +46,16 @@ def test_click_segment_train_and_inspect(user):
     for _ in range(2):
         user.press(inspect.all)
     responses = model.responses(IMAGE)
-    assert [name for name in user.names if name.startswith("neuron")] == [
-        f"neuron: {name}" for name in responses
+    assert [name for name in user.names if name.endswith("(neuron)")] == [
+        f"{name} (neuron)" for name in responses
     ]
     for name, response in responses.items():
-        assert np.array_equal(layers[f"neuron: {name}"].data, response)
+        assert np.array_equal(layers[f"{name} (neuron)"].data, response)
     for name, response in responses.items():
-        low, high = layers[f"neuron: {name}"].contrast_limits
+        low, high = layers[f"{name} (neuron)"].contrast_limits
         assert (low == -high) == (response.min() < 0)
     user.press(inspect.clear)
-    assert not any(name.startswith("neuron") for name in user.names)
+    assert not any(name.endswith("(neuron)") for name in user.names)
 
 
 def test_moving_deleting_undoing_and_the_keys(user):

@@ -25,11 +25,7 @@ def test_shares_are_the_pixels_that_each_click_wins():
 
 def test_only_the_mistaken_click_is_flagged():
     found = contributions(spots()[0], [*POINTS, [40, 70], [5, 50], [42, 66]], [1, 0, 1, 0, 0])
-    assert [c.contradicts is not None for c in found][:2] + [found[3].contradicts] == [
-        False,
-        False,
-        None,
-    ]
+    assert [found[k].contradicts for k in (0, 1, 3)] == [None] * 3
     assert found[4].contradicts in (0, 2)
 
 

@@ -78,7 +78,7 @@ def test_lazy_input_gives_the_same_lazy_result(wrap):
 def test_a_huge_image_is_read_only_where_it_is_needed():
     tile, mask = spots()
     image = Counting(tile, 100_000)
-    labels = fit(Example(image, POINTS + [6400, 9600], CLASSES)).predict(image)
+    labels = fit(Example(image, np.add(POINTS, (6400, 9600)), CLASSES)).predict(image)
     assert balanced_accuracy(np.asarray(labels[64:128, 96:192]), mask) > 0.97
     assert image.read < 12e6
 

@@ -109,7 +109,7 @@ def test_cancelling_keeps_the_best_so_far(options):
 def test_the_best_cut_is_the_best_of_all(outputs, seed):
     rng = np.random.default_rng(seed)
     truth = np.resize(np.arange(outputs + 1), 41)
-    evidence = rng.integers(0, 6, (outputs, 41)) + np.arange(outputs)[:, None] / 10
+    evidence = rng.integers(-3, 3, (outputs, 41)) + np.arange(outputs)[:, None] / 10
 
     def accuracy(cut, orientation):
         excess = orientation * (evidence - cut)
@@ -117,7 +117,7 @@ def test_the_best_cut_is_the_best_of_all(outputs, seed):
 
     found = best_cut(evidence, truth, 1 / np.bincount(truth)[truth] / (outputs + 1))
     every = [
-        accuracy(cut, o) for cut in np.arange(-0.55, 6, 0.1) for o in (1, -1)[: 1 + (outputs == 1)]
+        accuracy(cut, o) for cut in np.arange(-3.55, 3, 0.1) for o in (1, -1)[: 1 + (outputs == 1)]
     ]
     assert found.accuracy == pytest.approx(max(every))
     assert found.accuracy == pytest.approx(accuracy(found.cut, found.orientation))

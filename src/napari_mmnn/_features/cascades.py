@@ -6,7 +6,7 @@ vector loop over a range. Values that wrap around a row's end land in the halo, 
 
 import numpy as np
 
-from napari_mmnn._compile import aligned, kernel
+from napari_mmnn._compile import Integer, aligned, kernel
 
 CHUNK = 2048  # what passes from the Y filter to the X filter stays in the first-level cache
 BLUR, GREATEST, LEAST = np.arange(3)  # not Python's: numba would compile a copy for each
@@ -14,7 +14,7 @@ BLUR, GREATEST, LEAST = np.arange(3)  # not Python's: numba would compile a copy
 
 @kernel
 def spread(
-    how: int,
+    how: Integer,
     source: np.ndarray,
     target: np.ndarray,
     spare: np.ndarray,
@@ -38,7 +38,7 @@ def spread(
 
 
 @kernel
-def _along(how: int, source: np.ndarray, first: int, jump: int, out: np.ndarray) -> None:
+def _along(how: Integer, source: np.ndarray, first: int, jump: int, out: np.ndarray) -> None:
     before, here, after = source[first - jump :], source[first:], source[first + jump :]
     if how == BLUR:
         far_before, far_after = source[first - 2 * jump :], source[first + 2 * jump :]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import Integer, kernel
 from napari_mmnn._features.cascades import BLUR, GREATEST, LEAST, curvature, slope, spread
 
 FILTERS = (
@@ -53,7 +53,7 @@ class Output(NamedTuple):
 
 
 @kernel
-def _emit(plane: np.ndarray, kind: int, level: int, layout: Layout, output: Output) -> None:
+def _emit(plane: np.ndarray, kind: Integer, level: Integer, layout: Layout, output: Output) -> None:
     slot = output.slots[kind, level]
     if slot < 0:
         return
@@ -74,7 +74,7 @@ def _emit(plane: np.ndarray, kind: int, level: int, layout: Layout, output: Outp
 
 
 @kernel
-def _top_level(slots: np.ndarray, first_kind: int, last_kind: int) -> int:
+def _top_level(slots: np.ndarray, first_kind: Integer, last_kind: Integer) -> int:
     top = -1
     for level in range(slots.shape[1]):
         for kind in range(first_kind, last_kind + 1):

@@ -36,9 +36,10 @@ def draw_network(figure: Figure, parts: Parts) -> tuple[Any, dict[str, tuple[flo
         )
         size = float(np.clip(1200 / len(layer.names), 14, 150))
         axes.scatter(
-            *columns[depth].T,
-            size,
-            colours or "#c8ccd2",
+            columns[depth][:, 0],
+            columns[depth][:, 1],
+            s=size,
+            c=colours or "#c8ccd2",
             edgecolors="#444",
             linewidths=0.6,
             zorder=3,

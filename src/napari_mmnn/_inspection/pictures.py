@@ -24,7 +24,7 @@ _MOST_PER_LAYER = 48
 
 def draw_neurons(figure: Figure, model: Model, image: Image) -> None:
     predictor, box = Predictor(model._parts, image), _middle(image)
-    pictures = {}
+    pictures: dict[str, np.ndarray] = {}
     for depth, layer in enumerate(model._parts.network):
         names = layer.names[:_MOST_PER_LAYER]
         work = partial(Predictor.neurons, layer=depth, which=slice(len(names)))

@@ -4,6 +4,8 @@ Each kernel takes `weights` already multiplied by the gains, and `scales`, which
 each input for each neuron (0 where they are not connected).
 """
 
+from typing import Any
+
 import numpy as np
 
 from napari_mmnn._compile import aligned, kernel
@@ -152,7 +154,7 @@ def inner_product(x: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _least(a: float, b: float) -> float:
+def _least(a: Any, b: Any) -> Any:
     return a if a < b else b  # one instruction; the built-in min also looks for NaN
 
 

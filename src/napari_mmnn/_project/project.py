@@ -15,7 +15,7 @@ from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._project.sources import Source
 from napari_mmnn._schema import Schema
 from napari_mmnn._training.example import Example
-from napari_mmnn._training.settings import Settings
+from napari_mmnn._training.settings import JOINING, Settings
 
 BACKGROUND_PAINT = 65_535
 """In a Labels layer 0 is unpainted, so painted background needs an id of its own."""
@@ -119,6 +119,9 @@ class Project:
     def finished(self, model: Model) -> Model:
         """`model` with what needs no training: names, object settings and a chosen threshold."""
         names = {k: style.name for k, style in self.classes.items() if k in model.classes}
+        kinds = sorted({prototype.class_id for prototype in model._parts.prototypes} - {0})
+        if model._parts.settings.get("preset") in JOINING and self.classes.keys() >= set(kinds):
+            names = {1: " or ".join(self.classes[k].name for k in kinds)}
         model = model._with(class_names=names, objects=self.objects)
         threshold = self.settings.threshold
         return model if threshold is None else model.with_threshold(threshold)

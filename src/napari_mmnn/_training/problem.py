@@ -67,7 +67,7 @@ class Problem:
         network, used = list(self.network), 0
         for k, links in self._links.items():
             weights = np.zeros(links.shape)
-            count = np.count_nonzero(links)
+            count = int(links.sum())
             weights[links] = vector[used : used + count]
             network[k] = network[k].unchecked(weights=weights)
             used += count

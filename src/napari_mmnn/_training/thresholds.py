@@ -30,23 +30,36 @@ def best_cuts(
     right = np.tile(truth == 1, (len(strongest), 1)) if single else evidence.argmax(0) + 1 == truth
     found = np.empty((len(strongest), 3))
     below = np.where(truth == 0, shares, 0)
-    _scan(strongest, _order(strongest), right, shares, below, single and may_invert, found)
+    _scan(strongest, right, shares, below, single and may_invert, found)
     return found
 
 
+@kernel
 def _order(values: np.ndarray) -> np.ndarray:
-    """argsort along rows, several times sooner: each float's bits are sorted with its index."""
-    bits = values.view(np.int32)
-    keys = (bits ^ (bits >> 31) & 0x7FFFFFFF).astype(np.int64) << 32
-    keys |= np.arange(values.shape[1])
-    keys.sort()
-    return keys.astype(np.int32)
+    """A radix argsort of float32: a landscape sorts ten thousand rows, and NumPy's is slower."""
+    count = len(values)
+    keys = values.view(np.uint32).copy()
+    starts = np.zeros((4, 257), np.uint32)
+    for p in range(count):
+        # So that the bits order as the numbers do.
+        keys[p] ^= 0xFFFFFFFF if keys[p] >> 31 else 0x80000000
+        for byte in range(4):
+            starts[byte, (keys[p] >> 8 * byte & 255) + 1] += 1
+    order, spare = np.arange(count).astype(np.uint32), np.empty(count, np.uint32)
+    for byte in range(4):
+        for digit in range(256):
+            starts[byte, digit + 1] += starts[byte, digit]
+        for p in order:
+            digit = keys[p] >> 8 * byte & 255
+            spare[starts[byte, digit]] = p
+            starts[byte, digit] += 1
+        order, spare = spare, order
+    return order
 
 
 @kernel
 def _scan(
     values: np.ndarray,
-    order: np.ndarray,
     right_above: np.ndarray,
     shares: np.ndarray,
     won_below: np.ndarray,
@@ -55,12 +68,13 @@ def _scan(
 ) -> None:
     """Raise the cut past one pixel at a time."""
     for row in range(len(values)):
+        order = _order(values[row])
         accuracy, best, count = 0.0, -1.0, len(shares)
         for p in range(count):
             accuracy += shares[p] * right_above[row, p]
-        lower = values[row, order[row, 0]] - 2e-3
+        lower = values[row, order[0]] - 2e-3
         for rank in range(count + 1):
-            p = order[row, min(rank, count - 1)]
+            p = order[min(rank, count - 1)]
             upper = values[row, p] + (2e-3 if rank == count else 0.0)
             inverted = may_invert and accuracy < 0.5 - 1e-9
             merit = 1 - accuracy if inverted else accuracy

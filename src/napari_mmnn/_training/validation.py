@@ -77,10 +77,11 @@ class _Blocks:
     """A gold standard that is unannotated outside some blocks, made as it is read."""
 
     def __init__(self, example: Example, side: int, phase: int, held: bool) -> None:
-        self._gold, self._axes = example.gold, example._view.label_axes
+        self._gold: Any = example.gold
+        self._axes = example._view.label_axes
         self.annotated_region = annotated_region(example)
         self._side, self._phase, self._held = side, phase, held
-        self.shape, self.dtype = example.gold.shape, np.dtype(np.float64)
+        self.shape, self.dtype = self._gold.shape, np.dtype(np.float64)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         along = dict(zip(self._axes, np.ogrid[index], strict=True))

@@ -120,7 +120,7 @@ class Insights:
         self.tasks.submit(
             "Scoring",
             work,
-            lambda found: self.session.model is model and self._set("scores", found),
+            lambda found: self._set("scores", found, self.session.model is model),
         )
 
     def map_landscape(self, weights: Sequence[Weight], measure: Measure) -> None:
@@ -131,9 +131,7 @@ class Insights:
                 lambda job: landscape(
                     model, project.examples(), weights, measure, progress=job.progress
                 ),
-                lambda found: (
-                    self.session.unvaried_model is model and self._set("landscape", found)
-                ),
+                lambda found: self._set("landscape", found, self.session.unvaried_model is model),
             )
 
     def preview(self, x: float, y: float) -> None:
@@ -157,6 +155,7 @@ class Insights:
             )
         self.changed.emit()
 
-    def _set(self, name: str, value: object) -> None:
-        setattr(self, name, value)
-        self.changed.emit()
+    def _set(self, name: str, value: object, still_valid: bool = True) -> None:
+        if still_valid:
+            setattr(self, name, value)
+            self.changed.emit()

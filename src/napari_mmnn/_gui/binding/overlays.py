@@ -184,13 +184,14 @@ class Overlays:
         )
         layer = kind(
             blank,
-            name=name,
+            name=f"{name.removeprefix(NEURON)} (neuron)" if name.startswith(NEURON) else name,
             visible=visible,
             **(options | dict(one.style)),
             **image.placement(corner_of(self.region)),
         )
         set_tag(layer, output=name, id=str(layer.unique_id))
         layer.name_overlay.visible = name.startswith(NEURON)  # tells them apart in the grid
+        layer.name_overlay.font_size = 7
         self.insert(layer, image)
         self.layers[name] = layer
         self._watch(layer, True)

@@ -27,7 +27,8 @@ class Paint(NamedTuple):
 
 
 def colormap(colours: Mapping[int, str]) -> DirectLabelColormap:
-    return DirectLabelColormap(color_dict={None: "#bbbbbb", 0: "transparent", **colours})
+    known: dict[Any, Any] = {None: "#bbbbbb", 0: "transparent"}
+    return DirectLabelColormap(color_dict=known | dict(colours))
 
 
 def class_colours(styles: Mapping[int, ClassStyle]) -> dict[int, str]:

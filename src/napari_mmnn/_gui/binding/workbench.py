@@ -160,7 +160,7 @@ class Workbench:
 
     @property
     def tool(self) -> Tool | None:
-        layer = self.viewer.layers.selection.active
+        layer: Any = self.viewer.layers.selection.active
         held = self.active.layers if self.active else {}
         if layer is None or str(layer.mode) not in ("add", "paint"):
             return None

@@ -58,7 +58,8 @@ class Dock(QWidget):
 
         plugin.link(viewer.cursor.events.position, self.inspect.on_cursor)
         self.destroyed.connect(lambda *_: plugin.close())
-        if application := QCoreApplication.instance():
+        application: Any = QCoreApplication.instance()
+        if application:
             application.aboutToQuit.connect(self._shut_down)
 
     def sizeHint(self) -> QSize:

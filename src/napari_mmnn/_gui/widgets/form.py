@@ -67,7 +67,7 @@ def _widget_for(field: FieldInfo, optional: bool) -> Any:
         for key in ("ge", "gt", "le", "lt")
         if hasattr(rule, key)
     }
-    low, high = limits.get("ge", limits.get("gt")), min(limits.get("le", 2**31 - 1), 2**31 - 1)
+    low, high = limits.get("ge", limits.get("gt", 0)), min(limits.get("le", 2**31 - 1), 2**31 - 1)
     if kind is int:
         box = widgets.SpinBox(value=field.default or 0, min=0 if optional else low, max=high)
         box.native.setSpecialValueText("automatic" if optional else "")

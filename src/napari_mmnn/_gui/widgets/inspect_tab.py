@@ -54,7 +54,7 @@ class InspectTab(Panel):
         )
         self.diagram.show_plot(
             (model and id(model._parts.network[-1]), self.session.unvaried_model),
-            model and partial(draw_network, parts=model._parts),
+            partial(draw_network, parts=model._parts) if model else None,
         )
         require(reason, self.all, self.save)
         shown = any(name.startswith(NEURON) for name in self.plugin.overlays.layers)

@@ -56,7 +56,7 @@ class LandscapePanel(Panel):
         require("" if found else "Press 'Map' first.", self.save)
         self.canvas.show_plot(
             (id(found), model, self.view.value),
-            found and partial(draw_landscape, found=found, view=self.view.value),
+            partial(draw_landscape, found=found, view=self.view.value) if found else None,
         )
         if model and model is not self._listed:
             self._listed, parts = model, model._parts
