@@ -26,12 +26,12 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
     viewer = napari.Viewer()
     viewer.add_image(image)
     plugin = viewer.window.add_plugin_dock_widget("napari-mmnn")[1].plugin
-    plugin.bench.create_layers()
+    plugin.pointer.create_layers()
     viewer.layers["prototypes"].add(points[classes == 1])
     viewer.layers["counter-prototypes"].add(points[classes == 0])
     while not plugin.idle or plugin.warming.job:
         spin(100)
-    plugin.bench.use("prototype")
+    plugin.pointer.use("prototype")
     canvas, layer = viewer.window._qt_viewer.canvas.native, viewer.layers["prototypes"]
 
     ticks, landed = [], []

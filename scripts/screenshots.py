@@ -35,7 +35,7 @@ def main() -> None:
         viewer.layers.clear()
         viewer.open_sample("napari-mmnn", key)
         settle()
-        plugin.bench.use("prototype")
+        plugin.pointer.use("prototype")
         viewer.fit_to_view()
 
     open_sample("immunohistochemistry")

@@ -78,6 +78,17 @@ def test_nothing_is_overwritten_unasked(mmnn, model):
     assert "is one file" in mmnn("predict", "m.json", "in", "-o", "all.tif")[1]
 
 
+def test_counts_of_all_images_come_in_one_table(mmnn, model):
+    model.with_objects(min_size=20).save("m.json")
+    write_images("in/a.tif")
+    mmnn("predict", "m.json", "in", "-o", "out")
+    tifffile.imwrite("in/b.tif", spots()[0][:, :45])
+    mmnn("predict", "m.json", "in", "-o", "out", "--resume")
+    with Path("out/counts.csv").open(encoding="utf-8-sig") as stream:
+        counts = {Path(row["image"]).name: row["objects"] for row in csv.DictReader(stream)}
+    assert counts == {"a.tif": "2", "b.tif": "1"}
+
+
 def test_every_scene_gets_a_result(mmnn, model):
     with tifffile.TiffWriter("two.ome.tif") as writer:
         for width in (96, 50):

@@ -93,6 +93,15 @@ def test_another_kind_of_image_is_never_silent():
         model.predict(image, spacing=(0.25, 0.25))
 
 
+@pytest.mark.parametrize(("trained", "applied"), [(16, 256), (256, 1)])
+def test_another_bit_depth_in_the_same_dtype_is_not_silent(trained, applied):
+    image = spots()[0].astype(np.uint16)
+    model = fit(Example(image * trained, POINTS, CLASSES))
+    with pytest.warns(MmnnWarning, match="check its bit depth"):
+        model.predict(image * applied)
+    assert not model.predict(0 * image).any()
+
+
 def test_an_image_changed_in_place_is_not_served_from_the_cache():
     image, mask = spots()
     model = fit(Example(image, POINTS, CLASSES))

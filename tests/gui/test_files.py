@@ -9,12 +9,15 @@ import tifffile
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QLabel
 from reference import balanced_accuracy
-from scenes import beans, spots, spots_example
+from scenes import CLASSES, POINTS, beans, spots, spots_example
 
-from napari_mmnn import fit, load
+from napari_mmnn import Example, fit, load
 from napari_mmnn._gui import contributions
+from napari_mmnn._gui.binding.layer_data import project_layers
 from napari_mmnn._gui.state import recovery
 from napari_mmnn._gui.widgets import files_tab, objects_tab
+from napari_mmnn._image.view import as_image
+from napari_mmnn._project.project import Project, Sheet
 
 IMAGE, MASK = spots()
 NAME = '=<img src="x"> "核"'
@@ -168,6 +171,15 @@ def test_dropping_a_model_or_a_project(user, tmp_path, npe2pm):
     user.wait()
     assert user.labels[[20, 50], [20, 12]].tolist() == [2, 0]
     assert contributions.reader("other.json") is None
+
+
+def test_a_project_whose_layers_arrive_one_by_one(user):
+    user.open_dock()
+    stack = as_image(np.stack([IMAGE, 255 - IMAGE]), "CYX")
+    for layer in project_layers(Project([Sheet("two", stack, POINTS, CLASSES)])):
+        add(user, [layer])
+        user.wait()
+    assert np.array_equal(user.labels, fit(Example(stack, POINTS, CLASSES)).predict(stack))
 
 
 def test_the_samples_come_segmented(user):

@@ -127,12 +127,13 @@ def test_a_huge_image_is_segmented_where_it_is_on_screen(user):
 
     levels = [huge(step) for step in (1, 4, 16)]
     user.image = user.viewer.add_image(levels, contrast_limits=(0, 255))
-    bench, camera = user.open_dock().plugin.bench, user.viewer.scene.camera
+    user.open_dock()
+    camera = user.viewer.scene.camera
     camera.center, camera.zoom = (100, 100), 4
     user.qtbot.wait(100)
-    bench.use("prototype")
+    user.plugin.pointer.use("prototype")
     user.click(20, 20)
-    bench.use("counter-prototype")
+    user.plugin.pointer.use("counter-prototype")
     user.click(50, 12)
     for centre in (100, 100), (20_000, 9000):
         camera.center = centre

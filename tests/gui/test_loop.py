@@ -62,7 +62,7 @@ def test_moving_deleting_undoing_and_the_keys(user):
     user.start()
     first = user.labels
     user.key(Qt.Key.Key_Q)
-    assert user.plugin.bench.tool == "prototype"
+    assert user.plugin.pointer.tool == "prototype"
     user.press(user.dock.click.classes.new)
     user.click(40, 70)
     assert (user.labels[20, 20], user.labels[40, 70]) == (1, 2)

@@ -25,8 +25,9 @@ from napari_mmnn._io.images import read_image
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._model import objects
 from napari_mmnn._model.file import save_parts
+from napari_mmnn._model.fitness import mismatches
 from napari_mmnn._model.parts import Parts
-from napari_mmnn._model.prediction import Predictor, mismatches
+from napari_mmnn._model.prediction import Predictor
 
 _MOST_PIXELS_AT_ONCE = 2**25
 
@@ -95,7 +96,7 @@ def run_job(
     for what, path in targets.items():
         move_into_place(drafts[what], path)
     remove(folder)
-    return mismatches(parts, image), count
+    return mismatches(parts, image, read_lazy=True), count
 
 
 def _claim_folder(job: Job, parts: Parts, image: Image, options: Options) -> Path:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 from napari_mmnn._atomic import write_text
+from napari_mmnn._batch.counts import write_counts
 from napari_mmnn._batch.job import Options, results, run_job, work_folder
 from napari_mmnn._batch.plan import Job
 from napari_mmnn._batch.workers import Runner, runner
@@ -60,12 +61,17 @@ def run_batch(
 
     with runner(options.scheduler) as run:
         if options.scheduler is None:
-            return [attempt(run, index) for index in range(len(jobs))]
-        pool = ThreadPoolExecutor(_FILES_AT_ONCE_ON_A_CLUSTER)
-        try:
-            return list(pool.map(partial(attempt, run), range(len(jobs))))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            outcomes = [attempt(run, index) for index in range(len(jobs))]
+        else:
+            pool = ThreadPoolExecutor(_FILES_AT_ONCE_ON_A_CLUSTER)
+            try:
+                outcomes = list(pool.map(partial(attempt, run), range(len(jobs))))
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+    done = [outcome.job for outcome in outcomes if outcome.status != "failed"]
+    if parts.objects and done and len(jobs) > 1:
+        write_counts(parts, done, replace=options.overwrite or options.resume)
+    return outcomes
 
 
 def _attempt(

@@ -9,5 +9,5 @@ def run() -> None:
     viewer = napari.Viewer()
     viewer.open_sample(PLUGIN, "immunohistochemistry")
     _, dock = viewer.window.add_plugin_dock_widget(PLUGIN)
-    dock.plugin.bench.use("prototype")
+    dock.plugin.pointer.use("prototype")
     napari.run()

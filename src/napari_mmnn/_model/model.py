@@ -1,18 +1,20 @@
 """`Model`: feature recipe, network and decision rule."""
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Spacing, as_image
 from napari_mmnn._model import file, objects
+from napari_mmnn._model.fitness import mismatches
 from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._model.parts import Parts, Trajectory
-from napari_mmnn._model.prediction import Predictor, Responses, warn_of_mismatches
+from napari_mmnn._model.prediction import Predictor, Responses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,7 +124,8 @@ class Model:
     def _predictor(self, image: Any, axes: str | None, spacing: Spacing) -> Predictor:
         view = as_image(image, axes, spacing)
         predictor = Predictor(self._parts, view)
-        warn_of_mismatches(self._parts, view)
+        for message in mismatches(self._parts, view):
+            warnings.warn(message, MmnnWarning, stacklevel=3)
         return predictor
 
     def _thresholds_first_layer(self) -> bool:

@@ -1,7 +1,6 @@
 """Applying a model to an image, tile by tile."""
 
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._features.source import FeatureSource
 from napari_mmnn._image.tiles import (
     Progress,
@@ -22,6 +20,7 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._model.decision import leads
+from napari_mmnn._model.fitness import check_channels
 from napari_mmnn._model.parts import Parts
 from napari_mmnn._network import layers
 
@@ -163,44 +162,3 @@ class Responses(Mapping[str, Any]):
 
 def neuron_places(network: Sequence[layers.NeuronLayer]) -> dict[str, tuple[int, int]]:
     return {name: (k, n) for k, layer in enumerate(network) for n, name in enumerate(layer.names)}
-
-
-def check_channels(parts: Parts, image: Image) -> None:
-    expected = parts.features.intensity.channels
-    if image.channels != expected:
-        raise MmnnError(
-            f"The model was trained on {expected} channel(s) and the image has {image.channels} "
-            f"(axes {image.axes}): check the axes, or train on an image like this one."
-        )
-
-
-def mismatches(parts: Parts, image: Image) -> list[str]:
-    """How the image differs from the training images in ways that can spoil the result."""
-    found = []
-    intensity = parts.features.intensity
-    trained = np.dtype(intensity.dtype)
-    same_kind = trained == image.dtype or trained.kind == image.dtype.kind == "f"
-    if not same_kind and intensity.reference is None:
-        found.append(
-            f"The model was trained on {trained} pixels and the image has {image.dtype}: if their "
-            "ranges differ, convert the image or train with per-image normalisation."
-        )
-    in_depth = parts.features.voxel[0] > 0
-    for axis in "XYZ" if in_depth else "XY":
-        before, now = parts.spacing.get(axis), image.spacing.get(axis)
-        if before and now and not 0.9 < now / before < 1.11:
-            found.append(
-                f"The model was trained at a pixel size of {before:.4g} along {axis} and the image "
-                f"has {now:.4g}: resample the image, or train on one like it."
-            )
-            break
-    if in_depth and image.size("Z") == 1:
-        found.append(
-            "The model was trained in 3D and the image is one slice: train slice by slice for it."
-        )
-    return found
-
-
-def warn_of_mismatches(parts: Parts, image: Image) -> None:
-    for message in mismatches(parts, image):
-        warnings.warn(message, MmnnWarning, stacklevel=4)

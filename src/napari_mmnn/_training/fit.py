@@ -6,8 +6,8 @@ from typing import Any
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
+from napari_mmnn._model.fitness import mismatches
 from napari_mmnn._model.model import Model
-from napari_mmnn._model.prediction import mismatches
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto import build_auto
 from napari_mmnn._training.example import Example

@@ -47,11 +47,11 @@ def _order(values: np.ndarray) -> np.ndarray:
             starts[byte, (keys[p] >> 8 * byte & 255) + 1] += 1
     order, spare = np.arange(count).astype(np.uint32), np.empty(count, np.uint32)
     for byte in range(4):
-        for digit in range(256):
-            starts[byte, digit + 1] += starts[byte, digit]
-        for p in order:
-            digit = keys[p] >> 8 * byte & 255
-            spare[starts[byte, digit]] = p
+        for k in range(256):
+            starts[byte, k + 1] += starts[byte, k]
+        for index in order:
+            digit = keys[index] >> 8 * byte & 255
+            spare[starts[byte, digit]] = index
             starts[byte, digit] += 1
         order, spare = spare, order
     return order

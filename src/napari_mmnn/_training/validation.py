@@ -81,7 +81,7 @@ class _Blocks:
         self._axes = example._view.label_axes
         self.annotated_region = annotated_region(example)
         self._side, self._phase, self._held = side, phase, held
-        self.shape, self.dtype = self._gold.shape, np.dtype(np.float64)
+        self.shape, self.dtype = example._view.label_shape, np.dtype(np.float64)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         along = dict(zip(self._axes, np.ogrid[index], strict=True))

@@ -72,7 +72,7 @@ class Annotated:
             set_tag(old, token=None)
         if layer is not None:
             self.layers[role] = layer
-            set_tag(layer, token=self.image.token, role=role)
+            set_tag(layer, token=self.image.token, role=role, arriving=False)
         self._colours = {}
         self.connect()
         self._changed()

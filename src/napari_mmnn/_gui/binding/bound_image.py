@@ -40,7 +40,7 @@ class BoundImage:
             set_tag(layer, token=None)
         self.layers = list(layers)
         for channel, layer in enumerate(layers):
-            set_tag(layer, token=self.token, channel=channel)
+            set_tag(layer, token=self.token, channel=channel, arriving=False)
         self.touch()
 
     def set_axes(self, axes: str) -> None:

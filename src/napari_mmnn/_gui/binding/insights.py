@@ -8,7 +8,7 @@ import numpy as np
 from psygnal import Signal
 
 from napari_mmnn._gui.binding import geometry
-from napari_mmnn._gui.binding.workbench import Workbench
+from napari_mmnn._gui.binding.pointer import Pointer
 from napari_mmnn._gui.state.lane import Job, Lane, Post
 from napari_mmnn._inspection import clicks, uncertainty
 from napari_mmnn._inspection.landscape import Landscape, Measure, Weight, landscape
@@ -30,8 +30,9 @@ class Insights:
     changed = Signal()
     probed = Signal(object)
 
-    def __init__(self, bench: Workbench, tasks: Lane, post: Post) -> None:
-        self.bench, self.session, self.tasks = bench, bench.session, tasks
+    def __init__(self, pointer: Pointer, tasks: Lane, post: Post) -> None:
+        self.pointer, self.bench, self.session = pointer, pointer.bench, pointer.session
+        self.tasks = tasks
         self.summary = Summary()
         self.scores: tuple[dict[str, float] | None, dict[str, float] | None] | None = None
         self.landscape: Landscape | None = None
@@ -93,7 +94,7 @@ class Insights:
                 sheet.image.grid == (self.bench.sheet and self.bench.sheet.image.grid)
                 and active is self.bench.active
             ):
-                done(self.bench.go_to(active, pixel))
+                done(self.pointer.go_to(active, pixel))
 
         self.tasks.submit("Looking for the most unsure place", work, land)
 

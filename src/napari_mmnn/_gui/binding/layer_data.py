@@ -54,7 +54,7 @@ def sheet_layers(sheet: Sheet, token: str) -> list[LayerData]:
     )
 
     def tagged(role: str, **more: Any) -> dict[str, Any]:
-        tag = {"token": token, "role": role, "ours": True, **more}
+        tag = {"token": token, "role": role, "ours": True, "arriving": True, **more}
         return {"name": role, "metadata": {KEY: tag}, **placement}
 
     if sheet.paint is not None:
@@ -92,7 +92,7 @@ def image_layers(
         arrays = [one_channel(image.data, image.axes.index("C"), c) for c in range(image.channels)]
     layers: list[LayerData] = []
     for channel, array in enumerate(arrays):
-        tag = {"token": token, "channel": channel, "axes": image.label_axes}
+        tag = {"token": token, "channel": channel, "arriving": True, "axes": image.label_axes}
         if sources:
             source = sources[channel if len(sources) > 1 else 0]
             tag |= {"path": source.path, "file_axes": source.axes}

@@ -21,7 +21,8 @@ from napari_mmnn._gui.binding.workbench import Workbench
 from napari_mmnn._gui.state.lane import Job, Lane, Post
 from napari_mmnn._image.tiles import corner_of, overlap
 from napari_mmnn._image.view import Box
-from napari_mmnn._model.prediction import Predictor, check_channels, mismatches
+from napari_mmnn._model.fitness import check_channels, mismatches
+from napari_mmnn._model.prediction import Predictor
 
 _MOST_NEURONS_AT_ONCE = 16
 _SIGNED = Colormap(["#d7301f", "white", "#2166ac"], name="mmnn signed")
@@ -95,10 +96,11 @@ class Overlays:
         if self.session.lane.job or self.bench.pending:
             return  # a newer model or image is on its way
         self.warning = ""
-        if model and sheet:
+        if model and sheet and active:
+            in_memory = active.image.in_memory
             try:
                 check_channels(model._parts, sheet.image)
-                self.warning = " ".join(mismatches(model._parts, sheet.image))
+                self.warning = " ".join(mismatches(model._parts, sheet.image, in_memory))
             except MmnnError as error:
                 model, self.warning = None, str(error)
         if not (model and sheet and active):

@@ -53,8 +53,15 @@ def read(layer: Labels, image: BoundImage, part: bool) -> Paint:
     data, corner = (data.copy(), ()) if aligned else _resampled(data, to_image, view.label_shape)
     if not data.any():
         return Paint()
-    ids = frozenset(np.unique(data[data > 0]).tolist()) - {BACKGROUND_PAINT}
+    ids = frozenset(_ids(data)) - {BACKGROUND_PAINT}
     return Paint(data, corner, ids, (geometry.checksum(data), corner))
+
+
+def _ids(data: np.ndarray) -> list[int]:
+    """Only where a run of equal values starts, which spares sorting them all."""
+    flat = data.ravel()
+    ids = np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[0]))
+    return [int(k) for k in ids[ids > 0]]
 
 
 def _resampled(

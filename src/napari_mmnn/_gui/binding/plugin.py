@@ -19,6 +19,7 @@ from napari_mmnn._gui.binding.insights import Insights
 from napari_mmnn._gui.binding.keys import Keys
 from napari_mmnn._gui.binding.mailbox import Mailbox, timer
 from napari_mmnn._gui.binding.overlays import Overlays
+from napari_mmnn._gui.binding.pointer import Pointer
 from napari_mmnn._gui.binding.results import Results
 from napari_mmnn._gui.binding.tags import set_tag
 from napari_mmnn._gui.binding.workbench import Workbench
@@ -43,8 +44,9 @@ class Plugin:
         self.session = Session(post)
         self.tasks, self.batch, self.warming = Lane(post), Lane(post), Lane(post)
         self.bench = Workbench(viewer, self.session, post)
+        self.pointer = Pointer(self.bench)
         self.overlays = Overlays(self.bench, post)
-        self.insights = Insights(self.bench, self.tasks, post)
+        self.insights = Insights(self.pointer, self.tasks, post)
         self.results = Results(self.overlays, self.tasks)
         self.files = Files(self.bench, post)
         self.visible_lanes = self.session.lane, self.tasks, self.batch, self.overlays.lane
@@ -140,7 +142,7 @@ class Plugin:
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
-        """Around a user's action: it sees the layers as they are, and bad input gets a sentence."""
+        """Around a user's action: the layers are read first, and bad input gets a sentence."""
         try:
             if self.bench.pending:
                 self.bench.sync()
@@ -150,13 +152,15 @@ class Plugin:
 
     def swap_tool(self) -> None:
         with self.reporting():
-            self.bench.use("counter-prototype" if self.bench.tool == "prototype" else "prototype")
+            self.pointer.use(
+                "counter-prototype" if self.pointer.tool == "prototype" else "prototype"
+            )
 
     def choose_class(self, class_id: int) -> None:
         self.session.choose_class(class_id)
         with self.reporting():
-            self.bench.use(
-                "paint" if self.bench.tool in ("paint", "paint background") else "prototype"
+            self.pointer.use(
+                "paint" if self.pointer.tool in ("paint", "paint background") else "prototype"
             )
 
     def next_class(self) -> None:

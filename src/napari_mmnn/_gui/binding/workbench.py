@@ -3,26 +3,23 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image as ImageLayer
-from napari.layers import Labels, Layer, Points
+from napari.layers import Layer
 from psygnal import Signal
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._gui.binding import geometry
-from napari_mmnn._gui.binding.annotated import ROLES, Annotated, Role
+from napari_mmnn._gui.binding.annotated import Annotated, Role
 from napari_mmnn._gui.binding.bound_image import BoundImage
+from napari_mmnn._gui.binding.discovery import channels_with, tagged_groups, take_opening
 from napari_mmnn._gui.binding.layer_data import Opening
 from napari_mmnn._gui.binding.tags import is_output, set_tag, tag_of
 from napari_mmnn._gui.state.lane import Post
 from napari_mmnn._gui.state.session import Session
 from napari_mmnn._project.project import BACKGROUND_PAINT, Project, Sheet
 from napari_mmnn._training.gold import MOST_CLASSES
-
-Tool = Literal["prototype", "counter-prototype", "paint", "paint background"]
 
 
 class Workbench:
@@ -134,74 +131,6 @@ class Workbench:
             self._lost.pop(tag_of(layer).get("token", "") if layer else "", None)
             self.active.assign(role, layer)
 
-    def create_layers(self) -> None:
-        if self.active:
-            for role in reversed(ROLES):
-                self.active.create(role)
-            self.use("prototype")
-
-    def use(self, tool: Tool) -> None:
-        if self.active is None:
-            return
-        role = ROLES[
-            min(("prototype", "counter-prototype", "paint", "paint background").index(tool), 2)
-        ]
-        layer = self.active.create(role)
-        if role == "gold standard":
-            label = self.session.active_class if tool == "paint" else BACKGROUND_PAINT
-            if label > np.iinfo(layer.dtype).max:
-                layer.data = np.asarray(geometry.finest(layer)).astype(np.int32)
-            layer.selected_label = label
-            if not self.active.painted.ids:
-                set_tag(layer, holds_classes=True)
-        layer.visible = True
-        self.viewer.layers.selection.active = layer
-        layer.mode = "paint" if role == "gold standard" else "add"
-
-    @property
-    def tool(self) -> Tool | None:
-        layer: Any = self.viewer.layers.selection.active
-        held = self.active.layers if self.active else {}
-        if layer is None or str(layer.mode) not in ("add", "paint"):
-            return None
-        if layer is held.get("gold standard"):
-            return "paint background" if layer.selected_label == BACKGROUND_PAINT else "paint"
-        return (
-            "prototype"
-            if layer is held.get("prototypes")
-            else "counter-prototype"
-            if layer is held.get("counter-prototypes")
-            else None
-        )
-
-    def go_to(self, annotated: Annotated, pixel: np.ndarray) -> np.ndarray:
-        """Centre the view on a pixel along T, Z, Y and X. Returns its place in the world."""
-        if annotated is not self.active:
-            self.choose_image(annotated.image.layer)
-        image, dims = annotated.image, self.viewer.dims
-        world = image.world(image.view().from_grid(pixel[None]))[0]
-        place = np.array(dims.point, float)
-        for k, axis in enumerate(image.axes or ""):
-            if axis != "C":
-                place[k - len(world)] = world[k]
-        dims.point = tuple(place)
-        self.viewer.scene.camera.center = tuple(place[list(dims.displayed)])
-        return place
-
-    def show_prototype(self, index: int) -> None:
-        """Go to the pixel that a first-layer neuron stands for, and select its point."""
-        model = self.session.model
-        prototype = (
-            model._parts.prototypes[index]
-            if model and index < len(model._parts.prototypes)
-            else None
-        )
-        if prototype and (owner := self.owner(prototype.example)):
-            self.go_to(owner, np.array(prototype.place))
-            if prototype.click is not None and (found := owner.locate(prototype.click)):
-                self.viewer.layers.selection.active = found[0]
-                found[0].selected_data = {found[1]}
-
     def _catch_up(self) -> None:
         if self.pending and not self._closed:
             self.sync()
@@ -229,20 +158,9 @@ class Workbench:
             annotated.recolour(self.session.project.classes)
 
     def _bind(self, layer: ImageLayer) -> Annotated:
-        """napari opens a multichannel file as several layers from one source; they go together."""
-        taken = {id(held) for annotated in self.images for held in annotated.image.layers}
-        origin = layer.source.path or layer.source.sample
-        siblings = [
-            other
-            for other in self.choices(ImageLayer)
-            if origin
-            and id(other) not in taken
-            and (other.source.path or other.source.sample) == origin
-            and other.data.shape == layer.data.shape
-            and other.blending != "translucent"
-            and not other.rgb
-        ]
-        return self._add(BoundImage(siblings if layer in siblings else [layer]))
+        taken = [held for annotated in self.images for held in annotated.image.layers]
+        free = [other for other in self.choices(ImageLayer) if other not in taken]
+        return self._add(BoundImage(channels_with(layer, free)))
 
     def _add(self, image: BoundImage) -> Annotated:
         self.images.append(
@@ -288,35 +206,23 @@ class Workbench:
 
     def _adopt_tagged(self) -> Opening | None:
         """Layers of a sample, of a project, or of a dock that was closed."""
-        groups: dict[str, list[Layer]] = {}
-        opening = None
-        for layer in self.choices(Layer):
-            if found := tag_of(layer).get("opening"):
-                opening = found
-                set_tag(layer, opening=None)
-            if token := tag_of(layer).get("token"):
-                groups.setdefault(token, []).append(layer)
-        known = {annotated.image.token for annotated in self.images}
-        for token, layers in groups.items():
-            # Reversed, so that an original wins over its duplicate, which napari puts above it.
-            channels = {
-                tag_of(x).get("channel", 0): x
-                for x in reversed(layers)
-                if isinstance(x, ImageLayer)
-            }
-            if token in known or not channels:
-                continue
-            annotated = self._add(BoundImage([channels[k] for k in sorted(channels)], token))
-            for layer in layers:
-                role = tag_of(layer).get("role")
-                if (
-                    role in ROLES
-                    and role not in annotated.layers
-                    and isinstance(layer, Points | Labels)
-                ):
+        layers = self.choices(Layer)
+        for token, (channels, roles) in tagged_groups(layers).items():
+            annotated = next((a for a in self.images if a.image.token == token), None)
+            if annotated is None and channels:
+                annotated = self._add(BoundImage(channels, token))
+                self._activate(annotated)
+            elif annotated is not None:
+                # napari may let a sync in between two of the layers that it is adding.
+                roles = {role: x for role, x in roles.items() if tag_of(x).get("arriving")}
+                if late := [x for x in channels if tag_of(x).get("arriving")]:
+                    annotated.image.set_layers([*annotated.image.layers, *late])
+                    annotated.connect()
+            if annotated is not None and roles:
+                for role, layer in roles.items():
                     annotated.assign(role, layer)
-            annotated.forget_history()
-            self._activate(annotated)
+                annotated.forget_history()
+        opening = take_opening(layers)
         if opening:
             sheets = zip(opening.tokens, opening.project.sheets, strict=True)
             self._lost |= {token: sheet for token, sheet in sheets if sheet.missing}

@@ -65,4 +65,4 @@ class ClickList(Panel):
         return rows
 
     def _go(self, item: QListWidgetItem) -> None:
-        self.attempt(lambda: self.bench.show_prototype(self.list.row(item)))
+        self.attempt(lambda: self.plugin.pointer.show_prototype(self.list.row(item)))

@@ -75,7 +75,7 @@ class InspectTab(Panel):
                 layer.visible = False
         overlays.show(NEURON + name)
         if name in model._parts.network[0].names:
-            self.bench.show_prototype(model._parts.network[0].names.index(name))
+            self.plugin.pointer.show_prototype(model._parts.network[0].names.index(name))
 
     def _on_click(self, event: Any) -> None:
         axes, places = self.diagram.drawn

@@ -26,7 +26,7 @@ def next_step(plugin: Plugin) -> tuple[str, bool]:
     if session.model is None and not session.project.annotated:
         return (
             "Click on something that you want."
-            if bench.tool
+            if plugin.pointer.tool
             else "Press 'Prototype', then click on something that you want.",
             False,
         )

@@ -7,8 +7,8 @@ from qtpy.QtWidgets import QColorDialog, QInputDialog
 
 from napari_mmnn._gui.binding.keys import KEYS
 from napari_mmnn._gui.binding.plugin import Plugin
+from napari_mmnn._gui.binding.pointer import Tool
 from napari_mmnn._gui.binding.points import COUNTER_COLOUR
-from napari_mmnn._gui.binding.workbench import Tool
 from napari_mmnn._gui.widgets.common import Panel, require, set_checked, swatch, text
 
 _TOOLS: dict[Tool, tuple[str, str]] = {
@@ -35,7 +35,7 @@ class ToolButtons(Panel):
     def refresh(self) -> None:
         colour = self.session.project.classes[self.session.active_class].colour
         for tool, button in self.buttons.items():
-            set_checked(button, self.bench.tool == tool)
+            set_checked(button, self.plugin.pointer.tool == tool)
             button.setIcon(swatch(colour if tool in ("prototype", "paint") else COUNTER_COLOUR))
         reason = (
             "Choose an image first."
@@ -48,8 +48,8 @@ class ToolButtons(Panel):
 
     def _use(self, tool: Tool) -> None:
         if self.bench.active and not self.bench.active.layers:
-            self.bench.create_layers()
-        self.bench.use(tool)
+            self.plugin.pointer.create_layers()
+        self.plugin.pointer.use(tool)
 
 
 class ClassPanel(Panel):

@@ -1,0 +1,72 @@
+"""Whether a model suits an image."""
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.intensity import percentiles
+from napari_mmnn._features.source import survey_boxes
+from napari_mmnn._image.view import Image
+from napari_mmnn._model.parts import Parts
+
+
+def check_channels(parts: Parts, image: Image) -> None:
+    expected = parts.features.intensity.channels
+    if image.channels != expected:
+        raise MmnnError(
+            f"The model was trained on {expected} channel(s) and the image has {image.channels} "
+            f"(axes {image.axes}): check the axes, or train on an image like this one."
+        )
+
+
+def mismatches(parts: Parts, image: Image, read_lazy: bool = False) -> list[str]:
+    """How the image differs from the training images in ways that can spoil the result."""
+    found = [_pixel_size(parts, image)]
+    if parts.features.intensity.reference is None:
+        found.append(
+            _dtype(parts, image) or (_range(parts, image) if read_lazy or not image.lazy else "")
+        )
+    if parts.features.voxel[0] > 0 and image.size("Z") == 1:
+        found.append("The model was trained in 3D, and this is one slice: train slice by slice.")
+    return [message for message in found if message]
+
+
+def _dtype(parts: Parts, image: Image) -> str:
+    trained = np.dtype(parts.features.intensity.dtype)
+    if trained == image.dtype or trained.kind == image.dtype.kind == "f":
+        return ""
+    return (
+        f"The model was trained on {trained} pixels and the image has {image.dtype}: if their "
+        "ranges differ, convert the image or train with per-image normalisation."
+    )
+
+
+def _range(parts: Parts, image: Image) -> str:
+    """As between 12 and 16 bits in one dtype. A blank image is no mismatch."""
+    intensity = parts.features.intensity
+    low, high = percentiles(
+        [image.read(box)[:, 0] for box in survey_boxes(image, share=0)], (1, 99)
+    )
+    above, below = (
+        high > intensity.high + 3 * intensity.span,
+        low < intensity.low - 3 * intensity.span,
+    )
+    faint = (low < high) & (high > 0) & (high < intensity.low / 4)
+    if not (odd := np.flatnonzero(above | below | faint)).size:
+        return ""
+    c = odd[0]
+    return (
+        f"The model was trained on values from {intensity.low[c]:.4g} to {intensity.high[c]:.4g} "
+        f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth, or train "
+        "with per-image normalisation."
+    )
+
+
+def _pixel_size(parts: Parts, image: Image) -> str:
+    for axis in "XYZ" if parts.features.voxel[0] > 0 else "XY":
+        before, now = parts.spacing.get(axis), image.spacing.get(axis)
+        if before and now and not 0.9 < now / before < 1.11:
+            return (
+                f"The model was trained at a pixel size of {before:.4g} along {axis} and the image "
+                f"has {now:.4g}: resample the image, or train on one like it."
+            )
+    return ""
