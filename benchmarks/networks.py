@@ -1,12 +1,11 @@
 """Every preset with every optimiser, on the synthetic scene and on real images.
 
-Each network gets the paper's number of points and one image's gold standard, and is scored by
-balanced accuracy on another image: the scene from another seed, or the set's next image.
+Each network gets the paper's number of points and a gold standard, and is scored by balanced
+accuracy on other pixels: a scene from another seed, or the other squares of a chessboard.
 """
 
 import time
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -55,15 +54,17 @@ def scene_tasks(preset: str, wanted: int, unwanted: int) -> Iterator[Task]:
 
 def real_tasks(folder: Path, preset: str, wanted: int, unwanted: int) -> Iterator[Task]:
     """All classes of object as one; a joining network needs a set with exactly two."""
-    images = list(scoreboard.read_set(folder))
-    for (name, image, mask), (_, other, truth) in pairwise(images[:4]):
-        if preset not in ("thresholded-join", "three-layer"):
-            points, _ = scoreboard.random_clicks(1 * (mask > 0), 4, name)
-            chosen = np.vstack([points[4 : 4 + wanted], points[:unwanted]])
-            yield Example(image, chosen, [1] * wanted + [0] * unwanted, mask > 0), other, truth > 0
-        elif mask.max() == 2:
-            points, classes = scoreboard.random_clicks(mask, 2, name)
-            yield Example(image, points[[2, 4, 0, 1]], classes[[2, 4, 0, 1]], mask), other, truth
+    for name, image, mask in list(scoreboard.read_set(folder))[:3]:
+        joins = preset in ("thresholded-join", "three-layer")
+        if joins and mask.max() != 2:
+            return
+        ids = mask.astype(int) if joins else 1 * (mask > 0)
+        white = (np.indices(mask.shape) // 32).sum(axis=0) % 2 == 0
+        # The black squares count as one more class, whose clicks are then left out.
+        points, classes = scoreboard.random_clicks(np.where(white, ids, 9), 4, name)
+        chosen = [4, 8, 0, 1] if joins else [*range(4, 4 + wanted), *range(unwanted)]
+        example = Example(image, points[chosen], classes[chosen], np.where(white, ids, -1))
+        yield example, image, np.where(white, -1, ids)
 
 
 def accuracies(data: Path) -> None:
