@@ -5,10 +5,12 @@ import threading
 
 import numpy as np
 import pytest
+from napari.layers import Layer
 from reference import balanced_accuracy
 from scenes import CLASSES, POINTS, spots, spots_example
 
 from napari_mmnn import Example, fit
+from napari_mmnn._gui import contributions
 from napari_mmnn._project.project import BACKGROUND_PAINT
 
 IMAGE, MASK = spots()
@@ -16,8 +18,6 @@ EXPECTED = fit(spots_example()).predict(IMAGE)
 
 
 def duplicate(layer):
-    from napari.layers import Layer
-
     data, state, kind = layer.as_layer_data_tuple()
     return Layer.create(np.copy(data), state | {"metadata": dict(state["metadata"])}, kind)
 
@@ -128,6 +128,32 @@ def test_several_images_feed_one_model(user):
     assert np.array_equal(
         user.labels, fit([spots_example(), Example(dim, [[40, 70]])]).predict(dim)
     )
+
+
+def test_a_second_image_shows_its_result_and_can_start_afresh(user):
+    user.start()
+    user.image = user.viewer.add_image(spots(1)[0])
+    user.wait()
+    user.choose(user.dock.click.images.image, user.image)
+    assert user.names.index("segmentation") > user.names.index(user.image.name)
+    user.mark("prototype", 40, 70)
+    user.press(user.dock.click.images.pooled)
+    assert np.array_equal(user.labels, fit(Example(spots(1)[0], [[40, 70]])).predict(spots(1)[0]))
+
+
+@pytest.mark.parametrize("rgb", [False, True])
+def test_from_a_sample_to_the_users_own_image(user, rgb):
+    for layer in contributions.immunohistochemistry():
+        user.viewer.add_layer(Layer.create(*layer))
+    user.open_dock()
+    own = np.dstack([IMAGE] * 3) if rgb else IMAGE
+    user.image = user.viewer.add_image(own)
+    user.wait()
+    user.choose(user.dock.click.images.image, user.image)
+    user.mark("prototype", 20, 20)
+    user.mark("counter-prototype", 50, 12)
+    assert np.array_equal(user.labels, fit(Example(own, POINTS, CLASSES)).predict(own))
+    assert user.session.project.classes[1].name == "class 1"
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -1,6 +1,7 @@
 """napari with a worked sample."""
 
 import napari
+from qtpy.QtCore import QTimer
 
 from napari_mmnn._gui.contributions import PLUGIN
 
@@ -10,4 +11,5 @@ def run() -> None:
     viewer.open_sample(PLUGIN, "immunohistochemistry")
     _, dock = viewer.window.add_plugin_dock_widget(PLUGIN)
     dock.plugin.pointer.use("prototype")
+    QTimer.singleShot(300, viewer.fit_to_view)  # once the dock has taken its room
     napari.run()

@@ -22,9 +22,11 @@ def draw_curves(figure: Figure, runs: Sequence[Sequence[float] | np.ndarray]) ->
             else {"color": "#8a8f98", "lw": 0.8}
         )
         axes.plot(100 * np.asarray(run), marker="." if len(run) < 2 else "", **style)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="checkpoint", ylabel="balanced accuracy (%)")
-    axes.set_title("On the training pixels" + (f", {len(runs)} starts" if len(runs) > 1 else ""))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.set(xlabel="checkpoint", ylabel="accuracy (%)")
+    axes.set_title(
+        "Balanced, on training pixels" + (f", {len(runs)} starts" if len(runs) > 1 else "")
+    )
 
 
 def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
@@ -64,8 +66,8 @@ def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
     for index, path in enumerate(found.paths):
         mark(path, color="#ff9d00", lw=1.2)
         mark(path[:1], "x", color="red", ms=5, label=None if index else "start")
-    mark(np.array([[x, y]]), "*", color="red", mec="white", mew=0.6, ms=12, label="maximum")
-    mark(np.array([found.current]), "o", color="white", mec="black", ms=6, label="model")
+    mark(np.array([[x, y]]), "*", color="red", mec="white", mew=0.6, ms=17, label="maximum")
+    mark(np.array([found.current]), "o", color="white", mec="black", ms=4, label="model")
     names = [weight_name(found.model._parts, weight) for weight in found.weights]
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)

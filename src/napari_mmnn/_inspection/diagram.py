@@ -1,5 +1,7 @@
 """The network as a diagram: an edge's width is its weight's size; blue is positive."""
 
+import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ _MOST_EDGES = 3000
 _MOST_NAMES = 16
 
 
-def draw_network(figure: Figure, parts: Parts) -> tuple[Any, dict[str, tuple[float, float]]]:
+def draw_network(
+    figure: Figure, parts: Parts, colours: Mapping[int, str] | None = None
+) -> tuple[Any, dict[str, tuple[float, float]]]:
     """Returns the axes, and each neuron's place in them."""
     axes = figure.add_subplot()
     columns = [
@@ -31,15 +35,14 @@ def draw_network(figure: Figure, parts: Parts) -> tuple[Any, dict[str, tuple[flo
             axes.add_collection(
                 _edges(layer.weights * (layer.scales > 0), columns[depth - 1], columns[depth])
             )
-        colours = (
-            [PROTOTYPE if p.class_id else COUNTER for p in parts.prototypes] if not depth else []
-        )
+        known = {0: COUNTER, **(colours or {})}
+        fills = [known.get(p.class_id, PROTOTYPE) for p in parts.prototypes if not depth]
         size = float(np.clip(1200 / len(layer.names), 14, 150))
         axes.scatter(
             columns[depth][:, 0],
             columns[depth][:, 1],
             s=size,
-            c=colours or "#c8ccd2",
+            c=fills or "#c8ccd2",
             edgecolors="#444",
             linewidths=0.6,
             zorder=3,
@@ -52,9 +55,7 @@ def draw_network(figure: Figure, parts: Parts) -> tuple[Any, dict[str, tuple[flo
         if len(columns[depth]) <= _MOST_NAMES:
             for name, place in zip(parts.network[depth].names, columns[depth], strict=True):
                 axes.annotate(
-                    name.replace(" of ", "\nof ")
-                    .replace(" for ", " for\n")
-                    .replace("counter-", "counter-\n"),
+                    textwrap.fill(parts.title(name), 12, max_lines=2, placeholder="…"),
                     place,
                     (9 * side, 0),
                     textcoords="offset points",

@@ -74,7 +74,7 @@ class Landscape:
 def weight_name(parts: Parts, weight: Weight) -> str:
     layer, neuron, link = weight
     source = parts.network[layer - 1].names[link] if layer else f"feature {link + 1}"
-    return f"{source} → {parts.network[layer].names[neuron]}"
+    return f"{parts.title(source)} → {parts.title(parts.network[layer].names[neuron])}"
 
 
 def default_weights(parts: Parts) -> tuple[Weight, Weight]:

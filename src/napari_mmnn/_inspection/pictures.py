@@ -42,7 +42,7 @@ def draw_neurons(figure: Figure, model: Model, image: Image) -> None:
         else:
             shown = axes.imshow(picture, "gray")
         figure.colorbar(shown, shrink=0.7).ax.tick_params(labelsize="x-small")
-        axes.set_title(name, fontsize="small", parse_math=False)
+        axes.set_title(model._parts.title(name), fontsize="small", parse_math=False)
         axes.set_axis_off()
 
 

@@ -1,5 +1,6 @@
 """Everything that a model holds, which is also the content of its file."""
 
+import re
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -76,6 +77,15 @@ class Parts(Schema):
 
     def class_name(self, class_id: int) -> str:
         return self.class_names.get(class_id, f"class {class_id}" if class_id else "background")
+
+    def title(self, neuron: str) -> str:
+        """A neuron's name for showing: its class comes first, as the user named it."""
+        if found := re.fullmatch(r"(prototype \d+|output) (?:of|for) class (\d+)", neuron):
+            # A joining network's one class is not that of its prototypes.
+            named = len(self.decision.classes) > 1
+            owner = self.class_name(int(found[2])) if named else f"class {found[2]}"
+            return f"{owner} {found[1]}"
+        return neuron
 
     def excess(self, features: np.ndarray) -> np.ndarray:
         """(outputs, pixels): how far each output is past the threshold, towards the object."""

@@ -42,6 +42,7 @@ class _SavedSheet(Schema):
     classes: tuple[int, ...]
     corner: tuple[int, ...]
     holds_classes: bool
+    used: bool
 
 
 class _SavedProject(Schema):
@@ -51,6 +52,7 @@ class _SavedProject(Schema):
     unpainted: Unpainted
     objects: ObjectSettings | None
     current: bool
+    pooled: bool
 
 
 def is_project_path(path: str | PathLike[str]) -> bool:
@@ -69,6 +71,7 @@ def save_project(
         unpainted=project.unpainted,
         objects=project.objects,
         current=project.current,
+        pooled=project.pooled,
     )
     document = {"format": FORMAT, "version": VERSION, **saved.model_dump(mode="json")}
     with (
@@ -130,7 +133,14 @@ def load_project(path: str | PathLike[str], images: bool = True) -> Project:
             f"{path} is damaged or is no project ({cause}): restore it from a copy."
         ) from None
     return Project(
-        sheets, saved.classes, saved.settings, saved.unpainted, saved.objects, model, saved.current
+        sheets,
+        saved.classes,
+        saved.settings,
+        saved.unpainted,
+        saved.objects,
+        model,
+        saved.current,
+        saved.pooled,
     )
 
 
@@ -147,6 +157,7 @@ def _describe(sheet: Sheet, folder: Path) -> _SavedSheet:
         classes=tuple(sheet.classes.tolist()),
         corner=sheet.corner,
         holds_classes=sheet.holds_classes,
+        used=sheet.used,
     )
 
 
@@ -170,6 +181,7 @@ def _restore(saved: _SavedSheet, archive: zipfile.ZipFile, index: int, folder: P
         paint=_read_array(archive, f"paint-{index}.npy"),
         corner=saved.corner,
         holds_classes=saved.holds_classes,
+        used=saved.used,
         sources=sources,
         world=saved.world,
         missing=missing,

@@ -35,7 +35,8 @@ class Sheet:
     `paint` is the gold standard as a Labels layer holds it, and may cover only a part of the
     image, from `corner` on. With `holds_classes` its ids are known to be classes, not objects.
     `world` is the affine matrix from label axes to the viewer's world.
-    A `missing` image is a blank of the right shape. `key` changes whenever the content does.
+    A `missing` image is a blank of the right shape.
+    Only `used` sheets feed the model. `key` changes whenever the content does.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Sheet:
     sources: Sequence[Source] = ()
     world: np.ndarray | None = None
     missing: bool = False
+    used: bool = True
     key: Hashable = None
 
     @property
@@ -84,7 +86,10 @@ class PaintedGold:
 
 @dataclass(frozen=True, eq=False)
 class Project:
-    """`current` says that `model` was fitted to just these annotations and settings."""
+    """`current` says that `model` was fitted to just these annotations and settings.
+
+    With `pooled`, the dock uses the annotations on other images beside the one on show.
+    """
 
     sheets: Sequence[Sheet] = ()
     classes: Mapping[int, ClassStyle] = field(default_factory=dict)
@@ -93,10 +98,11 @@ class Project:
     objects: ObjectSettings | None = None
     model: Model | None = None
     current: bool = False
+    pooled: bool = True
 
     @property
     def annotated(self) -> list[Sheet]:
-        return [sheet for sheet in self.sheets if sheet.annotated]
+        return [sheet for sheet in self.sheets if sheet.annotated and sheet.used]
 
     def examples(self) -> list[Example]:
         examples = []

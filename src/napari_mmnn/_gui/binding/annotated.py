@@ -155,6 +155,10 @@ class Annotated:
         gold = self.layers.get("gold standard")
         return bool(gold and tag_of(gold).get("holds_classes"))
 
+    @property
+    def is_sample(self) -> bool:
+        return bool(tag_of(self.image.layer).get("sample"))
+
     def hide(self) -> None:
         for layer in (*self.image.layers, *self.layers.values()):
             if layer.visible:

@@ -78,7 +78,7 @@ class Files:
     def back_up(self, now: bool = False) -> None:
         """An empty project never replaces a copy, so deleting a layer by mistake loses nothing."""
         project = self.bench.snapshot()
-        if not project.annotated or _content(project) == self._backed_up:
+        if not any(s.annotated for s in project.sheets) or _content(project) == self._backed_up:
             return
         self._backed_up, path, recovered = _content(project), self._backup, self._recovered
 
@@ -106,6 +106,8 @@ class Files:
         for layer in layers:
             self.bench.viewer.add_layer(Layer.create(*layer))
         self.bench.sync()
+        if self.bench.active:
+            self.bench.viewer.fit_to_view(layers=self.bench.active.image.layers)
 
     def _mark_saved(self, project: Project) -> None:
         self.lane.cancel()
@@ -136,7 +138,7 @@ class Files:
 def _content(project: Project) -> Hashable:
     styles = tuple((k, style.name, style.colour) for k, style in project.classes.items())
     return (
-        tuple(s.key for s in project.annotated),
+        tuple(s.key for s in project.sheets if s.annotated),
         styles,
         project.settings.model_dump_json(),
         project.unpainted,

@@ -26,6 +26,8 @@ def project_layers(
         for sheet, token in zip(project.sheets, tokens, strict=True)
         for layer in sheet_layers(sheet, token)
     ]
+    for _, options, _ in layers if untouched else ():
+        options["metadata"][KEY]["sample"] = True
     if layers:
         layers[-1][1]["metadata"][KEY]["opening"] = Opening(project, path, tokens, untouched)
     return layers

@@ -29,6 +29,7 @@ class Map:
     dtype: Any = np.float32
     colours: Mapping[int, str] | None = None
     style: Mapping[str, Any] = field(default_factory=dict)
+    title: str = ""
 
 
 def available_maps(project: Project, model: Model, sheet: Sheet) -> dict[str, Map]:
@@ -63,7 +64,8 @@ def available_maps(project: Project, model: Model, sheet: Sheet) -> dict[str, Ma
         )
     for name, (depth, index) in neuron_places(parts.network).items():
         maps[NEURON + name] = Map(
-            partial(Predictor.neurons, layer=depth, which=slice(index, index + 1))
+            partial(Predictor.neurons, layer=depth, which=slice(index, index + 1)),
+            title=f"{parts.title(name)} (neuron)",
         )
     return maps
 

@@ -49,6 +49,7 @@ class Overlays:
         self._arrays: dict[str, np.ndarray] = {}
         self._colours: dict[str, Any] = {}
         self._busy = False
+        self._lies_on: BoundImage | None = None
         for layer in self.layers.values():
             self._watch(layer, True)
         self.session.model_changed.connect(self.update)
@@ -74,7 +75,8 @@ class Overlays:
     def show_neurons(self, shown: bool) -> None:
         self.all_neurons = shown
         self.wanted = {name for name in self.wanted if not name.startswith(NEURON)}
-        self.update(again=True)
+        with self.viewer.layers.batched_update():  # napari otherwise rebuilds its scene for each
+            self.update(again=True)
 
     def toggle(self) -> None:
         if layer := self.layers.get(SEGMENTATION):
@@ -164,6 +166,8 @@ class Overlays:
                 if not (fits and name in self._maps and name in self.wanted):
                     self._release(name)
                     self.viewer.layers.remove(layer)
+            if image:
+                self._raise_above(image)
             for name in self._maps if image else ():
                 if image and name in self.wanted and name not in self.layers:
                     many = self.all_neurons and len(neurons) > _MOST_NEURONS_AT_ONCE
@@ -186,7 +190,7 @@ class Overlays:
         )
         layer = kind(
             blank,
-            name=f"{name.removeprefix(NEURON)} (neuron)" if name.startswith(NEURON) else name,
+            name=one.title or name,
             visible=visible,
             **(options | dict(one.style)),
             **image.placement(corner_of(self.region)),
@@ -203,6 +207,14 @@ class Overlays:
         stack = self.viewer.layers
         below = [k for k, other in enumerate(stack) if is_output(other) or other in image.layers]
         stack.insert(max(below) + 1, layer)
+
+    def _raise_above(self, image: BoundImage) -> None:
+        stack = self.viewer.layers
+        for layer in reversed([x for x in stack if x in self.layers.values()]):
+            top = max(map(stack.index, image.layers))
+            if image is not self._lies_on and stack.index(layer) < top:
+                stack.move(stack.index(layer), top + 1)
+        self._lies_on = image
 
     def _blank(self, name: str) -> None:
         layer = self.layers[name]
@@ -266,6 +278,7 @@ class Overlays:
         name = self._name_of(event.source)
         if event.source.visible and name not in (*self.complete, SEGMENTATION):
             self.update(again=True)
+        self.changed.emit()
 
     def _on_edited(self, event: Any) -> None:
         """A layer that the user paints on becomes theirs, and updates go to a new one."""

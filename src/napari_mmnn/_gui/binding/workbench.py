@@ -23,7 +23,10 @@ from napari_mmnn._training.gold import MOST_CLASSES
 
 
 class Workbench:
-    """`active` is the image on show, and `sheet` its annotations as last read."""
+    """`active` is the image on show, and `sheet` its annotations as last read.
+
+    `others` counts the other annotated images that could feed its model.
+    """
 
     synced = Signal()
     settled = Signal()  # after a sync from Qt's loop, outside any user's action
@@ -34,6 +37,7 @@ class Workbench:
         self.images: list[Annotated] = []
         self.active: Annotated | None = None
         self.sheet: Sheet | None = None
+        self.others = 0
         self.pending = self._closed = False
         self._owners: list[Annotated] = []
         self._lost: dict[str, Sheet] = {}
@@ -76,6 +80,8 @@ class Workbench:
                 self._activate(self.images[-1] if self.images else self._bind(images[0]))
         finally:
             self.pending = False
+        if opening:
+            self.session.update(pooled=opening.project.pooled)
         self._read()
         if opening:
             self.session.resume(replace(opening.project, sheets=()))
@@ -95,6 +101,7 @@ class Workbench:
             self.sync()
         project = self.session.snapshot()
         sheets = [s for s in project.sheets if s.annotated or s is self.sheet]
+        sheets.sort(key=lambda sheet: sheet.used)  # a project reopens on its last image
         return replace(project, sheets=[*sheets, *self._lost.values()])
 
     def owner(self, example: int) -> Annotated | None:
@@ -105,6 +112,11 @@ class Workbench:
     def choose_image(self, layer: ImageLayer) -> None:
         known = next((a for a in self.images if layer in a.image.layers), None)
         self._activate(known or self._bind(layer))
+        self.sync()
+        self.viewer.fit_to_view(layers=[layer])
+
+    def pool(self, pooled: bool) -> None:
+        self.session.update(pooled=pooled)
         self.sync()
 
     def choose_channels(self, layers: Sequence[ImageLayer]) -> None:
@@ -137,25 +149,32 @@ class Workbench:
             self.settled.emit()
 
     def _read(self) -> None:
-        sheets, self._owners, self.sheet, blocked = [], [], None, ""
-        painted: set[int] = set()
+        found, blocked = {}, ""
         for annotated in self.images:
-            if annotated is not self.active and not annotated.layers:
-                continue
             try:
-                sheet = annotated.sheet()
+                if annotated is self.active or annotated.layers:
+                    found[annotated] = annotated.sheet()
             except MmnnError as error:
                 blocked = str(error)
-                continue
-            sheets.append(sheet)
-            self._owners += [annotated] * sheet.annotated
-            self.sheet = sheet if annotated is self.active else self.sheet
+        self.sheet = found.get(self.active) if self.active else None
+        self.others = 0
+        painted: set[int] = set()
+        for annotated, sheet in found.items():
+            if annotated is not self.active:
+                # A sample's clicks are no use on the user's own images, nor are other channels.
+                alike = self.sheet is None or sheet.image.channels == self.sheet.image.channels
+                alike = alike and not annotated.is_sample
+                self.others += alike and sheet.annotated
+                found[annotated] = replace(sheet, used=alike and self.session.project.pooled)
             ids, one_class = annotated.painted.ids, len(set(sheet.classes.tolist()) - {0}) == 1
-            if sheet.holds_classes or not (one_class or len(ids) > MOST_CLASSES):
-                painted |= ids
-        self.session.set_sheets(sheets, {k for k in painted if k < BACKGROUND_PAINT}, blocked)
-        for annotated in self.images if not blocked else ():
-            annotated.recolour(self.session.project.classes)
+            if found[annotated].used and (
+                sheet.holds_classes or not (one_class or len(ids) > MOST_CLASSES)
+            ):
+                painted |= {k for k in ids if k < BACKGROUND_PAINT}
+        self._owners = [owner for owner, sheet in found.items() if sheet.annotated and sheet.used]
+        self.session.set_sheets(list(found.values()), painted, blocked)
+        if self.active and not blocked:
+            self.active.recolour(self.session.project.classes)
 
     def _bind(self, layer: ImageLayer) -> Annotated:
         taken = [held for annotated in self.images for held in annotated.image.layers]
@@ -173,6 +192,8 @@ class Workbench:
         before, self.active = self.active, annotated
         if before is annotated:
             return
+        if before and before.is_sample:
+            self.session.forget_sample()
         for other in self.images:
             if other is not annotated:
                 other.hide()
@@ -189,6 +210,8 @@ class Workbench:
     def _forget(self, annotated: Annotated) -> None:
         annotated.disconnect()
         self.images.remove(annotated)
+        if annotated is self.active and annotated.is_sample:
+            self.session.forget_sample()
         self.active = None if annotated is self.active else self.active
 
     def _drop_removed(self) -> None:

@@ -48,6 +48,7 @@ class Session:
         self._base: Model | None = None
         self._before_preview: tuple[Model | None, Origin] = (None, "fitted")
         self._blocked = ""
+        self._styles: dict[int, ClassStyle] = {}  # so that undo brings a class back with its name
         self._model_key = self._wanted_key = self._key()
 
     @property
@@ -67,11 +68,12 @@ class Session:
 
     def set_sheets(self, sheets: Sequence[Sheet], painted: set[int], blocked: str) -> None:
         """`painted` holds the gold standards' classes; `blocked` says why a layer is unreadable."""
-        used = {k for sheet in sheets for k in sheet.classes.tolist()} | painted
+        used = {k for sheet in sheets if sheet.used for k in sheet.classes.tolist()} | painted
         if self.model and self.origin == "opened":
             used |= set(self.model.classes)
         ids = sorted((used | {self.active_class}) - {0})
-        classes = {k: self.project.classes.get(k) or default_style(k) for k in ids}
+        self._styles |= self.project.classes
+        classes = {k: self._styles.get(k) or default_style(k) for k in ids}
         if bool(blocked) != bool(self._blocked):
             self._wanted_key = None
         self._blocked = blocked
@@ -110,6 +112,11 @@ class Session:
     def style_class(self, class_id: int, **values: str) -> None:
         style = (self.project.classes.get(class_id) or default_style(class_id)).changed(**values)
         self.update(classes=dict(sorted({**self.project.classes, class_id: style}.items())))
+
+    def forget_sample(self) -> None:
+        """A sample's class names and way of painting do not carry to the user's own images."""
+        self._styles, self.active_class = {}, 1
+        self.project = replace(self.project, classes={1: default_style(1)}, unpainted="unknown")
 
     def set_live(self, live: bool) -> None:
         self.live = live
@@ -212,7 +219,7 @@ class Session:
     def _key(self) -> Hashable:
         project = self.project
         sheets = tuple(sheet.key for sheet in project.annotated)
-        painted = any(sheet.paint is not None for sheet in project.sheets)
+        painted = any(sheet.paint is not None for sheet in project.annotated)
         settings = used_settings(project.settings).model_dump_json(exclude={"threshold"})
         return (sheets, settings, painted and project.unpainted) if sheets else ()
 

@@ -1,5 +1,6 @@
 """Running the model over a folder."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import get_args
@@ -14,6 +15,10 @@ from napari_mmnn._gui.state.lane import Job
 from napari_mmnn._gui.widgets.common import Panel, explain, require, text
 
 _EXISTING = [("never overwrite", "stop"), ("resume", "resume"), ("overwrite", "overwrite")]
+
+
+def _in_our_words(line: str) -> str:
+    return re.sub(r"--(overwrite|resume|axes)\b", r"'\1' above", line)
 
 
 class BatchPanel(Panel):
@@ -91,7 +96,9 @@ class BatchPanel(Panel):
                 jobs,
                 options,
                 lambda index, done, total: job.progress(index * total + done, len(jobs) * total),
-                lambda outcome: job.post(lambda: self.log.appendPlainText(outcome.line)),
+                lambda outcome: job.post(
+                    lambda: self.log.appendPlainText(_in_our_words(outcome.line))
+                ),
             )
 
         self.log.clear()

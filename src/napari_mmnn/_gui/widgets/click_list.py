@@ -8,15 +8,13 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.binding.points import COUNTER_COLOUR
 from napari_mmnn._gui.state.session import default_style
-from napari_mmnn._gui.widgets.common import Panel, explain, swatch
+from napari_mmnn._gui.widgets.common import Panel, explain, swatch, text
 from napari_mmnn._inspection.clicks import Contribution
 from napari_mmnn._model.parts import Parts
 
 
 def prototype_title(parts: Parts, index: int) -> str:
-    """The neuron's name, with the user's name for its class."""
-    name, class_id = parts.network[0].names[index], parts.prototypes[index].class_id
-    return name.replace(f"of class {class_id}", f"of {parts.class_name(class_id)}")
+    return parts.title(parts.network[0].names[index])
 
 
 class ClickList(Panel):
@@ -33,6 +31,7 @@ class ClickList(Panel):
         self.list.itemClicked.connect(self._go)
         self.list.itemActivated.connect(self._go)
         self._shown: object = None
+        self.add(text("Clicks, and the share of pixels that each decides"))
         self.add(self.list)
 
     def refresh(self) -> None:
@@ -55,6 +54,9 @@ class ClickList(Panel):
                 painted += share
                 continue
             line = f"{100 * share:.1f} %  {prototype_title(parts, index)}"
+            owner = self.bench.owner(prototype.example)
+            if owner and owner is not self.bench.active:
+                line += f" on {owner.image.layer.name}"
             if rival is not None:
                 line = f"⚠ {line} looks like {prototype_title(parts, rival)}"
             class_id = prototype.class_id

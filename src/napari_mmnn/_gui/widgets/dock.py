@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, QSize, Qt
+from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtWidgets import QFrame, QScrollArea, QTabWidget, QVBoxLayout, QWidget
 
 from napari_mmnn._gui.binding.plugin import Plugin, plugin_of
@@ -57,6 +58,7 @@ class Dock(QWidget):
         self.setMinimumWidth(_WIDTH)
 
         plugin.link(viewer.cursor.events.position, self.inspect.on_cursor)
+        plugin.link(viewer.layers.events.removing, self._make_canvas_current)
         self.destroyed.connect(lambda *_: plugin.close())
         application: Any = QCoreApplication.instance()
         if application:
@@ -72,6 +74,17 @@ class Dock(QWidget):
         ):
             self._shut_down()
         return bool(super().event(event))
+
+    def _make_canvas_current(self, _event: Any = None) -> None:
+        """On removing a layer napari flushes OpenGL commands into whichever context is current.
+
+        If that is Qt's own, a later draw crashes.
+        """
+        window: QWidget = self
+        while (parent := window.parentWidget()) is not None:
+            window = parent
+        for canvas in window.findChildren(QOpenGLWidget)[:1]:
+            canvas.makeCurrent()
 
     def _shut_down(self) -> None:
         self.plugin.close()

@@ -42,6 +42,9 @@ class ImagePanel(Panel):
         self._axes_row = row(text("Axes", wrap=False), self.axes)
         self.add(text("Image", wrap=False), self.image, self.channels)
         self.add(self._axes_row)
+        tip = "Untick it to start afresh on this image. The other images keep their clicks."
+        self.pooled = self.check_box("", tip, self.bench.pool)
+        self.add(self.pooled)
 
     def refresh(self) -> None:
         image = self.bench.active and self.bench.active.image
@@ -53,6 +56,9 @@ class ImagePanel(Panel):
         self.channels.setText(
             f"{len(image.layers)} channels" if image and len(image.layers) > 1 else "Channels"
         )
+        self.pooled.setVisible(self.bench.others > 0)
+        self.pooled.setText(f"Also learn from {self.bench.others} other image(s)")
+        self.pooled.setChecked(self.session.project.pooled)
         self._axes_row.setVisible(bool(image and image.layer.ndim > 2))
         if image and not self.axes.hasFocus():
             usual = [

@@ -52,9 +52,11 @@ class InspectTab(Panel):
             reason
             or "Click a neuron to see its output. Blue weights are positive and red ones negative."
         )
+        classes = self.session.project.classes
+        colours = {k: style.colour for k, style in classes.items()}
         self.diagram.show_plot(
-            (model and id(model._parts.network[-1]), self.session.unvaried_model),
-            partial(draw_network, parts=model._parts) if model else None,
+            (model and id(model._parts.network[-1]), self.session.unvaried_model, repr(classes)),
+            partial(draw_network, parts=model._parts, colours=colours) if model else None,
         )
         require(reason, self.all, self.save)
         shown = any(name.startswith(NEURON) for name in self.plugin.overlays.layers)
@@ -86,6 +88,8 @@ class InspectTab(Panel):
             self.attempt(partial(self.show_neuron, list(places)[distances.argmin()]))
 
     def _show_all(self) -> None:
+        self.hint.setText("Adding the layers, which takes napari a few seconds.")
+        self.hint.repaint()
         self.plugin.overlays.show_neurons(True)
         self._set_grid(True)
 
@@ -118,7 +122,7 @@ class InspectTab(Panel):
             "\n".join(
                 [
                     f"{parts.class_name(found.label)}: {because}",
-                    *(f"{value:+.3f}  {name}" for name, value in values),
+                    *(f"{value:+.3f}  {parts.title(name)}" for name, value in values),
                 ]
             )
         )

@@ -41,7 +41,9 @@ def next_step(plugin: Plugin) -> tuple[str, bool]:
     }
     if session.origin in hints:
         return hints[session.origin], False
-    if not any(0 in sheet.classes or sheet.paint is not None for sheet in session.project.sheets):
+    if not any(
+        0 in sheet.classes or sheet.paint is not None for sheet in session.project.annotated
+    ):
         return (
             "Now press 'Counter-prototype' (Q), and click on something that you do not want.",
             False,

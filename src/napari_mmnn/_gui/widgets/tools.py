@@ -3,13 +3,13 @@
 from functools import partial
 
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QColorDialog, QInputDialog
+from qtpy.QtWidgets import QColorDialog, QInputDialog, QMenu, QPushButton
 
 from napari_mmnn._gui.binding.keys import KEYS
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.binding.pointer import Tool
 from napari_mmnn._gui.binding.points import COUNTER_COLOUR
-from napari_mmnn._gui.widgets.common import Panel, require, set_checked, swatch, text
+from napari_mmnn._gui.widgets.common import Panel, explain, require, set_checked, swatch, text
 
 _TOOLS: dict[Tool, tuple[str, str]] = {
     "prototype": ("Prototype", f"Click on what you want. {KEYS['swap']} swaps the two tools."),
@@ -60,9 +60,13 @@ class ClassPanel(Panel):
             plugin.choose_class,
         )
         self.new = self.button("New", "Add a class.", self._add_class)
-        self.rename = self.button("Name", "Rename this class.", self._rename)
-        self.colour = self.button("Colour", "Choose this class's colour.", self._recolour)
-        self.add(text("Class", wrap=False), self.choice, self.new, self.rename, self.colour)
+        self.edit = QPushButton("Edit")
+        explain(self.edit, "Change this class's name or colour.")
+        menu = QMenu(self.edit)
+        menu.addAction("Name…", lambda: self.attempt(self._rename))
+        menu.addAction("Colour…", lambda: self.attempt(self._recolour))
+        self.edit.setMenu(menu)
+        self.add(text("Class", wrap=False), self.choice, self.new, self.edit)
 
     def refresh(self) -> None:
         classes = self.session.project.classes

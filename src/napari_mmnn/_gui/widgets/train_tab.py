@@ -11,7 +11,7 @@ from napari_mmnn._gui.widgets.architecture import STARTING_LAYERS, ArchitectureP
 from napari_mmnn._gui.widgets.canvas import Canvas
 from napari_mmnn._gui.widgets.common import Fold, Panel, require, set_checked, text
 from napari_mmnn._gui.widgets.form import Form
-from napari_mmnn._gui.widgets.tools import ToolButtons
+from napari_mmnn._gui.widgets.tools import ClassPanel, ToolButtons
 from napari_mmnn._inspection.charts import draw_curves
 from napari_mmnn._training.metrics import METRIC_NAMES
 from napari_mmnn._training.settings import Preset, Settings, unused_settings
@@ -76,9 +76,12 @@ class TrainTab(Panel):
         family = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont).family()
         self.scores.setStyleSheet(f"font-family: '{family}', monospace")
 
+        self.add(ClassPanel(plugin))
         self.add(self.tools)
         self.add(text("Unpainted is", wrap=False), self.unpainted)
         self.add(text("Network", wrap=False), self.preset, self.train)
+        self.hue = text("Hue wraps at red: for red or pink images, choose Lab under Neurons.")
+        self.add(self.hue)
         self.add(self.architecture)
         self.add(self.curve)
         self.add(self.score, self.errors, self.save_curve)
@@ -96,6 +99,8 @@ class TrainTab(Panel):
         self.preset.show_items(
             [(name, name) for name in (*get_args(Preset), "custom")], settings.preset
         )
+        model = self.session.model
+        self.hue.setVisible(bool(model and getattr(model._parts.features, "colour", "") == "hsv"))
         self.architecture.setVisible(settings.preset == "custom")
         for form in self.forms:
             form.show_values(settings, unused_settings(settings))
