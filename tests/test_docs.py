@@ -4,12 +4,13 @@ import re
 import shlex
 from pathlib import Path
 
-import numpy as np
 import pytest
 from imageio.v3 import imread
 from npe2 import PluginManifest
 
 import napari_mmnn
+from napari_mmnn._image.view import as_image
+from napari_mmnn._io.points import read_points
 from napari_mmnn._training.settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -22,9 +23,8 @@ WITH_EXAMPLES = [
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, mmnn):
     assert mmnn("demo", "-o", ".")[0] == 0
-    table = np.genfromtxt("points.csv", delimiter=",", names=True, encoding="utf-8-sig")
-    given = {"image": imread("image.png"), "gold": imread("gold.tif"), "classes": table["class"]}
-    given["points"] = np.column_stack([table["y"], table["x"]])
+    given = {"image": imread("image.png"), "gold": imread("gold.tif")}
+    given["points"], given["classes"] = read_points("points.csv", as_image(given["image"]))
     text = page.read_text("utf-8")
     for code in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(code, dict(given))

@@ -72,14 +72,15 @@ def test_an_empty_image_stays_empty():
     ).any()
 
 
-@pytest.mark.parametrize("exposure", [0.25, 0.4])
+@pytest.mark.parametrize("exposure", [0.25, 3])
 def test_normalising_undoes_exposure(exposure):
     image, mask = spots()
     image = image.astype(np.uint16) * 8
     other = (spots(1)[0].astype(float) * 8 * exposure).astype(np.uint16)
     example = Example(image, POINTS, CLASSES)
     assert balanced_accuracy(fit(example, normalise=True).predict(other), mask) > 0.97
-    assert balanced_accuracy(fit(example).predict(other), mask) < 0.9
+    if exposure < 1:
+        assert balanced_accuracy(fit(example).predict(other), mask) < 0.9
 
 
 def test_another_kind_of_image_is_never_silent():

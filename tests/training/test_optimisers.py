@@ -58,18 +58,18 @@ def test_an_ascent_stops_when_little_changes():
 
 @pytest.mark.parametrize("optimiser", OPTIMISERS)
 def test_training_helps_and_a_seed_repeats_it(optimiser):
-    example = poor_clicks()
+    example, muddled = poor_clicks(), {2: [[0.5, 0.4, 0.9], [0.6, 0.1, 0.7]]}
     first, again, other = (
-        fit(example, "four-layer", seed, optimiser=optimiser, starts=2, steps=30)
+        fit(example, "four-layer", seed, optimiser=optimiser, starts=2, steps=30, weights=muddled)
         for seed in (1, 1, 2)
     )
     assert np.array_equal(first.weights[1], again.weights[1])
     assert not np.array_equal(first.trajectories[1].weights[0], other.trajectories[1].weights[0])
-    untrained = fit(example, "four-layer", 1, optimiser="none")
+    untrained = fit(example, "four-layer", 1, optimiser="none", weights=muddled)
     before, after = (
         balanced_accuracy(m.predict(example.image), example.gold) for m in (untrained, first)
     )
-    assert after > before
+    assert after > before + 0.01
 
 
 @pytest.mark.parametrize("optimiser", OPTIMISERS[:2])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._features.intensity import percentiles
+from napari_mmnn._features.intensity import joint_range, percentiles, ranges
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.parts import Parts
@@ -43,15 +43,18 @@ def _dtype(parts: Parts, image: Image) -> str:
 def _range(parts: Parts, image: Image) -> str:
     """As between 12 and 16 bits in one dtype. A blank image is no mismatch."""
     intensity = parts.features.intensity
-    low, high = percentiles(
-        [image.read(box)[:, 0] for box in survey_boxes(image, share=0)], (1, 99)
-    )
-    above, below = (
-        high > intensity.high + 3 * intensity.span,
-        low < intensity.low - 3 * intensity.span,
-    )
-    faint = (low < high) & (high > 0) & (high < intensity.low / 4)
-    if not (odd := np.flatnonzero(above | below | faint)).size:
+    blocks = [image.read(box)[:, 0] for box in survey_boxes(image, share=0)]
+
+    def outside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        room = 3 * intensity.span
+        faint = (low < high) & (high > 0) & (high < intensity.low / 4)
+        return (high > intensity.high + room) | (low < intensity.low - room) | faint
+
+    low, high = percentiles(blocks, (1, 99))
+    odd = np.flatnonzero(outside(low, high))
+    if odd.size:  # lone pixels were left out of the training range, so they must be here too
+        odd = odd[outside(*joint_range(np.array([ranges(block) for block in blocks])))[odd]]
+    if not odd.size:
         return ""
     c = odd[0]
     return (

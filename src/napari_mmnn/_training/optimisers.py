@@ -14,6 +14,7 @@ from napari_mmnn._training.thresholds import Cut
 
 # (starts, steps) unless the user says otherwise
 _EFFORT = {"backpropagation": (2, 80), "finite-differences": (10, 30), "annealing": (1, 100)}
+_FINALISTS = 6
 
 
 def optimise(
@@ -28,17 +29,22 @@ def optimise(
     earlier = len(monitor.runs)
     with suppress(Cancelled, KeyboardInterrupt):
         _search(problem, settings, monitor, rng)
-    visited = [step for run in monitor.runs[earlier:] for step in run]
-    candidates = [max(reversed(visited), key=lambda step: step[2])]
+    runs = monitor.runs[earlier:]
+
+    def finished(vector: np.ndarray) -> tuple[Network, Cut]:
+        trained = tuple(layer.changed() for layer in problem.with_vector(vector))
+        return trained, whole.cut(trained)
+
     if settings.optimiser == "finite-differences":
         # The paper takes the highest A, which for a linear output need not be the most accurate.
-        candidates.insert(0, max(visited, key=lambda step: step[1]))
-    for vector, _, _ in candidates:
-        trained = tuple(layer.changed() for layer in problem.with_vector(vector))
-        cut = whole.cut(trained)
-        if cut.accuracy >= initial.accuracy:
-            return trained, cut
-    return network, initial
+        highest = finished(max((step for run in runs for step in run), key=lambda step: step[1])[0])
+        if highest[1].accuracy >= initial.accuracy:
+            return highest
+    # The best steps on the subsample compete on the whole sample, where luck counts for less.
+    leaders = [step for run in runs for step in sorted(run, key=lambda step: step[2])[-3:]]
+    leaders.sort(key=lambda step: step[2])
+    candidates = [finished(step[0]) for step in leaders[-_FINALISTS:]]
+    return max([(network, initial), *candidates], key=lambda pair: pair[1].accuracy)
 
 
 def _search(
