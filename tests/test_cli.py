@@ -92,7 +92,7 @@ def test_bad_input_gets_one_sentence(mmnn, files, command, message):
     status, printed = mmnn(*command.split())
     assert status == 1
     assert message in printed
-    assert printed.count("\n") == 1
+    assert "\n" not in printed.strip()
     assert not Path("m.json").exists()
 
 

@@ -85,6 +85,14 @@ def test_the_error_of_16_bit_arithmetic_is_bounded(inputs):
     assert found[0, 3] == 1
 
 
+def test_a_negative_pixel_elsewhere_in_the_tile_changes_nothing():
+    rng = np.random.default_rng(0)
+    x, layer = rng.random((29, 300), np.float32), layer_of(rng.random((3, 29)), strictness=5)
+    before = layer.compare(x)
+    x[0, 0] = -1
+    assert np.array_equal(layer.compare(x)[:, 1:], before[:, 1:])
+
+
 def test_activations():
     z = np.float32([[-1, -2e-4, 0, 0.5]])
     steep = layer_of([[1]], activation="sigmoid", slope=5000).activate(z)

@@ -58,7 +58,8 @@ def test_an_ascent_stops_when_little_changes():
 
 @pytest.mark.parametrize("optimiser", OPTIMISERS)
 def test_training_helps_and_a_seed_repeats_it(optimiser):
-    example, muddled = poor_clicks(), {2: [[0.5, 0.4, 0.9], [0.6, 0.1, 0.7]]}
+    example = bean_example({(2, 1): 1, (1, 0): 1, (0, 0): 1}, beans().gold == 2)
+    muddled = {2: [[0.01, 1, 0.01], [0.01, 0.5, 0.01]]}  # it hears little but the bean
     first, again, other = (
         fit(example, "four-layer", seed, optimiser=optimiser, starts=2, steps=30, weights=muddled)
         for seed in (1, 1, 2)

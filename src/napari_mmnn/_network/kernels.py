@@ -26,7 +26,8 @@ def compare_unsigned(
 ) -> None:
     """Nothing is negative, and every neuron sees every input: one min and one add a weight.
 
-    `weights` and `scale` are padded with zeros to a multiple of four inputs.
+    `weights` and `scale` are padded with zeros to a multiple of four inputs. It adds in the
+    order of `compare_signed`, so it does not matter which of the two a tile's values select.
     """
     inputs, pixels = x.shape
     neurons = len(out)
@@ -44,14 +45,13 @@ def compare_unsigned(
                 for p in range(count):
                     scaled[lane, p] = x[row, first + np.uint64(p)] * gain
             for p in range(BLOCK):
-                size[p] += (a[p] + b[p]) + (c[p] + d[p])
+                size[p] = size[p] + a[p] + b[p] + c[p] + d[p]
             for n in range(neurons):
                 wa, wb = weights[n, i], weights[n, i + 1]
                 wc, wd = weights[n, i + 2], weights[n, i + 3]
                 for p in range(BLOCK):
-                    overlap[n, p] += (_least(a[p], wa) + _least(b[p], wb)) + (
-                        _least(c[p], wc) + _least(d[p], wd)
-                    )
+                    total = overlap[n, p] + _least(a[p], wa) + _least(b[p], wb)
+                    overlap[n, p] = total + _least(c[p], wc) + _least(d[p], wd)
         for n in range(neurons):
             shared, target = overlap[n], out[n, start : start + count]
             _finish(shared, shared, size, weight_sizes[n], kind, strictness, scratch, target)

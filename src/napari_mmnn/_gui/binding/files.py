@@ -106,8 +106,7 @@ class Files:
         for layer in layers:
             self.bench.viewer.add_layer(Layer.create(*layer))
         self.bench.sync()
-        if self.bench.active:
-            self.bench.viewer.fit_to_view(layers=self.bench.active.image.layers)
+        self.bench.fit_view()
 
     def _mark_saved(self, project: Project) -> None:
         self.lane.cancel()

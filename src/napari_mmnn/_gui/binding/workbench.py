@@ -113,7 +113,12 @@ class Workbench:
         known = next((a for a in self.images if layer in a.image.layers), None)
         self._activate(known or self._bind(layer))
         self.sync()
-        self.viewer.fit_to_view(layers=[layer])
+        self.fit_view()
+
+    def fit_view(self) -> None:
+        # napari cannot fit a layer that has fewer dimensions than the viewer.
+        own = self.active and self.active.image.layer.ndim == self.viewer.dims.ndim
+        self.viewer.fit_to_view(layers=self.active.image.layers if self.active and own else None)
 
     def pool(self, pooled: bool) -> None:
         self.session.update(pooled=pooled)
