@@ -33,7 +33,7 @@ def plain_numpy(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
     disc = [(y, x) for y in range(9) for x in range(9) if (y - 4) ** 2 + (x - 4) ** 2 <= 16]
     values = np.stack([padded[y : y + height, x : x + width] for y, x in disc], axis=-1)
     features = np.sort(values, axis=-1).reshape(height, width, -1)
-    size, responses = features.sum(axis=-1), []
+    size, responses = np.maximum(features.sum(axis=-1), 1e-9), []
     for row in weights.astype(np.float32):
         shared = np.minimum(features, row).sum(axis=-1)
         responses.append(

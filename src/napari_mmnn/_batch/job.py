@@ -96,7 +96,7 @@ def run_job(
     for what, path in targets.items():
         move_into_place(drafts[what], path)
     remove(folder)
-    return mismatches(parts, image, read_lazy=True), count
+    return mismatches(parts, image, read_values=True), count
 
 
 def _claim_folder(job: Job, parts: Parts, image: Image, options: Options) -> Path:

@@ -18,13 +18,11 @@ def check_channels(parts: Parts, image: Image) -> None:
         )
 
 
-def mismatches(parts: Parts, image: Image, read_lazy: bool = False) -> list[str]:
+def mismatches(parts: Parts, image: Image, read_values: bool) -> list[str]:
     """How the image differs from the training images in ways that can spoil the result."""
     found = [_pixel_size(parts, image)]
     if parts.features.intensity.reference is None:
-        found.append(
-            _dtype(parts, image) or (_range(parts, image) if read_lazy or not image.lazy else "")
-        )
+        found.append(_dtype(parts, image) or (_range(parts, image) if read_values else ""))
     if parts.features.voxel[0] > 0 and image.size("Z") == 1:
         found.append("The model was trained in 3D, and this is one slice: train slice by slice.")
     return [message for message in found if message]

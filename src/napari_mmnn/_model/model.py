@@ -124,7 +124,7 @@ class Model:
     def _predictor(self, image: Any, axes: str | None, spacing: Spacing) -> Predictor:
         view = as_image(image, axes, spacing)
         predictor = Predictor(self._parts, view)
-        for message in mismatches(self._parts, view):
+        for message in mismatches(self._parts, view, read_values=not view.lazy):
             warnings.warn(message, MmnnWarning, stacklevel=3)
         return predictor
 

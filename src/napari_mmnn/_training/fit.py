@@ -81,7 +81,7 @@ def train(
         settings=settings.non_default(), spacing=spacing, trajectories=monitor.trajectories()
     )
     for number, other in enumerate(examples[1:], 2):
-        for message in mismatches(parts, other._view):
+        for message in mismatches(parts, other._view, read_values=False):
             warnings.warn(
                 f"Image {number} is unlike the first. {message}", MmnnWarning, stacklevel=3
             )

@@ -99,10 +99,12 @@ class Overlays:
             return  # a newer model or image is on its way
         self.warning = ""
         if model and sheet and active:
-            in_memory = active.image.in_memory
+            unseen = active.image.in_memory and (
+                self.session.origin == "opened" or not sheet.annotated
+            )
             try:
                 check_channels(model._parts, sheet.image)
-                self.warning = " ".join(mismatches(model._parts, sheet.image, in_memory))
+                self.warning = " ".join(mismatches(model._parts, sheet.image, unseen))
             except MmnnError as error:
                 model, self.warning = None, str(error)
         if not (model and sheet and active):

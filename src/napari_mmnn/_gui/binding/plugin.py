@@ -28,7 +28,7 @@ from napari_mmnn._gui.state.session import Session
 from napari_mmnn._gui.state.warm_up import warm_up
 
 _USUAL_CACHE = TILE_CACHE.budget
-_ONE_FRAME_SECONDS = 0.1
+_ONE_FRAME_SECONDS = 0.15
 _ONE_FRAME_FEATURES = 1.2e8  # pixels × features that usually take less than that
 _open: "weakref.WeakSet[Plugin]" = weakref.WeakSet()
 
