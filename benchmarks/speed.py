@@ -65,7 +65,8 @@ def ratios(data: Path) -> None:
         method.predict(model, prepared, stride=1)
 
     cached = FOREST.prepare(image)
-    paper = fit(Example(image, points[2:9], classes[2:9]), "four-layer", radius=4)
+    lit = np.flatnonzero(image[tuple(points.T)].any(axis=1))[-7:]  # no zero vector for NumPy
+    paper = fit(Example(image, points[lit], classes[lit]), "four-layer", radius=4)
     first = np.array(list(paper.responses(image).values())[:7])
     assert np.allclose(first, plain_numpy(image, paper.weights[0]), atol=1e-3)
     found = {
