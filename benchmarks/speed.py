@@ -134,6 +134,9 @@ def vector_instructions() -> None:
     from napari_mmnn._features import cascades, discs, filter_bank, smoothing
     from napari_mmnn._network import kernels
 
+    tiny = np.random.default_rng(0).random((16, 16, 3))
+    for preset in ("auto", "four-layer"):
+        fit(Example(tiny, [[2, 2], [9, 9]], [0, 1]), preset).predict(tiny)
     rows = []
     for kernel in (
         cascades._along,
@@ -145,6 +148,8 @@ def vector_instructions() -> None:
         kernels.compare_unsigned,
         kernels.compare_signed,
     ):
+        if not kernel.signatures:  # only its callers were loaded from the cache
+            continue
         copy = numba.njit(kernel.signatures[:1], nogil=True, error_model="numpy")(kernel.py_func)
         packed = r"\tv?p?(?:add|min|max|mul|sqrt)(?:ps|u?w)\t.*%[xyz]mm"  # x86, then ARM
         packed += r"|\t\w*(?:add|min|max|mul|sqrt)\w*\tv\d+\.\d"

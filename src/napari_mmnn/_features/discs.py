@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import aligned, kernel
 from napari_mmnn._features.intensity import Exposure
 from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
 
@@ -109,17 +109,17 @@ _LANES = 128
 @kernel
 def _gather(plane: np.ndarray, corners: np.ndarray, swaps: np.ndarray, out: np.ndarray) -> None:
     count, depth, height, width = out.shape
-    lanes = np.zeros((count, _LANES), np.float32)
+    lanes = aligned(count * _LANES).reshape(count, _LANES)
+    lanes[:] = 0
     for z in range(depth):
         for y in range(height):
             for start in range(0, width, _LANES):
                 used = min(_LANES, width - start)
                 for k in range(count):
-                    first = np.uint64(start + corners[k, 2])
+                    dz, dy, dx = corners[k, 0], corners[k, 1], corners[k, 2]
+                    row, lane = plane[z + dz, y + dy, start + dx :], lanes[k]
                     for p in range(used):
-                        lanes[k, p] = plane[
-                            z + corners[k, 0], y + corners[k, 1], first + np.uint64(p)
-                        ]
+                        lane[p] = row[p]
                 for s in range(len(swaps)):
                     i, j = swaps[s, 0], swaps[s, 1]
                     for p in range(_LANES):
@@ -127,8 +127,9 @@ def _gather(plane: np.ndarray, corners: np.ndarray, swaps: np.ndarray, out: np.n
                         lanes[i, p] = a if a < b else b
                         lanes[j, p] = a if a > b else b
                 for k in range(count):
+                    row, lane = out[k, z, y, start:], lanes[k]
                     for p in range(used):
-                        out[k, z, y, np.uint64(start) + np.uint64(p)] = lanes[k, p]
+                        row[p] = lane[p]
 
 
 @kernel

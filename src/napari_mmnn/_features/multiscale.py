@@ -1,5 +1,6 @@
 """The features of the `auto` preset: filters at five scales, squashed to 8 bits."""
 
+import math
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -10,7 +11,7 @@ from napari_mmnn._features import filter_bank
 from napari_mmnn._features.filter_bank import FILTERS, LEVELS, Layout, Output
 from napari_mmnn._features.intensity import Exposure
 from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
-from napari_mmnn._features.scratch import scratch
+from napari_mmnn._features.scratch import recycled_bytes, scratch
 from napari_mmnn._features.smoothing import blend
 from napari_mmnn._schema import Numbers
 
@@ -87,7 +88,7 @@ class Multiscale(Recipe):
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
         shape = inner_shape(block, self.reach)
-        codes = np.empty((self.size, np.prod(shape)), np.uint8)
+        codes = recycled_bytes(self.size * math.prod(shape)).reshape(self.size, -1)
         self._run(block, exposure, np.empty((0, 3), int), codes)
         return codes.reshape(-1, *shape)
 

@@ -1,5 +1,6 @@
 """Work space that is used again: fresh memory costs a page fault for every few rows."""
 
+import weakref
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from napari_mmnn._compile import aligned
 
 _LARGEST_KEPT = 32 * 2**20
 _free: deque[np.ndarray] = deque(maxlen=16)
+_dropped: deque[np.ndarray] = deque(maxlen=4)
 
 
 @contextmanager
@@ -26,3 +28,18 @@ def scratch(rows: int, columns: int) -> Iterator[np.ndarray]:
     yield room[:size].reshape(rows, columns)
     if room.nbytes <= _LARGEST_KEPT:
         _free.append(room)
+
+
+def recycled_bytes(size: int) -> np.ndarray:
+    """An uninitialised uint8 array, whose memory is used again once nothing refers to it."""
+    try:
+        room = _dropped.pop()
+    except IndexError:
+        room = np.empty(0, np.uint8)
+    if not size <= len(room) <= 1.5 * size:
+        room = np.empty(size, np.uint8)
+    # Through a memoryview, so that views of `array` keep it alive, and not just `room`.
+    array = np.frombuffer(room.data, np.uint8, size)
+    if size <= _LARGEST_KEPT:
+        weakref.finalize(array, _dropped.append, room)
+    return array
