@@ -89,9 +89,11 @@ def _patch_holes(values: np.ndarray, original: np.ndarray, fill: float) -> None:
     values[z, y, x] = np.where(count > 0, total / np.maximum(count, 1), fill)
 
 
-def percentiles(blocks: Sequence[np.ndarray], which: Sequence[float]) -> np.ndarray:
+def percentiles(
+    blocks: Sequence[np.ndarray], which: Sequence[float], count: int = 40_000
+) -> np.ndarray:
     """(len(which), C), from an even sample of the finite values of (C, Z, Y, X) blocks."""
-    step = max(1, round((sum(block[0].size for block in blocks) / 40_000) ** 0.5))
+    step = max(1, round((sum(block[0].size for block in blocks) / count) ** 0.5))
     sample = np.hstack([b[:, :, ::step, ::step].reshape(len(b), -1) for b in blocks]).astype(float)
     finite = [row[np.isfinite(row)] for row in sample]
     return np.transpose([np.percentile(row if row.size else [0], which) for row in finite])

@@ -10,7 +10,15 @@ from napari_mmnn._features.cache import Cache
 from napari_mmnn._features.intensity import Exposure, exposure_of
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._image.tiles import Patch, corner_of, grown, map_on_cores, shape_of, tile_at
+from napari_mmnn._image.tiles import (
+    Patch,
+    corner_of,
+    grown,
+    map_on_cores,
+    shape_of,
+    tile_at,
+    with_content,
+)
 from napari_mmnn._image.view import Box, Image
 
 TILE_CACHE: Cache[np.ndarray] = Cache(256 * 2**20, lambda codes: codes.nbytes)
@@ -25,6 +33,8 @@ class FeatureSource:
         if keep is None:
             keep = 1.2 * math.prod(image.grid) * recipe.size <= TILE_CACHE.budget
         self.keep = keep and isinstance(recipe, Multiscale)
+        if self.keep:
+            self.image = with_content(image)
         self.exposure: Exposure | None = None
         if recipe.intensity.reference is not None:
             blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]

@@ -14,7 +14,7 @@ from napari_mmnn._features.discs import Colour, Discs
 from napari_mmnn._features.intensity import MAX_CHANNELS, Exposure, Intensity
 from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
 from napari_mmnn._features.source import survey_boxes, survey_tile
-from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
+from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at, with_content
 from napari_mmnn._image.view import Box, Image
 
 _SAMPLE_SIZE = 4096
@@ -44,7 +44,7 @@ class Survey:
         normalise: bool,
     ) -> None:
         _check_channels(images)
-        self.images, self.normalise = images, normalise
+        self.images, self.normalise = [with_content(image) for image in images], normalise
         self.depth = 1 if slicewise else min(image.size("Z") for image in images)
         self.voxel = _voxel(images[0], in_depth=self.depth > 1)
         tile = survey_tile(self.depth)

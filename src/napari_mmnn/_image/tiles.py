@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -108,6 +109,15 @@ class Patch:
         digest = hashlib.sha256(repr(layout).encode())
         digest.update(np.ascontiguousarray(self._pixels.transpose(order)).view(np.uint8).data)
         return digest.digest()
+
+
+def with_content(image: Image) -> Image:
+    """One digest of a small image is quicker than one for each tile. Use the result at once."""
+    data = image.data
+    if image.content or image.lazy or data.nbytes > 2**23 or not data.flags.c_contiguous:
+        return image
+    digest = hashlib.sha256(data.view(np.uint8).data).digest()
+    return replace(image, content=(digest, data.shape, data.dtype.str))
 
 
 def in_memory(image: Image, box: Box) -> Image:

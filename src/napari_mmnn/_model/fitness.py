@@ -48,7 +48,7 @@ def _range(parts: Parts, image: Image) -> str:
         faint = (low < high) & (high > 0) & (high < intensity.low / 4)
         return (high > intensity.high + room) | (low < intensity.low - room) | faint
 
-    low, high = percentiles(blocks, (1, 99))
+    low, high = percentiles(blocks, (1, 99), count=3000)
     odd = np.flatnonzero(outside(low, high))
     if odd.size:  # lone pixels were left out of the training range, so they must be here too
         odd = odd[outside(*joint_range(np.array([ranges(block) for block in blocks])))[odd]]

@@ -100,7 +100,8 @@ class Model:
         self, image: Any, axes: str | None = None, *, spacing: Spacing = None
     ) -> Mapping[str, Any]:
         """Neuron name to its float32 output image, in layer order."""
-        return Responses(self._predictor(image, axes, spacing))
+        # Not cached: they are computed later, and by then the image may have changed.
+        return Responses(self._predictor(image, axes, spacing, keep=False))
 
     def measure(
         self, image: Any, axes: str | None = None, *, spacing: Spacing = None, labels: Any = None
@@ -121,9 +122,11 @@ class Model:
         """Write the model as JSON; by convention the name ends in ``.mmnn.json``."""
         file.save_parts(self._parts, path)
 
-    def _predictor(self, image: Any, axes: str | None, spacing: Spacing) -> Predictor:
+    def _predictor(
+        self, image: Any, axes: str | None, spacing: Spacing, keep: bool | None = None
+    ) -> Predictor:
         view = as_image(image, axes, spacing)
-        predictor = Predictor(self._parts, view)
+        predictor = Predictor(self._parts, view, keep)
         for message in mismatches(self._parts, view, read_values=not view.lazy):
             warnings.warn(message, MmnnWarning, stacklevel=3)
         return predictor

@@ -23,16 +23,16 @@ def compare_unsigned(
     kind: int,
     strictness: float,
     out: np.ndarray,
-) -> None:
-    """Nothing is negative, and every neuron sees every input: one min and one add a weight.
+) -> bool:
+    """For no negative weight and no mask. It gives up, returning False, at a negative input.
 
     `weights` and `scale` are padded with zeros to a multiple of four inputs. It adds in the
     order of `compare_signed`, so it does not matter which of the two a tile's values select.
     """
     inputs, pixels = x.shape
     neurons = len(out)
-    rows = aligned((neurons + 6) * BLOCK).reshape(-1, BLOCK)
-    scaled, size, scratch, overlap = rows[:4], rows[4], rows[5], rows[6:]
+    rows = aligned((neurons + 7) * BLOCK).reshape(-1, BLOCK)
+    scaled, size, scratch, lowest, overlap = rows[:4], rows[4], rows[5], rows[6], rows[7:]
     a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
     weight_sizes = weights.sum(axis=1)
     for start in range(0, pixels, BLOCK):
@@ -46,15 +46,19 @@ def compare_unsigned(
                     scaled[lane, p] = x[row, first + np.uint64(p)] * gain
             for p in range(BLOCK):
                 size[p] = size[p] + a[p] + b[p] + c[p] + d[p]
+                lowest[p] = _least(_least(lowest[p], a[p]), _least(_least(b[p], c[p]), d[p]))
             for n in range(neurons):
                 wa, wb = weights[n, i], weights[n, i + 1]
                 wc, wd = weights[n, i + 2], weights[n, i + 3]
                 for p in range(BLOCK):
                     total = overlap[n, p] + _least(a[p], wa) + _least(b[p], wb)
                     overlap[n, p] = total + _least(c[p], wc) + _least(d[p], wd)
+        if lowest.min() < 0:
+            return False
         for n in range(neurons):
             shared, target = overlap[n], out[n, start : start + count]
             _finish(shared, shared, size, weight_sizes[n], kind, strictness, scratch, target)
+    return True
 
 
 @kernel

@@ -79,9 +79,11 @@ class NeuronLayer(Schema):
         kind = KINDS.get(self.similarity, 0)
         if self._unsigned and x.dtype == np.uint8 and self.weights.max() <= 1:
             kernels.compare_bytes(x, *self._in_integers, kind, self.strictness, out)
-        elif self._unsigned and x.dtype == np.float32 and x.min(initial=0) >= 0:
-            kernels.compare_unsigned(x, *self._padded, kind, self.strictness, out)
-        else:
+        elif not (
+            self._unsigned
+            and x.dtype == np.float32
+            and kernels.compare_unsigned(x, *self._padded, kind, self.strictness, out)
+        ):
             self._compare_in_general(as_real(x), out)
         if self.offsets is not None:
             out += self.offsets.astype(dtype)[:, None]
