@@ -1,5 +1,6 @@
 """Training curves and landscapes on matplotlib figures, for the dock and for files alike."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -32,7 +33,8 @@ def draw_curves(figure: Figure, runs: Sequence[Sequence[float] | np.ndarray]) ->
 def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
     """Returns the axes, whose data coordinates are the two weights."""
     accuracy = found.measure == "accuracy"
-    values = found.values * (100 if accuracy else 1)
+    # Rounded, since a plateau a hair above the top level would be left unfilled.
+    values = np.round(found.values * (100 if accuracy else 1), 6)
     x, y, _ = found.peak
     if view == "surface":
         axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
@@ -69,6 +71,8 @@ def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
     mark(np.array([[x, y]]), "*", color="red", mec="white", mew=0.6, ms=17, label="maximum")
     mark(np.array([found.current]), "o", color="white", mec="black", ms=4, label="model")
     names = [weight_name(found.model._parts, weight) for weight in found.weights]
+    if view == "surface":  # slanted labels have little room
+        names = [textwrap.fill(name, 16) for name in names]
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
     figure.colorbar(
