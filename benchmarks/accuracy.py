@@ -180,7 +180,7 @@ def suggestion(data: Path, _plot: Path | None) -> None:
                     )
                 if choose == "suggested":
                     lead = uncertainty.typical_lead(
-                        model._parts, clicks.sample_features(model._parts, [view])
+                        model._parts, clicks.image_sample(model._parts, view)
                     )
                     place = uncertainty.next_click(
                         Predictor(model._parts, view), lead, view.to_grid(points)

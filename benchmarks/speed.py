@@ -9,7 +9,6 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import numba
 import numpy as np
 import scoreboard
 from common import arguments, megapixel, peak_memory, print_table, timed
@@ -18,12 +17,12 @@ from skimage import color
 from napari_mmnn import Example, fit
 
 FOREST, OURS = scoreboard.FORESTS["scikit-image forest"], scoreboard.Mmnn()
-RUNS = 7
+RUNS = 11
 
 
-def medians(*works: Callable[[], object]) -> np.ndarray:
+def medians(*works: Callable[[], object], runs: int = RUNS) -> np.ndarray:
     """By turns, so that a busy spell slows all alike. The first round warms up."""
-    return np.median([[timed(work) for work in works] for _ in range(RUNS + 1)][1:], axis=0)
+    return np.median([[timed(work) for work in works] for _ in range(runs + 1)][1:], axis=0)
 
 
 def plain_numpy(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -52,10 +51,8 @@ def ratios(data: Path) -> None:
     points, classes = scoreboard.random_clicks(mask, 5, "speed")
     serial = itertools.count(1)
 
-    def fresh(method: object, threads: str = "") -> None:
-        os.environ["MMNN_THREADS"] = threads
-        segment(method, image ^ np.uint8(next(serial)), points, classes)  # no cache can serve
-        del os.environ["MMNN_THREADS"]
+    def fresh(method: object, pixels: np.ndarray = image) -> None:
+        segment(method, pixels ^ np.uint8(next(serial)), points, classes)  # no cache can serve
 
     def one_more(method: object, prepared: object) -> None:
         place = np.random.default_rng(next(serial)).integers(mask.shape)
@@ -64,6 +61,7 @@ def ratios(data: Path) -> None:
         )
         method.predict(model, prepared, stride=1)
 
+    large = enlarged(image)
     cached = FOREST.prepare(image)
     lit = np.flatnonzero(image[tuple(points.T)].any(axis=1))[-7:]  # no zero vector for NumPy
     paper = fit(Example(image, points[lit], classes[lit]), "four-layer", radius=4)
@@ -78,7 +76,10 @@ def ratios(data: Path) -> None:
             lambda: paper.predict(image), lambda: plain_numpy(image, paper.weights[0])
         ),
         "fit and predict, two cores against one": medians(
-            lambda: fresh(OURS, "2"), lambda: fresh(OURS, "1")
+            lambda: fresh(OURS), lambda: on_one_core(fresh, OURS)
+        ),
+        "the same at 16 Mpx": medians(
+            lambda: fresh(OURS, large), lambda: on_one_core(fresh, OURS, large), runs=3
         ),
         "paper features, two cores against one": medians(
             lambda: paper.predict(image), lambda: on_one_core(paper.predict, image)
@@ -103,10 +104,14 @@ def on_one_core(work: Callable[..., object], *arguments: object) -> None:
     del os.environ["MMNN_THREADS"]
 
 
+def enlarged(image: np.ndarray) -> np.ndarray:
+    return np.pad(image, ((0, 4096 - len(image)), (0, 4096 - image.shape[1]), (0, 0)), "reflect")
+
+
 def memory(data: Path, name: str) -> None:
     """Above what the process held with the image loaded."""
     image, mask = megapixel(data)
-    large = np.pad(image, ((0, 4096 - len(image)), (0, 4096 - image.shape[1]), (0, 0)), "reflect")
+    large = enlarged(image)
     before = peak_memory()
     segment(OURS if name == "mmnn" else FOREST, large, *scoreboard.random_clicks(mask, 5, "speed"))
     print(peak_memory() - before)
@@ -130,8 +135,8 @@ def starts(data: Path) -> None:
 
 
 def vector_instructions() -> None:
-    """Compiles afresh, since a kernel loaded from the cache cannot show its assembly."""
-    from napari_mmnn._features import cascades, discs, filter_bank, smoothing
+    """Needs an empty cache, since a kernel loaded from one cannot show its assembly."""
+    from napari_mmnn._features import cascades, filter_bank, smoothing, sorting
     from napari_mmnn._network import kernels
 
     tiny = np.random.default_rng(0).random((16, 16, 3))
@@ -143,18 +148,15 @@ def vector_instructions() -> None:
         cascades.curvature,
         filter_bank._emit,
         smoothing.blend,
-        discs._gather,
+        sorting._merge_blocks,
         kernels.compare_bytes,
         kernels.compare_unsigned,
         kernels.compare_signed,
     ):
-        if not kernel.signatures:  # only its callers were loaded from the cache
-            continue
-        copy = numba.njit(kernel.signatures[:1], nogil=True, error_model="numpy")(kernel.py_func)
         packed = r"\tv?p?(?:add|min|max|mul|sqrt)(?:ps|u?w)\t.*%[xyz]mm"  # x86, then ARM
         packed += r"|\t\w*(?:add|min|max|mul|sqrt)\w*\tv\d+\.\d"
         rows.append(
-            [kernel.__name__, len(re.findall(packed, copy.inspect_asm(copy.signatures[0])))]
+            [kernel.__name__, len(re.findall(packed, kernel.inspect_asm(kernel.signatures[0])))]
         )
     print_table(["Kernel", "Vector arithmetic instructions"], rows)
 
@@ -163,13 +165,17 @@ if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--memory", choices=("mmnn", "forest"), help="one side's memory alone")
     parser.add_argument("--once", action="store_true", help="time one fit and predict")
+    parser.add_argument("--vectors", action="store_true", help="count vector instructions")
     args = parser.parse_args()
     if args.memory:
         memory(args.data, args.memory)
+    elif args.vectors:
+        vector_instructions()
     elif args.once:
         pixels, truth = megapixel(args.data)
         print(timed(segment, OURS, pixels, *scoreboard.random_clicks(truth, 5, "speed")))
     else:
         ratios(args.data)
         starts(args.data)
-        vector_instructions()
+        with tempfile.TemporaryDirectory() as cache:
+            print(run_alone(args.data, "--vectors", NUMBA_CACHE_DIR=cache))

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from skimage import color
 
 from napari_mmnn import Example, fit
-from napari_mmnn._features.discs import sorting_network
 from napari_mmnn._features.filter_bank import FILTERS
+from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 from napari_mmnn._features.source import FeatureSource
 from napari_mmnn._features.survey import Survey
 from napari_mmnn._image.tiles import Patch, grown
@@ -59,13 +59,15 @@ def test_colour_spaces(colour, convert):
     assert np.allclose(np.moveaxis(found[:, 0], 0, -1), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [2, 5, 13, 29, 49, 113])
-def test_the_sorting_network_sorts(count):
-    values = np.random.default_rng(count).integers(0, 2, (count, 3000))
-    expected = np.sort(values, axis=0)
-    for a, b in sorting_network(count):
-        values[[a, b]] = np.sort(values[[a, b]], axis=0)
-    assert np.array_equal(values, expected)
+@pytest.mark.parametrize("blocks", [1, 2, 4, 8, 13, 29])
+@pytest.mark.parametrize("levels", [2, 1000])
+def test_the_sorting_network_sorts(blocks, levels):
+    rng = np.random.default_rng(blocks)
+    for _ in range(20):
+        values = rng.integers(-1, levels - 1, (blocks * BLOCK, LANES)).astype(np.float32)
+        expected = np.sort(values, axis=0)
+        sort_lanes(values.reshape(blocks, -1), sorting_network(blocks))
+        assert np.array_equal(values, expected)
 
 
 def test_a_ball_follows_the_spacing():

@@ -13,7 +13,7 @@ from napari_mmnn._model.prediction import Predictor
 
 def contributions(image, points, classes):
     parts = fit(Example(image, points, classes))._parts
-    return clicks.contributions(parts, clicks.sample_features(parts, [as_image(image)]))
+    return clicks.contributions(parts, clicks.image_sample(parts, as_image(image)))
 
 
 def test_shares_are_the_pixels_that_each_click_wins():
@@ -45,7 +45,7 @@ def test_the_next_click_goes_to_an_object_between_the_classes():
     image = spots()[0]
     image[45:60, 35:50] += 62
     parts, view = fit(Example(image, POINTS, CLASSES))._parts, as_image(image)
-    lead = uncertainty.typical_lead(parts, clicks.sample_features(parts, [view]))
+    lead = uncertainty.typical_lead(parts, clicks.image_sample(parts, view))
     _, _, y, x = uncertainty.next_click(Predictor(parts, view), lead, view.to_grid(POINTS))
     assert 45 <= y < 60
     assert 35 <= x < 50

@@ -10,7 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image, as_image, rearrange
 from napari_mmnn._io.images import read_image, read_mask
 from napari_mmnn._io.points import read_points
@@ -93,9 +93,7 @@ def read_gold(path: Path, image: Image, unknown: int | None) -> object:
     """The mask in the image's label axes."""
     try:
         mask = read_mask(path)
-    except MmnnError as error:
-        if "--axes" not in str(error):
-            raise
+    except UnknownAxes:
         mask = read_mask(path, axes=image.label_axes)
     data = mask.data
     if mask.lazy:

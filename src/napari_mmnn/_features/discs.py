@@ -1,6 +1,7 @@
 """The paper's features: the values in a disc (in 3D, a ball) around each pixel."""
 
-from functools import cache, cached_property
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -9,8 +10,10 @@ from pydantic import Field, model_validator
 from napari_mmnn._compile import aligned, kernel
 from napari_mmnn._features.intensity import Exposure
 from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
+from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 
 MAX_RADIUS = 32
+_STRIP_VALUES = 640_000  # with fewer, threads spend their time handing over the GIL
 Colour = Literal["hsv", "rgb", "lab", "raw"]
 
 
@@ -53,7 +56,7 @@ class Discs(Recipe):
     def size(self) -> int:
         return self.planes * len(self.offsets)
 
-    @property
+    @cached_property
     def reach(self) -> tuple[int, ...]:
         z, y, x = self.offsets.max(axis=0).tolist()
         return z, y + 1, x + 1  # one more, for the neighbours that stand in for NaN
@@ -61,18 +64,33 @@ class Discs(Recipe):
     @property
     def tile(self) -> tuple[int, ...]:
         width = 256 if self.size <= 2048 else 64
-        height = 64 if self.size <= 160 else 32 if self.size <= 512 else 16
+        height = 256 if self.size <= 160 else 64 if self.size <= 640 else 16
         return 1, 1, height, width
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
-        planes = self._colour_planes(block, exposure)
-        shape = inner_shape(block, self.reach)
-        out = np.empty((self.size, *shape), np.float32)
-        count = len(self.offsets)
-        swaps = sorting_network(count if self.sort else 1)
-        for index, plane in enumerate(planes):
-            _gather(plane, self.offsets + self.reach, swaps, out[index * count :][:count])
+        out = np.empty((self.size, *inner_shape(block, self.reach)), np.float32)
+        _gather(self._colour_planes(block, exposure), 0, 0, *self._plan, out)
         return out
+
+    def strips(self, block: np.ndarray, exposure: Exposure | None) -> Iterator[np.ndarray]:
+        """`compute` as (features, pixels), a few rows at a time, each written over the last.
+
+        A whole tile's features would have left the cache before the network read them.
+        """
+        planes = self._colour_planes(block, exposure)
+        depth, height, width = inner_shape(block, self.reach)
+        rows = min(max(1, _STRIP_VALUES // (self.size * width)), height)
+        room = aligned(self.size * rows * width)
+        for z in range(depth):
+            for y in range(0, height, rows):
+                strip = room[: self.size * min(rows, height - y) * width]
+                _gather(planes, z, y, *self._plan, strip.reshape(self.size, 1, -1, width))
+                yield strip.reshape(self.size, -1)
+
+    @cached_property
+    def _plan(self) -> tuple[np.ndarray, bool, np.ndarray]:
+        blocks = -(-len(self.offsets) // BLOCK)
+        return self.offsets + self.reach, self.sort, sorting_network(blocks if self.sort else 1)
 
     def _colour_planes(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
         intensity = self.intensity
@@ -86,50 +104,34 @@ class Discs(Recipe):
         return planes
 
 
-@cache
-def sorting_network(count: int) -> np.ndarray:
-    """(n, 2) compare-and-swap pairs: Batcher's odd-even merge sort, which never branches."""
-    swaps = []
-    run = 1
-    while run < count:
-        gap = run
-        while gap:
-            for first in range(gap % run, count - gap, 2 * gap):
-                for a in range(first, min(first + gap, count - gap)):
-                    if a // (2 * run) == (a + gap) // (2 * run):
-                        swaps.append((a, a + gap))
-            gap //= 2
-        run *= 2
-    return np.array(swaps, np.uint64).reshape(-1, 2)
-
-
-_LANES = 128
-
-
 @kernel
-def _gather(plane: np.ndarray, corners: np.ndarray, swaps: np.ndarray, out: np.ndarray) -> None:
-    count, depth, height, width = out.shape
-    lanes = aligned(count * _LANES).reshape(count, _LANES)
-    lanes[:] = 0
-    for z in range(depth):
-        for y in range(height):
-            for start in range(0, width, _LANES):
-                used = min(_LANES, width - start)
-                for k in range(count):
-                    dz, dy, dx = corners[k, 0], corners[k, 1], corners[k, 2]
-                    row, lane = plane[z + dz, y + dy, start + dx :], lanes[k]
-                    for p in range(used):
-                        lane[p] = row[p]
-                for s in range(len(swaps)):
-                    i, j = swaps[s, 0], swaps[s, 1]
-                    for p in range(_LANES):
-                        a, b = lanes[i, p], lanes[j, p]
-                        lanes[i, p] = a if a < b else b
-                        lanes[j, p] = a if a > b else b
-                for k in range(count):
-                    row, lane = out[k, z, y, start:], lanes[k]
-                    for p in range(used):
-                        row[p] = lane[p]
+def _gather(
+    planes: np.ndarray,
+    first_z: int,
+    first_y: int,
+    corners: np.ndarray,
+    sort: bool,
+    network: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    count, (_, depth, height, width) = len(corners), out.shape
+    blocks = aligned(-(-count // BLOCK) * BLOCK * LANES).reshape(-1, BLOCK * LANES)
+    lanes = blocks.reshape(-1, LANES)
+    lanes[:] = np.inf  # what fills up the last block stays at its end
+    for c, z, y in np.ndindex(len(planes), depth, height):
+        for start in range(0, width, LANES):
+            used = min(LANES, width - start)
+            for k in range(count):
+                dz, dy, dx = corners[k, 0], corners[k, 1], corners[k, 2]
+                row, lane = planes[c, first_z + z + dz, first_y + y + dy, start + dx :], lanes[k]
+                for p in range(used):
+                    lane[p] = row[p]
+            if sort:
+                sort_lanes(blocks, network)
+            for k in range(count):
+                row, lane = out[c * count + k, z, y, start:], lanes[k]
+                for p in range(used):
+                    row[p] = lane[p]
 
 
 @kernel

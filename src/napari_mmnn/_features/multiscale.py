@@ -98,10 +98,14 @@ class Multiscale(Recipe):
 
     def squash(self, values: np.ndarray) -> np.ndarray:
         """What `compute` makes of `values`, from 0 to 1 and not rounded."""
-        z = (values - self.centres.astype(np.float32)[:, None]) * self.steepness.astype(np.float32)[
-            :, None
-        ]
-        return 0.5 + 0.5 * z / np.sqrt(1 + z * z)
+        z = values - self.centres.astype(np.float32)[:, None]
+        z *= self.steepness.astype(np.float32)[:, None]
+        length = z * z  # in place from here on, since no other core can help
+        length += 1
+        z /= np.sqrt(length, out=length)
+        z *= 0.5
+        z += 0.5
+        return z
 
     def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
         if not self.smoothing:

@@ -3,7 +3,7 @@
 import weakref
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from napari_mmnn._compile import aligned
 
 _LARGEST_KEPT = 32 * 2**20
 _free: deque[np.ndarray] = deque(maxlen=16)
-_dropped: deque[np.ndarray] = deque(maxlen=4)
+_dropped: deque[np.ndarray] = deque(maxlen=8)
 
 
 @contextmanager
@@ -32,14 +32,19 @@ def scratch(rows: int, columns: int) -> Iterator[np.ndarray]:
 
 def recycled_bytes(size: int) -> np.ndarray:
     """An uninitialised uint8 array, whose memory is used again once nothing refers to it."""
-    try:
-        room = _dropped.pop()
-    except IndexError:
-        room = np.empty(0, np.uint8)
-    if not size <= len(room) <= 1.5 * size:
-        room = np.empty(size, np.uint8)
+    room = _take_dropped(size)
     # Through a memoryview, so that views of `array` keep it alive, and not just `room`.
     array = np.frombuffer(room.data, np.uint8, size)
     if size <= _LARGEST_KEPT:
         weakref.finalize(array, _dropped.append, room)
     return array
+
+
+def _take_dropped(size: int) -> np.ndarray:
+    with suppress(IndexError):  # another thread took the last one
+        for _ in range(len(_dropped)):
+            room = _dropped.popleft()
+            if size <= len(room) <= 1.5 * size:
+                return room
+            _dropped.append(room)
+    return np.empty(size, np.uint8)

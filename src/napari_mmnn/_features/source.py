@@ -1,12 +1,13 @@
 """The features of one image, tile by tile."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_mmnn._features.cache import Cache
+from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.intensity import Exposure, exposure_of
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.recipe import Recipe
@@ -42,14 +43,30 @@ class FeatureSource:
 
     def around(self, box: Box) -> np.ndarray:
         """(features, Z, Y, X) for `box`, at one time point, grown by the recipe's margin."""
-        patch = Patch(self.image, grown(grown(box, self.recipe.margin), self.recipe.reach))
+        patch = self._patch(box)
 
         def compute() -> np.ndarray:
             return self.recipe.compute(patch.mirrored(), self.exposure)
 
         if not self.keep:
             return compute()
-        return TILE_CACHE.get((self.recipe.digest, self.exposure, patch.digest()), compute)
+        return TILE_CACHE.get(self._key(patch), compute)
+
+    def mapped(
+        self, box: Box, work: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`work` on the (features, pixels) of `around`; and those too, if they are ever whole."""
+        if isinstance(self.recipe, Discs):
+            strips = self.recipe.strips(self._patch(box).mirrored(), self.exposure)
+            return np.hstack([work(strip) for strip in strips]), None
+        features = self.around(box)
+        return work(features.reshape(len(features), -1)), features
+
+    def slowest_first(self, boxes: list[Box]) -> list[Box]:
+        """Cached tiles go last, so that no core ends up waiting for another's long one."""
+        if not self.keep or self.image.content is None:  # finding out would mean reading it all
+            return boxes
+        return sorted(boxes, key=lambda box: self._key(self._patch(box)) in TILE_CACHE)
 
     def at(self, pixels: np.ndarray, radius: int = 0) -> np.ndarray:
         """(features, n, side, side): a square around each of (n, 4) pixels, within the margin."""
@@ -69,6 +86,18 @@ class FeatureSource:
 
         parts = list(map_on_cores(gather, groups))
         return np.concatenate(parts, axis=1)[:, np.argsort(order)]
+
+    def _patch(self, box: Box) -> Patch:
+        return Patch(self.image, grown(grown(box, self.recipe.margin), self.recipe.reach))
+
+    def _key(self, patch: Patch) -> Hashable:
+        return self.recipe.digest, self.exposure, patch.digest()
+
+
+def sample_features(sources: Sequence[FeatureSource]) -> np.ndarray:
+    """(features, n) at pixels from all over the images."""
+    count = max(512, 4096 // len(sources))
+    return np.hstack([s.at(spread_pixels(s.image, count))[:, :, 0, 0] for s in sources])
 
 
 def survey_boxes(

@@ -14,7 +14,7 @@ from napari_mmnn._features.discs import Colour, Discs
 from napari_mmnn._features.intensity import MAX_CHANNELS, Exposure, Intensity
 from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
 from napari_mmnn._features.source import survey_boxes, survey_tile
-from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at, with_content
+from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
 _SAMPLE_SIZE = 4096
@@ -44,7 +44,7 @@ class Survey:
         normalise: bool,
     ) -> None:
         _check_channels(images)
-        self.images, self.normalise = [with_content(image) for image in images], normalise
+        self.images, self.normalise = images, normalise
         self.depth = 1 if slicewise else min(image.size("Z") for image in images)
         self.voxel = _voxel(images[0], in_depth=self.depth > 1)
         tile = survey_tile(self.depth)
@@ -73,9 +73,9 @@ class Survey:
         """`steepness` names the filters, and gives each one's per standard deviation."""
         reach = (0, 0, 0) if self.whole else _WIDEST_REACH
         reach = reach if self.depth > 1 else (0, *reach[1:])
-        digests = map_on_cores(
-            lambda job: Patch(self.images[job[0]], grown(job[1], reach)).digest(), self._jobs()
-        )
+        patches = [Patch(self.images[index], grown(box, reach)) for index, box in self._jobs()]
+        named = all(image.content for image in self.images)  # then no pixel needs reading
+        digests = (map if named else map_on_cores)(Patch.digest, patches)
         options = (tuple(steepness.items()), smoothing, self.voxel, self.depth, self.normalise)
         key = (tuple(digests), tuple(map(len, self.boxes)), options)
         return SURVEY_CACHE.get(key, lambda: self._multiscale(steepness, smoothing))

@@ -1,6 +1,5 @@
 """Tiles that cover an image, their surroundings, and working through them on all cores."""
 
-import hashlib
 import itertools
 import os
 from collections import deque
@@ -11,6 +10,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import xxhash
 
 from napari_mmnn._image.view import GRID_AXES, Box, Image
 
@@ -106,9 +106,11 @@ class Patch:
             return self._image.content, self._image.axes, repr(self._box)
         order = np.argsort(self._pixels.strides)[::-1]  # as they lie in memory: a quick copy
         layout = (self._box[1:], self._pixels.shape, self._pixels.dtype.str, order.tolist())
-        digest = hashlib.sha256(repr(layout).encode())
-        digest.update(np.ascontiguousarray(self._pixels.transpose(order)).view(np.uint8).data)
-        return digest.digest()
+        return repr(layout), checksum(self._pixels.transpose(order))
+
+
+def checksum(data: np.ndarray) -> int:
+    return xxhash.xxh3_128_intdigest(np.ascontiguousarray(data).view(np.uint8).data)
 
 
 def with_content(image: Image) -> Image:
@@ -116,8 +118,7 @@ def with_content(image: Image) -> Image:
     data = image.data
     if image.content or image.lazy or data.nbytes > 2**23 or not data.flags.c_contiguous:
         return image
-    digest = hashlib.sha256(data.view(np.uint8).data).digest()
-    return replace(image, content=(digest, data.shape, data.dtype.str))
+    return replace(image, content=(checksum(data), data.shape, data.dtype.str))
 
 
 def in_memory(image: Image, box: Box) -> Image:
@@ -162,14 +163,26 @@ def map_on_cores(
 def _threaded(
     work: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="mmnn-tile")
-    pending: deque[Future[Result]] = deque()
+    """The caller is one of the threads: waiting, it would only take the GIL from the others."""
+    pool = ThreadPoolExecutor(threads - 1, thread_name_prefix="mmnn-tile")
+    pending: deque[tuple[Item, Future[Result]]] = deque()
+
+    def oldest() -> Result:
+        for index in range(len(pending)):
+            if pending[0][1].done():
+                break
+            item, queued = pending[index]
+            if queued.cancel():
+                pending[index] = item, Future()
+                pending[index][1].set_result(work(item))
+        return pending.popleft()[1].result()
+
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append((item, pool.submit(work, item)))
             if len(pending) > 3 * threads:
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import MmnnError, UnknownAxes
 
 AXES = "TCZYX"
 GRID_AXES = "TZYX"
@@ -119,7 +119,7 @@ def guess_axes(shape: Sequence[int]) -> str:
     if not 2 <= len(shape) <= len(AXES):
         raise MmnnError(f"An image needs 2 to 5 axes, but this one has shape {tuple(shape)}.")
     examples = {3: "ZYX, CYX or TYX", 4: "ZCYX or TZYX", 5: "TCZYX"}[len(shape)]
-    raise MmnnError(
+    raise UnknownAxes(
         f"The shape {tuple(shape)} does not say which axis is which: "
         f"give the axes (--axes on the command line), such as {examples}."
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._features.source import FeatureSource, spread_pixels
+from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.tiles import tile_at
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.parts import Parts
@@ -42,13 +42,9 @@ def deciders(parts: Parts, features: np.ndarray, labels: np.ndarray) -> np.ndarr
     return np.where(eligible.any(axis=0), strongest, -1)
 
 
-def sample_features(parts: Parts, images: Sequence[Image]) -> np.ndarray:
-    """(features, n) at pixels from all over the images."""
-    count = max(512, 4096 // len(images))
-    sources = [FeatureSource(image, parts.features) for image in images]
-    return np.hstack(
-        [source.at(spread_pixels(source.image, count))[:, :, 0, 0] for source in sources]
-    )
+def image_sample(parts: Parts, image: Image) -> np.ndarray:
+    """(features, n) at pixels from all over the image."""
+    return sample_features([FeatureSource(image, parts.features)])
 
 
 def contributions(parts: Parts, sample: np.ndarray) -> list[Contribution]:

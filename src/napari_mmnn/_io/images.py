@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import AXES, Image, as_image, guess_axes
 from napari_mmnn._io.masks import as_mask
 from napari_mmnn._io.stored import MICROMETRES, SECONDS, Stored, reading
@@ -65,7 +65,7 @@ def read_as(path: str | PathLike[str], axes: str, *, scene: int | None, lazy: bo
     """Like `read_image`, but `axes` is only for a file that does not name its own."""
     try:
         return read_image(path, scene=scene, lazy=lazy)
-    except MmnnError:
+    except UnknownAxes:
         return read_image(path, axes=axes, scene=scene, lazy=lazy)
 
 
@@ -149,7 +149,7 @@ def _as_image(stored: Stored, axes: str | None, path: Path) -> Image:
     try:
         image = as_image(data, axes or _stated_axes(letters, data.shape))
     except MmnnError as error:
-        raise MmnnError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
     return _calibrated(image, stored, letters)
 
 

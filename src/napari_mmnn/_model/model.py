@@ -56,15 +56,13 @@ class Model:
 
         Where the first layer is thresholded, as in the logical network, it is that threshold.
         """
-        first = self._parts.network[0]
-        if self._thresholds_first_layer() and first.offsets is not None:
-            return float(-first.offsets[0])
-        return self._parts.decision.threshold
+        first = self._parts.first_threshold
+        return self._parts.decision.threshold if first is None else first
 
     def with_threshold(self, threshold: float) -> "Model":
         """A copy with another threshold, and no retraining."""
         first, *rest = self._parts.network
-        if self._thresholds_first_layer():
+        if self._parts.first_threshold is not None:
             first = first.changed(offsets=np.full(len(first.names), -threshold))
             return self._with(network=(first, *rest))
         return self._with(decision=self._parts.decision.changed(threshold=threshold))
@@ -130,10 +128,6 @@ class Model:
         for message in mismatches(self._parts, view, read_values=not view.lazy):
             warnings.warn(message, MmnnWarning, stacklevel=3)
         return predictor
-
-    def _thresholds_first_layer(self) -> bool:
-        first = self._parts.network[0]
-        return first.activation == "step" and first.offsets is not None
 
     def _with(self, **values: Any) -> "Model":
         return Model(self._parts.changed(**values))

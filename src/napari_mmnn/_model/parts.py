@@ -75,6 +75,14 @@ class Parts(Schema):
             raise ValueError("the threshold of a sigmoid output should lie between 0 and 1")
         return self
 
+    @property
+    def first_threshold(self) -> float | None:
+        """Where the first layer is thresholded, as in the logical network, that threshold."""
+        first = self.network[0]
+        if first.activation != "step" or first.offsets is None:
+            return None
+        return float(-first.offsets[0])
+
     def class_name(self, class_id: int) -> str:
         return self.class_names.get(class_id, f"class {class_id}" if class_id else "background")
 
@@ -89,8 +97,12 @@ class Parts(Schema):
 
     def excess(self, features: np.ndarray) -> np.ndarray:
         """(outputs, pixels): how far each output is past the threshold, towards the object."""
+        return self.excess_after(self.network[0].compare(features))
+
+    def excess_after(self, first: np.ndarray) -> np.ndarray:
+        """`excess`, from the first layer's comparisons."""
         cut = np.float32(cut_of(self.network[-1], self.decision.threshold))
-        evidence = layers.evidence(self.network, features)
+        evidence = self.network[-1].evidence(layers.last_comparison(self.network, first))
         return evidence - cut if self.decision.orientation > 0 else cut - evidence
 
 

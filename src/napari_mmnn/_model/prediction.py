@@ -38,10 +38,11 @@ class Predictor:
         self.tile = parts.features.tile
 
     def excess(self, box: Box) -> np.ndarray:
-        features = self.source.around(box)
-        excess = self.parts.excess(features.reshape(len(features), -1))
-        smoothed = self.parts.features.smooth(excess.reshape(-1, *features.shape[1:]), features)
-        return self._core(smoothed, box)
+        first, features = self.source.mapped(box, self.parts.network[0].compare)
+        excess = self._as_image(self.parts.excess_after(first), box)
+        if features is not None:
+            excess = self.parts.features.smooth(excess, features)
+        return self._core(excess, box)
 
     def labels(self, box: Box) -> np.ndarray:
         return self.parts.decision.labels(self.excess(box))[None]
@@ -50,10 +51,13 @@ class Predictor:
         return leads(self.excess(box))
 
     def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
-        features = self.source.around(box)
-        flat = features.reshape(len(features), -1)
-        values = layers.last_output(self.parts.network[: layer + 1], flat)[which]
-        return self._core(values.reshape(-1, *features.shape[1:]), box)
+        network = self.parts.network[: layer + 1]
+        first, _ = self.source.mapped(box, network[0].compare)
+        values = network[-1].activate(layers.last_comparison(network, first)[which])
+        return self._core(self._as_image(values, box), box)
+
+    def _as_image(self, values: np.ndarray, box: Box) -> np.ndarray:
+        return values.reshape(-1, *shape_of(grown(box, self.parts.features.margin))[1:])
 
     def _core(self, values: np.ndarray, box: Box) -> np.ndarray:
         return values[(slice(None), *within(box, grown(box, self.parts.features.margin))[1:])]
@@ -81,7 +85,8 @@ class Predictor:
         def fill(box: Box) -> None:
             whole[(slice(None), *box)] = work(self, box)[:, None]
 
-        for _ in map_on_cores(fill, tiles(self.image.whole, self.tile), progress):
+        boxes = self.source.slowest_first(tiles(self.image.whole, self.tile))
+        for _ in map_on_cores(fill, boxes, progress):
             pass
         return whole
 

@@ -180,5 +180,12 @@ def last_output(network: Sequence[NeuronLayer], x: np.ndarray) -> np.ndarray:
     return x
 
 
+def last_comparison(network: Sequence[NeuronLayer], first: np.ndarray) -> np.ndarray:
+    """The last layer's values before its activation, from those of the first."""
+    for below, above in pairwise(network):
+        first = above.compare(below.activate(first))
+    return first
+
+
 def evidence(network: Sequence[NeuronLayer], x: np.ndarray) -> np.ndarray:
-    return network[-1].evidence(network[-1].compare(last_output(network[:-1], x)))
+    return network[-1].evidence(last_comparison(network, network[0].compare(x)))

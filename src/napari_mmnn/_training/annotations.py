@@ -7,8 +7,9 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._features.source import FeatureSource, spread_pixels
+from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._features.survey import Survey
+from napari_mmnn._image.tiles import with_content
 from napari_mmnn._model.parts import Prototype
 from napari_mmnn._network.layers import MAX_NEURONS, as_real
 from napari_mmnn._training.example import Example, clicked_pixels
@@ -27,6 +28,7 @@ class Annotations:
 
     def __init__(self, examples: Sequence[Example], settings: Settings, keep: bool = False) -> None:
         self.examples, self.settings = examples, settings
+        self.images = [with_content(example._view) for example in examples]
         self.rng = np.random.default_rng(settings.seed)
         self.clicks = joined(
             [
@@ -59,7 +61,7 @@ class Annotations:
         if self.gold.sizes:
             marked = joined([marked, self.gold.sample(4, np.random.default_rng(0))])
         return Survey(
-            [example._view for example in self.examples],
+            self.images,
             [marked.places[marked.examples == k] for k in range(len(self.examples))],
             slicewise=self.settings.slicewise,
             normalise=self.settings.normalise,
@@ -68,9 +70,7 @@ class Annotations:
     def source(self, recipe: Recipe, index: int) -> FeatureSource:
         key = recipe.digest, index
         if key not in self._sources:
-            self._sources[key] = FeatureSource(
-                self.examples[index]._view, recipe, self._keep or None
-            )
+            self._sources[key] = FeatureSource(self.images[index], recipe, self._keep or None)
         return self._sources[key]
 
     def squares(self, recipe: Recipe, pixels: Pixels, radius: int) -> np.ndarray:
@@ -92,7 +92,7 @@ class Annotations:
         places = pixels.places + np.tile(
             np.pad(CLICK_DISC, ((0, 0), (1, 0))), (len(self.clicks.classes), 1)
         )
-        grids = np.array([example._view.grid for example in self.examples])[pixels.examples]
+        grids = np.array([image.grid for image in self.images])[pixels.examples]
         return pixels._replace(places=np.clip(places, 0, grids - 1))
 
     def labelled(self, per_class: int) -> Pixels:
@@ -103,12 +103,7 @@ class Annotations:
 
     def unlabelled(self, recipe: Recipe) -> np.ndarray:
         """float32 (features, n) from all over the images."""
-        count = max(512, 4096 // len(self.examples))
-        parts = [
-            self.source(recipe, k).at(spread_pixels(e._view, count))
-            for k, e in enumerate(self.examples)
-        ]
-        return as_real(np.hstack(parts)[:, :, 0, 0])
+        return as_real(sample_features([self.source(recipe, k) for k in range(len(self.images))]))
 
     def prototypes(self, found: Pixels | None = None) -> list[Prototype]:
         """One for each click, then one for each pixel `found` in the gold standard."""

@@ -1,11 +1,12 @@
 """Between the pixels of layers that differ in transform and in number of dimensions."""
 
-import zlib
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from napari.layers import Layer
+
+from napari_mmnn._image.tiles import checksum
 
 _MOST_BYTES_READ = 2**25
 
@@ -41,7 +42,3 @@ def fingerprint(data: Any) -> Hashable:
     step = 1 + data.nbytes // _MOST_BYTES_READ
     sample = data if step == 1 else np.moveaxis(data, np.argmax(data.shape), 0)[::step]
     return data.shape, data.dtype.str, checksum(sample)
-
-
-def checksum(data: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(data).view(np.uint8).data)

@@ -50,7 +50,7 @@ class Insights:
         self._summarised, parts = model, model._parts
 
         def work(_job: Job) -> Summary:
-            sample = clicks.sample_features(parts, [sheet.image])
+            sample = clicks.image_sample(parts, sheet.image)
             evidence = layers.evidence(parts.network, sample)
             shares = clicks.contributions(parts, sample) if parts.prototypes else []
             return Summary(shares, (float(evidence.min()), float(evidence.max())))
@@ -82,7 +82,7 @@ class Insights:
 
         def work(job: Job) -> np.ndarray:
             lead = uncertainty.typical_lead(
-                model._parts, clicks.sample_features(model._parts, [sheet.image])
+                model._parts, clicks.image_sample(model._parts, sheet.image)
             )
             clicked = sheet.image.to_grid(np.rint(sheet.points).astype(int))
             return uncertainty.next_click(

@@ -10,7 +10,7 @@ import numpy as np
 from napari_mmnn._gui.state.lane import Job
 from napari_mmnn._image.tiles import core_count, map_on_cores, overlap, shape_of, tiles, within
 from napari_mmnn._image.view import Box
-from napari_mmnn._inspection.clicks import sample_features
+from napari_mmnn._inspection.clicks import image_sample
 from napari_mmnn._inspection.errors import ERRORS, error_map
 from napari_mmnn._inspection.uncertainty import typical_lead, uncertainty
 from napari_mmnn._model.model import Model
@@ -41,7 +41,7 @@ def available_maps(project: Project, model: Model, sheet: Sheet) -> dict[str, Ma
 
     @cache
     def lead() -> float:
-        return typical_lead(parts, sample_features(parts, [sheet.image]))
+        return typical_lead(parts, image_sample(parts, sheet.image))
 
     maps[UNCERTAINTY] = Map(
         lambda predictor, box: uncertainty(predictor, box, lead()),

@@ -12,6 +12,7 @@ from scipy import ndimage as ndi
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding import geometry
 from napari_mmnn._gui.binding.bound_image import BoundImage
+from napari_mmnn._image.tiles import checksum
 from napari_mmnn._project.project import BACKGROUND_PAINT, ClassStyle
 
 _MOST_RESAMPLED = 2**27
@@ -54,7 +55,7 @@ def read(layer: Labels, image: BoundImage, part: bool) -> Paint:
     if not data.any():
         return Paint()
     ids = frozenset(_ids(data)) - {BACKGROUND_PAINT}
-    return Paint(data, corner, ids, (geometry.checksum(data), corner))
+    return Paint(data, corner, ids, (checksum(data), corner))
 
 
 def _ids(data: np.ndarray) -> list[int]:

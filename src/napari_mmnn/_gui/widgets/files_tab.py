@@ -4,7 +4,7 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QApplication, QInputDialog
 
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import UnknownAxes
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.batch_panel import BatchPanel
 from napari_mmnn._gui.widgets.common import Panel, ask_to_open, ask_to_save, heading, require
@@ -91,9 +91,7 @@ class FilesTab(Panel):
             scene = scenes.index(chosen)
         try:
             self.plugin.files.open_image(path, scene, None)
-        except MmnnError as error:
-            if "--axes" not in str(error):
-                raise
+        except UnknownAxes:
             axes, accepted = QInputDialog.getText(
                 self,
                 "Open an image",

@@ -52,7 +52,7 @@ class ThresholdPanel(Panel):
     def _range(self) -> tuple[float, float]:
         """On the scale of the evidence, where a steep sigmoid's tails are spread out."""
         model = self.session.model
-        if model and model._thresholds_first_layer():
+        if model and model._parts.first_threshold is not None:
             return 0, 1
         low, high = self.plugin.insights.summary.evidence or (-1, 1)
         if model and model._parts.network[-1].activation == "sigmoid":
