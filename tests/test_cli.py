@@ -85,6 +85,8 @@ def test_an_id_for_unannotated_pixels(mmnn, files):
         ("train image.tif --points points.csv -o image.tif", "--overwrite"),
         ("predict points.csv image.tif -o out", "not valid JSON"),
         ("evaluate small.tif gold.tif", "shape"),
+        ("train p.mmnn --scene 0 -o m.json", "give it alone"),
+        ("plot p.mmnn errors --gold gold.tif -o e.png", "give it alone"),
     ],
 )
 def test_bad_input_gets_one_sentence(mmnn, files, command, message):

@@ -10,8 +10,8 @@ import tifffile
 import zarr
 from scenes import spots, spots_example
 
-from napari_mmnn import fit
-from napari_mmnn._batch import chunks
+from napari_mmnn import MmnnError, fit
+from napari_mmnn._batch import chunks, workers
 from napari_mmnn._io.images import read_image
 
 
@@ -142,7 +142,8 @@ def test_a_killed_run_leaves_nothing_finished_and_resumes(mmnn, model, monkeypat
     assert np.array_equal(zarr.open("out/labels.zarr")["1"][:], model.predict(image)[::2, ::2])
 
 
-def test_resuming_with_another_model_mixes_nothing(mmnn, model, monkeypatch):
+@pytest.mark.parametrize("change", ["model", "input"])
+def test_resuming_after_a_change_mixes_nothing(mmnn, model, monkeypatch, change):
     image, predict_chunk = large_store(5, 24), chunks.predict_chunk
 
     def fail_on_the_last(assignment, box):
@@ -153,10 +154,13 @@ def test_resuming_with_another_model_mixes_nothing(mmnn, model, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(chunks, "predict_chunk", fail_on_the_last)
         assert "disk full" in mmnn("predict", "m.json", "big.zarr", "-o", "r.zarr")[1]
-    stricter = model.with_threshold(0.6)
-    stricter.save("m.json")
+    if change == "model":
+        model = model.with_threshold(0.6)
+        model.save("m.json")
+    else:
+        zarr.open_array("big.zarr")[:] = image = np.roll(image, 17, axis=0)
     mmnn("predict", "m.json", "big.zarr", "-o", "r.zarr", "--resume")
-    assert np.array_equal(zarr.open("r.zarr")["0"][:], stricter.predict(image))
+    assert np.array_equal(zarr.open("r.zarr")["0"][:], model.predict(image))
 
 
 @pytest.mark.filterwarnings(
@@ -183,7 +187,7 @@ def test_a_cluster_gives_the_local_labels(mmnn, model, kill):
         Client(cluster, set_as_default=False) as client,
         ThreadPoolExecutor(1) as pool,
     ):
-        workers = list(client.run(lambda: __import__("os").getpid()).values())
+        pids = list(client.run(lambda: __import__("os").getpid()).values())
         run = pool.submit(
             mmnn,
             "predict",
@@ -198,7 +202,7 @@ def test_a_cluster_gives_the_local_labels(mmnn, model, kill):
         while kill and not run.done() and not (done.is_dir() and len(listing(done)) >= 2):
             time.sleep(0.005)
         if kill:
-            psutil.Process(workers[0]).kill()
+            psutil.Process(pids[0]).kill()
             assert len(listing(done)) < 18
         status, printed = run.result()
         assert status == 0, printed
@@ -207,3 +211,22 @@ def test_a_cluster_gives_the_local_labels(mmnn, model, kill):
     assert np.array_equal(
         tifffile.imread("out/small_labels.tif"), model.predict(tifffile.imread("small.tif"))
     )
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_chunks_that_a_cluster_drops_do_not_pass_for_done():
+    from distributed import Client, Future, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+
+        def drop_the_rest(_done, _total):
+            client.cancel([Future(key, client) for key in list(client.futures)], force=True)
+
+        with pytest.raises(MmnnError, match="cluster stopped"):
+            workers._run_on_cluster(client, time.sleep, [0.2] * 6, drop_the_rest)

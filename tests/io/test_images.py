@@ -68,6 +68,55 @@ def test_a_large_tiff_is_lazy_for_threads_and_workers(tmp_path, monkeypatch, opt
     np.testing.assert_array_equal(planes, STACK[..., 3:37, 9:45])
 
 
+@pytest.mark.parametrize(
+    "index",
+    [np.s_[2], np.s_[::-2, None, 1, 5:38:3], np.s_[..., [40, 3, 4]], np.s_[1:1], np.s_[-1, :, -3:]],
+    ids=str,
+)
+def test_a_lazy_tiff_is_indexed_like_an_array(tmp_path, monkeypatch, index):
+    monkeypatch.setattr(stored, "BLOCK_SIDE", 32)
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata={"axes": "ZCYX"}, tile=(16, 16))
+    data = read_image(tmp_path / "a.ome.tif", lazy=True).data
+    np.testing.assert_array_equal(data[index].compute(), STACK[index])
+
+
+def test_a_lazy_tiff_reads_only_what_is_asked_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(stored, "BLOCK_SIDE", 16)
+    tifffile.imwrite(tmp_path / "a.tif", PLANE)
+    image, sizes, read = read_image(tmp_path / "a.tif", lazy=True), [], stored.RawPixels.__call__
+
+    def counted(*arguments):
+        sizes.append(read(*arguments).size)
+        return read(*arguments)
+
+    monkeypatch.setattr(stored.RawPixels, "__call__", counted)
+    image.read(np.s_[0:1, 0:1, 14:34, 14:34])
+    assert sum(sizes) == 400
+
+
+def test_planes_that_the_metadata_promises_are_missed(tmp_path):
+    path, options = tmp_path / "a.tif", {"metadata": None, "photometric": "minisblack"}
+    tifffile.imwrite(path, STACK[:, 0], ome=True, metadata={"axes": "ZYX"})
+    tifffile.imwrite(path, STACK[:3, 0], description=tifffile.tiffcomment(path), **options)
+    with pytest.warns(MmnnWarning, match="missing and read as zeros"):
+        read_image(path)
+    stated = "ImageJ=1.54\nimages=5\nslices=5\n"
+    tifffile.imwrite(path, STACK[:3, 0], description=stated, compression="zlib", **options)
+    with pytest.raises(MmnnError, match="fewer planes"):
+        read_image(path)
+
+
+def test_a_cut_stack_is_refused_with_logging_off(tmp_path, caplog):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, STACK[:, 0], metadata=None, compression="zlib")
+    with tifffile.TiffFile(path) as tiff:
+        end = tiff.pages[3].offset
+    path.write_bytes(path.read_bytes()[:end])
+    caplog.set_level("CRITICAL", "tifffile")
+    with pytest.raises(MmnnError, match="cut short"):
+        read_image(path, axes="ZYX")
+
+
 def test_several_scenes_need_a_choice(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
         tiff.write(PLANE, metadata={"Name": "left", "PhysicalSizeX": 2})

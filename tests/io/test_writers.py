@@ -14,7 +14,7 @@ from skimage.measure import block_reduce
 
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.view import Image
-from napari_mmnn._io import write_tiff, writers
+from napari_mmnn._io import write_tiff, write_zarr
 from napari_mmnn._io.images import read_image
 from napari_mmnn._io.writers import write_image
 
@@ -121,7 +121,7 @@ def test_a_cancelled_write_leaves_nothing(tmp_path, name):
 def test_a_store_built_in_steps_is_valid_only_at_the_end(tmp_path, labels):
     path = tmp_path / "a.zarr"
     data = (np.random.default_rng(0).random((2, 301, 523)) * 9).astype("u1" if labels else "f4")
-    location = writers.create_store(
+    location = write_zarr.create_store(
         path,
         shape=data.shape,
         axes="ZYX" if labels else "CYX",
@@ -134,12 +134,12 @@ def test_a_store_built_in_steps_is_valid_only_at_the_end(tmp_path, labels):
         channel_names=None if labels else ["a", "b"],
     )
     zarr.open_array(location, mode="r+")[...] = data
-    for jobs in pickle.loads(pickle.dumps(writers.pyramid_jobs(path))):
+    for jobs in pickle.loads(pickle.dumps(write_zarr.pyramid_jobs(path))):
         for job in reversed(jobs):
-            writers.run_pyramid_job(job)
+            write_zarr.run_pyramid_job(job)
     with pytest.raises(MmnnError, match="no finished"):
         read_image(path)
-    writers.finish_store(path)
+    write_zarr.finish_store(path)
 
     assert json.loads((path / ".zattrs").read_text())["multiscales"][0]["version"] == "0.4"
     levels = ngff_zarr.from_ngff_zarr(str(path), validate=True).images

@@ -13,7 +13,7 @@ from napari_mmnn._atomic import remove
 from napari_mmnn._errors import MmnnWarning
 from napari_mmnn._image.tiles import tiles
 from napari_mmnn._image.view import GRID_AXES, Box, rearrange
-from napari_mmnn._io import writers
+from napari_mmnn._io import write_zarr
 from napari_mmnn._io.images import read_image
 from napari_mmnn._model.decision import leads
 from napari_mmnn._model.file import load_parts
@@ -45,9 +45,9 @@ def prepare(assignment: Assignment, predictor: Predictor, names: list[str]) -> l
         sizes = dict(zip(GRID_AXES, image.grid, strict=True)) | {"C": len(names)}
         chunks = dict(zip(GRID_AXES, predictor.chunk, strict=True)) | {"C": 1}
         for name in (LABELS, SCORES) if assignment.scores else (LABELS,):
-            axes = writers.store_axes(image.label_axes + "C" * (name == SCORES))
+            axes = write_zarr.store_axes(image.label_axes + "C" * (name == SCORES))
             remove(folder / name)
-            writers.create_store(
+            write_zarr.create_store(
                 folder / name,
                 shape=[sizes[axis] for axis in axes],
                 axes=axes,
@@ -73,7 +73,7 @@ def predict_chunk(assignment: Assignment, box: Box) -> None:
     place = dict(zip(GRID_AXES, box, strict=True)) | {"C": slice(None)}
     for name, store in stores.items():
         values = decision.labels(excess)[None] if name == LABELS else leads(excess)
-        axes = writers.store_axes(predictor.image.label_axes + "C" * (name == SCORES))
+        axes = write_zarr.store_axes(predictor.image.label_axes + "C" * (name == SCORES))
         store[tuple(place[axis] for axis in axes)] = rearrange(values, "C" + GRID_AXES, axes)
     assignment.marker(box).touch()
 

@@ -7,6 +7,7 @@ While that folder exists the job is unfinished, and it holds what `--resume` nee
 import hashlib
 import math
 import uuid
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,7 @@ from napari_mmnn._batch.plan import Job
 from napari_mmnn._batch.workers import Runner
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io import writers
+from napari_mmnn._io import write_zarr, writers
 from napari_mmnn._io.images import read_image
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._model import objects
@@ -101,8 +102,7 @@ def run_job(
 
 def _claim_folder(job: Job, parts: Parts, image: Image, options: Options) -> Path:
     """An earlier run's chunks are kept only if they came from this very model and input."""
-    status = job.source.stat()
-    facts = (job.source.resolve(), status.st_size, status.st_mtime_ns, job.scene, image.axes)
+    facts = (job.source.resolve(), _last_change(job.source, image), job.scene, image.axes)
     made_from = repr((facts, image.grid, options.scores)) + parts.model_dump_json()
     signature = hashlib.sha256(made_from.encode(errors="replace")).hexdigest()
     folder = work_folder(job)
@@ -113,11 +113,22 @@ def _claim_folder(job: Job, parts: Parts, image: Image, options: Options) -> Pat
     return folder
 
 
+def _last_change(source: Path, image: Image) -> tuple[int, ...]:
+    """A store's folder stays as it is when chunks inside it are written again."""
+    files: Iterable[Path] = [source]
+    if source.is_dir():
+        files = (source / getattr(image.data, "path", "")).rglob("*")  # one scene, finest level
+    count = size = latest = 0
+    for status in map(Path.stat, files):
+        count, size, latest = count + 1, size + status.st_size, max(latest, status.st_mtime_ns)
+    return count, size, latest
+
+
 def _from_store(store: Path, image: Image, axes: str) -> Image:
     import dask.array as da
 
     return image.like(
-        rearrange(da.from_zarr(str(store / "0")), writers.store_axes(axes), axes), axes
+        rearrange(da.from_zarr(str(store / "0")), write_zarr.store_axes(axes), axes), axes
     )
 
 
@@ -137,11 +148,11 @@ def _convert_stores(
             )
         return
     for store in stores.values():
-        for level in writers.pyramid_jobs(store):
-            run(writers.run_pyramid_job, level, None)
+        for level in write_zarr.pyramid_jobs(store):
+            run(write_zarr.run_pyramid_job, level, None)
     remove(folder / "done")  # from here on the stores are no longer where a resumed run expects
     for what, store in stores.items():
-        writers.finish_store(store)
+        write_zarr.finish_store(store)
         move_into_place(store, drafts[what])
 
 

@@ -46,9 +46,10 @@ def _run_on_cluster(
 
     futures = client.map(work, items, pure=False)
     try:
-        for done, (_, _result) in enumerate(
-            as_completed(futures, loop=client.loop, with_results=True), 1
-        ):
+        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
+            if future.cancelled():  # which dask also counts as completed
+                raise MmnnError("The cluster stopped or was lost: start it, then use --resume.")
+            future.result()
             if progress:
                 progress(done, len(futures))
     finally:

@@ -35,6 +35,7 @@ def plot(
     """Draw the network, its training, an accuracy landscape, its neurons or its errors."""
     shared.refuse_to_replace([output], overwrite)
     if is_project_path(model) and not image and kind not in ("network", "curve"):
+        shared.refuse_beside_project(points, counter_points, gold, unknown, axes, scene)
         examples = load_project(model).examples()
     else:
         examples = shared.read_examples(

@@ -105,6 +105,11 @@ def read_gold(path: Path, image: Image, unknown: int | None) -> object:
     return data if unknown is None else np.where(data == unknown, np.int64(-1), data)
 
 
+def refuse_beside_project(*given: object) -> None:
+    if any(value not in (None, []) for value in given):
+        raise MmnnError("A project brings its own images and annotations: give it alone.")
+
+
 def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not overwrite:

@@ -55,9 +55,10 @@ def train(
         examples = shared.read_examples(
             images, points, counter_points, gold, unknown, axes, scene, _numbers(spacing)
         )
-    elif len(images) > 1 or points or counter_points or gold or axes or spacing:
-        raise MmnnError("A project brings its own images and annotations: give it alone.")
     else:
+        shared.refuse_beside_project(
+            images[1:], points, counter_points, gold, unknown, axes, scene, spacing
+        )
         project = load_project(images[0])
         examples = project.examples()
     options = (
@@ -85,7 +86,9 @@ def train(
     print(f"Saved {output}")
     if trained := validation.score_on_gold(model, examples, settings.gold_ids):
         shared.print_scores("On the pixels used for training:", trained)
-        if held_back := validation.score_held_back(examples, settings):
+        if not monitor.interrupted and (
+            held_back := validation.score_held_back(examples, settings)
+        ):
             shared.print_scores("On regions held back from a second training:", held_back)
 
 

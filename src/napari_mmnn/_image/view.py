@@ -11,6 +11,7 @@ from napari_mmnn._errors import MmnnError, UnknownAxes
 
 AXES = "TCZYX"
 GRID_AXES = "TZYX"
+LETTERS = {"time": "T", "channel": "C", "s": "C"} | {axis.lower(): axis for axis in AXES}
 
 Box = tuple[slice, ...]
 """A region of the grid: slices with explicit bounds along T, Z, Y and X."""
@@ -103,7 +104,8 @@ def as_image(data: Any, axes: str | None = None, spacing: Spacing = None) -> Ima
     known = data if isinstance(data, Image) else None
     array = _as_array(known.data if known else data)
     if axes is None:
-        axes = known.axes if known else _axes_from_metadata(data) or guess_axes(array.shape)
+        axes = known.axes if known else stated_axes(data)
+        axes = axes if axes and "?" not in axes else guess_axes(array.shape)
     axes = checked_axes(axes, array.shape)
     if known and spacing is None:
         return replace(known, axes=axes, spacing=_only(known.spacing, axes))
@@ -163,15 +165,14 @@ def _is_pyramid(levels: Sequence[Any]) -> bool:
     return sizes == sorted(set(sizes), reverse=True)
 
 
-def _axes_from_metadata(data: Any) -> str | None:
+def stated_axes(data: Any) -> str:
+    """From an xarray's or a zarr array's metadata; "?" for a name that is not known."""
     names = getattr(data, "dims", None) or getattr(
         getattr(data, "metadata", None), "dimension_names", None
     )
     if not names and hasattr(data, "attrs"):
         names = data.attrs.get("_ARRAY_DIMENSIONS")
-    words = {"TIME": "T", "CHANNEL": "C", "S": "C"}
-    letters = [words.get(str(name).upper(), str(name).upper()) for name in names or ()]
-    return "".join(letters) if letters and set(letters) <= set(AXES) else None
+    return "".join(LETTERS.get(str(name).lower(), "?") for name in names or ())
 
 
 def _only(values: Mapping[str, float], axes: str) -> dict[str, float]:

@@ -172,16 +172,24 @@ def _with_one_channel_axis(data: Any, letters: str) -> tuple[Any, str]:
 
 
 def _calibrated(image: Image, stored: Stored, letters: str) -> Image:
-    spacing, origin, measured = {}, {}, []
+    spacing, origin = {}, {}
+    # Beside a length in a known unit, one in no unit or an unknown one says nothing.
+    measured = any(
+        str(unit).lower() in MICROMETRES
+        and axis in letters
+        and axis in "ZYX"
+        and 0 < step < math.inf
+        for axis, (step, unit) in stored.steps.items()
+    )
     for in_file, axis in zip(letters, image.axes, strict=True):
         # A renamed axis keeps its calibration only if it still measures a length.
         if axis == "C" or not (in_file == axis or {in_file, axis} <= set("ZYX")):
             continue
         step, unit = stored.steps.get(in_file, (0, None))
         factor = (SECONDS if axis == "T" else MICROMETRES).get(str(unit).lower())
-        if 0 < step < math.inf and (factor or axis != "T"):
+        if 0 < step < math.inf and (factor or (axis != "T" and not measured)):
             spacing[axis] = step * (factor or 1)
-            measured += [factor is not None] if axis != "T" else []
         if stored.origin.get(in_file):
             origin[axis] = stored.origin[in_file] * (factor or 1)
-    return replace(image, spacing=spacing, origin=origin, unit="µm" if any(measured) else None)
+    unit = "µm" if measured and spacing.keys() - {"T"} else None
+    return replace(image, spacing=spacing, origin=origin, unit=unit)

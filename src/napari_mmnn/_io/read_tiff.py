@@ -9,26 +9,16 @@ from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from napari_mmnn._errors import MmnnWarning
-from napari_mmnn._io.stored import (
-    MICROMETRES,
-    FileArray,
-    RawPixels,
-    Region,
-    Stored,
-    stays_on_disk,
-)
+from napari_mmnn._io.stored import FileArray, RawPixels, Region, Stored, stays_on_disk
+from napari_mmnn._io.tiff_calibration import calibration
 
-# Screens and printers stop here; programs write such resolutions without measuring anything.
-HIGHEST_PRINT_DPI = 1200
 DAMAGE = re.compile(r"invalid page offset|invalid offset to first|corrupted|failed to reshape")
-
-Steps = dict[str, tuple[float, str | None]]
+MISSING = re.compile(r"are zeroed|index out of range")
 
 
 def scene_names(path: Path) -> list[str]:
@@ -42,16 +32,10 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
         _check_complete(series)
         on_disk = stays_on_disk(series.shape, series.dtype, lazy)
         data = _lazy(path.resolve(), tiff, scene) if on_disk else series.asarray()
-        origin = {}
-        if series.kind == "ome":
-            steps = _ome_steps(tiff.ome_metadata, scene)
-        elif tiff.is_imagej:
-            steps = _imagej_steps(tiff.imagej_metadata, series.keyframe)
-            origin = _imagej_origin(tiff.imagej_metadata, steps)
-        else:
-            steps = _tag_steps(series.keyframe)
+        if data.shape != series.shape:
+            raise ValueError("it has fewer planes than it says")
         # S is RGB samples and E is wavelength.
-        return Stored(data, re.sub("[SE]", "C", series.axes), steps, origin)
+        return Stored(data, re.sub("[SE]", "C", series.axes), *calibration(tiff, scene))
 
 
 @contextmanager
@@ -68,18 +52,30 @@ def _checked(path: Path, *, warn: bool) -> Iterator[Any]:
     logger.addFilter(collect)
     try:
         with tifffile.TiffFile(path) as tiff:
-            if not tiff.series or any(map(DAMAGE.search, messages)):
+            if not tiff.series or any(map(DAMAGE.search, messages)) or _ends_early(tiff):
                 raise ValueError("it is cut short or damaged")
             yield tiff
     finally:
         logger.removeFilter(collect)
-    if warn and any("are zeroed" in message for message in messages):
+    if warn and any(map(MISSING.search, messages)):
         warnings.warn(
             f"Some planes of {path} are missing and read as zeros: "
             "check that all files of the acquisition are in its folder.",
             MmnnWarning,
             stacklevel=2,
         )
+
+
+def _ends_early(tiff: Any) -> bool:
+    """The last page points to another. Unlike tifffile's log, this cannot be switched off."""
+    if tiff.series[0].kind not in ("generic", "uniform"):  # the others state their size
+        return False
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
+    return (
+        int.from_bytes(pointer, "big" if tiff.byteorder == ">" else "little")
+        >= tiff.filehandle.size
+    )
 
 
 def _check_complete(series: Any) -> None:
@@ -125,50 +121,3 @@ def _parsed(path: Path, modified: int) -> tuple[Any, threading.Lock]:
     """Finding every page takes longer than decoding a block, so the closed file is kept."""
     with _checked(path, warn=False) as tiff:
         return tiff, threading.Lock()
-
-
-def _ome_steps(xml: str, scene: int) -> Steps:
-    found = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
-    pixels = found[scene].attrib if scene < len(found) else {}
-    fields = {axis: (f"PhysicalSize{axis}", "µm") for axis in "ZYX"} | {"T": ("TimeIncrement", "s")}
-    return {
-        axis: (float(pixels[name]), pixels.get(f"{name}Unit", default_unit))
-        for axis, (name, default_unit) in fields.items()
-        if name in pixels
-    }
-
-
-def _imagej_steps(metadata: dict[str, Any], page: Any) -> Steps:
-    steps: Steps = {}
-    unit = str(metadata.get("unit", "")).lower()
-    across, down = page.resolution
-    printed = unit == "inch" and across <= HIGHEST_PRINT_DPI
-    scaled = unit in MICROMETRES or (
-        unit and (across, down, metadata.get("spacing", 1)) != (1, 1, 1)
-    )
-    if scaled and not printed and across > 0 and down > 0:
-        steps["X"] = (1 / across, unit)
-        steps["Y"] = (1 / down, metadata.get("yunit", unit))
-        # ImageJ leaves out a slice spacing of 1.
-        steps["Z"] = (abs(float(metadata.get("spacing", 1))), metadata.get("zunit", unit))
-    if "finterval" in metadata:
-        steps["T"] = (float(metadata["finterval"]), metadata.get("tunit", "s"))
-    return steps
-
-
-def _imagej_origin(metadata: dict[str, Any], steps: Steps) -> dict[str, float]:
-    """ImageJ stores the pixel at which the coordinates are zero."""
-    return {
-        axis: -float(metadata[key]) * step
-        for axis, (step, _) in steps.items()
-        if (key := f"{axis.lower()}origin") in metadata
-    }
-
-
-def _tag_steps(page: Any) -> Steps:
-    unit = {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
-    across, down = page.resolution
-    if unit is None:
-        return {}
-    dpi = min(across, down) * MICROMETRES["inch"] / MICROMETRES[unit]
-    return {"X": (1 / across, unit), "Y": (1 / down, unit)} if dpi > HIGHEST_PRINT_DPI + 1 else {}

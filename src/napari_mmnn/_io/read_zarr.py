@@ -8,9 +8,8 @@ import numpy as np
 import zarr
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import LETTERS, stated_axes
 from napari_mmnn._io.stored import Stored
-
-LETTERS = {"time": "T", "channel": "C", "s": "C"} | {letter: letter.upper() for letter in "tczyx"}
 
 
 def scene_names(path: Path) -> list[str]:
@@ -20,8 +19,12 @@ def scene_names(path: Path) -> list[str]:
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
     node = _scenes(path)[scene]
     if isinstance(node, zarr.Array):
-        return Stored(node, _array_axes(node))
+        return Stored(node, stated_axes(node) or "?" * node.ndim)
     multiscale = _multiscales(node)[0]
+    if "coordinateSystems" in multiscale:
+        raise MmnnError(
+            f"{path} is OME-Zarr 0.6 or later, which is not read yet: convert it to 0.5."
+        )
     finest = multiscale["datasets"][0]
     array = node[finest["path"]]
     # Versions before 0.4 have bare names, or always five axes.
@@ -36,6 +39,8 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
     scale, shift = np.ones(array.ndim), np.zeros(array.ndim)
     for owner in (finest, multiscale):
         for transform in owner.get("coordinateTransformations") or ():
+            if "path" in transform:  # the values are in an array of their own
+                transform = {transform["type"]: node[transform["path"]][:]}
             factor = transform.get("scale", 1)
             scale, shift = scale * factor, shift * factor + transform.get("translation", 0)
     units = [axis.get("unit") for axis in described]
@@ -75,8 +80,3 @@ def _images_in(group: Any) -> Iterator[Any]:
 
 def _multiscales(group: Any) -> Any:
     return group.attrs.get("ome", group.attrs).get("multiscales")
-
-
-def _array_axes(array: Any) -> str:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    return "".join(LETTERS.get(str(name).lower(), "?") for name in names or "?" * array.ndim)

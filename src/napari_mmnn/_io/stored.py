@@ -19,8 +19,8 @@ Region = tuple[slice, ...]
 MICROMETRES = {
     **dict.fromkeys(["å", "angstrom"], 1e-4),
     **dict.fromkeys(["pm", "picometer"], 1e-6),
-    **dict.fromkeys(["nm", "nanometer"], 1e-3),
-    **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"], 1.0),
+    **dict.fromkeys(["nm", "nanometer", "nanometers"], 1e-3),
+    **dict.fromkeys(["um", "µm", "μm", "micron", "microns", "micrometer", "micrometers"], 1.0),
     **dict.fromkeys(["mm", "millimeter"], 1e3),
     **dict.fromkeys(["cm", "centimeter"], 1e4),
     **dict.fromkeys(["m", "meter"], 1e6),
@@ -28,7 +28,7 @@ MICROMETRES = {
 }
 SECONDS = {
     **dict.fromkeys(["ns", "nanosecond"], 1e-9),
-    **dict.fromkeys(["us", "µs", "microsecond"], 1e-6),
+    **dict.fromkeys(["us", "µs", "μs", "microsecond"], 1e-6),
     **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
     **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
@@ -85,9 +85,18 @@ class FileArray:
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, region: Region) -> np.ndarray:
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        """dask folds later indices into a block's, so that no more is read than was asked for."""
+        region, sizes = [], iter(self.shape)
+        rest: list[Any] = []
+        for part in index:
+            if part is not None:
+                span, part = _narrowed(part, next(sizes))
+                region.append(span)
+            rest.append(part)
+        region += [slice(0, size) for size in sizes]
         with reading(self.path):
-            return np.asarray(self.read(self.path, region), self.dtype)
+            return np.asarray(self.read(self.path, tuple(region)), self.dtype)[tuple(rest)]
 
     def as_dask(self, axes: str, stored_chunks: Sequence[int] | None = None) -> Any:
         """Blocks hold whole stored chunks, so that none is decoded twice for one block."""
@@ -98,12 +107,16 @@ class FileArray:
             for axis, step in zip(axes, stored_chunks or [1] * self.ndim, strict=True)
         )
         meta = np.empty((0,) * self.ndim, self.dtype)
-        return da.from_array(self, chunks, name=False, getitem=_get_block, meta=meta)
+        return da.from_array(self, chunks, name=False, meta=meta)
 
 
-def _get_block(array: FileArray, region: Region) -> np.ndarray:
-    # A getter of our own stops dask from folding later, fancier indices into `region`.
-    return array[region]
+def _narrowed(index: Any, size: int) -> tuple[slice, Any]:
+    """The span that an index touches along one axis, and the same index within that span."""
+    picked = np.arange(*index.indices(size)) if isinstance(index, slice) else np.arange(size)[index]
+    if not picked.size:
+        return slice(0, 1), slice(0)
+    span = slice(int(picked.min()), int(picked.max()) + 1)
+    return span, slice(None, None, index.step) if isinstance(index, slice) else picked - span.start
 
 
 @dataclass(frozen=True)

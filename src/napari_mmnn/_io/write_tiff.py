@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._image.tiles import core_count
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.stored import Region
 
@@ -21,8 +22,11 @@ def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[s
     axes = _file_axes(image.axes)
     data = rearrange(image.data, image.axes, axes)
     big = data.nbytes > CLASSIC_BYTES
-    # ImageJ would read 32-bit ids as floats.
-    ome = ome or big or axes != _in_imagej_order(axes) or data.dtype == np.uint32
+    # ImageJ would read 32-bit ids as floats, and a step that is not known as 1.
+    lengths = {axis in image.spacing for axis in "ZYX" if image.size(axis) > 1}
+    ome = (
+        ome or big or len(lengths) > 1 or axes != _in_imagej_order(axes) or data.dtype == np.uint32
+    )
     describe = _ome_metadata if ome else _imagej_metadata
     options: dict[str, Any] = {
         "photometric": "minisblack",
@@ -35,7 +39,8 @@ def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[s
             return
         placed = tiff.write(shape=data.shape, dtype=data.dtype, returnoffset=True, **options)
     assert placed is not None
-    data.store(_ReservedPixels(path, placed[0], data.shape), lock=False, scheduler="threads")
+    room = _ReservedPixels(path, placed[0], data.shape)
+    data.store(room, lock=False, scheduler="threads", num_workers=core_count())
 
 
 def _file_axes(axes: str) -> str:
@@ -54,10 +59,10 @@ def _in_imagej_order(axes: str) -> str:
 
 
 def _resolution(image: Image, ome: bool) -> dict[str, Any]:
-    if not {"X", "Y"} & set(image.spacing) or (ome and not image.unit):
+    if not {"X", "Y"} <= set(image.spacing) or (ome and not image.unit):
         return {}
     length, unit = (1e4, "CENTIMETER") if ome else (1, "NONE")
-    per_length = tuple(length / image.spacing.get(axis, 1) for axis in "XY")
+    per_length = tuple(length / image.spacing[axis] for axis in "XY")
     return {"resolution": per_length, "resolutionunit": unit}
 
 

@@ -5,7 +5,6 @@ The order is `create_store`, fill level 0, the `pyramid_jobs` level by level, `f
 
 import itertools
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import core_count, map_on_cores, tiles
 from napari_mmnn._image.view import AXES, Image, rearrange
 from napari_mmnn._io.stored import BLOCK_SIDE, Region
 
 COARSEST_SIDE = 256
 # napari orders levels by name, so "10" would come before "2".
 MOST_LEVELS = 10
-PYRAMID_THREADS = 4
 PLAN = "mmnn"
 COLOURS = ("FF00FF", "00FF00", "00FFFF", "FFFF00", "FF0000", "0000FF")
 
@@ -130,12 +129,13 @@ def write_zarr(
             chunk * -(-block // chunk)
             for block, chunk in zip(data.chunksize, finest.chunks, strict=True)
         ]
-        data.rechunk(tuple(blocks)).store(finest, lock=False, scheduler="threads")
+        data.rechunk(tuple(blocks)).store(
+            finest, lock=False, scheduler="threads", num_workers=core_count()
+        )
     else:
         finest[...] = data
-    with ThreadPoolExecutor(PYRAMID_THREADS) as pool:
-        for jobs in pyramid_jobs(path):
-            list(pool.map(run_pyramid_job, jobs))
+    for jobs in pyramid_jobs(path):
+        list(map_on_cores(run_pyramid_job, jobs))
     finish_store(path)
 
 
@@ -146,11 +146,7 @@ def _open(path: str | PathLike[str], mode: Any) -> Any:
 
 
 def _chunks(array: Any) -> list[Region]:
-    along_axes = [
-        [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(array.shape, array.chunks, strict=True)
-    ]
-    return list(itertools.product(*along_axes))
+    return tiles(tuple(slice(0, size) for size in array.shape), array.chunks)
 
 
 def _mean_of_squares(fine: np.ndarray) -> np.ndarray:

@@ -11,26 +11,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.images import ZARR_MARKERS
 from napari_mmnn._io.write_tiff import write_tiff
-from napari_mmnn._io.write_zarr import (
-    PyramidJob,
-    create_store,
-    finish_store,
-    pyramid_jobs,
-    run_pyramid_job,
-    store_axes,
-    write_zarr,
-)
-
-__all__ = [
-    "PyramidJob",
-    "check_writable",
-    "create_store",
-    "finish_store",
-    "pyramid_jobs",
-    "run_pyramid_job",
-    "store_axes",
-    "write_image",
-]
+from napari_mmnn._io.write_zarr import write_zarr
 
 
 def write_image(

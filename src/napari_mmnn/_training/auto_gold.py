@@ -1,12 +1,10 @@
 """`auto` with a gold standard: prototypes are found in it; gains and weights are backpropagated."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from napari_mmnn._errors import Cancelled
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.parts import Prototype
 from napari_mmnn._network.gradients import through_similarity
@@ -74,7 +72,7 @@ def train(
     learner = _Learner(first, x, truth, len(ids))
     monitor.start()
     best = initial = learner.checkpoint(monitor)
-    with suppress(Cancelled, KeyboardInterrupt):
+    with monitor.interruptible():
         for step, batch in enumerate(batches, 1):
             noise = jitter * rng.standard_normal((len(x), _BATCH), np.float32)
             learner.step(batch, noise, pace=min(1, 2.05 - 2 * step / steps))

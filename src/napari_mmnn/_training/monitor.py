@@ -1,10 +1,12 @@
 """Recording an optimiser's steps, and reporting its progress."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from napari_mmnn._errors import Cancelled
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._model.parts import Trajectory
 
@@ -18,6 +20,15 @@ class Monitor:
     progress: Progress | None = None
     on_accuracy: Callable[[int, float], None] | None = None
     runs: list[list[tuple[np.ndarray, float, float]]] = field(default_factory=list)
+    interrupted: bool = False
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """A cancel or Ctrl-C ends the block, and training goes on to its result."""
+        try:
+            yield
+        except (Cancelled, KeyboardInterrupt):
+            self.interrupted = True
 
     def start(self) -> None:
         self.runs.append([])

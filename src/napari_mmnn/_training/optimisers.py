@@ -1,10 +1,7 @@
 """Searching for the trained weights, from several starts."""
 
-from contextlib import suppress
-
 import numpy as np
 
-from napari_mmnn._errors import Cancelled
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._training.backpropagation import backpropagate
 from napari_mmnn._training.monitor import Monitor
@@ -27,7 +24,7 @@ def optimise(
         return network, initial
     problem = Problem(network, sample.thinned(settings.subsample**2), settings.objective)
     earlier = len(monitor.runs)
-    with suppress(Cancelled, KeyboardInterrupt):
+    with monitor.interruptible():
         _search(problem, settings, monitor, rng)
     runs = monitor.runs[earlier:]
 
