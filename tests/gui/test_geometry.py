@@ -58,6 +58,26 @@ def test_the_users_own_layers_with_transforms_of_their_own(user):
     )
 
 
+def test_layers_in_different_units(user, tmp_path):
+    user.viewer.add_image(STACK, scale=(2, 0.5, 0.5), units="um", axis_labels=("z", "y", "x"))
+    bench = user.open_dock().plugin.bench
+    for role, place in zip(("prototypes", "counter-prototypes"), POINTS, strict=True):
+        bench.choose_layer(role, user.viewer.add_points([[2000, *(500 * place)]], units="nm"))
+    user.wait()
+    assert clicked(user) == [[1, 20, 20], [1, 50, 12]]
+    place = user.plugin.pointer.go_to(bench.active, np.array([0, 2, 10, 30]))
+    assert place == pytest.approx([4000, 5000, 15_000])
+    assert bench.active.image.in_view(user.viewer.dims)[1] == slice(2, 3)
+
+    user.viewer.layers.clear()
+    user.close_dock()
+    user.start(scale=(500, 500), translate=(1000, 0), units="nm")
+    user.plugin.files.save_project(tmp_path / "p.mmnn")
+    user.start_afresh().plugin.files.open(tmp_path / "p.mmnn")
+    assert user.viewer.layers[0].data_to_world((2, 2)) == pytest.approx((2, 1))
+    assert str(user.viewer.layers[0].units[0]) == "micrometer"
+
+
 def test_transposed_rolled_and_3d_display(user):
     user.image = user.viewer.add_image(STACK, scale=(3, 1, 1))
     page = user.open_dock().click

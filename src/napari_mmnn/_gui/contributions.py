@@ -9,11 +9,10 @@ import numpy as np
 from napari_mmnn import _samples
 from napari_mmnn._gui.binding.layer_data import LayerData, project_layers
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model.model import load
 from napari_mmnn._project.file import is_project_path, load_project
 from napari_mmnn._project.project import ClassStyle, Project, Sheet
 
-PLUGIN = "napari-mmnn"
+PLUGIN, DOCK = "napari-mmnn", "Segment from clicks"
 
 
 def immunohistochemistry() -> list[LayerData]:
@@ -55,10 +54,8 @@ def _read(path: str | list[str]) -> list[Any]:
         layers = project_layers(load_project(name), name)
         open_dock()
         return layers
-    model = load(Path(name))
     if dock := open_dock():
-        dock.plugin.bench.sync()
-        dock.plugin.session.open_model(model)
+        dock.plugin.files.open(Path(name))
     return [(None,)]  # napari's way of saying that a file was read and has no layers
 
 
@@ -67,4 +64,4 @@ def open_dock() -> Any:
     import napari
 
     viewer = napari.current_viewer()
-    return viewer and viewer.window.add_plugin_dock_widget(PLUGIN)[1]
+    return viewer and viewer.window.add_plugin_dock_widget(PLUGIN, DOCK)[1]

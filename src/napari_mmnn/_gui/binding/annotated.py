@@ -12,6 +12,7 @@ from napari.layers import Labels, Layer, Points
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding import geometry, paint, points
 from napari_mmnn._gui.binding.bound_image import BoundImage
+from napari_mmnn._gui.binding.links import Links
 from napari_mmnn._gui.binding.regions import window_on
 from napari_mmnn._gui.binding.tags import set_tag, tag_of
 from napari_mmnn._gui.state.history import History
@@ -20,7 +21,7 @@ from napari_mmnn._project.project import ClassStyle, Sheet
 
 Role = Literal["prototypes", "counter-prototypes", "gold standard"]
 ROLES: tuple[Role, ...] = ("prototypes", "counter-prototypes", "gold standard")
-TRANSFORM_EVENTS = ("scale", "translate", "rotate", "shear", "affine", "units")
+_TRANSFORMS = "scale translate rotate shear affine units"
 _MOST_PAINT_PIXELS = 2**26
 
 
@@ -40,7 +41,9 @@ class Annotated:
         self.painted = paint.Paint()
         self._changed, self._new_class = changed, new_class
         self._slices: dict[tuple[float, ...], np.ndarray] = {}
-        self._links: list[tuple[Any, Callable[..., None]]] = []
+        self._links = Links()
+        self._strokes = 0
+        self._point_counts: dict[int, int] = {}
         self._paint_stale, self._quiet = True, False
         self._shown_at: dict[int, object] = {}
         self._colours: dict[int, str] = {}
@@ -48,23 +51,24 @@ class Annotated:
 
     def connect(self) -> None:
         self.disconnect()
+        link = self._links.add
         for layer in self.image.layers:
-            self._link(layer, ("data",), self._on_pixels)
-            self._link(layer, ("set_data",), self._on_refresh)
-            self._link(layer, TRANSFORM_EVENTS, self._on_image_moved)
-            self._link(layer, ("name",), self._on_change)
+            link(layer, "data axis_labels", self._on_pixels)
+            link(layer, "set_data", self._on_refresh)
+            link(layer, _TRANSFORMS, self._on_image_moved)
+            link(layer, "name", self._on_change)
         for role, layer in self.layers.items():
             if role == "gold standard":
-                self._link(layer, ("data", "paint", *TRANSFORM_EVENTS), self._on_paint)
-                self._link(layer, ("set_data",), self._on_refresh)
+                link(layer, f"data visible {_TRANSFORMS}", self._on_paint)
+                link(layer, "paint", self._on_stroke)
+                link(layer, "set_data", self._on_refresh)
             else:
-                self._link(layer, ("data",), self._on_points)
-                self._link(layer, ("features", *TRANSFORM_EVENTS), self._on_change)
+                link(layer, "data", self._on_points)
+                link(layer, "set_data", self._on_points_redrawn)
+                link(layer, f"features {_TRANSFORMS}", self._on_change)
         self._paint_stale = True
 
     def disconnect(self) -> None:
-        for event, callback in self._links:
-            event.disconnect(callback)
         self._links.clear()
 
     def assign(self, role: Role, layer: Layer | None) -> None:
@@ -114,6 +118,7 @@ class Annotated:
         places, classes = [np.empty((0, len(view.label_axes)))], [np.empty(0, np.int64)]
         for role in ROLES[:2]:
             if layer := self.layers.get(role):
+                self._point_counts[id(layer)] = len(layer.data)
                 places.append(points.pixels_of(layer, self.image, self.viewer.dims, self._slices))
                 classes.append(
                     points.classes_of(layer)
@@ -123,7 +128,7 @@ class Annotated:
         if self._paint_stale:
             gold = self.layers.get("gold standard")
             self.painted = (
-                paint.read(gold, self.image, bool(tag_of(gold).get("part")))
+                paint.read(gold, self.image, bool(tag_of(gold).get("part")), self._strokes)
                 if gold
                 else paint.Paint()
             )
@@ -139,7 +144,7 @@ class Annotated:
             corner=self.painted.corner,
             holds_classes=self.holds_classes,
             sources=self.image.sources(),
-            world=self.image.label_to_world(),
+            world=self.image.label_to_world(self.image.saved_units),
             key=(
                 self.image.key,
                 where.tobytes(),
@@ -189,7 +194,7 @@ class Annotated:
                 if saved.places or role in self.layers:
                     layer = self.create(role)
                     if not saved.places or len(saved.places[0]) == layer.ndim:
-                        points.restore(layer, saved, with_classes=role == "prototypes")
+                        points.restore(layer, saved)
         self._changed()
 
     def forget_history(self) -> None:
@@ -197,7 +202,7 @@ class Annotated:
             self.history = History(self._saved())
 
     def recolour(self, styles: Mapping[int, ClassStyle]) -> None:
-        if layer := self.layers.get("prototypes"):
+        if (layer := self.layers.get("prototypes")) and tag_of(layer).get("ours"):
             points.recolour(layer, styles)
         gold, colours = self.layers.get("gold standard"), paint.class_colours(styles)
         if gold and tag_of(gold).get("ours") and colours != self._colours:
@@ -216,12 +221,6 @@ class Annotated:
         finally:
             self._quiet = False
 
-    def _link(self, layer: Layer, names: tuple[str, ...], callback: Callable[..., None]) -> None:
-        for name in names:
-            event = getattr(layer.events, name)
-            event.connect(callback)
-            self._links.append((event, callback))
-
     def _on_change(self, _event: Any = None) -> None:
         if not self._quiet:
             self._changed()
@@ -237,6 +236,15 @@ class Annotated:
             points.give_class(layer, rows, self._new_class())
         self._changed()
 
+    def _on_points_redrawn(self, event: Any) -> None:
+        """Pasted points show only as a refresh."""
+        if len(event.source.data) != self._point_counts.get(id(event.source)):
+            self._on_change()
+
+    def _on_stroke(self, _event: Any = None) -> None:
+        self._strokes += 1
+        self._on_paint()
+
     def _on_paint(self, _event: Any = None) -> None:
         self._paint_stale = True
         self._changed()
@@ -250,23 +258,19 @@ class Annotated:
         layer, dims = event.source, self.viewer.dims
         shown = dims.point, dims.order, dims.ndisplay
         moved, self._shown_at[id(layer)] = self._shown_at.get(id(layer), shown) != shown, shown
-        if not moved and isinstance(geometry.finest(layer), np.ndarray) and not layer.multiscale:
-            if isinstance(layer, Labels):
-                self._on_paint()
-            else:
-                self.image.touch()
-                self._changed()
+        if moved or layer.multiscale:
+            return
+        if isinstance(layer, Labels):
+            self._on_stroke()
+        elif isinstance(layer.data, np.ndarray):
+            self.image.touch()
+            self._changed()
 
     def _on_image_moved(self, _event: Any = None) -> None:
         """Layers that the plugin made stay on the pixels they were put on."""
         for layer in self.layers.values():
             if tag_of(layer).get("ours") and layer.ndim == len(self.image.overlay_axes):
-                place(layer, self.image.placement(tag_of(layer).get("corner", (0, 0, 0, 0))))
+                geometry.place(
+                    layer, self.image.placement(tag_of(layer).get("corner", (0, 0, 0, 0)))
+                )
         self._on_paint()
-
-
-def place(layer: Layer, placement: Mapping[str, Any]) -> None:
-    for name, value in placement.items():
-        now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
-        if not np.array_equal(now, value):
-            setattr(layer, name, value)

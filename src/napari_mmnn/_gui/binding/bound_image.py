@@ -43,6 +43,13 @@ class BoundImage:
             set_tag(layer, token=self.token, channel=channel, arriving=False)
         self.touch()
 
+    def follow_file_order(self) -> None:
+        """A batch run reads a file's channels in its order, so the model has to learn them so."""
+        files = [file for file in map(self._file, self.layers) if file] if self.layers[1:] else []
+        if len(files) == len(self.layers) and len({file.source.path for file in files}) == 1:
+            order = np.argsort([file.source.channel or 0 for file in files], kind="stable")
+            self.set_layers([self.layers[k] for k in order])
+
     def set_axes(self, axes: str) -> None:
         self.axes = checked_axes(axes, self._shape)
         set_tag(self.layer, axes=self.axes)
@@ -102,15 +109,26 @@ class BoundImage:
         data = geometry.transformed(np.linalg.inv(geometry.to_world(self.layer)), world)
         return data[:, self._label_dimensions].round(6) + 0.0
 
-    def world(self, pixels: np.ndarray) -> np.ndarray:
-        """The reverse; along a channel dimension it gives the first channel."""
+    def in_viewer(self, pixels: np.ndarray, dims: Dims) -> np.ndarray:
+        """Where pixels are in the viewer; along a channel dimension it gives the first channel."""
         data = np.zeros((len(pixels), self.layer.ndim))
         data[:, self._label_dimensions] = pixels
-        return geometry.transformed(geometry.to_world(self.layer), data)
+        return geometry.transformed(geometry.to_world(self.layer, dims.units), data)
 
-    def label_to_world(self) -> np.ndarray:
+    def from_viewer(self, position: Sequence[float], dims: Dims) -> np.ndarray:
+        """A position in the viewer as (1, layer dimensions), in the world of this image."""
+        ndim = self.layer.ndim
+        factors = geometry.unit_factors(dims.units, self.layer.units, ndim)
+        return np.asarray(geometry.with_dimensions(np.array([position]), ndim) * factors)
+
+    @property
+    def saved_units(self) -> list[Any]:
+        """The layer's, with lengths in µm, as an `Image` has them."""
+        return [u.__class__("µm") if u.is_compatible_with("µm") else u for u in self.layer.units]
+
+    def label_to_world(self, units: Sequence[Any] | None = None) -> np.ndarray:
         kept = [*self._label_dimensions, -1]
-        return geometry.to_world(self.layer)[np.ix_(kept, kept)]
+        return geometry.to_world(self.layer, units)[np.ix_(kept, kept)]
 
     @property
     def _label_dimensions(self) -> list[int]:
@@ -153,7 +171,7 @@ class BoundImage:
     def in_view(self, dims: Dims) -> Box:
         """The part of the grid that is on screen."""
         layer, axes, shape = self.layer, self.axes or "YX", self._shape
-        here = geometry.with_dimensions(np.array([dims.point]), layer.ndim)
+        here = self.from_viewer(dims.point, dims)
         at = geometry.transformed(np.linalg.inv(geometry.to_world(layer)), here)[0]
         factors = layer.downsample_factors[layer.data_level][: layer.ndim]
         low, high = (layer.corner_pixels + np.array([[0], [1]])) * factors

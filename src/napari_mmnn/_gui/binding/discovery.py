@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Layer, Points
@@ -9,6 +10,8 @@ from napari.layers import Labels, Layer, Points
 from napari_mmnn._gui.binding.annotated import ROLES, Role
 from napari_mmnn._gui.binding.layer_data import Opening
 from napari_mmnn._gui.binding.tags import set_tag, tag_of
+
+_left: WeakKeyDictionary[Layer, Opening] = WeakKeyDictionary()
 
 
 class Group(NamedTuple):
@@ -33,8 +36,15 @@ def tagged_groups(layers: Sequence[Layer]) -> dict[str, Group]:
     return groups
 
 
+def leave_opening(layer: Layer, opening: Opening) -> None:
+    """Not in the layer's metadata, which other plugins write to files."""
+    _left[layer] = opening
+
+
 def take_opening(layers: Sequence[Layer]) -> Opening | None:
     opening = None
+    for layer in layers:
+        opening = _left.pop(layer, opening)
     for layer in layers:
         if found := tag_of(layer).get("opening"):
             opening = found

@@ -52,6 +52,8 @@ class Files:
 
     def save_project(self, path: Path) -> None:
         project = self.bench.snapshot()
+        if self.session.blocked:
+            raise MmnnError(f"Nothing was saved. {self.session.blocked}")
         if not project.sheets:
             raise MmnnError("There is nothing to save yet: choose an image first.")
         left_out = save_project(project, path)
@@ -76,8 +78,13 @@ class Files:
         return command
 
     def back_up(self, now: bool = False) -> None:
-        """An empty project never replaces a copy, so deleting a layer by mistake loses nothing."""
+        """An empty project never replaces a copy, so deleting a layer by mistake loses nothing.
+
+        Nor does one that lacks an image because its layers cannot be read.
+        """
         project = self.bench.snapshot()
+        if self.session.blocked:
+            return
         if not any(s.annotated for s in project.sheets) or _content(project) == self._backed_up:
             return
         self._backed_up, path, recovered = _content(project), self._backup, self._recovered

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from psygnal import Signal
 
-from napari_mmnn._gui.binding import geometry
 from napari_mmnn._gui.binding.pointer import Pointer
 from napari_mmnn._gui.state.lane import Job, Lane, Post
 from napari_mmnn._inspection import clicks, uncertainty
@@ -61,9 +60,7 @@ class Insights:
         model, sheet, active = self.session.model, self.bench.sheet, self.bench.active
         if not (model and sheet and active) or self.bench.pending:
             return
-        place = active.image.pixels(
-            geometry.with_dimensions(np.array([world]), active.image.layer.ndim)
-        )
+        place = active.image.pixels(active.image.from_viewer(world, self.bench.viewer.dims))
         pixel = sheet.image.to_grid(np.floor(place + 0.5).astype(int))[0]
         if (pixel >= 0).all() and (pixel < sheet.image.grid).all():
             self._probing.submit(

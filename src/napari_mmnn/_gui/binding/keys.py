@@ -1,6 +1,7 @@
 """Keyboard shortcuts, on keys that napari leaves free."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from app_model.types import KeyBinding
 from napari.components import ViewerModel
@@ -18,15 +19,15 @@ class Keys:
         taken = {
             str(key) for keys in (*shortcuts, viewer.keymap, viewer.class_keymap) for key in keys
         }
-        self._bound = [
-            KeyBinding.from_str(KEYS[name]) for name in actions if KEYS[name] not in taken
-        ]
-        for name, action in actions.items():
-            if KEYS[name] not in taken:
-                viewer.bind_key(
-                    KeyBinding.from_str(KEYS[name]), lambda _viewer, action=action: action()
-                )
+        self._bound: dict[KeyBinding, Any] = {
+            KeyBinding.from_str(KEYS[name]): lambda _viewer, action=action: action()
+            for name, action in actions.items()
+            if KEYS[name] not in taken
+        }
+        for key, function in self._bound.items():
+            viewer.bind_key(key, function)
 
     def close(self) -> None:
-        for key in self._bound:
-            self._viewer.keymap.pop(key, None)
+        for key, function in self._bound.items():
+            if self._viewer.keymap.get(key) is function:
+                del self._viewer.keymap[key]

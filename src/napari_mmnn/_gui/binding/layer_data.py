@@ -1,12 +1,14 @@
 """Images and projects as the layers that napari adds, tagged for the dock to find."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from napari_mmnn._gui.binding import points
 from napari_mmnn._gui.binding.tags import KEY, new_token
+from napari_mmnn._gui.state.session import Origin
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import GRID_AXES, Image
 from napari_mmnn._project.project import Project, Sheet
@@ -33,20 +35,23 @@ def project_layers(
     return layers
 
 
+@dataclass(frozen=True, eq=False)
 class Opening:
-    """A project on its way to the dock. A copied layer does not bring it a second time.
+    """A project on its way to the dock; `tokens` name its sheets' layers.
 
     An `untouched` one, such as a sample, holds nothing of the user's to keep a copy of.
+    From a dock that was closed, `fitted_to` has the keys of the sheets that were then in use.
     """
 
-    def __init__(
-        self, project: Project, path: str | None, tokens: Sequence[str], untouched: bool = False
-    ) -> None:
-        self.project, self.path, self.tokens = project, path, tokens
-        self.untouched = untouched
+    project: Project
+    path: str | None
+    tokens: Sequence[str]
+    untouched: bool = False
+    fitted_to: set[Hashable] | None = None
+    origin: Origin = "fitted"
 
     def __deepcopy__(self, memo: Any) -> None:
-        return None
+        """A copy of a layer's metadata is not to copy the project's images."""
 
 
 def sheet_layers(sheet: Sheet, token: str) -> list[LayerData]:

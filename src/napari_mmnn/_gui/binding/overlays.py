@@ -1,7 +1,5 @@
 """The output layers: made once, then updated in place."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,10 +11,12 @@ from psygnal import Signal
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding import maps, paint, regions
-from napari_mmnn._gui.binding.annotated import place
 from napari_mmnn._gui.binding.bound_image import BoundImage
+from napari_mmnn._gui.binding.geometry import place
+from napari_mmnn._gui.binding.links import Links
 from napari_mmnn._gui.binding.maps import NEURON, SEGMENTATION, Map
-from napari_mmnn._gui.binding.tags import clear_tag, is_output, set_tag, tag_of
+from napari_mmnn._gui.binding.stack import Stack
+from napari_mmnn._gui.binding.tags import give_to_user, is_output, set_tag, tag_of
 from napari_mmnn._gui.binding.workbench import Workbench
 from napari_mmnn._gui.state.lane import Job, Lane, Post
 from napari_mmnn._image.tiles import corner_of, overlap
@@ -48,10 +48,10 @@ class Overlays:
         self._in_view: Box = ()
         self._arrays: dict[str, np.ndarray] = {}
         self._colours: dict[str, Any] = {}
-        self._busy = False
-        self._lies_on: BoundImage | None = None
-        for layer in self.layers.values():
-            self._watch(layer, True)
+        self.stack = Stack(bench)
+        self._links: dict[str, Links] = {}
+        for name in self.layers:
+            self._watch(name)
         self.session.model_changed.connect(self.update)
         self.session.outdated.connect(self._abandon)
         self.lane.failed.connect(partial(self.session.notify, error=True))
@@ -60,8 +60,8 @@ class Overlays:
 
     def close(self) -> None:
         self.viewer.layers.events.removed.disconnect(self._on_removed)
-        for layer in self.layers.values():
-            self._watch(layer, False)
+        for links in self._links.values():
+            links.clear()
 
     def show(self, name: str, shown: bool = True) -> None:
         if shown:
@@ -162,14 +162,14 @@ class Overlays:
         """Give each wanted map a layer, and take the other layers away."""
         neurons = [name for name in self._maps if name.startswith(NEURON)]
         self.wanted |= set(neurons) if self.all_neurons else set()
-        with self.keeping_selection():
+        with self.stack.keeping_selection():
             for name, layer in list(self.layers.items()):
                 fits = image is not None and layer.ndim == len(image.overlay_axes)
                 if not (fits and name in self._maps and name in self.wanted):
                     self._release(name)
                     self.viewer.layers.remove(layer)
             if image:
-                self._raise_above(image)
+                self.stack.raise_above(self.layers.values(), image)
             for name in self._maps if image else ():
                 if image and name in self.wanted and name not in self.layers:
                     many = self.all_neurons and len(neurons) > _MOST_NEURONS_AT_ONCE
@@ -200,23 +200,9 @@ class Overlays:
         set_tag(layer, output=name, id=str(layer.unique_id))
         layer.name_overlay.visible = name.startswith(NEURON)  # tells them apart in the grid
         layer.name_overlay.font_size = 7
-        self.insert(layer, image)
+        self.stack.insert(layer, image)
         self.layers[name] = layer
-        self._watch(layer, True)
-
-    def insert(self, layer: Layer, image: BoundImage) -> None:
-        """Above the image and other outputs, but below the points, so that those stay in sight."""
-        stack = self.viewer.layers
-        below = [k for k, other in enumerate(stack) if is_output(other) or other in image.layers]
-        stack.insert(max(below) + 1, layer)
-
-    def _raise_above(self, image: BoundImage) -> None:
-        stack = self.viewer.layers
-        for layer in reversed([x for x in stack if x in self.layers.values()]):
-            top = max(map(stack.index, image.layers))
-            if image is not self._lies_on and stack.index(layer) < top:
-                stack.move(stack.index(layer), top + 1)
-        self._lies_on = image
+        self._watch(name)
 
     def _blank(self, name: str) -> None:
         layer = self.layers[name]
@@ -243,32 +229,15 @@ class Overlays:
         if complete:
             self.complete.add(name)
 
-    @contextmanager
-    def keeping_selection(self) -> Iterator[None]:
-        """napari selects a layer that is added, which would end the user's clicking."""
-        selection = self.viewer.layers.selection
-        before, mode = list(selection), selection.active and selection.active.mode
-        self._busy = True
-        try:
-            with self.bench.ignoring_layers():
-                yield
-        finally:
-            self._busy = False
-        kept = [layer for layer in before if layer in self.viewer.layers]
-        if kept and set(kept) != set(selection):
-            selection.active = kept[0]
-            selection.update(kept)
-            if len(before) == 1 and mode:
-                kept[0].mode = mode
-
-    def _watch(self, layer: Layer, on: bool) -> None:
-        links = [(layer.events.visible, self._on_visible)]
-        links += [(layer.events.paint, self._on_edited)] if isinstance(layer, Labels) else []
-        for event, callback in links:
-            (event.connect if on else event.disconnect)(callback)
+    def _watch(self, name: str) -> None:
+        layer, links = self.layers[name], self._links.setdefault(name, Links())
+        links.add(layer, "visible", self._on_visible)
+        if isinstance(layer, Labels):
+            links.add(layer, "paint", self._on_edited)
 
     def _release(self, name: str) -> None:
-        self._watch(self.layers.pop(name), False)
+        del self.layers[name]
+        self._links.pop(name).clear()
         self.complete.discard(name)
         self._arrays.pop(name, None)
         self._colours.pop(name, None)
@@ -283,15 +252,13 @@ class Overlays:
         self.changed.emit()
 
     def _on_edited(self, event: Any) -> None:
-        """A layer that the user paints on becomes theirs, and updates go to a new one."""
         if name := self._name_of(event.source):
             self.lane.cancel()
             self._release(name)
-            clear_tag(event.source)
-            event.source.name = f"{name} (edited)"
+            give_to_user(event.source)
 
     def _on_removed(self, event: Any) -> None:
-        if not self._busy and (name := self._name_of(event.value)):
+        if not self.stack.busy and (name := self._name_of(event.value)):
             self._release(name)
             if name != SEGMENTATION:
                 self.wanted.discard(name)

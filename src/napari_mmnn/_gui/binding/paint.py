@@ -36,9 +36,13 @@ def class_colours(styles: Mapping[int, ClassStyle]) -> dict[int, str]:
     return {k: style.colour for k, style in styles.items()} | {BACKGROUND_PAINT: "red"}
 
 
-def read(layer: Labels, image: BoundImage, part: bool) -> Paint:
-    """`part` says that the layer is meant to cover only some of the image."""
-    view, data, matrix = image.view(), geometry.finest(layer), geometry.to_world(layer)
+def read(layer: Labels, image: BoundImage, part: bool, edits: int) -> Paint:
+    """`part` says that the layer is meant to cover only some of the image.
+
+    `edits` counts changes to it, which a layer on disk is too large to be searched for.
+    """
+    view, data = image.view(), geometry.finest(layer)
+    matrix = geometry.to_world(layer, image.layer.units)
     axes = ("?" * layer.ndim + (image.axes or ""))[-layer.ndim :]
     kept = [k for k, axis in enumerate(axes) if axis not in "C?"]
     if len(kept) != len(view.label_axes):
@@ -50,7 +54,7 @@ def read(layer: Labels, image: BoundImage, part: bool) -> Paint:
     if aligned and tuple(data.shape) != view.label_shape and not part:
         raise _other_shape(layer, data.shape, view.label_shape)
     if not isinstance(data, np.ndarray) and aligned:
-        return Paint(data, key=geometry.fingerprint(data))
+        return Paint(data, key=(geometry.fingerprint(data), edits))
     data, corner = (data.copy(), ()) if aligned else _resampled(data, to_image, view.label_shape)
     if not data.any():
         return Paint()

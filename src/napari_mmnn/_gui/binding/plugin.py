@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -17,6 +17,7 @@ from napari_mmnn._features.source import TILE_CACHE
 from napari_mmnn._gui.binding.files import Files
 from napari_mmnn._gui.binding.insights import Insights
 from napari_mmnn._gui.binding.keys import Keys
+from napari_mmnn._gui.binding.links import Links
 from napari_mmnn._gui.binding.mailbox import Mailbox, timer
 from napari_mmnn._gui.binding.overlays import Overlays
 from napari_mmnn._gui.binding.pointer import Pointer
@@ -67,7 +68,7 @@ class Plugin:
                 "redo": lambda: self.step_history(1),
             },
         )
-        self._links: list[tuple[Any, Callable[..., None]]] = []
+        self.links = Links()  # for as long as the dock is open
         self._connect()
         _open.add(self)
         # Room for the features of a few camera frames, so that a click does not filter them again.
@@ -97,16 +98,10 @@ class Plugin:
         self.session.outdated.connect(self._hurry_soon)
         self.bench.settled.connect(self._await_quick_result)
         self.overlays.lane.changed.connect(self._after_overlay)
-        dims, camera = self.viewer.dims.events, self.viewer.scene.camera.events
-        for event in (dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom):
-            self.link(event, self._follow_soon)
-        for event in (self.viewer.layers.selection.events.active, self.viewer.events.theme):
-            self.link(event, self._changed_soon)
-
-    def link(self, event: Any, callback: Callable[..., None]) -> None:
-        """Listen to one of napari's events for as long as the dock is open."""
-        event.connect(callback)
-        self._links.append((event, callback))
+        self.links.add(self.viewer.dims, "point order ndisplay", self._follow_soon)
+        self.links.add(self.viewer.scene.camera, "center zoom", self._follow_soon)
+        self.links.add(self.viewer.layers.selection, "active", self._changed_soon)
+        self.links.add(self.viewer, "theme", self._changed_soon)
 
     def close(self) -> None:
         if not self._mailbox.open:
@@ -124,10 +119,10 @@ class Plugin:
         self.bench.pending = False
         with suppress(MmnnError):
             self.files.back_up(now=True)
-        for event, callback in self._links:
-            event.disconnect(callback)
-        for part in (self._keys, self.overlays, self.bench):
+        self.links.clear()
+        for part in (self._keys, self.overlays):
             part.close()
+        self.bench.close(self.files.project_path)
         _open.discard(self)
         if not _open:
             TILE_CACHE.budget = _USUAL_CACHE
@@ -189,7 +184,7 @@ class Plugin:
             units=self.viewer.dims.units,
         )
         set_tag(self._marker, output="marker", id=str(self._marker.unique_id))
-        with self.overlays.keeping_selection():
+        with self.overlays.stack.keeping_selection():
             self.viewer.add_layer(self._marker)
         self.session.notify(
             "The model is least sure inside the yellow ring. Click there with the right tool."
@@ -198,7 +193,7 @@ class Plugin:
     def _remove_marker(self) -> None:
         marker, self._marker = self._marker, None
         if marker is not None and marker in self.viewer.layers:
-            with self.overlays.keeping_selection():
+            with self.overlays.stack.keeping_selection():
                 self.viewer.layers.remove(marker)
 
     def _hurry_soon(self) -> None:

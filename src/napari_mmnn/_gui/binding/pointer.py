@@ -3,8 +3,9 @@
 from typing import Literal
 
 import numpy as np
+from napari.layers import Labels
 
-from napari_mmnn._gui.binding import geometry
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding.annotated import ROLES, Annotated, Role
 from napari_mmnn._gui.binding.tags import set_tag
 from napari_mmnn._gui.binding.workbench import Workbench
@@ -37,13 +38,24 @@ class Pointer:
         if role == "gold standard":
             label = self.session.active_class if tool == "paint" else BACKGROUND_PAINT
             if label > np.iinfo(layer.dtype).max:
-                layer.data = np.asarray(geometry.finest(layer)).astype(np.int32)
+                self._widen(layer, label)
             layer.selected_label = label
             if not self.bench.active.painted.ids:
                 set_tag(layer, holds_classes=True)
         layer.visible = True
         self.viewer.layers.selection.active = layer
         layer.mode = "paint" if role == "gold standard" else "add"
+
+    def _widen(self, layer: Labels, label: int) -> None:
+        """A wider copy of a layer on disk would no longer be written to its file."""
+        if not isinstance(layer.data, np.ndarray):
+            raise MmnnError(
+                f"The {layer.dtype} labels of {layer.name!r} cannot hold {label}: store them as "
+                "uint16, or set 'Unpainted is' to background."
+            )
+        layer.data = layer.data.astype(np.promote_types(layer.dtype, np.uint16))
+        self.bench.sync()
+        self.session.notify(f"{layer.name!r} is now {layer.dtype}, so that it can hold {label}.")
 
     @property
     def tool(self) -> Tool | None:
@@ -66,7 +78,7 @@ class Pointer:
         if annotated is not self.bench.active:
             self.bench.choose_image(annotated.image.layer)
         image, dims = annotated.image, self.viewer.dims
-        world = image.world(image.view().from_grid(pixel[None]))[0]
+        world = image.in_viewer(image.view().from_grid(pixel[None]), dims)[0]
         place = np.array(dims.point, float)
         for k, axis in enumerate(image.axes or ""):
             if axis != "C":

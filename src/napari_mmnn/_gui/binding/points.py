@@ -1,7 +1,8 @@
 """Points layers: their classes, their colours, and which pixels they are on."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from napari.components import Dims
@@ -18,11 +19,13 @@ COUNTER_COLOUR = "red"
 CLASS = "class"
 
 
-class Saved(NamedTuple):
-    """A layer's points, in a form that compares by value."""
+@dataclass(frozen=True)
+class Saved:
+    """A layer's points, in a form that compares by value, with any other columns of theirs."""
 
     places: tuple[tuple[float, ...], ...] = ()
     classes: tuple[int, ...] = ()
+    features: Any = field(default=None, compare=False)
 
 
 def style(colour: str, image: Image) -> dict[str, object]:
@@ -47,10 +50,6 @@ def classes_of(layer: Points) -> np.ndarray:
     return ids.astype(np.int64)
 
 
-def set_classes(layer: Points, classes: np.ndarray) -> None:
-    layer.features = layer.features.assign(**{CLASS: np.asarray(classes, np.int64)})
-
-
 def give_class(layer: Points, rows: list[int], class_id: int) -> None:
     classes = list(layer.features.get(CLASS, [1] * len(layer.data)))
     if CLASS not in layer.features or any(classes[row] != class_id for row in rows):
@@ -71,15 +70,16 @@ def recolour(layer: Points, styles: Mapping[int, ClassStyle]) -> None:
 def save(layer: Points | None) -> Saved:
     if layer is None:
         return Saved()
-    return Saved(tuple(map(tuple, layer.data.tolist())), tuple(classes_of(layer).tolist()))
+    places = tuple(map(tuple, layer.data.tolist()))
+    return Saved(places, tuple(classes_of(layer).tolist()), layer.features.copy())
 
 
-def restore(layer: Points, saved: Saved, with_classes: bool) -> None:
+def restore(layer: Points, saved: Saved) -> None:
     if save(layer) != saved:
         layer.selected_data = set()
         layer.data = np.array(saved.places, float).reshape(-1, layer.ndim)
-        if with_classes:
-            set_classes(layer, np.array(saved.classes))
+        if saved.places:  # napari itself only adds or drops rows at the end
+            layer.features = saved.features.copy()
 
 
 def pixels_of(
@@ -89,9 +89,9 @@ def pixels_of(
 
     `slices` remembers those.
     """
-    world = geometry.transformed(geometry.to_world(layer), layer.data)
+    world = geometry.transformed(geometry.to_world(layer, image.layer.units), layer.data)
     ndim = image.layer.ndim
-    fill: np.ndarray = geometry.with_dimensions(np.array([dims.point]), ndim)
+    fill = image.from_viewer(dims.point, dims)
     if layer.ndim < ndim and len(world):
         fill = np.array([slices.setdefault(tuple(place), fill[0]) for place in layer.data.tolist()])
     return image.pixels(geometry.with_dimensions(world, ndim, fill))

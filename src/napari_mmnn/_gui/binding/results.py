@@ -12,7 +12,7 @@ from napari_mmnn._gui.binding import paint
 from napari_mmnn._gui.binding.bound_image import BoundImage
 from napari_mmnn._gui.binding.maps import SEGMENTATION
 from napari_mmnn._gui.binding.overlays import Overlays
-from napari_mmnn._gui.binding.tags import clear_tag, is_output, set_tag, tag_of
+from napari_mmnn._gui.binding.tags import give_to_user, is_output, set_tag, tag_of
 from napari_mmnn._gui.state.lane import Job, Lane
 from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._image.view import GRID_AXES, rearrange
@@ -144,22 +144,16 @@ class Results:
         self._remove_layer()
         layer = Labels(image.as_overlay(ids), name=OBJECTS, **image.placement())
         set_tag(layer, output=OBJECTS, id=str(layer.unique_id))
-        layer.events.paint.connect(_give_to_user)
-        with self.overlays.keeping_selection():
-            self.overlays.insert(layer, image)
+        layer.events.paint.connect(lambda event: give_to_user(event.source))
+        with self.overlays.stack.keeping_selection():
+            self.overlays.stack.insert(layer, image)
 
     def _remove_layer(self) -> None:
         for layer in self._layers():
-            with self.overlays.keeping_selection():
+            with self.overlays.stack.keeping_selection():
                 self.bench.viewer.layers.remove(layer)
 
     def _drop_stale_layer(self) -> None:
         """Objects of an older model would hide the new result."""
         if self.table is not None and not self.bench.pending and not self.table_is_current:
             self._remove_layer()
-
-
-def _give_to_user(event: Any) -> None:
-    if is_output(event.source):
-        clear_tag(event.source)
-        event.source.name = f"{OBJECTS} (edited)"

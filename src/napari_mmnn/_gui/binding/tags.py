@@ -18,8 +18,12 @@ def set_tag(layer: Layer, **values: Any) -> None:
     layer.metadata = {**layer.metadata, KEY: tag_of(layer) | values}
 
 
-def clear_tag(layer: Layer) -> None:
-    layer.metadata = {key: value for key, value in layer.metadata.items() if key != KEY}
+def give_to_user(layer: Layer) -> None:
+    """An output that the user paints on becomes theirs, and updates go to a new one."""
+    if is_output(layer):
+        name = tag_of(layer)["output"]
+        layer.metadata = {key: value for key, value in layer.metadata.items() if key != KEY}
+        layer.name = f"{name} (edited)"
 
 
 def is_output(layer: Layer) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from napari.components import ViewerModel
@@ -13,9 +14,15 @@ from psygnal import Signal
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding.annotated import Annotated, Role
 from napari_mmnn._gui.binding.bound_image import BoundImage
-from napari_mmnn._gui.binding.discovery import channels_with, tagged_groups, take_opening
+from napari_mmnn._gui.binding.discovery import (
+    channels_with,
+    leave_opening,
+    tagged_groups,
+    take_opening,
+)
 from napari_mmnn._gui.binding.layer_data import Opening
-from napari_mmnn._gui.binding.tags import is_output, set_tag, tag_of
+from napari_mmnn._gui.binding.links import Links
+from napari_mmnn._gui.binding.tags import is_output, tag_of
 from napari_mmnn._gui.state.lane import Post
 from napari_mmnn._gui.state.session import Session
 from napari_mmnn._project.project import BACKGROUND_PAINT, Project, Sheet
@@ -41,20 +48,26 @@ class Workbench:
         self.pending = self._closed = False
         self._owners: list[Annotated] = []
         self._lost: dict[str, Sheet] = {}
-        events = viewer.layers.events
-        self._events = events.inserted, events.removed, events.moved, events.renamed
-        for event in self._events:
-            event.connect(self.schedule)
+        self._links = Links()
+        self._links.add(viewer.layers, "inserted removed moved renamed", self.schedule)
 
-    def close(self) -> None:
+    def close(self, path: Path | None) -> None:
+        """What no layer holds is left for the next dock, with the project's `path`."""
         self._closed = True
-        for event in self._events:
-            event.disconnect(self.schedule)
+        self._links.clear()
         for annotated in self.images:
             annotated.disconnect()
         if self.active and self.active.image.layer in self.viewer.layers:
-            saved = replace(self.session.snapshot(), sheets=())
-            set_tag(self.active.image.layer, opening=Opening(saved, None, (), untouched=True))
+            session = self.session
+            opening = Opening(
+                replace(session.snapshot(), sheets=tuple(self._lost.values())),
+                str(path) if path else None,
+                tuple(self._lost),
+                untouched=True,
+                fitted_to={sheet.key for sheet in session.project.annotated},
+                origin="opened" if session.origin == "preview" else session.origin,
+            )
+            leave_opening(self.active.image.layer, opening)
 
     def schedule(self, _event: Any = None) -> None:
         """One reading of the layers serves all the events of a user's action."""
@@ -84,7 +97,10 @@ class Workbench:
             self.session.update(pooled=opening.project.pooled)
         self._read()
         if opening:
-            self.session.resume(replace(opening.project, sheets=()))
+            current = opening.project.current and self._is_just(opening)
+            self.session.resume(
+                replace(opening.project, sheets=(), current=current), opening.origin
+            )
             self.opened.emit(opening)
         self.synced.emit()
 
@@ -131,6 +147,7 @@ class Workbench:
             ]:
                 self._forget(other)
             self.active.image.set_layers(layers)
+            self.active.image.follow_file_order()
             self.active.connect()
             self.sync()
 
@@ -147,6 +164,13 @@ class Workbench:
         if self.active:
             self._lost.pop(tag_of(layer).get("token", "") if layer else "", None)
             self.active.assign(role, layer)
+            self.active.forget_history()  # or undo would put another layer's points into this one
+
+    def _is_just(self, opening: Opening) -> bool:
+        """Whether the annotations in use are those that came with `opening`, and no others."""
+        if opening.fitted_to is None:
+            return all(owner.image.token in opening.tokens for owner in self._owners)
+        return opening.fitted_to == {sheet.key for sheet in self.session.project.annotated}
 
     def _catch_up(self) -> None:
         if self.pending and not self._closed:
@@ -160,15 +184,19 @@ class Workbench:
                 if annotated is self.active or annotated.layers:
                     found[annotated] = annotated.sheet()
             except MmnnError as error:
-                blocked = str(error)
+                blocked = (
+                    str(error)
+                    if annotated is self.active
+                    else f"On {annotated.image.layer.name!r}: {error}"
+                )
         self.sheet = found.get(self.active) if self.active else None
         self.others = 0
         painted: set[int] = set()
         for annotated, sheet in found.items():
             if annotated is not self.active:
-                # A sample's clicks are no use on the user's own images, nor are other channels.
+                # Samples and the user's own images do not mix, nor do other channels.
                 alike = self.sheet is None or sheet.image.channels == self.sheet.image.channels
-                alike = alike and not annotated.is_sample
+                alike = alike and not any(a and a.is_sample for a in (annotated, self.active))
                 self.others += alike and sheet.annotated
                 found[annotated] = replace(sheet, used=alike and self.session.project.pooled)
             ids, one_class = annotated.painted.ids, len(set(sheet.classes.tolist()) - {0}) == 1
@@ -184,7 +212,9 @@ class Workbench:
     def _bind(self, layer: ImageLayer) -> Annotated:
         taken = [held for annotated in self.images for held in annotated.image.layers]
         free = [other for other in self.choices(ImageLayer) if other not in taken]
-        return self._add(BoundImage(channels_with(layer, free)))
+        image = BoundImage(channels_with(layer, free))
+        image.follow_file_order()
+        return self._add(image)
 
     def _add(self, image: BoundImage) -> Annotated:
         self.images.append(
@@ -198,7 +228,9 @@ class Workbench:
         if before is annotated:
             return
         if before and before.is_sample:
-            self.session.forget_sample()
+            self.session.leave_sample()
+        if annotated.is_sample:
+            self.session.enter_sample()
         for other in self.images:
             if other is not annotated:
                 other.hide()
@@ -216,7 +248,7 @@ class Workbench:
         annotated.disconnect()
         self.images.remove(annotated)
         if annotated is self.active and annotated.is_sample:
-            self.session.forget_sample()
+            self.session.leave_sample()
         self.active = None if annotated is self.active else self.active
 
     def _drop_removed(self) -> None:

@@ -95,7 +95,7 @@ class Lane:
         except Exception as error:
             if not isinstance(error, MmnnError | MemoryError) and not job.stopped:
                 logging.getLogger(__name__).exception("%s failed", job.title)
-            message = explain(error)
+            message = _as_sentence(error)
             self._finish(job, lambda: self.failed.emit(message))
         else:
             self._finish(job, lambda: job.done(result))
@@ -109,7 +109,7 @@ class Lane:
         job.post(land)
 
 
-def explain(error: Exception) -> str:
+def _as_sentence(error: Exception) -> str:
     if isinstance(error, MmnnError):
         return str(error)
     if isinstance(error, MemoryError):

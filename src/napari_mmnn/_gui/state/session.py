@@ -47,8 +47,9 @@ class Session:
         self.lane.stopped.connect(self.changed.emit)
         self._base: Model | None = None
         self._before_preview: tuple[Model | None, Origin] = (None, "fitted")
-        self._blocked = ""
+        self.blocked = ""
         self._styles: dict[int, ClassStyle] = {}  # so that undo brings a class back with its name
+        self._set_aside = self.project, dict(self._styles), self.active_class
         self._model_key = self._wanted_key = self._key()
 
     @property
@@ -57,7 +58,7 @@ class Session:
 
     @property
     def out_of_date(self) -> bool:
-        return self._model_key != self._key() or bool(self._blocked)
+        return self._model_key != self._key() or bool(self.blocked)
 
     def snapshot(self) -> Project:
         return replace(self.project, current=not self.out_of_date)
@@ -74,9 +75,9 @@ class Session:
         ids = sorted((used | {self.active_class}) - {0})
         self._styles |= self.project.classes
         classes = {k: self._styles.get(k) or default_style(k) for k in ids}
-        if bool(blocked) != bool(self._blocked):
+        if bool(blocked) != bool(self.blocked):
             self._wanted_key = None
-        self._blocked = blocked
+        self.blocked = blocked
         self.update(sheets=tuple(sheets), classes=classes)
 
     def update(self, **values: Any) -> None:
@@ -93,7 +94,7 @@ class Session:
                 self.fit()
         elif _finish_key(before) != _finish_key(self.project):
             self._show()
-        self.problem = self._blocked or self.problem
+        self.problem = self.blocked or self.problem
         self.changed.emit()
 
     def change_settings(self, **values: Any) -> None:
@@ -113,10 +114,15 @@ class Session:
         style = (self.project.classes.get(class_id) or default_style(class_id)).changed(**values)
         self.update(classes=dict(sorted({**self.project.classes, class_id: style}.items())))
 
-    def forget_sample(self) -> None:
-        """A sample's class names and way of painting do not carry to the user's own images."""
+    def enter_sample(self) -> None:
+        """A sample brings its own classes and settings; the user's wait until it is left."""
+        self._set_aside = self.project, self._styles, self.active_class
         self._styles, self.active_class = {}, 1
-        self.project = replace(self.project, classes={1: default_style(1)}, unpainted="unknown")
+        self.project = replace(self.project, classes={1: default_style(1)})
+
+    def leave_sample(self) -> None:
+        own, self._styles, self.active_class = self._set_aside
+        self.project = replace(own, sheets=self.project.sheets, model=self.project.model)
 
     def set_live(self, live: bool) -> None:
         self.live = live
@@ -126,10 +132,10 @@ class Session:
 
     def fit(self) -> None:
         project, key = self.project, self._key()
-        self.problem, self.notice = self._blocked, ""
-        if not project.annotated and not self._blocked:
+        self.problem, self.notice = self.blocked, ""
+        if not project.annotated and not self.blocked:
             self._land(None, key, "fitted")
-        if not project.annotated or self._blocked:
+        if not project.annotated or self.blocked:
             return
         curves: list[list[float]] = []
 
@@ -167,14 +173,14 @@ class Session:
         )
         self._land(model, self._key(), "opened")
 
-    def resume(self, saved: Project) -> None:
+    def resume(self, saved: Project, origin: Origin = "fitted") -> None:
         """Take on a project whose sheets are already in place."""
         self.lane.cancel()
         self.project = replace(
             saved, sheets=self.project.sheets, classes={**self.project.classes, **saved.classes}
         )
         current = saved.current and saved.model is not None
-        self._land(saved.model, self._key() if current else None, "fitted")
+        self._land(saved.model, self._key() if current else None, origin)
         if not current and self.live:
             self.fit()
 
@@ -194,7 +200,7 @@ class Session:
 
     def _land(self, model: Model | None, key: Hashable, origin: Origin) -> None:
         self._base, self._model_key, self._wanted_key, self.origin = model, key, self._key(), origin
-        self.problem = self._blocked
+        self.problem = self.blocked
         self.curves = [run.accuracy.tolist() for run in model.trajectories] if model else []
         self._show()
         self.curve_changed.emit()

@@ -11,7 +11,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QSizePolicy
 
-from napari_mmnn._gui.widgets.common import Panel, ask_to_save
+from napari_mmnn._gui.widgets.common import Panel
+from napari_mmnn._gui.widgets.dialogs import ask_to_save
 from napari_mmnn._inspection.plot import save_figure
 
 

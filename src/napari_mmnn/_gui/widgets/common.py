@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -11,7 +10,6 @@ from qtpy.QtWidgets import (
     QAbstractButton,
     QCheckBox,
     QComboBox,
-    QFileDialog,
     QHBoxLayout,
     QLabel,
     QPushButton,
@@ -181,23 +179,6 @@ def swatch(colour: str) -> QIcon:
     pixmap = QPixmap(12, 12)
     pixmap.fill(QColor(colour))
     return QIcon(pixmap)
-
-
-def ask_to_open(parent: QWidget, title: str, kinds: str) -> Path | None:
-    name, _ = QFileDialog.getOpenFileName(parent, title, "", kinds)
-    return Path(name) if name else None
-
-
-def ask_to_save(
-    parent: QWidget, title: str, suggestion: str | Path, suffixes: Sequence[str]
-) -> Path | None:
-    """The dialog itself adds a missing suffix, so that it asks before replacing that file too."""
-    dialog = QFileDialog(parent, title, str(suggestion), f"({' '.join('*' + s for s in suffixes)})")
-    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-    dialog.setDefaultSuffix(suffixes[0])
-    chosen = Path(dialog.selectedFiles()[0]) if dialog.exec() else None
-    dialog.deleteLater()
-    return chosen
 
 
 def _as_tip(tip: str) -> str:

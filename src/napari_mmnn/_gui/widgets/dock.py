@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, QSize, Qt
-from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtWidgets import QFrame, QScrollArea, QTabWidget, QVBoxLayout, QWidget
 
 from napari_mmnn._gui.binding.plugin import Plugin, plugin_of
@@ -57,8 +56,8 @@ class Dock(QWidget):
         layout.addWidget(self.tabs, 1)
         self.setMinimumWidth(_WIDTH)
 
-        plugin.link(viewer.cursor.events.position, self.inspect.on_cursor)
-        plugin.link(viewer.layers.events.removing, self._make_canvas_current)
+        plugin.links.add(viewer.cursor, "position", self.inspect.on_cursor)
+        plugin.links.add(viewer.layers, "removing", self._make_canvas_current)
         self.destroyed.connect(lambda *_: plugin.close())
         application: Any = QCoreApplication.instance()
         if application:
@@ -83,7 +82,9 @@ class Dock(QWidget):
         window: QWidget = self
         while (parent := window.parentWidget()) is not None:
             window = parent
-        for canvas in window.findChildren(QOpenGLWidget)[:1]:
+        # By name, because PyQt5 keeps the class in another module.
+        widgets: list[Any] = window.findChildren(QWidget)
+        for canvas in [widget for widget in widgets if widget.inherits("QOpenGLWidget")][:1]:
             canvas.makeCurrent()
 
     def _shut_down(self) -> None:

@@ -7,7 +7,8 @@ from qtpy.QtWidgets import QApplication, QInputDialog
 from napari_mmnn._errors import UnknownAxes
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.batch_panel import BatchPanel
-from napari_mmnn._gui.widgets.common import Panel, ask_to_open, ask_to_save, heading, require
+from napari_mmnn._gui.widgets.common import Panel, heading, require
+from napari_mmnn._gui.widgets.dialogs import ask_to_open, ask_to_save
 from napari_mmnn._io.images import READERS, ZARR_MARKERS, list_scenes
 from napari_mmnn._project.file import SUFFIX
 
@@ -101,7 +102,7 @@ class FilesTab(Panel):
                 self.plugin.files.open_image(path, scene, axes)
 
     def _copy_command(self) -> None:
-        if path := self.plugin.files.project_path or self._ask_for_project_path():
+        if path := self._ask_for_project_path():
             command = self.plugin.files.command(path)
             if clipboard := QApplication.clipboard():
                 clipboard.setText(command)

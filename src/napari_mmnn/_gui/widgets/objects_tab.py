@@ -6,7 +6,8 @@ from qtpy.QtWidgets import QTableWidget, QTableWidgetItem
 
 from napari_mmnn._gui.binding.maps import SEGMENTATION
 from napari_mmnn._gui.binding.plugin import Plugin
-from napari_mmnn._gui.widgets.common import Panel, ask_to_save, heading, require, text
+from napari_mmnn._gui.widgets.common import Panel, heading, require, text
+from napari_mmnn._gui.widgets.dialogs import ask_to_save
 from napari_mmnn._gui.widgets.form import Form
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._model.objects import ObjectSettings

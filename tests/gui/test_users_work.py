@@ -1,0 +1,134 @@
+"""What the user made is neither lost nor passed off as something else."""
+
+import json
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from napari.layers import Layer
+from scenes import CLASSES, POINTS, spots
+
+from napari_mmnn import Example, MmnnError, fit
+from napari_mmnn._gui import contributions
+from napari_mmnn._gui.widgets import files_tab
+
+IMAGE, MASK = spots()
+
+
+def clicks_in_model(user):
+    return len(user.session.model.weights[0])
+
+
+def test_copying_the_command_asks_before_it_saves(user, tmp_path, monkeypatch):
+    user.start()
+    user.plugin.files.save_project(tmp_path / "p.mmnn")
+    saved = (tmp_path / "p.mmnn").read_bytes()
+    user.mark("prototype", 40, 70)
+    monkeypatch.setattr(files_tab, "ask_to_save", lambda *_: None)
+    user.press(user.tab("files").command)
+    assert (tmp_path / "p.mmnn").read_bytes() == saved
+
+
+def test_a_project_is_not_saved_without_an_unreadable_image(user, tmp_path):
+    user.start(name="first")
+    bench = user.plugin.bench
+    bench.choose_layer("gold standard", user.viewer.add_labels(np.ones((5, 5), int)))
+    bench.choose_image(user.viewer.add_image(IMAGE))
+    with pytest.raises(MmnnError, match=r"Nothing was saved\. On 'first'"):
+        user.plugin.files.save_project(tmp_path / "p.mmnn")
+    assert not (tmp_path / "p.mmnn").exists()
+
+
+def test_a_resumed_model_is_brought_up_to_date(user, tmp_path):
+    user.start()
+    user.plugin.files.save_project(tmp_path / "p.mmnn")
+    user.close_dock()
+    json.dumps([layer.metadata for layer in user.viewer.layers])
+    user.viewer.layers["prototypes"].add([40, 70])
+    user.open_dock()
+    assert clicks_in_model(user) == 3
+    assert user.plugin.files.project_path == tmp_path / "p.mmnn"
+    user.plugin.files.open(tmp_path / "p.mmnn")
+    user.wait()
+    assert clicks_in_model(user) == 5
+
+
+def test_a_look_at_a_sample_changes_nothing(user):
+    image = user.start(np.dstack([IMAGE] * 3))
+    user.session.style_class(1, name="nucleus")
+    user.session.change_settings(preset="two-layer")
+    user.wait()
+    labels = user.labels
+    for layer in contributions.immunohistochemistry():
+        user.viewer.add_layer(Layer.create(*layer))
+    user.wait()
+    assert (user.session.project.settings.preset, clicks_in_model(user)) == ("auto", 8)
+    user.plugin.bench.choose_image(image)
+    user.wait()
+    assert user.session.project.classes[1].name == "nucleus"
+    assert user.session.project.settings.preset == "two-layer"
+    assert np.array_equal(user.labels, labels)
+
+
+def test_the_users_own_points_survive_undo(user):
+    user.start()
+    own = user.viewer.add_points(
+        [[20, 20], [40, 70], [21, 21]], features={"note": list("abc")}, face_color="blue"
+    )
+    user.plugin.bench.choose_layer("prototypes", own)
+    user.plugin.step_history(-1)
+    assert len(own.data) == 3
+    own.remove([0])
+    user.wait()
+    user.plugin.step_history(-1)
+    user.wait()
+    assert own.features["note"].tolist() == list("abc")
+    assert own.face_color[0].tolist() == [0, 0, 1, 1]
+
+
+def test_pasted_points_count(user):
+    user.start()
+    points = user.viewer.layers["prototypes"]
+    points.selected_data = {0}
+    points._copy_data()
+    user.wait()
+    points._paste_data()
+    user.wait()
+    assert clicks_in_model(user) == 3
+
+
+def test_paint_on_disk_retrains_and_stays_on_disk(user, tmp_path):
+    user.start()
+    store = zarr.create_array(tmp_path / "gold.zarr", data=MASK.astype(np.uint8))
+    gold = user.viewer.add_labels(store)
+    user.plugin.bench.choose_layer("gold standard", gold)
+    user.wait()
+    before = user.session.model
+    gold.paint((55, 55), 1)
+    user.wait()
+    assert user.session.model is not before
+    user.press(user.tab("train").tools.buttons["paint background"])
+    assert "cannot hold 65535" in user.message
+    assert gold.data is store
+
+
+def test_channels_are_learnt_in_the_order_of_their_file(user, tmp_path):
+    stack = np.stack([IMAGE, 255 - IMAGE // 2])
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "CYX"})
+    tag = {"napari-mmnn": {"path": str(tmp_path / "a.tif")}}
+    layers = [user.viewer.add_image(plane, metadata=tag) for plane in stack[::-1]]
+    user.image = layers[0]
+    user.open_dock().plugin.bench.choose_channels(layers)
+    user.mark("prototype", 20, 20)
+    user.mark("counter-prototype", 50, 12)
+    expected = fit(Example(stack, POINTS, CLASSES, axes="CYX"))
+    assert np.array_equal(user.session.model.weights[0], expected.weights[0])
+
+
+def test_axis_labels_that_come_late_are_taken(user):
+    image = user.viewer.add_image(np.stack([IMAGE] * 5))
+    user.open_dock()
+    image.axis_labels = ("t", "y", "x")
+    user.wait()
+    assert user.plugin.bench.sheet.image.axes == "TYX"
