@@ -107,6 +107,13 @@ class Multiscale(Recipe):
         z += 0.5
         return z
 
+    def unsquash(self, x: np.ndarray) -> np.ndarray:
+        """The reverse of `squash`, as far as 8 bits can tell."""
+        sine = np.clip(2 * x - 1, -0.996, 0.996)
+        z = sine / np.sqrt(1 - sine * sine)
+        steepness, centres = (a.astype(np.float32)[:, None] for a in (self.steepness, self.centres))
+        return z / steepness + centres
+
     def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
         if not self.smoothing:
             return scores

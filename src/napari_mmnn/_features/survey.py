@@ -17,6 +17,7 @@ from napari_mmnn._features.source import survey_boxes, survey_tile
 from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
+LEAST_DEVIATION = 2e-4  # keeps rounding noise in a flat feature from filling its range
 _SAMPLE_SIZE = 4096
 _WIDEST_REACH = (2 * (2 * DEEPEST_STEP) + 2, 72, 72)
 
@@ -109,8 +110,7 @@ class Survey:
 
         values = np.hstack(list(map_on_cores(sample, range(len(jobs)))))
         per_deviation = np.tile([steepness[f] for f in filters], len(channels))
-        # The floor keeps rounding noise in a flat feature from filling its range.
-        deviation = np.maximum(values.std(axis=1, dtype=float), 2e-4)
+        deviation = np.maximum(values.std(axis=1, dtype=float), LEAST_DEVIATION)
         recipe = draft.changed(
             centres=values.mean(axis=1, dtype=float), steepness=per_deviation / deviation
         )

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from napari_mmnn._features.survey import Surveyed
+from napari_mmnn._features.survey import LEAST_DEVIATION, Surveyed
 from napari_mmnn._training.auto_tuning import Tuning, at_clicks
+
+_NORMAL_SPREAD = 0.25  # what is left of a variance after squashing, with no tail to cut off
 
 
 def feature_gains(
@@ -30,6 +32,7 @@ def feature_gains(
         [(tuning.filters[name][0], tuning.filters[name][1][at]) for name, at in recipe.filters]
         * len(recipe.channels)
     )
+    flat = recipe.steepness * LEAST_DEVIATION > 0.999 * steepness
     statistics = [
         (tuning.separation, 0.02 + rivals.var(axis=1) / variance),
         (
@@ -37,7 +40,7 @@ def feature_gains(
             1 + tuning.within_discs * within_discs + tuning.between_clicks * between_clicks,
         ),
         # Small where squashing cut off a long tail, as for a filter that rare objects excite.
-        (tuning.spread, np.maximum(variance / steepness**2, 0.01)),
+        (tuning.spread, np.where(flat, _NORMAL_SPREAD, np.maximum(variance / steepness**2, 0.01))),
         (tuning.variety, 0.1 + between_clicks),
         (tuning.rarity, 0.2 + (background - image_mean) ** 2 / variance),
     ]

@@ -13,15 +13,18 @@ from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.annotations import Annotations, prototype_names
 from napari_mmnn._training.auto_gains import feature_gains
 from napari_mmnn._training.auto_tuning import Tuning
+from napari_mmnn._training.auto_variation import variation, varied
+from napari_mmnn._training.gold import Pixels
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.prototypes import typical_pixels
 
 _PER_CLASS = 6000
 _NEURONS = 40
-_STEPS = 240
+_STEPS = 280
 _BATCH = 384
-_BALANCE = 0.88  # 1 weighs the classes alike, 0 by their size
-_GAIN_RATE, _HEAD_RATE = 0.01, 0.05
+_BALANCE = 0.78  # 1 weighs the classes alike, 0 by their size
+_IMAGE_BALANCE = 0.5  # the same, for the images within a class
+_GAIN_RATE, _HEAD_RATE = 0.015, 0.05
 _LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
 
 
@@ -62,12 +65,12 @@ def train(
         gains=gains,
         weights=np.hstack([discs.mean(axis=2), x[:, found]]).T,
     )
-    chances = pixels.weights / np.bincount(truth, pixels.weights)[truth] ** _BALANCE
     steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, _STEPS))
-    batches = rng.choice(len(truth), (steps, _BATCH), p=chances / chances.sum())
+    batches = rng.choice(len(truth), (steps, _BATCH), p=_chances(pixels, truth))
     # Noise keeps a class that has only a few objects from being learnt by heart.
     spreads = [x[:, truth == k].std(axis=1) + 1e-6 for k in np.unique(truth)]
     jitter = tuning.jitter * np.exp(np.log(spreads).mean(axis=0))[:, None]
+    differences = variation(surveyed.recipe, x, pixels, tuning.variation)
 
     learner = _Learner(first, x, truth, len(ids))
     monitor.start()
@@ -75,11 +78,14 @@ def train(
     with monitor.interruptible():
         for step, batch in enumerate(batches, 1):
             noise = jitter * rng.standard_normal((len(x), _BATCH), np.float32)
-            learner.step(batch, noise, pace=min(1, 2.05 - 2 * step / steps))
+            seen = varied(surveyed.recipe, learner.rows[batch].T, differences, rng)
+            learner.step(seen + noise, truth[batch], pace=min(1, 2.05 - 2 * step / steps))
             if step % 20 == 0 or step == steps:
                 latest = learner.checkpoint(monitor)
                 # Late checkpoints are better settled, so one that ties within noise replaces it.
-                if latest.accuracy >= max(best.accuracy - 0.005, initial.accuracy):
+                # Under variation it is meant to give up a little on the training images.
+                slack = 0.05 if any(differences) else 0.005
+                if latest.accuracy >= max(best.accuracy - slack, initial.accuracy):
                     best = latest
             monitor.advance(step, steps)
     return (
@@ -90,6 +96,15 @@ def train(
     )
 
 
+def _chances(pixels: Pixels, truth: np.ndarray) -> np.ndarray:
+    """How often each pixel is drawn: small classes, and images with little of one, count more."""
+    cell = pixels.examples * (truth.max() + 1) + truth
+    within = pixels.weights / np.bincount(cell, pixels.weights)[cell] ** _IMAGE_BALANCE
+    shares = np.bincount(truth, pixels.weights)[truth] ** (1 - _BALANCE)
+    chances = shares * within / np.bincount(truth, within)[truth]
+    return np.asarray(chances / chances.sum())
+
+
 def _first_of_each(truth: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([np.flatnonzero(truth == k)[:count] for k in np.unique(truth)])
 
@@ -98,7 +113,7 @@ class _Learner:
     """Adam on the cross-entropy. Prototypes stay as they are, so each remains a real pixel."""
 
     def __init__(self, first: NeuronLayer, x: np.ndarray, truth: np.ndarray, classes: int) -> None:
-        self.first, self.rows, self.truth = first, np.ascontiguousarray(x.T), truth
+        self.first, self.rows = first, np.ascontiguousarray(x.T)
         self.check = _first_of_each(truth, 1000)
         responses = first.compare(x[:, self.check])
         # Neurons respond much alike; in decorrelated terms the second layer learns far sooner.
@@ -115,12 +130,12 @@ class _Learner:
         scores = self.head[:, :-1] @ self.whiten
         return scores, self.head[:, -1] - (scores @ self.centre)[:, 0]
 
-    def step(self, batch: np.ndarray, noise: np.ndarray, pace: float) -> None:
-        first, x = self.first, np.clip(noise + self.rows[batch].T, 0, 1, dtype=np.float32)
+    def step(self, x: np.ndarray, truth: np.ndarray, pace: float) -> None:
+        first, x = self.first, np.clip(x, 0, 1, dtype=np.float32)
         responses = first.compare(x)
         scores, bias = self.second_layer()
-        own = self.truth[batch] == np.arange(len(bias))[:, None]
-        error = (own - softmax(scores @ responses + bias[:, None], axis=0)) / len(batch)
+        own = truth == np.arange(len(bias))[:, None]
+        error = (own - softmax(scores @ responses + bias[:, None], axis=0)) / len(truth)
         by_head = np.column_stack([error @ (responses - self.centre).T @ self.whiten, error.sum(1)])
         by = through_similarity(first, x, scores.T @ error)
         # A gain scales its input and its weights alike.

@@ -50,6 +50,7 @@ class Tuning:
     smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 2), (8, 1))
     honour_clicks: bool = True
     jitter: float = 0.4  # noise while training on a gold standard, in standard deviations
+    variation: float = 1.5  # and changes of exposure, in units of those between the images
 
     def steepness(self) -> dict[tuple[str, int], float]:
         return {(name, at): s for name, (s, gains) in self.filters.items() for at in gains}
