@@ -1,6 +1,7 @@
 """The accuracy of `auto`, on the scoreboard's protocols and against its forests.
 
 forests     every set, the lead, a forest on our own features, and the plot
+halves      unseen images again, with each of four halves of a set for training
 ablation    `auto` with one thing taken away at a time
 exposure    unseen images at half and double exposure, with and without normalising
 suggestion  clicks where the dock suggests, against clicks at random
@@ -115,6 +116,23 @@ def _plot(tables: dict[str, Table], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def halves(data: Path, _plot: Path | None) -> None:
+    """One split of five to eight images is a noisy measure."""
+
+    def protocol(method: Any, images: Any) -> Scores:
+        prepared, k = [(method.prepare(i), mask) for _, i, mask in images], np.arange(len(images))
+        splits = {"1st, 3rd, …": k % 2 == 0, "2nd, 4th, …": k % 2 == 1}
+        splits |= {"first half": k < len(k) / 2, "last half": k >= len(k) // 2}
+        for name, used in splits.items():
+            model = method.fit_masks([prepared[n] for n in k[used]])
+            for n in k[~used]:
+                yield name, scoreboard.score(method.predict(model, prepared[n][0]), prepared[n][1])
+
+    ours, *others = (scoreboard.evaluate(protocol, m, data) for m in (Mmnn(), *FORESTS.values()))
+    lead = means(ours) - np.max([means(table) for table in others], axis=0)
+    print_table(["Trained on", *ours], [["lead", *cells(lead, "+")]])
+
+
 def ablation(data: Path, _plot: Path | None) -> None:
     def without(*names: str) -> Tuning:
         return replace(TUNING, filters={k: v for k, v in FILTERS.items() if k not in names})
@@ -128,6 +146,7 @@ def ablation(data: Path, _plot: Path | None) -> None:
         "biases": replace(TUNING, background_bias=(0, 0), many_class_bias=0, crowding=0),
         "honouring clicks": replace(TUNING, honour_clicks=False),
         "noise in training": replace(TUNING, jitter=0),
+        "varying the exposure": replace(TUNING, variation=0),
         "closing, opening, rank": without("closing", "opening", "rank"),
         "grain, edges": without("grain", "edges"),
         "anisotropy, valley, ridge": without("anisotropy", "valley", "ridge"),
@@ -222,6 +241,7 @@ def unseen_synthetic(_data: Path, _plot: Path | None) -> None:
 
 PARTS = {
     "forests": forests,
+    "halves": halves,
     "ablation": ablation,
     "exposure": exposure,
     "suggestion": suggestion,

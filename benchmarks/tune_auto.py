@@ -2,9 +2,9 @@
 
     tune_auto.py DATA --collect FILE   simulate clicks and store the features (needs the package)
     tune_auto.py DATA --tune FILE      descend, and print the constants (needs PyTorch, on CPU)
+    tune_auto.py DATA --cross FILE     what each set loses when the descent has not seen it
 
-The clicks come from other seeds than the scoreboard's. With --hold, sets are left out of the
-descent, so their scores show how the constants carry to a kind of image they have not seen.
+The clicks come from other seeds than the scoreboard's.
 """
 
 import ast
@@ -26,10 +26,19 @@ def collect(data: Path, store: Path) -> None:
         for p in sorted(data.glob("*/images"))
     }
     # Halved, the same specimens stand in for another magnification.
-    halved = [pair for pairs in sets.values() for pair in pairs[:2] if len(pair[1]) > 290]
-    sets["halved"] = [(_halve(image), mask[::2, ::2]) for image, mask in halved]
+    halved = [
+        (name, *pair) for name, pairs in sets.items() for pair in pairs[:2] if len(pair[1]) > 290
+    ]
+    records = [
+        {"set": "halved", "from": name} | _episodes(_halve(image), mask[::2, ::2])
+        for name, image, mask in halved
+    ]
     sets |= synthetic.sets()
-    records = [{"set": name} | _episodes(*pair) for name, pairs in sets.items() for pair in pairs]
+    records += [
+        {"set": name, "from": name} | _episodes(*pair)
+        for name, pairs in sets.items()
+        for pair in pairs
+    ]
     np.save(store, np.array(records, object))
 
 
@@ -119,13 +128,14 @@ if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--collect", type=Path)
     parser.add_argument("--tune", type=Path)
-    parser.add_argument("--hold", nargs="*", default=[], help="sets to leave out")
+    parser.add_argument("--cross", type=Path)
     parser.add_argument("--steps", type=int, default=900)
     parser.add_argument("--levels", type=ast.literal_eval, default={}, help="{'filter': '024'}")
     args = parser.parse_args()
     if args.collect:
         collect(args.data, args.collect)
-    if args.tune:
-        from tune_descent import tune
+    if args.tune or args.cross:
+        from tune_descent import cross_validate, tune
 
-        tune(list(np.load(args.tune, allow_pickle=True)), args.hold, args.steps, args.levels)
+        records = list(np.load(args.tune or args.cross, allow_pickle=True))
+        (tune if args.tune else cross_validate)(records, args.steps, args.levels)

@@ -124,12 +124,40 @@ def _as_tensors(record: Record, levels: dict[str, str]) -> Record:
     } | {name: torch.tensor(record[name][:, used]).float() for name in ("pixels", "unlabelled")}
 
 
-def tune(stored: list[Record], hold: list[str], steps: int, changes: dict[str, str]) -> None:
-    torch.set_num_threads(1)
-    levels = {name: at for name, at in (LEVELS | changes).items() if at}
+def _by_set(stored: list[Record], levels: dict[str, str]) -> dict[str, list[Record]]:
     sets: dict[str, list[Record]] = {}
     for record in stored:
         sets.setdefault(record["set"], []).append(_as_tensors(record, levels))
+    return sets
+
+
+def tune(stored: list[Record], steps: int, changes: dict[str, str]) -> None:
+    levels = {name: at for name, at in (LEVELS | changes).items() if at}
+    sets = _by_set(stored, levels)
+    constants = _descend(sets, levels, steps)
+    _print_scores("BA / IoU", {name: _scores(constants, sets[name]) for name in sets}, "")
+    _print_constants(constants, levels)
+
+
+def cross_validate(stored: list[Record], steps: int, changes: dict[str, str]) -> None:
+    """Each real set in turn is left out, with its halved copies."""
+    levels = {name: at for name, at in (LEVELS | changes).items() if at}
+    sets = _by_set(stored, levels)
+    whole, losses = _descend(sets, levels, steps), {}
+    for name in filter(_is_real, sets):
+        others = _by_set([record for record in stored if record["from"] != name], levels)
+        losses[name] = _scores(_descend(others, levels, steps), sets[name]) - _scores(
+            whole, sets[name]
+        )
+    _print_scores("Left out", losses, "+")
+
+
+def _is_real(name: str) -> bool:
+    return name != "halved" and not name.startswith("synthetic")
+
+
+def _descend(sets: dict[str, list[Record]], levels: dict[str, str], steps: int) -> Constants:
+    torch.set_num_threads(1)
     constants, rng = Constants(len(levels)), np.random.default_rng(0)
     optimiser = torch.optim.Adam(constants.parameters(), betas=(0.9, 0.99))
     for step in range(steps):
@@ -137,7 +165,7 @@ def tune(stored: list[Record], hold: list[str], steps: int, changes: dict[str, s
         optimiser.zero_grad()
         loss = constants.penalty()
         for name, records in sets.items():
-            if name in hold or (name.startswith("synthetic") and rng.random() < 0.6):
+            if name.startswith("synthetic") and rng.random() < 0.6:
                 continue
             record = records[rng.integers(len(records))]
             kind = list(USERS)[rng.choice(len(USERS), p=[often for often, _ in USERS.values()])]
@@ -152,33 +180,31 @@ def tune(stored: list[Record], hold: list[str], steps: int, changes: dict[str, s
         optimiser.step()
         # Any flatter, and 8 bits would be too coarse for dim objects.
         constants.log_steepness.data.clamp_(min=np.log(0.2))
-    with torch.no_grad():
-        _report(constants, sets, levels)
+    return constants.requires_grad_(False)
 
 
-def _report(constants: Constants, sets: dict[str, list[Record]], levels: dict[str, str]) -> None:
-    def mean_score(records: list[Record], kind: Any) -> np.ndarray:
-        found = []
-        for record in records:
-            for seed in range(1 if kind == "corrective" else 3):
-                pixels = torch.arange(2500)
-                winners = constants(record, (kind, seed), pixels).argmax(1)
-                found.append(
-                    _score(torch.eye(record["truth"].shape[1])[winners], record, pixels).numpy()
-                )
-        return 100 * np.mean(found, axis=0)
+def _scores(constants: Constants, records: list[Record]) -> np.ndarray:
+    """(kinds of user, 2)"""
 
-    table = {
-        name: np.array([mean_score(records, kind) for kind in USERS])
-        for name, records in sets.items()
-    }
-    real = [scores for name, scores in table.items() if name != "halved" and " " not in name]
-    table["mean of the real sets"] = np.mean(real, axis=0)
+    def one(record: Record, user: Any) -> np.ndarray:
+        pixels = torch.arange(2500)
+        winners = constants(record, user, pixels).argmax(1)
+        return _score(torch.eye(record["truth"].shape[1])[winners], record, pixels).numpy()
+
+    seeds = {kind: range(1 if kind == "corrective" else 3) for kind in USERS}
+    found = [[one(r, (kind, seed)) for r in records for seed in seeds[kind]] for kind in USERS]
+    return 100 * np.array([np.mean(scores, axis=0) for scores in found])
+
+
+def _print_scores(title: str, table: dict[str, np.ndarray], sign: str) -> None:
+    table["mean of the real sets"] = np.mean([table[n] for n in filter(_is_real, table)], axis=0)
     print_table(
-        ["BA / IoU", *map(str, USERS)],
-        ([name, *(f"{a:.1f} / {b:.1f}" for a, b in row)] for name, row in table.items()),
+        [title, *map(str, USERS)],
+        ([n, *(f"{a:{sign}.1f} / {b:{sign}.1f}" for a, b in row)] for n, row in table.items()),
     )
 
+
+def _print_constants(constants: Constants, levels: dict[str, str]) -> None:
     def rounded(values: torch.Tensor) -> Any:
         return values.double().numpy().round(2).tolist()
 
