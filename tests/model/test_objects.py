@@ -70,3 +70,10 @@ def test_no_objects_is_an_empty_table(model):
 def test_bad_settings(model):
     with pytest.raises(MmnnError, match="min_size"):
         model.with_objects(min_size=-1)
+
+
+def test_no_volume_is_given_without_the_distance_between_slices():
+    stack = np.stack([spots()[0]] * 2)
+    model = fit(spots_example())
+    assert "volume (unit³)" in model.measure(stack, "ZYX", spacing=(3, 1, 1))[1]
+    assert "volume (unit³)" not in model.measure(stack, "ZYX", spacing={"Y": 1, "X": 1})[1]

@@ -117,7 +117,7 @@ def _measurements(found: np.ndarray, count: int, image: Image, t: int) -> dict[s
 
     sizes, sides = total(), _sides(image)
     columns: dict[str, object] = {"pixels": sizes}
-    if "X" in image.spacing:
+    if "X" in image.spacing and (len(sides) == 2 or "Z" in image.spacing):
         quantity, power = ("volume", "³") if len(sides) == 3 else ("area", "²")
         columns[f"{quantity} ({image.unit or 'unit'}{power})"] = sizes * sides.prod()
     for axis, coordinates in zip("ZYX", where, strict=True):
