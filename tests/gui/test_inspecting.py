@@ -32,10 +32,11 @@ def test_the_diagram_and_the_probe(user):
 
 def test_many_neurons_are_computed_when_shown(user):
     user.start()
-    user.viewer.layers["counter-prototypes"].add(np.c_[np.full(17, 60), np.arange(17) * 5])
+    user.viewer.layers["counter-prototypes"].add(np.c_[np.full(23, 60), np.arange(23) * 4])
     user.press(user.tab("inspect").all)
     layer = user.viewer.layers["counter-prototype 9 (neuron)"]
     assert (layer.visible, layer.data.size) == (False, 1)
+    assert "start hidden" in user.message
     layer.visible = True
     user.wait()
     assert np.array_equal(layer.data, user.session.model.responses(IMAGE)["counter-prototype 9"])

@@ -7,11 +7,13 @@ import pytest
 import tifffile
 import zarr
 from napari.layers import Layer
+from napari.layers._source import layer_source
 from scenes import CLASSES, POINTS, spots
 
 from napari_mmnn import Example, MmnnError, fit
 from napari_mmnn._gui import contributions
 from napari_mmnn._gui.widgets import files_tab
+from napari_mmnn._project.file import load_project
 
 IMAGE, MASK = spots()
 
@@ -60,9 +62,7 @@ def test_a_look_at_a_sample_changes_nothing(user):
     user.session.change_settings(preset="two-layer")
     user.wait()
     labels = user.labels
-    for layer in contributions.immunohistochemistry():
-        user.viewer.add_layer(Layer.create(*layer))
-    user.wait()
+    open_sample(user)
     assert (user.session.project.settings.preset, clicks_in_model(user)) == ("auto", 8)
     user.plugin.bench.choose_image(image)
     user.wait()
@@ -132,3 +132,55 @@ def test_axis_labels_that_come_late_are_taken(user):
     image.axis_labels = ("t", "y", "x")
     user.wait()
     assert user.plugin.bench.sheet.image.axes == "TYX"
+
+
+def open_sample(user):
+    for layer in contributions.immunohistochemistry():
+        user.viewer.add_layer(Layer.create(*layer))
+    user.wait()
+
+
+def test_a_sample_stays_out_of_the_users_project(user, tmp_path):
+    user.open_dock()
+    open_sample(user)
+    user.image = user.viewer.add_image(np.dstack([IMAGE] * 3), name="own")
+    user.mark("prototype", 20, 20)
+    user.mark("counter-prototype", 50, 12)
+    assert clicks_in_model(user) == 2
+    assert "prototypes of own" in user.names
+    user.plugin.files.save_project(tmp_path / "p.mmnn")
+    assert [sheet.name for sheet in load_project(tmp_path / "p.mmnn").sheets] == ["own"]
+
+    user.plugin.bench.choose_image(user.viewer.layers[0])
+    user.wait()
+    assert user.names.index("segmentation") < user.names.index("prototypes")
+    assert user.viewer.layers.selection.active.visible
+    with pytest.raises(MmnnError, match="A sample is on show"):
+        user.plugin.files.save_project(tmp_path / "p.mmnn")
+
+
+def test_the_dock_follows_an_opened_file_but_not_a_filtered_copy(user, tmp_path):
+    first = user.start()
+    user.viewer.add_image(IMAGE // 2)
+    user.wait()
+    assert user.plugin.bench.active.image.layer is first
+    with layer_source(path=str(tmp_path / "b.tif")):
+        opened = user.viewer.add_image(IMAGE[::-1])
+    user.wait()
+    assert user.plugin.bench.active.image.layer is opened
+
+
+def test_classes_of_an_image_that_is_not_in_use_keep_their_names(user, tmp_path):
+    user.start(name="grey")
+    user.plugin.choose_class(2)
+    user.mark("prototype", 40, 70)
+    user.session.style_class(2, name="cytoplasm")
+    user.plugin.choose_class(1)
+    user.image = user.viewer.add_image(np.dstack([IMAGE] * 3))
+    user.plugin.bench.choose_image(user.image)
+    user.mark("prototype", 20, 20)
+    user.plugin.files.save_project(tmp_path / "p.mmnn")
+    user.start_afresh().plugin.files.open(tmp_path / "p.mmnn")
+    user.plugin.bench.choose_image(user.viewer.layers["grey"])
+    user.wait()
+    assert user.session.project.classes[2].name == "cytoplasm"

@@ -109,4 +109,5 @@ def summary(outcomes: Sequence[Outcome]) -> str:
         f"{counts['written']} written, {counts['skipped']} already there, {counts['failed']} failed"
     )
     found = [outcome.objects for outcome in outcomes if outcome.objects is not None]
-    return text + (f"; {sum(found)} objects." if found else ".")
+    where = ", counted by image in the folder's counts table" if len(outcomes) > 1 else ""
+    return text + (f"; {sum(found)} objects{where}." if found else ".")

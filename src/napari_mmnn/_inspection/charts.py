@@ -1,6 +1,5 @@
 """Training curves and landscapes on matplotlib figures, for the dock and for files alike."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -30,7 +29,9 @@ def draw_curves(figure: Figure, runs: Sequence[Sequence[float] | np.ndarray]) ->
     )
 
 
-def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
+def draw_landscape(
+    figure: Figure, found: Landscape, view: View, preview: tuple[float, float] | None = None
+) -> Any:
     """Returns the axes, whose data coordinates are the two weights."""
     accuracy = found.measure == "accuracy"
     # Rounded, since a plateau a hair above the top level would be left unfilled.
@@ -39,9 +40,14 @@ def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
     if view == "surface":
         axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
         shown = axes.plot_surface(
-            *np.meshgrid(found.across, found.down), values, cmap="viridis", lw=0
+            *np.meshgrid(found.across, found.down),
+            values,
+            cmap="viridis",
+            lw=0,
+            vmin=values.min(),
+            vmax=values.max(),
         )
-        axes.set_box_aspect(None, zoom=0.82)
+        axes.set_box_aspect(None, zoom=0.85)
         for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
             axis.pane.fill = False
             axis.set_major_locator(MaxNLocator(3))
@@ -70,15 +76,18 @@ def draw_landscape(figure: Figure, found: Landscape, view: View) -> Any:
         mark(path[:1], "x", color="red", ms=5, label=None if index else "start")
     mark(np.array([[x, y]]), "*", color="red", mec="white", mew=0.6, ms=17, label="maximum")
     mark(np.array([found.current]), "o", color="white", mec="black", ms=4, label="model")
+    if preview:
+        mark(np.array([preview]), "P", color="magenta", mec="white", ms=8, label="preview")
     names = [weight_name(found.model._parts, weight) for weight in found.weights]
-    if view == "surface":  # slanted labels have little room
-        names = [textwrap.fill(name, 16) for name in names]
+    if view == "surface":  # slanted labels have no room for names
+        axes.set_title(f"X: {names[0]}\nY: {names[1]}", parse_math=False, fontsize="small", pad=0)
+        names = ["X", "Y"]
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
     figure.colorbar(
         shown, ax=axes, label="balanced accuracy (%)" if accuracy else "objective", shrink=0.9
     )
     figure.legend(
-        loc="outside upper center", ncols=3, frameon=False, handletextpad=0.2, columnspacing=1
+        loc="outside upper center", ncols=4, frameon=False, handletextpad=0, columnspacing=0.4
     )
     return axes

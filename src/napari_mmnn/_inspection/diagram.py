@@ -1,6 +1,6 @@
 """The network as a diagram: an edge's width is its weight's size; blue is positive."""
 
-import textwrap
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,20 +55,26 @@ def draw_network(
         if len(columns[depth]) <= _MOST_NAMES:
             for name, place in zip(parts.network[depth].names, columns[depth], strict=True):
                 axes.annotate(
-                    textwrap.fill(parts.title(name), 12, max_lines=2, placeholder="…"),
+                    _short(parts.title(name)),
                     place,
                     (9 * side, 0),
                     textcoords="offset points",
                     ha="left" if side > 0 else "right",
                     va="center",
-                    fontsize="x-small",
-                    linespacing=0.9,
+                    fontsize="small",
                     parse_math=False,
                 )
     axes.set(xlim=(-0.15, len(columns) - 0.85), ylim=(-0.02, 1))
     axes.set_axis_off()
     names = [name for layer in parts.network for name in layer.names]
     return axes, dict(zip(names, map(tuple, np.vstack(columns)), strict=True))
+
+
+def _short(title: str) -> str:
+    """One line: "nucleus 2" for a nucleus prototype, since its column says what it is."""
+    words, number = re.findall(r"(.*?)( \d+)?$", title, re.DOTALL)[0]
+    words = re.sub(r"(?<=\D)[ -](prototype|output)$", "", words)
+    return (words if len(words) <= 17 else words[:16] + "…") + str(number)
 
 
 def _edges(weights: np.ndarray, below: np.ndarray, above: np.ndarray) -> LineCollection:

@@ -3,9 +3,9 @@
 import numpy as np
 
 ERRORS = {
-    1: ("false object", "#e69f00"),
+    1: ("false object", "#f26b00"),
     2: ("missed object", "#cc29cc"),
-    3: ("wrong class", "#d7191c"),
+    3: ("wrong class", "#1f3bd6"),
 }
 
 

@@ -77,6 +77,8 @@ class Annotated:
         if layer is not None:
             self.layers[role] = layer
             set_tag(layer, token=self.image.token, role=role, arriving=False)
+            if tag_of(layer).get("ours") and layer.name.startswith(f"{role} ["):
+                layer.name = f"{role} of {self.image.layer.name}"  # napari's number says nothing
         self._colours = {}
         self.connect()
         self._changed()
@@ -163,6 +165,11 @@ class Annotated:
     @property
     def is_sample(self) -> bool:
         return bool(tag_of(self.image.layer).get("sample"))
+
+    @property
+    def has_marks(self) -> bool:
+        clicked = any(len(self.layers[role].data) for role in ROLES[:2] if role in self.layers)
+        return clicked or self.painted.data is not None
 
     def hide(self) -> None:
         for layer in (*self.image.layers, *self.layers.values()):

@@ -52,8 +52,8 @@ class Files:
 
     def save_project(self, path: Path) -> None:
         project = self.bench.snapshot()
-        if self.session.blocked:
-            raise MmnnError(f"Nothing was saved. {self.session.blocked}")
+        if reason := self.bench.why_not_save():
+            raise MmnnError(f"Nothing was saved. {reason}")
         if not project.sheets:
             raise MmnnError("There is nothing to save yet: choose an image first.")
         left_out = save_project(project, path)
@@ -80,10 +80,10 @@ class Files:
     def back_up(self, now: bool = False) -> None:
         """An empty project never replaces a copy, so deleting a layer by mistake loses nothing.
 
-        Nor does one that lacks an image because its layers cannot be read.
+        Nor does one that lacks some of the work.
         """
         project = self.bench.snapshot()
-        if self.session.blocked:
+        if self.bench.why_not_save():
             return
         if not any(s.annotated for s in project.sheets) or _content(project) == self._backed_up:
             return

@@ -24,7 +24,7 @@ from napari_mmnn._image.view import Box
 from napari_mmnn._model.fitness import check_channels, mismatches
 from napari_mmnn._model.prediction import Predictor
 
-_MOST_NEURONS_AT_ONCE = 16
+_MOST_NEURONS_AT_ONCE = 24
 _SIGNED = Colormap(["#d7301f", "white", "#2166ac"], name="mmnn signed")
 
 
@@ -77,6 +77,11 @@ class Overlays:
         self.wanted = {name for name in self.wanted if not name.startswith(NEURON)}
         with self.viewer.layers.batched_update():  # napari otherwise rebuilds its scene for each
             self.update(again=True)
+        if shown and sum(name.startswith(NEURON) for name in self.layers) > _MOST_NEURONS_AT_ONCE:
+            self.session.notify(
+                f"With over {_MOST_NEURONS_AT_ONCE} neurons, their layers start hidden: click a "
+                "neuron in the diagram to show it."
+            )
 
     def toggle(self) -> None:
         if layer := self.layers.get(SEGMENTATION):
@@ -169,7 +174,7 @@ class Overlays:
                     self._release(name)
                     self.viewer.layers.remove(layer)
             if image:
-                self.stack.raise_above(self.layers.values(), image)
+                self.stack.lay_on(image, self.layers.values())
             for name in self._maps if image else ():
                 if image and name in self.wanted and name not in self.layers:
                     many = self.all_neurons and len(neurons) > _MOST_NEURONS_AT_ONCE

@@ -23,14 +23,14 @@ class Stack:
         below = [k for k, x in enumerate(self._layers) if is_output(x) or x in image.layers]
         self._layers.insert(max(below) + 1, layer)
 
-    def raise_above(self, outputs: Collection[Layer], image: BoundImage) -> None:
+    def lay_on(self, image: BoundImage, outputs: Collection[Layer]) -> None:
         """Only when the image changes, so that the user can order the layers as they like."""
+        before, self._lies_on = self._lies_on, image
+        if image is before:
+            return
         layers = self._layers
         for layer in reversed([x for x in layers if x in outputs]):
-            top = max(map(layers.index, image.layers))
-            if image is not self._lies_on and layers.index(layer) < top:
-                layers.move(layers.index(layer), top + 1)
-        self._lies_on = image
+            layers.move(layers.index(layer), max(map(layers.index, image.layers)) + 1)
 
     @contextmanager
     def keeping_selection(self) -> Iterator[None]:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 from napari.components import ViewerModel
 from napari.layers import Image as ImageLayer
@@ -48,6 +49,7 @@ class Workbench:
         self.pending = self._closed = False
         self._owners: list[Annotated] = []
         self._lost: dict[str, Sheet] = {}
+        self._seen = WeakSet(self.choices(ImageLayer))
         self._links = Links()
         self._links.add(viewer.layers, "inserted removed moved renamed", self.schedule)
 
@@ -89,6 +91,7 @@ class Workbench:
         try:
             self._drop_removed()
             opening = self._adopt_tagged()
+            opened = self._follow_new_image()
             if self.active is None and (images := self.choices(ImageLayer)):
                 self._activate(self.images[-1] if self.images else self._bind(images[0]))
         finally:
@@ -102,6 +105,8 @@ class Workbench:
                 replace(opening.project, sheets=(), current=current), opening.origin
             )
             self.opened.emit(opening)
+        if opened or (opening and opening.fitted_to is None):
+            self.fit_view()
         self.synced.emit()
 
     def choices(self, kind: type[Layer]) -> list[Any]:
@@ -112,13 +117,23 @@ class Workbench:
         ]
 
     def snapshot(self) -> Project:
-        """For saving: also holds the annotations of a reopened project's missing images."""
+        """For saving, with the annotations of a reopened project's missing images.
+
+        A sample is part of it only while it is on show.
+        """
         if self.pending:
             self.sync()
         project = self.session.snapshot()
         sheets = [s for s in project.sheets if s.annotated or s is self.sheet]
         sheets.sort(key=lambda sheet: sheet.used)  # a project reopens on its last image
         return replace(project, sheets=[*sheets, *self._lost.values()])
+
+    def why_not_save(self) -> str:
+        """Why `snapshot` would lack some of the user's work, if it would."""
+        on_sample = self.active and self.active.is_sample
+        if on_sample and any(a.has_marks and not a.is_sample for a in self.images):
+            return "A sample is on show: choose one of your own images first."
+        return self.session.blocked
 
     def owner(self, example: int) -> Annotated | None:
         """The image behind one of the current model's examples."""
@@ -169,7 +184,9 @@ class Workbench:
     def _is_just(self, opening: Opening) -> bool:
         """Whether the annotations in use are those that came with `opening`, and no others."""
         if opening.fitted_to is None:
-            return all(owner.image.token in opening.tokens for owner in self._owners)
+            sheets = zip(opening.tokens, opening.project.sheets, strict=True)
+            used = [token for token, s in sheets if s.annotated and s.used and not s.missing]
+            return used == [owner.image.token for owner in self._owners]
         return opening.fitted_to == {sheet.key for sheet in self.session.project.annotated}
 
     def _catch_up(self) -> None:
@@ -180,8 +197,10 @@ class Workbench:
     def _read(self) -> None:
         found, blocked = {}, ""
         for annotated in self.images:
+            # Samples and the user's own images do not mix.
+            own = not any(a and a.is_sample for a in (annotated, self.active))
             try:
-                if annotated is self.active or annotated.layers:
+                if annotated is self.active or (annotated.layers and own):
                     found[annotated] = annotated.sheet()
             except MmnnError as error:
                 blocked = (
@@ -194,9 +213,7 @@ class Workbench:
         painted: set[int] = set()
         for annotated, sheet in found.items():
             if annotated is not self.active:
-                # Samples and the user's own images do not mix, nor do other channels.
                 alike = self.sheet is None or sheet.image.channels == self.sheet.image.channels
-                alike = alike and not any(a and a.is_sample for a in (annotated, self.active))
                 self.others += alike and sheet.annotated
                 found[annotated] = replace(sheet, used=alike and self.session.project.pooled)
             ids, one_class = annotated.painted.ids, len(set(sheet.classes.tolist()) - {0}) == 1
@@ -235,6 +252,9 @@ class Workbench:
             if other is not annotated:
                 other.hide()
         annotated.reveal()
+        selection = self.viewer.layers.selection
+        if selection.active is not None and not selection.active.visible:
+            selection.active = annotated.layers.get("prototypes") or annotated.image.layer
         above = list(self.viewer.layers)[self.viewer.layers.index(annotated.image.layer) :]
         for layer in self.choices(ImageLayer) if before else ():
             if (
@@ -263,6 +283,22 @@ class Workbench:
                 annotated.connect()
             for role in [r for r, layer in annotated.layers.items() if id(layer) not in present]:
                 annotated.assign(role, None)
+
+    def _follow_new_image(self) -> bool:
+        """An image that the user opens covers the last one, so clicks are meant for it.
+
+        One that a filter made is more likely a channel to be, and is left for them to choose.
+        """
+        bound = [layer for annotated in self.images for layer in annotated.image.layers]
+        present = self.choices(ImageLayer)
+        new = [x for x in present if x not in self._seen and x not in bound and x.visible]
+        self._seen.update(present)
+        if self.active is None:
+            return False
+        new = [x for x in new if x.source.path or x.source.sample or self.active.is_sample]
+        if new:
+            self._activate(self._bind(new[-1]))
+        return bool(new)
 
     def _adopt_tagged(self) -> Opening | None:
         """Layers of a sample, of a project, or of a dock that was closed."""

@@ -61,7 +61,9 @@ class Session:
         return self._model_key != self._key() or bool(self.blocked)
 
     def snapshot(self) -> Project:
-        return replace(self.project, current=not self.out_of_date)
+        """It names the classes of images that are not in use too."""
+        classes = self._styles | dict(self.project.classes)
+        return replace(self.project, classes=classes, current=not self.out_of_date)
 
     def notify(self, text: str, error: bool = False) -> None:
         self.notice, self.notice_is_error = text, error
@@ -176,9 +178,11 @@ class Session:
     def resume(self, saved: Project, origin: Origin = "fitted") -> None:
         """Take on a project whose sheets are already in place."""
         self.lane.cancel()
-        self.project = replace(
-            saved, sheets=self.project.sheets, classes={**self.project.classes, **saved.classes}
-        )
+        self._styles |= saved.classes
+        classes = {k: saved.classes.get(k, style) for k, style in self.project.classes.items()}
+        if saved.model:
+            classes |= {k: v for k, v in saved.classes.items() if k in saved.model.classes}
+        self.project = replace(saved, sheets=self.project.sheets, classes=classes)
         current = saved.current and saved.model is not None
         self._land(saved.model, self._key() if current else None, origin)
         if not current and self.live:

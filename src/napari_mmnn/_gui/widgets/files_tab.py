@@ -48,14 +48,17 @@ class FilesTab(Panel):
         self.column.addWidget(self.batch, 1)
 
     def refresh(self) -> None:
-        require("" if self.bench.sheet else "Choose an image first.", self.save_project)
+        unsavable = self.bench.why_not_save()
+        require(
+            unsavable or ("" if self.bench.sheet else "Choose an image first."), self.save_project
+        )
         stale = (
             "The model is out of date: bring it up to date first."
             if self.session.out_of_date
             else ""
         )
         require(stale if self.session.model else self.why_no_model(), self.save_model)
-        require(self.why_no_model() or stale, self.command)
+        require(self.why_no_model() or stale or unsavable, self.command)
 
     def _ask_for_project_path(self) -> Path | None:
         return ask_to_save(

@@ -16,13 +16,14 @@ from napari_mmnn._inspection.diagram import draw_network
 
 _REACH = 16  # screen pixels within which a click picks a neuron
 _MOST_PROBED = 24
+_NOT_PROBED = "Point at the image to see each neuron's value there."
 
 
 class InspectTab(Panel):
     def __init__(self, plugin: Plugin) -> None:
         super().__init__(plugin)
         self.hint = text()
-        self.diagram = Canvas(self, 200)
+        self.diagram = Canvas(self, 230)
         self.diagram.mpl_connect("button_press_event", self._on_click)
         self.all = self.button(
             "All neurons",
@@ -34,7 +35,7 @@ class InspectTab(Panel):
         )
         self.clear = self.button("Clear", "Remove all neuron layers.", self._clear)
         self.save = self.button("Save", "Save the diagram as PNG or SVG.", self.diagram.save)
-        self.probe = text("Point at the image to see each neuron's value there.")
+        self.probe = text(_NOT_PROBED)
         self.landscape = LandscapePanel(plugin)
         self.add(self.hint)
         self.add(self.diagram)
@@ -45,6 +46,7 @@ class InspectTab(Panel):
         self.folds[1].set_open(True)
         self.column.addStretch()
         plugin.insights.probed.connect(self._show_probe)
+        self.session.model_changed.connect(self._clear_probe)
 
     def refresh(self) -> None:
         model, reason = self.session.model, self.why_no_model()
@@ -97,11 +99,14 @@ class InspectTab(Panel):
         viewer = self.plugin.viewer
         if viewer.canvas.grid.enabled != enabled:
             viewer.canvas.grid.enabled = enabled
-            viewer.fit_to_view()
+            self.bench.fit_view()
 
     def _clear(self) -> None:
-        self._set_grid(False)
         self.plugin.overlays.show_neurons(False)
+        self._set_grid(False)
+
+    def _clear_probe(self) -> None:
+        self.probe.setText(_NOT_PROBED)
 
     def _show_probe(self, found: Probe) -> None:
         if not (model := self.session.model):
@@ -112,6 +117,7 @@ class InspectTab(Panel):
             if found.decider is None
             else f"decided by {prototype_title(parts, found.decider)}"
         )
+        side = "above" if parts.decision.orientation > 0 else "below"
         values = list(found.values.items())
         first = len(parts.network[0].names)
         if first > _MOST_PROBED:  # the strongest prototypes, then the layers above
@@ -123,6 +129,7 @@ class InspectTab(Panel):
                 [
                     f"{parts.class_name(found.label)}: {because}",
                     *(f"{value:+.3f}  {parts.title(name)}" for name, value in values),
+                    f"An object needs an output {side} {parts.decision.threshold:+.3f}.",
                 ]
             )
         )

@@ -1,5 +1,6 @@
 """The accuracy landscape, where a click previews other weights."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
@@ -36,7 +37,8 @@ class LandscapePanel(Panel):
         self.canvas.mpl_connect("button_press_event", self._on_click)
         self.back = self.button("Back to trained", "Leave the preview.", self._back)
         self.save = self.button("Save plot", "Save the landscape as PNG or SVG.", self.canvas.save)
-        self._listed: object = None
+        self._listed: tuple[object, ...] = (None,)
+        self._spot: tuple[float, float] | None = None
         for name, box in zip("XY", self.axes, strict=True):
             self.add(text(name, wrap=False), box)
         self.add(self.measure, self.view, self.map)
@@ -54,12 +56,19 @@ class LandscapePanel(Panel):
             self.back,
         )
         require("" if found else "Press 'Map' first.", self.save)
+        names = self.session.model._parts.class_names if self.session.model else {}
+        spot = self._spot if self.session.origin == "preview" else None
+        if found:
+            found = replace(found, model=found.model._with(class_names=names))
         self.canvas.show_plot(
-            (id(found), model, self.view.value),
-            partial(draw_landscape, found=found, view=self.view.value) if found else None,
+            (id(self.plugin.insights.landscape), model, self.view.value, spot, names),
+            partial(draw_landscape, found=found, view=self.view.value, preview=spot)
+            if found
+            else None,
         )
-        if model and model is not self._listed:
-            self._listed, parts = model, model._parts
+        if model and (model, names) != self._listed:
+            kept = [box.value for box in self.axes] if model is self._listed[0] else None
+            self._listed, parts = (model, names), model._parts.changed(class_names=names)
             weights: list[Weight] = [
                 (depth, neuron, link)
                 for depth in reversed(range(len(parts.network)))
@@ -69,7 +78,7 @@ class LandscapePanel(Panel):
                 usual = default_weights(parts)
             except MmnnError:
                 usual = weights[0], weights[1]
-            for box, weight in zip(self.axes, usual, strict=True):
+            for box, weight in zip(self.axes, kept or usual, strict=True):
                 box.show_items([(weight_name(parts, w), w) for w in weights], weight)
 
     def _map(self) -> None:
@@ -83,6 +92,5 @@ class LandscapePanel(Panel):
 
     def _on_click(self, event: Any) -> None:
         if event.inaxes is self.canvas.drawn and self.view.value != "surface":
-            self.attempt(
-                partial(self.plugin.insights.preview, float(event.xdata), float(event.ydata))
-            )
+            self._spot = float(event.xdata), float(event.ydata)
+            self.attempt(partial(self.plugin.insights.preview, *self._spot))

@@ -69,8 +69,11 @@ class TrainTab(Panel):
         )
         self.errors = self.check_box(
             "Error map",
-            "Orange is a false object, magenta a missed one, and red the wrong class.",
+            "Colour the pixels where the result differs from the gold standard.",
             partial(plugin.overlays.show, ERROR_MAP),
+        )
+        self.legend = text(
+            "Orange is a false object, magenta a missed one, and dark blue the wrong class."
         )
         self.scores = text()
         family = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont).family()
@@ -85,6 +88,7 @@ class TrainTab(Panel):
         self.add(self.architecture)
         self.add(self.curve)
         self.add(self.score, self.errors, self.save_curve)
+        self.add(self.legend)
         self.add(self.scores)
         for title, widget in zip(
             ("Neurons", "Optimiser", "Type in weights"), (*self.forms, self.weights), strict=True
@@ -117,6 +121,7 @@ class TrainTab(Panel):
         )
         require(self.why_no_model() or unpainted, self.score, self.errors)
         set_checked(self.errors, ERROR_MAP in self.plugin.overlays.wanted)
+        self.legend.setVisible(self.errors.isChecked())
         self.scores.setText(self._scores_text())
         self.scores.setVisible(bool(self.scores.text()))
 
