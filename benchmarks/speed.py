@@ -1,12 +1,15 @@
 """Speed and memory, as ratios within one run, on the scoreboard's 1 Mpx RGB image."""
 
 import itertools
+import multiprocessing
 import os
 import re
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +17,11 @@ import scoreboard
 from common import arguments, megapixel, peak_memory, print_table, timed
 from skimage import color
 
-from napari_mmnn import Example, fit
+from napari_mmnn import Example, Model, fit
 
 FOREST, OURS = scoreboard.FORESTS["scikit-image forest"], scoreboard.Mmnn()
 RUNS = 11
+SERIAL = itertools.count(1)
 
 
 def medians(*works: Callable[[], object], runs: int = RUNS) -> np.ndarray:
@@ -46,43 +50,39 @@ def segment(method: object, image: np.ndarray, points: np.ndarray, classes: np.n
     method.predict(method.fit_clicks(prepared, points, classes), prepared, stride=1)
 
 
+def fresh(method: object, image: np.ndarray, points: np.ndarray, classes: np.ndarray) -> None:
+    """On pixels that no cache has seen."""
+    segment(method, image ^ np.uint8(next(SERIAL)), points, classes)
+
+
+def paper_model(image: np.ndarray, points: np.ndarray, classes: np.ndarray) -> Model:
+    lit = np.flatnonzero(image[tuple(points.T)].any(axis=1))[-7:]  # no zero vector for NumPy
+    return fit(Example(image, points[lit], classes[lit]), "four-layer", radius=4)
+
+
 def ratios(data: Path) -> None:
     image, mask = megapixel(data)
-    points, classes = scoreboard.random_clicks(mask, 5, "speed")
-    serial = itertools.count(1)
-
-    def fresh(method: object, pixels: np.ndarray = image) -> None:
-        segment(method, pixels ^ np.uint8(next(serial)), points, classes)  # no cache can serve
+    clicks = points, classes = scoreboard.random_clicks(mask, 5, "speed")
 
     def one_more(method: object, prepared: object) -> None:
-        place = np.random.default_rng(next(serial)).integers(mask.shape)
+        place = np.random.default_rng(next(SERIAL)).integers(mask.shape)
         model = method.fit_clicks(
             prepared, np.vstack([points, place]), np.append(classes, mask[tuple(place)])
         )
         method.predict(model, prepared, stride=1)
 
-    large = enlarged(image)
-    cached = FOREST.prepare(image)
-    lit = np.flatnonzero(image[tuple(points.T)].any(axis=1))[-7:]  # no zero vector for NumPy
-    paper = fit(Example(image, points[lit], classes[lit]), "four-layer", radius=4)
+    cached, paper = FOREST.prepare(image), paper_model(image, *clicks)
     first = np.array(list(paper.responses(image).values())[:7])
     assert np.allclose(first, plain_numpy(image, paper.weights[0]), atol=1e-3)
     found = {
-        "fit and predict, against the forest": medians(lambda: fresh(OURS), lambda: fresh(FOREST)),
+        "fit and predict, against the forest": medians(
+            lambda: fresh(OURS, image, *clicks), lambda: fresh(FOREST, image, *clicks)
+        ),
         "one more click, against the forest": medians(
             lambda: one_more(OURS, image), lambda: one_more(FOREST, cached)
         ),
         "paper features, r = 4, 7 neurons, against NumPy": medians(
             lambda: paper.predict(image), lambda: plain_numpy(image, paper.weights[0])
-        ),
-        "fit and predict, two cores against one": medians(
-            lambda: fresh(OURS), lambda: on_one_core(fresh, OURS)
-        ),
-        "the same at 16 Mpx": medians(
-            lambda: fresh(OURS, large), lambda: on_one_core(fresh, OURS, large), runs=3
-        ),
-        "paper features, two cores against one": medians(
-            lambda: paper.predict(image), lambda: on_one_core(paper.predict, image)
         ),
     }
     rows = [[name, f"{a:.3f} s", f"{b:.2f} s", f"{b / a:.2f}"] for name, (a, b) in found.items()]
@@ -96,6 +96,41 @@ def ratios(data: Path) -> None:
         ]
     )
     print_table(["Work", "Ours", "Other", "Ratio"], rows)
+
+
+def cores(data: Path) -> None:
+    """The last row is the machine's own limit, which moves with its neighbours' load."""
+    image, mask = megapixel(data)
+    clicks = scoreboard.random_clicks(mask, 5, "speed")
+    paper, large = paper_model(image, *clicks), enlarged(image)
+    job = fresh, OURS, image, *clicks
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+
+        def side_by_side() -> None:
+            for future in [pool.submit(_fresh_on_one_core, image, *clicks) for _ in range(2)]:
+                future.result()
+
+        two, one, both = medians(partial(*job), partial(on_one_core, *job), side_by_side, runs=41)
+    found = {
+        "fit and predict": (two, one),
+        "the same at 16 Mpx": medians(
+            lambda: fresh(OURS, large, *clicks),
+            lambda: on_one_core(fresh, OURS, large, *clicks),
+            runs=5,
+        ),
+        "paper features": medians(
+            lambda: paper.predict(image), lambda: on_one_core(paper.predict, image), runs=41
+        ),
+        "fit and predict, as two separate processes": (both / 2, one),
+    }
+    print_table(
+        ["Work", "Two cores", "One", "Ratio"],
+        ([name, f"{a:.3f} s", f"{b:.3f} s", f"{b / a:.2f}"] for name, (a, b) in found.items()),
+    )
+
+
+def _fresh_on_one_core(*arguments: np.ndarray) -> None:
+    on_one_core(fresh, OURS, *arguments)
 
 
 def on_one_core(work: Callable[..., object], *arguments: object) -> None:
@@ -166,9 +201,12 @@ if __name__ == "__main__":
     parser.add_argument("--memory", choices=("mmnn", "forest"), help="one side's memory alone")
     parser.add_argument("--once", action="store_true", help="time one fit and predict")
     parser.add_argument("--vectors", action="store_true", help="count vector instructions")
+    parser.add_argument("--cores", action="store_true", help="only two cores against one")
     args = parser.parse_args()
     if args.memory:
         memory(args.data, args.memory)
+    elif args.cores:
+        cores(args.data)
     elif args.vectors:
         vector_instructions()
     elif args.once:
@@ -176,6 +214,7 @@ if __name__ == "__main__":
         print(timed(segment, OURS, pixels, *scoreboard.random_clicks(truth, 5, "speed")))
     else:
         ratios(args.data)
+        cores(args.data)
         starts(args.data)
         with tempfile.TemporaryDirectory() as cache:
             print(run_alone(args.data, "--vectors", NUMBA_CACHE_DIR=cache))
