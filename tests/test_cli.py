@@ -60,6 +60,20 @@ def test_options_architectures_and_plots(mmnn, files):
     assert Path("l.png").stat().st_size > 5000
 
 
+def test_ctrl_c_saves_the_model_and_starts_no_second_training(mmnn, files, monkeypatch):
+    calls = []
+
+    def interrupt(*_):
+        calls.append(None)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("napari_mmnn._training.monitor.Monitor.advance", interrupt)
+    status, printed = mmnn("train", "image.tif", "--gold", "gold.tif", "-o", "m.json")
+    assert (status, len(calls)) == (0, 1)
+    assert Path("m.json").exists()
+    assert "held back" not in printed
+
+
 def test_an_id_for_unannotated_pixels(mmnn, files):
     image, mask = files
     tifffile.imwrite("part.tif", np.where(np.arange(96) < 45, mask, 9).astype(np.uint8))

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from weakref import WeakSet
 
 from napari.components import ViewerModel
 from napari.layers import Image as ImageLayer
@@ -14,16 +13,14 @@ from psygnal import Signal
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding.annotated import Annotated, Role
-from napari_mmnn._gui.binding.bound_image import BoundImage
 from napari_mmnn._gui.binding.discovery import (
-    channels_with,
     leave_opening,
-    tagged_groups,
     take_opening,
 )
 from napari_mmnn._gui.binding.layer_data import Opening
 from napari_mmnn._gui.binding.links import Links
-from napari_mmnn._gui.binding.tags import is_output, tag_of
+from napari_mmnn._gui.binding.shelf import Shelf
+from napari_mmnn._gui.binding.tags import tag_of
 from napari_mmnn._gui.state.lane import Post
 from napari_mmnn._gui.state.session import Session
 from napari_mmnn._project.project import BACKGROUND_PAINT, Project, Sheet
@@ -42,16 +39,19 @@ class Workbench:
 
     def __init__(self, viewer: ViewerModel, session: Session, post: Post) -> None:
         self.viewer, self.session, self._post = viewer, session, post
-        self.images: list[Annotated] = []
-        self.active: Annotated | None = None
+        self.shelf = Shelf(viewer, session, self.schedule)
+        self.images, self.choices = self.shelf.images, self.shelf.choices
         self.sheet: Sheet | None = None
         self.others = 0
         self.pending = self._closed = False
         self._owners: list[Annotated] = []
         self._lost: dict[str, Sheet] = {}
-        self._seen = WeakSet(self.choices(ImageLayer))
         self._links = Links()
         self._links.add(viewer.layers, "inserted removed moved renamed", self.schedule)
+
+    @property
+    def active(self) -> Annotated | None:
+        return self.shelf.active
 
     def close(self, path: Path | None) -> None:
         """What no layer holds is left for the next dock, with the project's `path`."""
@@ -89,14 +89,13 @@ class Workbench:
     def sync(self) -> None:
         self.pending = True  # what is changed from here on is read from here on
         try:
-            self._drop_removed()
-            opening = self._adopt_tagged()
-            opened = self._follow_new_image()
-            if self.active is None and (images := self.choices(ImageLayer)):
-                self._activate(self.images[-1] if self.images else self._bind(images[0]))
+            opened = self.shelf.update()
+            opening = take_opening(self.choices(Layer))
         finally:
             self.pending = False
         if opening:
+            sheets = zip(opening.tokens, opening.project.sheets, strict=True)
+            self._lost |= {token: sheet for token, sheet in sheets if sheet.missing}
             self.session.update(pooled=opening.project.pooled)
         self._read()
         if opening:
@@ -108,13 +107,6 @@ class Workbench:
         if opened or (opening and opening.fitted_to is None):
             self.fit_view()
         self.synced.emit()
-
-    def choices(self, kind: type[Layer]) -> list[Any]:
-        return [
-            layer
-            for layer in self.viewer.layers
-            if isinstance(layer, kind) and not is_output(layer)
-        ]
 
     def snapshot(self) -> Project:
         """For saving, with the annotations of a reopened project's missing images.
@@ -142,7 +134,7 @@ class Workbench:
 
     def choose_image(self, layer: ImageLayer) -> None:
         known = next((a for a in self.images if layer in a.image.layers), None)
-        self._activate(known or self._bind(layer))
+        self.shelf.activate(known or self.shelf.bind(layer))
         self.sync()
         self.fit_view()
 
@@ -160,7 +152,7 @@ class Workbench:
             for other in [
                 a for a in self.images if a is not self.active and set(a.image.layers) & set(layers)
             ]:
-                self._forget(other)
+                self.shelf.forget(other)
             self.active.image.set_layers(layers)
             self.active.image.follow_file_order()
             self.active.connect()
@@ -225,101 +217,3 @@ class Workbench:
         self.session.set_sheets(list(found.values()), painted, blocked)
         if self.active and not blocked:
             self.active.recolour(self.session.project.classes)
-
-    def _bind(self, layer: ImageLayer) -> Annotated:
-        taken = [held for annotated in self.images for held in annotated.image.layers]
-        free = [other for other in self.choices(ImageLayer) if other not in taken]
-        image = BoundImage(channels_with(layer, free))
-        image.follow_file_order()
-        return self._add(image)
-
-    def _add(self, image: BoundImage) -> Annotated:
-        self.images.append(
-            Annotated(self.viewer, image, self.schedule, lambda: self.session.active_class)
-        )
-        return self.images[-1]
-
-    def _activate(self, annotated: Annotated) -> None:
-        """Images lie on top of each other, so only one and its annotations are left visible."""
-        before, self.active = self.active, annotated
-        if before is annotated:
-            return
-        if before and before.is_sample:
-            self.session.leave_sample()
-        if annotated.is_sample:
-            self.session.enter_sample()
-        for other in self.images:
-            if other is not annotated:
-                other.hide()
-        annotated.reveal()
-        selection = self.viewer.layers.selection
-        if selection.active is not None and not selection.active.visible:
-            selection.active = annotated.layers.get("prototypes") or annotated.image.layer
-        above = list(self.viewer.layers)[self.viewer.layers.index(annotated.image.layer) :]
-        for layer in self.choices(ImageLayer) if before else ():
-            if (
-                layer in above
-                and layer not in annotated.image.layers
-                and layer.blending != "additive"
-            ):
-                layer.visible = False
-
-    def _forget(self, annotated: Annotated) -> None:
-        annotated.disconnect()
-        self.images.remove(annotated)
-        if annotated is self.active and annotated.is_sample:
-            self.session.leave_sample()
-        self.active = None if annotated is self.active else self.active
-
-    def _drop_removed(self) -> None:
-        present = {id(layer) for layer in self.viewer.layers}
-        for annotated in list(self.images):
-            channels = [layer for layer in annotated.image.layers if id(layer) in present]
-            if not channels:
-                self._forget(annotated)
-                continue
-            if len(channels) < len(annotated.image.layers):
-                annotated.image.set_layers(channels)
-                annotated.connect()
-            for role in [r for r, layer in annotated.layers.items() if id(layer) not in present]:
-                annotated.assign(role, None)
-
-    def _follow_new_image(self) -> bool:
-        """An image that the user opens covers the last one, so clicks are meant for it.
-
-        One that a filter made is more likely a channel to be, and is left for them to choose.
-        """
-        bound = [layer for annotated in self.images for layer in annotated.image.layers]
-        present = self.choices(ImageLayer)
-        new = [x for x in present if x not in self._seen and x not in bound and x.visible]
-        self._seen.update(present)
-        if self.active is None:
-            return False
-        new = [x for x in new if x.source.path or x.source.sample or self.active.is_sample]
-        if new:
-            self._activate(self._bind(new[-1]))
-        return bool(new)
-
-    def _adopt_tagged(self) -> Opening | None:
-        """Layers of a sample, of a project, or of a dock that was closed."""
-        layers = self.choices(Layer)
-        for token, (channels, roles) in tagged_groups(layers).items():
-            annotated = next((a for a in self.images if a.image.token == token), None)
-            if annotated is None and channels:
-                annotated = self._add(BoundImage(channels, token))
-                self._activate(annotated)
-            elif annotated is not None:
-                # napari may let a sync in between two of the layers that it is adding.
-                roles = {role: x for role, x in roles.items() if tag_of(x).get("arriving")}
-                if late := [x for x in channels if tag_of(x).get("arriving")]:
-                    annotated.image.set_layers([*annotated.image.layers, *late])
-                    annotated.connect()
-            if annotated is not None and roles:
-                for role, layer in roles.items():
-                    annotated.assign(role, layer)
-                annotated.forget_history()
-        opening = take_opening(layers)
-        if opening:
-            sheets = zip(opening.tokens, opening.project.sheets, strict=True)
-            self._lost |= {token: sheet for token, sheet in sheets if sheet.missing}
-        return opening
