@@ -54,11 +54,11 @@ class FeatureSource:
 
     def mapped(
         self, box: Box, work: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """`work` on the (features, pixels) of `around`; and those too, if they are ever whole."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`work` on the (features, pixels) of `around`, and the features that smoothing needs."""
         if isinstance(self.recipe, Discs):
             strips = self.recipe.strips(self._patch(box).mirrored(), self.exposure)
-            return np.hstack([work(strip) for strip in strips]), None
+            return np.hstack([work(strip) for strip in strips]), np.empty(0)
         features = self.around(box)
         return work(features.reshape(len(features), -1)), features
 

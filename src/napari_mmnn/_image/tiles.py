@@ -14,6 +14,8 @@ import xxhash
 
 from napari_mmnn._image.view import GRID_AXES, Box, Image
 
+SMALL_BYTES = 2**23  # one checksum of so few is quicker than one for every tile
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -114,9 +116,9 @@ def checksum(data: np.ndarray) -> int:
 
 
 def with_content(image: Image) -> Image:
-    """One digest of a small image is quicker than one for each tile. Use the result at once."""
+    """A small image, named by its pixels. Use the result at once, before they can change."""
     data = image.data
-    if image.content or image.lazy or data.nbytes > 2**23 or not data.flags.c_contiguous:
+    if image.content or image.lazy or data.nbytes > SMALL_BYTES or not data.flags.c_contiguous:
         return image
     return replace(image, content=(checksum(data), data.shape, data.dtype.str))
 

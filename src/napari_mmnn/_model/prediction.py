@@ -40,9 +40,7 @@ class Predictor:
     def excess(self, box: Box) -> np.ndarray:
         first, features = self.source.mapped(box, self.parts.network[0].compare)
         excess = self._as_image(self.parts.excess_after(first), box)
-        if features is not None:
-            excess = self.parts.features.smooth(excess, features)
-        return self._core(excess, box)
+        return self._core(self.parts.features.smooth(excess, features), box)
 
     def labels(self, box: Box) -> np.ndarray:
         return self.parts.decision.labels(self.excess(box))[None]

@@ -14,10 +14,9 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding import geometry
 from napari_mmnn._gui.binding.tags import new_token, set_tag, tag_of
 from napari_mmnn._image.channels import Channels
+from napari_mmnn._image.tiles import SMALL_BYTES
 from napari_mmnn._image.view import GRID_AXES, Box, Image, as_image, checked_axes, rearrange
 from napari_mmnn._project.sources import Identity, Source, identify
-
-_ALWAYS_CHECKED_BYTES = 2**23  # one checksum of so few is quicker than one for every tile
 
 
 class BoundImage:
@@ -89,7 +88,7 @@ class BoundImage:
             data, axes = Channels([geometry.finest(layer) for layer in self.layers]), "C" + axes
         spacing, unit = self._calibration()
         content = None
-        if self.in_memory and math.prod(data.shape) * data.dtype.itemsize <= _ALWAYS_CHECKED_BYTES:
+        if self.in_memory and math.prod(data.shape) * data.dtype.itemsize <= SMALL_BYTES:
             self._prints.clear()
             content = tuple(map(self._print, self.layers))
         return replace(as_image(data, axes, spacing), unit=unit, content=content)

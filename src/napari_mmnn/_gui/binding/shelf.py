@@ -81,9 +81,10 @@ class Shelf:
     def forget(self, annotated: Annotated) -> None:
         annotated.disconnect()
         self.images.remove(annotated)
-        if annotated is self.active and annotated.is_sample:
-            self.session.leave_sample()
-        self.active = None if annotated is self.active else self.active
+        if annotated is self.active:
+            self.active = None
+            if annotated.is_sample:
+                self.session.leave_sample()
 
     def _drop_removed(self) -> None:
         present = {id(layer) for layer in self.viewer.layers}

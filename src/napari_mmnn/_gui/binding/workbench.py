@@ -13,10 +13,7 @@ from psygnal import Signal
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.binding.annotated import Annotated, Role
-from napari_mmnn._gui.binding.discovery import (
-    leave_opening,
-    take_opening,
-)
+from napari_mmnn._gui.binding.discovery import leave_opening, take_opening
 from napari_mmnn._gui.binding.layer_data import Opening
 from napari_mmnn._gui.binding.links import Links
 from napari_mmnn._gui.binding.shelf import Shelf

@@ -11,7 +11,7 @@ from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.canvas import Canvas
 from napari_mmnn._gui.widgets.common import Panel, require, text
 from napari_mmnn._inspection.charts import View, draw_landscape
-from napari_mmnn._inspection.landscape import Weight, default_weights, weight_name
+from napari_mmnn._inspection.landscape import Landscape, Weight, default_weights, weight_name
 
 _MOST_LISTED = 2000
 
@@ -58,13 +58,10 @@ class LandscapePanel(Panel):
         require("" if found else "Press 'Map' first.", self.save)
         names = self.session.model._parts.class_names if self.session.model else {}
         spot = self._spot if self.session.origin == "preview" else None
-        if found:
-            found = replace(found, model=found.model._with(class_names=names))
+        view = self.view.value
         self.canvas.show_plot(
-            (id(self.plugin.insights.landscape), model, self.view.value, spot, names),
-            partial(draw_landscape, found=found, view=self.view.value, preview=spot)
-            if found
-            else None,
+            (id(found), model, view, spot, names),
+            partial(_draw, found=found, view=view, spot=spot, names=names) if found else None,
         )
         if model and (model, names) != self._listed:
             kept = [box.value for box in self.axes] if model is self._listed[0] else None
@@ -94,3 +91,10 @@ class LandscapePanel(Panel):
         if event.inaxes is self.canvas.drawn and self.view.value != "surface":
             self._spot = float(event.xdata), float(event.ydata)
             self.attempt(partial(self.plugin.insights.preview, *self._spot))
+
+
+def _draw(
+    figure: Any, found: Landscape, view: View, spot: tuple[float, float] | None, names: Any
+) -> Any:
+    named = replace(found, model=found.model._with(class_names=names))
+    return draw_landscape(figure, named, view, spot)
