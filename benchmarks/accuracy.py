@@ -27,8 +27,8 @@ from napari_mmnn._image.view import as_image
 from napari_mmnn._inspection import clicks, uncertainty
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto import build_auto
-from napari_mmnn._training.auto_tuning import FILTERS, TUNING, Tuning
+from napari_mmnn._training.auto.build import build_auto
+from napari_mmnn._training.auto.tuning import FILTERS, TUNING, Tuning
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
@@ -199,10 +199,10 @@ def suggestion(data: Path, _plot: Path | None) -> None:
                     )
                 if choose == "suggested":
                     lead = uncertainty.typical_lead(
-                        model._parts, clicks.image_sample(model._parts, view)
+                        model.spec, clicks.image_sample(model.spec, view)
                     )
                     place = uncertainty.next_click(
-                        Predictor(model._parts, view), lead, view.to_grid(points)
+                        Predictor(model.spec, view), lead, view.to_grid(points)
                     )[2:]
                 elif choose == "anywhere at random":
                     place = rng.integers(mask.shape)

@@ -103,7 +103,7 @@ def test_every_scene_gets_a_result(mmnn, model):
 @pytest.mark.parametrize("source", ["stack.tif", "stack.zarr"])
 @pytest.mark.parametrize("suffix", [".tif", ".zarr"])
 def test_scores_and_objects_keep_axes_and_calibration(mmnn, model, source, suffix):
-    from napari_mmnn._io.writers import write_image
+    from napari_mmnn._io.writers.image import write_image
 
     stack = np.stack([spots(seed)[0] for seed in range(2)])
     tifffile.imwrite(

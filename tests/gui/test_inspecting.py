@@ -66,7 +66,7 @@ def test_a_custom_network_and_typed_weights(user):
     page.architecture.form.fields["similarity"].value = "inner"
     user.wait()
     assert [len(w) for w in user.session.model.weights] == [2, 3, 4, 1]
-    assert user.session.model._parts.network[2].similarity == "inner"
+    assert user.session.model.spec.network[2].similarity == "inner"
     user.choose(page.preset, "two-layer")
     page.weights.parent().set_open(True)
     page.weights.editor.setPlainText("0,4 -0,3")

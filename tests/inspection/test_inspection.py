@@ -12,8 +12,8 @@ from napari_mmnn._model.prediction import Predictor
 
 
 def contributions(image, points, classes):
-    parts = fit(Example(image, points, classes))._parts
-    return clicks.contributions(parts, clicks.image_sample(parts, as_image(image)))
+    spec = fit(Example(image, points, classes)).spec
+    return clicks.contributions(spec, clicks.image_sample(spec, as_image(image)))
 
 
 def test_shares_are_the_pixels_that_each_click_wins():
@@ -34,7 +34,7 @@ def test_the_probe_agrees_with_the_images(preset):
     example = bean_example({(1, 1): 1, (2, 2): 1, (0, 0): 2})
     model = fit(example, preset)
     y, x = beans().spots[2][1]
-    found = clicks.probe(Predictor(model._parts, example._view), (0, 0, y, x))
+    found = clicks.probe(Predictor(model.spec, example.view), (0, 0, y, x))
     assert (found.label, found.decider) == (2, 1)
     assert found.values == {
         name: response[y, x] for name, response in model.responses(example.image).items()
@@ -44,9 +44,9 @@ def test_the_probe_agrees_with_the_images(preset):
 def test_the_next_click_goes_to_an_object_between_the_classes():
     image = spots()[0]
     image[45:60, 35:50] += 62
-    parts, view = fit(Example(image, POINTS, CLASSES))._parts, as_image(image)
-    lead = uncertainty.typical_lead(parts, clicks.image_sample(parts, view))
-    _, _, y, x = uncertainty.next_click(Predictor(parts, view), lead, view.to_grid(POINTS))
+    spec, view = fit(Example(image, POINTS, CLASSES)).spec, as_image(image)
+    lead = uncertainty.typical_lead(spec, clicks.image_sample(spec, view))
+    _, _, y, x = uncertainty.next_click(Predictor(spec, view), lead, view.to_grid(POINTS))
     assert 45 <= y < 60
     assert 35 <= x < 50
 

@@ -8,7 +8,7 @@ import zarr
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.images import read_image
-from napari_mmnn._io.writers import write_image
+from napari_mmnn._io.writers.image import write_image
 
 STACK = np.arange(5 * 16 * 20, dtype=np.uint16).reshape(5, 16, 20)
 

@@ -9,8 +9,8 @@ import zarr
 from PIL import Image as Pillow
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
-from napari_mmnn._io import stored
 from napari_mmnn._io.images import image_stem, is_image_path, list_scenes, read_image, read_mask
+from napari_mmnn._io.readers import stored
 
 STACK = np.random.default_rng(0).integers(0, 4096, (5, 2, 40, 50)).astype(np.uint16)
 PLANE = (STACK[0, 0] % 4).astype(np.uint8)
@@ -47,7 +47,7 @@ def test_rgb_channels_become_one_axis(tmp_path):
     data = np.arange(2 * 6 * 7 * 3, dtype=np.uint8).reshape(2, 6, 7, 3)
     tifffile.imwrite(tmp_path / "a.ome.tif", data, photometric="rgb", metadata={"axes": "CYXS"})
     image = read_image(tmp_path / "a.ome.tif")
-    assert (image.axes, image.channels) == ("CYX", 6)
+    assert (image.axes, image.channel_count) == ("CYX", 6)
     np.testing.assert_array_equal(image.data[4], data[1, ..., 1])
 
 
@@ -236,7 +236,7 @@ def test_missing_and_foreign_files(tmp_path, suffix):
 
 
 def test_a_missing_reader_names_the_extra(tmp_path, monkeypatch):
-    monkeypatch.delitem(sys.modules, "napari_mmnn._io.read_nd2", raising=False)
+    monkeypatch.delitem(sys.modules, "napari_mmnn._io.readers.nd2", raising=False)
     monkeypatch.setitem(sys.modules, "nd2", None)
     (tmp_path / "a.nd2").touch()
     with pytest.raises(MmnnError, match=r"\.\[formats\]"):

@@ -14,9 +14,10 @@ from skimage.measure import block_reduce
 
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.view import Image
-from napari_mmnn._io import write_tiff, write_zarr
 from napari_mmnn._io.images import read_image
-from napari_mmnn._io.writers import write_image
+from napari_mmnn._io.writers import tiff as write_tiff
+from napari_mmnn._io.writers import zarr as write_zarr
+from napari_mmnn._io.writers.image import write_image
 
 SIZES = {"T": 2, "C": 3, "Z": 4, "Y": 21, "X": 30}
 STEPS = {"T": 1.5, "Z": 0.4, "Y": 0.125, "X": 0.25}

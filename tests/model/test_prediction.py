@@ -45,7 +45,7 @@ def test_tiles_change_nothing_at_all(shape, axes, options):
         ),
         **options,
     )
-    predictor = Predictor(model._parts, as_image(pixels, axes), keep=False)
+    predictor = Predictor(model.spec, as_image(pixels, axes), keep=False)
     results = []
     for predictor.tile in (1, 999, 999, 999), (1, 8, 67, 29), (1, 13, 31, 169):
         results.append(predictor.result(Predictor.scores, np.float32, 3))

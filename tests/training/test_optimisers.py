@@ -5,7 +5,7 @@ from reference import balanced_accuracy
 from scenes import bean_example, beans, spots, spots_example
 
 from napari_mmnn import fit
-from napari_mmnn._training.thresholds import best_cut
+from napari_mmnn._training.paper.thresholds import best_cut
 
 OPTIMISERS = ["backpropagation", "finite-differences", "annealing"]
 

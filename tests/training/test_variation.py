@@ -7,8 +7,8 @@ from napari_mmnn import Example, fit
 from napari_mmnn._features.source import FeatureSource
 from napari_mmnn._image.view import as_image
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto_tuning import TUNING
-from napari_mmnn._training.auto_variation import exposed, variation
+from napari_mmnn._training.auto.tuning import TUNING
+from napari_mmnn._training.auto.variation import exposed, variation
 from napari_mmnn._training.settings import Settings
 
 IMAGE, MASK = spots()
@@ -25,7 +25,7 @@ def measured(*images):
 def test_a_change_of_exposure_is_that_of_the_image_itself():
     image = np.dstack([IMAGE, np.roll(IMAGE, 9, 0), np.roll(IMAGE, 20, 1)])
     image -= image.min(axis=(0, 1))
-    recipe = fit(Example(image, [[20, 20]]))._parts.features
+    recipe = fit(Example(image, [[20, 20]])).spec.features
 
     def features(pixels):
         view = as_image(pixels)

@@ -13,10 +13,10 @@ from napari_mmnn._atomic import remove
 from napari_mmnn._errors import MmnnWarning
 from napari_mmnn._image.tiles import tiles
 from napari_mmnn._image.view import GRID_AXES, Box, rearrange
-from napari_mmnn._io import write_zarr
 from napari_mmnn._io.images import read_image
+from napari_mmnn._io.writers import zarr as write_zarr
 from napari_mmnn._model.decision import leads
-from napari_mmnn._model.file import load_parts
+from napari_mmnn._model.file import load_spec
 from napari_mmnn._model.prediction import Predictor
 
 LABELS, SCORES, MODEL = "labels.zarr", "scores.zarr", "model.json"
@@ -51,7 +51,7 @@ def prepare(assignment: Assignment, predictor: Predictor, names: list[str]) -> l
                 folder / name,
                 shape=[sizes[axis] for axis in axes],
                 axes=axes,
-                dtype=predictor.parts.decision.ids.dtype if name == LABELS else np.float32,
+                dtype=predictor.spec.decision.ids.dtype if name == LABELS else np.float32,
                 labels=name == LABELS,
                 chunks=[chunks[axis] for axis in axes],
                 spacing=image.spacing,
@@ -68,7 +68,7 @@ def predict_chunk(assignment: Assignment, box: Box) -> None:
     """Safe to repeat. The marker comes last, so a chunk that was cut short is done again."""
     with _opening:
         predictor, stores = _opened(assignment)
-    decision = predictor.parts.decision
+    decision = predictor.spec.decision
     excess = predictor.loaded(box).region(Predictor.excess, np.float32, len(decision.classes), box)
     place = dict(zip(GRID_AXES, box, strict=True)) | {"C": slice(None)}
     for name, store in stores.items():
@@ -88,4 +88,4 @@ def _opened(assignment: Assignment) -> tuple[Predictor, dict[str, Any]]:
         )
     names = (LABELS, SCORES) if assignment.scores else (LABELS,)
     stores = {name: zarr.open_array(assignment.folder / name / "0", mode="r+") for name in names}
-    return Predictor(load_parts(assignment.folder / MODEL), image, keep=False), stores
+    return Predictor(load_spec(assignment.folder / MODEL), image, keep=False), stores

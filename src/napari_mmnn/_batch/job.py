@@ -21,14 +21,15 @@ from napari_mmnn._batch.plan import Job
 from napari_mmnn._batch.workers import Runner
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io import write_zarr, writers
 from napari_mmnn._io.images import read_image
 from napari_mmnn._io.tables import write_table
-from napari_mmnn._model import objects
-from napari_mmnn._model.file import save_parts
-from napari_mmnn._model.fitness import mismatches
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._io.writers import image as writers
+from napari_mmnn._io.writers import zarr as write_zarr
+from napari_mmnn._measure import objects
+from napari_mmnn._model.compatibility import mismatches
+from napari_mmnn._model.file import save_spec
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
 
 _MOST_PIXELS_AT_ONCE = 2**25
 
@@ -46,26 +47,26 @@ def work_folder(job: Job) -> Path:
     return job.labels.with_name(f".{job.labels.name}.unfinished")
 
 
-def results(job: Job, parts: Parts, options: Options) -> dict[str, Path]:
+def results(job: Job, spec: ModelSpec, options: Options) -> dict[str, Path]:
     """In the order in which they are moved into place."""
     paths = {"scores": job.beside("scores")} if options.scores else {}
-    if parts.objects:
+    if spec.objects:
         paths |= {"objects": job.beside("objects"), "table": job.beside("objects", ".csv")}
     return paths | {"labels": job.labels}
 
 
 def run_job(
-    job: Job, parts: Parts, options: Options, run: Runner, progress: Progress | None
+    job: Job, spec: ModelSpec, options: Options, run: Runner, progress: Progress | None
 ) -> tuple[list[str], int | None]:
     """Returns warnings about the image, and the number of objects if the model finds them."""
     image = read_image(job.source, axes=options.axes, scene=job.scene)
-    predictor, targets = Predictor(parts, image, keep=False), results(job, parts, options)
+    predictor, targets = Predictor(spec, image, keep=False), results(job, spec, options)
     writers.check_writable(job.labels, image, labels=True)
-    if parts.objects:
+    if spec.objects:
         objects.check_frame_size(image)
-    folder = _claim_folder(job, parts, image, options)
+    folder = _claim_folder(job, spec, image, options)
     drafts = {what: folder / f"result-{path.name}" for what, path in targets.items()}
-    names = [parts.class_name(k) for k in parts.decision.ids.tolist()]
+    names = [spec.class_name(k) for k in spec.decision.ids.tolist()]
 
     if image.lazy or options.scheduler or math.prod(image.grid) > _MOST_PIXELS_AT_ONCE:
         assignment = chunks.Assignment(
@@ -76,18 +77,18 @@ def run_job(
             options.scores,
             uuid.uuid4().hex,
         )
-        save_parts(parts, folder / chunks.MODEL)
+        save_spec(spec, folder / chunks.MODEL)
         run(
             partial(chunks.predict_chunk, assignment),
             chunks.prepare(assignment, predictor, names),
             progress,
         )
         labels = _from_store(folder / chunks.LABELS, image, image.label_axes).data
-        count = _write_objects(labels, image, parts, drafts)
+        count = _write_objects(labels, image, spec, drafts)
         _convert_stores(folder, drafts, image, names, run)
     else:
-        labels = predictor.result(Predictor.labels, parts.decision.ids.dtype, progress=progress)
-        count = _write_objects(labels, image, parts, drafts)
+        labels = predictor.result(Predictor.labels, spec.decision.ids.dtype, progress=progress)
+        count = _write_objects(labels, image, spec, drafts)
         writers.write_image(drafts["labels"], image.like(labels), labels=True)
         if options.scores:
             scores = predictor.result(Predictor.scores, np.float32, len(names))
@@ -97,13 +98,13 @@ def run_job(
     for what, path in targets.items():
         move_into_place(drafts[what], path)
     remove(folder)
-    return mismatches(parts, image, read_values=True), count
+    return mismatches(spec, image, read_values=True), count
 
 
-def _claim_folder(job: Job, parts: Parts, image: Image, options: Options) -> Path:
+def _claim_folder(job: Job, spec: ModelSpec, image: Image, options: Options) -> Path:
     """An earlier run's chunks are kept only if they came from this very model and input."""
     facts = (job.source.resolve(), _last_change(job.source, image), job.scene, image.axes)
-    made_from = repr((facts, image.grid, options.scores)) + parts.model_dump_json()
+    made_from = repr((facts, image.grid, options.scores)) + spec.model_dump_json()
     signature = hashlib.sha256(made_from.encode(errors="replace")).hexdigest()
     folder = work_folder(job)
     record = folder / "signature"
@@ -156,11 +157,13 @@ def _convert_stores(
         move_into_place(store, drafts[what])
 
 
-def _write_objects(labels: Any, image: Image, parts: Parts, drafts: dict[str, Path]) -> int | None:
-    if not parts.objects:
+def _write_objects(
+    labels: Any, image: Image, spec: ModelSpec, drafts: dict[str, Path]
+) -> int | None:
+    if not spec.objects:
         return None
     instances, table = objects.find_objects(
-        np.asarray(labels), image, parts.objects, parts.class_name
+        np.asarray(labels), image, spec.objects, spec.class_name
     )
     compact = instances.astype(np.uint16) if len(table) < 2**16 else instances
     writers.write_image(drafts["objects"], image.like(compact), labels=True)

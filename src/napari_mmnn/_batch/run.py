@@ -12,7 +12,7 @@ from napari_mmnn._batch.job import Options, results, run_job, work_folder
 from napari_mmnn._batch.plan import Job
 from napari_mmnn._batch.workers import Runner, runner
 from napari_mmnn._errors import Cancelled, MmnnError
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.spec import ModelSpec
 
 _FILES_AT_ONCE_ON_A_CLUSTER = 16
 
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
 
 
 def run_batch(
-    parts: Parts,
+    spec: ModelSpec,
     jobs: Sequence[Job],
     options: Options,
     progress: Callable[[int, int, int], None] | None = None,
@@ -52,7 +52,7 @@ def run_batch(
 
     def attempt(run: Runner, index: int) -> Outcome:
         report = partial(progress, index) if progress else None
-        outcome = _attempt(jobs[index], parts, options, run, report)
+        outcome = _attempt(jobs[index], spec, options, run, report)
         if report:
             report(1, 1)
         if finished:
@@ -69,21 +69,21 @@ def run_batch(
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
     done = [outcome.job for outcome in outcomes if outcome.status != "failed"]
-    if parts.objects and done and len(jobs) > 1:
-        write_counts(parts, done, replace=options.overwrite or options.resume)
+    if spec.objects and done and len(jobs) > 1:
+        write_counts(spec, done, replace=options.overwrite or options.resume)
     return outcomes
 
 
 def _attempt(
     job: Job,
-    parts: Parts,
+    spec: ModelSpec,
     options: Options,
     run: Runner,
     progress: Callable[[int, int], None] | None,
 ) -> Outcome:
     if job.problem:
         return Outcome(job, "failed", [job.problem])
-    wanted = list(results(job, parts, options).values())
+    wanted = list(results(job, spec, options).values())
     existing = [path for path in wanted if path.exists()]
     if existing and not options.overwrite and not (options.resume and work_folder(job).is_dir()):
         if options.resume and existing == wanted:
@@ -93,7 +93,7 @@ def _attempt(
             job, "failed", [f"{existing[-1]} exists: use --overwrite to replace it{remedy}."]
         )
     try:
-        return Outcome(job, "written", *run_job(job, parts, options, run, progress))
+        return Outcome(job, "written", *run_job(job, spec, options, run, progress))
     except Cancelled:
         raise
     except MmnnError as error:

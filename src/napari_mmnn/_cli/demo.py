@@ -15,7 +15,7 @@ from napari_mmnn._cli import shared
 from napari_mmnn._image.view import as_image
 from napari_mmnn._inspection.plot import plot
 from napari_mmnn._io.points import write_points
-from napari_mmnn._io.writers import write_image
+from napari_mmnn._io.writers.image import write_image
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.fit import fit
 from napari_mmnn._training.metrics import evaluate

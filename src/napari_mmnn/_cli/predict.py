@@ -42,7 +42,7 @@ def predict(
     """Segment images. The exit status is 1 if any of them failed."""
     if overwrite and resume:
         raise MmnnError("--overwrite starts afresh and --resume does not: give one of them.")
-    parts = shared.read_model(model)._parts
+    spec = shared.read_model(model).spec
     jobs = plan(inputs, output, scene, form)
     fractions = [0.0] * len(jobs)
     with shared.progress_bar() as bar:
@@ -61,7 +61,7 @@ def predict(
             )
 
         outcomes = run_batch(
-            parts, jobs, Options(axes, scores, overwrite, resume, scheduler), advance, report
+            spec, jobs, Options(axes, scores, overwrite, resume, scheduler), advance, report
         )
     print(summary(outcomes))
     if any(outcome.status == "failed" for outcome in outcomes):

@@ -8,8 +8,8 @@ import typer
 
 from napari_mmnn._cli import shared
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.file import read_json
-from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._project.file import is_project_path, load_project
 from napari_mmnn._project.project import Project
 from napari_mmnn._training import fit, validation

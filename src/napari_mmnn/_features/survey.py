@@ -161,7 +161,7 @@ class Survey:
 
 
 def _check_channels(images: Sequence[Image]) -> None:
-    counts = sorted({image.channels for image in images})
+    counts = sorted({image.channel_count for image in images})
     if len(counts) > 1:
         raise MmnnError(
             f"The images have different numbers of channels ({counts}): "

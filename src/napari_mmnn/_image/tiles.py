@@ -131,7 +131,9 @@ def in_memory(image: Image, box: Box) -> Image:
         slice(max(span.start, 0), min(span.stop, size))
         for span, size in zip(box, image.grid, strict=True)
     )
-    return image.like(_Window(image.read(box), box, (image.channels, *image.grid)), "C" + GRID_AXES)
+    return image.like(
+        _Window(image.read(box), box, (image.channel_count, *image.grid)), "C" + GRID_AXES
+    )
 
 
 class _Window:

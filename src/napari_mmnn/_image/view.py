@@ -26,6 +26,7 @@ class Image:
     `spacing` and `origin` are keyed by axis letter and hold only what is known. Lengths are in
     `unit` ("µm", or None where nobody said), and time is in seconds. `content`, if given,
     names exactly these pixels, and spares the caches from reading them to find out.
+    `channels` has a name for each channel, or is empty where they have none.
     """
 
     data: Any
@@ -34,12 +35,13 @@ class Image:
     unit: str | None = None
     origin: Mapping[str, float] = field(default_factory=dict)
     content: Hashable = None
+    channels: tuple[str, ...] = ()
 
     def size(self, axis: str) -> int:
         return int(self.data.shape[self.axes.index(axis)]) if axis in self.axes else 1
 
     @property
-    def channels(self) -> int:
+    def channel_count(self) -> int:
         return self.size("C")
 
     @property
@@ -79,7 +81,7 @@ class Image:
 
     def like(self, data: Any, axes: str | None = None) -> "Image":
         """Another array on this image's grid: by default labels, with no channel axis."""
-        return replace(self, data=data, axes=axes or self.label_axes, content=None)
+        return replace(self, data=data, axes=axes or self.label_axes, content=None, channels=())
 
     def to_grid(self, points: np.ndarray) -> np.ndarray:
         """(n, label axes) coordinates as (n, 4) coordinates along T, Z, Y and X."""

@@ -78,7 +78,7 @@ def draw_landscape(
     mark(np.array([found.current]), "o", color="white", mec="black", ms=4, label="model")
     if preview:
         mark(np.array([preview]), "P", color="magenta", mec="white", ms=8, label="preview")
-    names = [weight_name(found.model._parts, weight) for weight in found.weights]
+    names = [weight_name(found.model.spec, weight) for weight in found.weights]
     if view == "surface":  # slanted labels have no room for names
         axes.set_title(f"X: {names[0]}\nY: {names[1]}", parse_math=False, fontsize="small", pad=0)
         names = ["X", "Y"]

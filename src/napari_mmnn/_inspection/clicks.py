@@ -8,8 +8,8 @@ import numpy as np
 from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.tiles import tile_at
 from napari_mmnn._image.view import Image
-from napari_mmnn._model.parts import Parts
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
 
@@ -26,41 +26,41 @@ class Probe(NamedTuple):
     values: dict[str, float]
 
 
-def likeness(parts: Parts, features: np.ndarray) -> np.ndarray:
+def likeness(spec: ModelSpec, features: np.ndarray) -> np.ndarray:
     """(prototypes, n) coincidence, on one scale whatever the first layer's own settings."""
-    plain = parts.network[0].unchecked(similarity="coincidence", strictness=1.0, offsets=None)
+    plain = spec.network[0].unchecked(similarity="coincidence", strictness=1.0, offsets=None)
     return plain.compare(features)
 
 
-def deciders(parts: Parts, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def deciders(spec: ModelSpec, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For each pixel, the most alike prototype of the class it got; -1 if that class has none."""
-    classes = np.array([prototype.class_id for prototype in parts.prototypes])
-    if len(parts.decision.classes) == 1:  # a joining network's output stands for every kind
-        classes = np.where(classes > 0, parts.decision.classes[0], 0)
+    classes = np.array([prototype.class_id for prototype in spec.prototypes])
+    if len(spec.decision.classes) == 1:  # a joining network's output stands for every kind
+        classes = np.where(classes > 0, spec.decision.classes[0], 0)
     eligible = classes[:, None] == labels
-    strongest = np.where(eligible, likeness(parts, features), -np.inf).argmax(axis=0)
+    strongest = np.where(eligible, likeness(spec, features), -np.inf).argmax(axis=0)
     return np.where(eligible.any(axis=0), strongest, -1)
 
 
-def image_sample(parts: Parts, image: Image) -> np.ndarray:
+def image_sample(spec: ModelSpec, image: Image) -> np.ndarray:
     """(features, n) at pixels from all over the image."""
-    return sample_features([FeatureSource(image, parts.features)])
+    return sample_features([FeatureSource(image, spec.features)])
 
 
-def contributions(parts: Parts, sample: np.ndarray) -> list[Contribution]:
+def contributions(spec: ModelSpec, sample: np.ndarray) -> list[Contribution]:
     """For each prototype, the share of the sampled pixels that it decides."""
-    winners = deciders(parts, sample, parts.decision.labels(parts.excess(sample)))
-    shares = np.bincount(winners[winners >= 0], minlength=len(parts.prototypes)) / len(winners)
+    winners = deciders(spec, sample, spec.decision.labels(spec.excess(sample)))
+    shares = np.bincount(winners[winners >= 0], minlength=len(spec.prototypes)) / len(winners)
 
-    classes = np.array([prototype.class_id for prototype in parts.prototypes])
-    distance = 1 - likeness(parts, parts.network[0].weights.T.astype(np.float32))
+    classes = np.array([prototype.class_id for prototype in spec.prototypes])
+    distance = 1 - likeness(spec, spec.network[0].weights.T.astype(np.float32))
     np.fill_diagonal(distance, np.inf)
     same = classes == classes[:, None]
     to_rivals, to_own = (
         np.where(same, np.inf, distance),
         np.where(same, distance, np.inf).min(axis=1),
     )
-    far = np.percentile(1 - likeness(parts, sample), 95)
+    far = np.percentile(1 - likeness(spec, sample), 95)
     suspect = to_rivals.min(axis=1) < np.minimum(0.5 * to_own, 0.3 * far) + 1e-4
     return [
         Contribution(float(share), int(rivals.argmin()) if flagged else None)
@@ -70,7 +70,7 @@ def contributions(parts: Parts, sample: np.ndarray) -> list[Contribution]:
 
 def probe(predictor: Predictor, pixel: Sequence[int]) -> Probe:
     """Every neuron's value at a pixel along T, Z, Y and X."""
-    parts = predictor.parts
+    spec = predictor.spec
     features = predictor.source.at(np.array([pixel]))[:, :, 0, 0]
     box = tile_at(
         pixel, predictor.tile if predictor.source.keep else (1, 1, 1, 1), predictor.image.grid
@@ -80,10 +80,8 @@ def probe(predictor: Predictor, pixel: Sequence[int]) -> Probe:
     ]
     values = {
         name: float(value)
-        for layer, output in zip(
-            parts.network, layers.outputs(parts.network, features), strict=True
-        )
+        for layer, output in zip(spec.network, layers.outputs(spec.network, features), strict=True)
         for name, value in zip(layer.names, output[:, 0], strict=True)
     }
-    decider = int(deciders(parts, features, label[None])[0]) if parts.prototypes else -1
+    decider = int(deciders(spec, features, label[None])[0]) if spec.prototypes else -1
     return Probe(int(label), decider if decider >= 0 else None, values)

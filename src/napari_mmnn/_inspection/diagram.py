@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.spec import ModelSpec
 
 POSITIVE, NEGATIVE = "#2f7fe0", "#e0362f"
 PROTOTYPE, COUNTER = "#00e5e5", "#ff2a2a"
@@ -17,7 +17,7 @@ _MOST_NAMES = 16
 
 
 def draw_network(
-    figure: Figure, parts: Parts, colours: Mapping[int, str] | None = None
+    figure: Figure, spec: ModelSpec, colours: Mapping[int, str] | None = None
 ) -> tuple[Any, dict[str, tuple[float, float]]]:
     """Returns the axes, and each neuron's place in them."""
     axes = figure.add_subplot()
@@ -28,15 +28,15 @@ def draw_network(
                 1 - (np.arange(len(layer.names)) + 0.5) / len(layer.names),
             ]
         )
-        for depth, layer in enumerate(parts.network)
+        for depth, layer in enumerate(spec.network)
     ]
-    for depth, layer in enumerate(parts.network):
+    for depth, layer in enumerate(spec.network):
         if depth:
             axes.add_collection(
                 _edges(layer.weights * (layer.scales > 0), columns[depth - 1], columns[depth])
             )
         known = {0: COUNTER, **(colours or {})}
-        fills = [known.get(p.class_id, PROTOTYPE) for p in parts.prototypes if not depth]
+        fills = [known.get(p.class_id, PROTOTYPE) for p in spec.prototypes if not depth]
         size = float(np.clip(1200 / len(layer.names), 14, 150))
         axes.scatter(
             columns[depth][:, 0],
@@ -53,9 +53,9 @@ def draw_network(
         )
     for depth, side in {0: -1, len(columns) - 1: 1}.items():
         if len(columns[depth]) <= _MOST_NAMES:
-            for name, place in zip(parts.network[depth].names, columns[depth], strict=True):
+            for name, place in zip(spec.network[depth].names, columns[depth], strict=True):
                 axes.annotate(
-                    _short(parts.title(name)),
+                    _short(spec.title(name)),
                     place,
                     (9 * side, 0),
                     textcoords="offset points",
@@ -66,7 +66,7 @@ def draw_network(
                 )
     axes.set(xlim=(-0.15, len(columns) - 0.85), ylim=(-0.02, 1))
     axes.set_axis_off()
-    names = [name for layer in parts.network for name in layer.names]
+    names = [name for layer in spec.network for name in layer.names]
     return axes, dict(zip(names, map(tuple, np.vstack(columns)), strict=True))
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._model.model import Model
-from napari_mmnn._model.parts import Parts, with_cut
+from napari_mmnn._model.spec import ModelSpec, with_cut
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.example import Example
-from napari_mmnn._training.presets import labelled_sample
-from napari_mmnn._training.problem import Problem, Sample
+from napari_mmnn._training.paper.presets import labelled_sample
+from napari_mmnn._training.paper.problem import Problem, Sample
+from napari_mmnn._training.paper.thresholds import best_cut, best_cuts
 from napari_mmnn._training.settings import Settings
-from napari_mmnn._training.thresholds import best_cut, best_cuts
 
 Weight = tuple[int, int, int]
 """Layer, neuron and input, each counted from 0."""
@@ -55,10 +55,10 @@ class Landscape:
 
     def model_at(self, x: float, y: float) -> tuple[Model, float]:
         """The model with those two weights and its best threshold, and its balanced accuracy."""
-        network = self.model._parts.network
+        network = self.model.spec.network
         for weight, value in zip(self.weights, (x, y), strict=True):
             network = _with_weight(network, weight, value)
-        decision = self.model._parts.decision
+        decision = self.model.spec.decision
         evidence = decision.orientation * layers.evidence(network, self.sample.x)
         cut = best_cut(
             evidence, self.sample.truth, self.sample.balanced_weights(), may_invert=False
@@ -66,27 +66,27 @@ class Landscape:
         network, threshold = with_cut(
             tuple(layer.changed() for layer in network), decision.orientation * cut.cut
         )
-        return self.model._with(
-            network=network, decision=decision.changed(threshold=threshold)
+        return Model(
+            self.model.spec.changed(network=network, decision=decision.changed(threshold=threshold))
         ), cut.accuracy
 
 
-def weight_name(parts: Parts, weight: Weight) -> str:
+def weight_name(spec: ModelSpec, weight: Weight) -> str:
     layer, neuron, link = weight
-    source = parts.network[layer - 1].names[link] if layer else f"feature {link + 1}"
-    return f"{parts.title(source)} → {parts.title(parts.network[layer].names[neuron])}"
+    source = spec.network[layer - 1].names[link] if layer else f"feature {link + 1}"
+    return f"{spec.title(source)} → {spec.title(spec.network[layer].names[neuron])}"
 
 
-def default_weights(parts: Parts) -> tuple[Weight, Weight]:
+def default_weights(spec: ModelSpec) -> tuple[Weight, Weight]:
     """The first output's greatest and least weights."""
-    last = parts.network[-1]
+    last = spec.network[-1]
     links = np.flatnonzero(last.scales[0])
     if len(links) < 2:
         raise MmnnError(
             "The output has a single weight: add a counter-prototype, or name two weights."
         )
     order = links[np.argsort(last.weights[0, links], kind="stable")]
-    depth = len(parts.network) - 1
+    depth = len(spec.network) - 1
     return (depth, 0, int(order[-1])), (depth, 0, int(order[0]))
 
 
@@ -99,21 +99,21 @@ def landscape(
     progress: Progress | None = None,
 ) -> Landscape:
     """Balanced accuracy at each spot's best threshold, or the objective, on a sample of pixels."""
-    parts = model._parts
-    pair = _checked_pair(parts, weights) if weights else default_weights(parts)
+    spec = model.spec
+    pair = _checked_pair(spec, weights) if weights else default_weights(spec)
     settings = Settings.checked(
-        {k: v for k, v in parts.settings.items() if k in ("gold_ids", "objective")}
+        {k: v for k, v in spec.settings.items() if k in ("gold_ids", "objective")}
     )
     annotations = Annotations(examples, settings)
     if len(annotations.classes) < 2:
         raise MmnnError("A landscape needs both sides: add a counter-prototype or a gold standard.")
-    _, sample = labelled_sample(annotations, parts.features, parts.decision.classes)
+    _, sample = labelled_sample(annotations, spec.features, spec.decision.classes)
     each = _PIXELS // len(model.classes)
-    problem = Problem(parts.network, sample.thinned(1, each, each), settings.objective)
+    problem = Problem(spec.network, sample.thinned(1, each, each), settings.objective)
     start = min(pair)[0]
-    x = layers.last_output(parts.network[:start], sample.thinned(1, each, each).x)
-    paths = _paths(parts, problem, pair)
-    seen = np.vstack([[[parts.network[k].weights[n, i] for k, n, i in pair]], *paths])
+    x = layers.last_output(spec.network[:start], sample.thinned(1, each, each).x)
+    paths = _paths(spec, problem, pair)
+    seen = np.vstack([[[spec.network[k].weights[n, i] for k, n, i in pair]], *paths])
     across, down = (
         np.linspace(-limit, limit, size) for limit in np.maximum(1, 1.1 * np.abs(seen).max(axis=0))
     )
@@ -122,11 +122,11 @@ def landscape(
     (inner, outer), (fast, slow) = (pair[::-1], (down, across)) if swap else (pair, (across, down))
 
     def row(value: float) -> np.ndarray:
-        network = _with_weight(parts.network, outer, value)
+        network = _with_weight(spec.network, outer, value)
         z = _sweep(network, start, x, inner, fast)
         if measure == "objective":
             return np.einsum("ksp,kp->s", network[-1].activate(z), problem.signs)
-        evidence = parts.decision.orientation * network[-1].evidence(z)
+        evidence = spec.decision.orientation * network[-1].evidence(z)
         return best_cuts(evidence, problem.truth, problem.shares, may_invert=False)[:, 0]
 
     values = np.array(list(map_on_cores(row, slow.tolist(), progress)))
@@ -164,21 +164,21 @@ def _with_weight(network: Network, weight: Weight, value: float) -> Network:
     return (*network[:depth], network[depth].unchecked(weights=weights), *network[depth + 1 :])
 
 
-def _paths(parts: Parts, problem: Problem, pair: tuple[Weight, Weight]) -> list[np.ndarray]:
+def _paths(spec: ModelSpec, problem: Problem, pair: tuple[Weight, Weight]) -> list[np.ndarray]:
     if any(depth not in problem.trained for depth, _, _ in pair):
         return []
     numbers = problem.with_vector(np.arange(len(problem.vector())))
     columns = [int(numbers[depth].weights[neuron, link]) for depth, neuron, link in pair]
     return [
-        run.weights[:, columns] for run in parts.trajectories if run.weights.shape[1] > max(columns)
+        run.weights[:, columns] for run in spec.trajectories if run.weights.shape[1] > max(columns)
     ]
 
 
-def _checked_pair(parts: Parts, weights: Sequence[Weight]) -> tuple[Weight, Weight]:
+def _checked_pair(spec: ModelSpec, weights: Sequence[Weight]) -> tuple[Weight, Weight]:
     if len(weights) != 2 or weights[0] == weights[1]:
         raise MmnnError("A landscape needs two different weights: choose another.")
     for depth, neuron, link in weights:
-        links = parts.network[depth].scales if 0 <= depth < len(parts.network) else np.empty((0, 0))
+        links = spec.network[depth].scales if 0 <= depth < len(spec.network) else np.empty((0, 0))
         if not (
             0 <= neuron < links.shape[0] and 0 <= link < links.shape[1] and links[neuron, link]
         ):

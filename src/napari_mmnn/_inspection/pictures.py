@@ -23,9 +23,9 @@ _MOST_PER_LAYER = 48
 
 
 def draw_neurons(figure: Figure, model: Model, image: Image) -> None:
-    predictor, box = Predictor(model._parts, image), _middle(image)
+    predictor, box = Predictor(model.spec, image), _middle(image)
     pictures: dict[str, np.ndarray] = {}
-    for depth, layer in enumerate(model._parts.network):
+    for depth, layer in enumerate(model.spec.network):
         names = layer.names[:_MOST_PER_LAYER]
         work = partial(Predictor.neurons, layer=depth, which=slice(len(names)))
         pictures |= dict(
@@ -42,17 +42,17 @@ def draw_neurons(figure: Figure, model: Model, image: Image) -> None:
         else:
             shown = axes.imshow(picture, "gray")
         figure.colorbar(shown, shrink=0.7).ax.tick_params(labelsize="x-small")
-        axes.set_title(model._parts.title(name), fontsize="small", parse_math=False)
+        axes.set_title(model.spec.title(name), fontsize="small", parse_math=False)
         axes.set_axis_off()
 
 
 def draw_errors(figure: Figure, model: Model, example: Example) -> None:
-    gold_ids = model._parts.settings.get("gold_ids", "auto")
+    gold_ids = model.spec.settings.get("gold_ids", "auto")
     scores = score_on_gold(model, [example], gold_ids)
     if scores is None:
         raise MmnnError("An error map needs a gold standard with two classes or more: give one.")
-    image, box = example._view, _middle(example._view)
-    predicted = Predictor(model._parts, image).region(Predictor.labels, np.uint16, 1, box)[0, 0, 0]
+    image, box = example.view, _middle(example.view)
+    predicted = Predictor(model.spec, image).region(Predictor.labels, np.uint16, 1, box)[0, 0, 0]
     errors = error_map(
         predicted, Gold([example], gold_ids).classes_in(0, box)[0, 0], len(model.classes) == 2
     )

@@ -54,13 +54,13 @@ def plot(
     examples = [] if example is None else as_examples(example)
     figure = Figure((6.4, 5), layout="constrained")
     if kind == "network":
-        diagram.draw_network(figure, model._parts)
+        diagram.draw_network(figure, model.spec)
     elif kind == "curve":
         if not model.trajectories:
             raise MmnnError("This model was not trained in steps: give it a gold standard first.")
         charts.draw_curves(figure, [run.accuracy for run in model.trajectories])
     elif kind == "neurons":
-        pictures.draw_neurons(figure, model, examples[0]._view)
+        pictures.draw_neurons(figure, model, examples[0].view)
     elif kind == "errors":
         pictures.draw_errors(figure, model, examples[0])
     else:

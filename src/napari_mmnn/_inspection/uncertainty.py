@@ -7,16 +7,16 @@ from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.tiles import Progress, corner_of, map_on_cores
 from napari_mmnn._image.view import Box
 from napari_mmnn._model.decision import leads
-from napari_mmnn._model.parts import Parts
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
 
 _PATCH = 3.0  # σ in pixels: an unsure patch outweighs the thin unsure rim that every object has
 _ELBOW_ROOM = 8
 
 
-def typical_lead(parts: Parts, sample: np.ndarray) -> float:
+def typical_lead(spec: ModelSpec, sample: np.ndarray) -> float:
     """A sure pixel's lead. Outputs have no common scale, so uncertainty is relative to it."""
-    return max(float(np.percentile(leads(parts.excess(sample)).max(axis=0), 75)), 1e-30)
+    return max(float(np.percentile(leads(spec.excess(sample)).max(axis=0), 75)), 1e-30)
 
 
 def uncertainty(predictor: Predictor, box: Box, lead: float) -> np.ndarray:

@@ -14,16 +14,16 @@ import numpy as np
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import AXES, Image, as_image, guess_axes
 from napari_mmnn._io.masks import as_mask
-from napari_mmnn._io.stored import MICROMETRES, SECONDS, Stored, reading
+from napari_mmnn._io.readers.stored import MICROMETRES, SECONDS, Stored, reading
 
 # Each module has `scene_names` and `read_scene`, and is imported only when its format is met.
 READERS = {
-    **dict.fromkeys([".tif", ".tiff", ".btf", ".tf8"], "read_tiff"),
-    **dict.fromkeys([".png", ".jpg", ".jpeg"], "read_picture"),
-    ".zarr": "read_zarr",
-    ".czi": "read_czi",
-    ".nd2": "read_nd2",
-    ".lif": "read_lif",
+    **dict.fromkeys([".tif", ".tiff", ".btf", ".tf8"], "tiff"),
+    **dict.fromkeys([".png", ".jpg", ".jpeg"], "picture"),
+    ".zarr": "zarr",
+    ".czi": "czi",
+    ".nd2": "nd2",
+    ".lif": "lif",
 }
 FROM_EXTRA = {".czi", ".nd2", ".lif"}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -110,7 +110,7 @@ def _reader(path: Path) -> ModuleType:
             "give a TIFF, PNG, JPEG, OME-Zarr, CZI, ND2 or LIF file."
         )
     try:
-        return import_module(f"{__package__}.{READERS[suffix]}")
+        return import_module(f"{__package__}.readers.{READERS[suffix]}")
     except ImportError as error:
         if suffix not in FROM_EXTRA:
             raise

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.stored import MICROMETRES
+from napari_mmnn._io.readers.stored import MICROMETRES
 
 PIXELS = ("px", "pix", "pixel", "pixels")
 FIJI_COLUMNS = {"area", "mean", "xm", "slice", "ch", "counter"}

@@ -9,8 +9,8 @@ import numpy as np
 from napari_mmnn._atomic import write_text
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
+from napari_mmnn._io.delimited import Sheet, decimal_marks, parse_number, read_sheet
 from napari_mmnn._io.point_columns import Column, axis_columns, column_names, is_header
-from napari_mmnn._io.sheets import Sheet, decimal_marks, parse_number, read_sheet
 
 LARGEST_CLASS = 65535
 SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|min|max):?", re.I)

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from napari_mmnn._atomic import write_text
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._schema import first_problem
 
 FORMAT = "napari-mmnn model"
@@ -18,22 +18,22 @@ VERSION = 1
 MAX_BYTES = 256 * 2**20
 
 
-def save_parts(parts: Parts, path: str | PathLike[str]) -> None:
-    write_text(path, readable_json(to_document(parts)))
+def save_spec(spec: ModelSpec, path: str | PathLike[str]) -> None:
+    write_text(path, readable_json(to_document(spec)))
 
 
-def load_parts(path: str | PathLike[str]) -> Parts:
+def load_spec(path: str | PathLike[str]) -> ModelSpec:
     return from_document(read_json(Path(path), "model"), str(path))
 
 
-def to_document(parts: Parts) -> dict[str, Any]:
-    return {"format": FORMAT, "version": VERSION, **parts.model_dump(mode="json")}
+def to_document(spec: ModelSpec) -> dict[str, Any]:
+    return {"format": FORMAT, "version": VERSION, **spec.model_dump(mode="json")}
 
 
-def from_document(document: Any, name: str) -> Parts:
+def from_document(document: Any, name: str) -> ModelSpec:
     content = versioned_content(document, name, FORMAT, VERSION)
     try:
-        return Parts.model_validate(content)
+        return ModelSpec.model_validate(content)
     except ValidationError as error:
         problem = first_problem(error)
         raise MmnnError(

@@ -10,11 +10,12 @@ import numpy as np
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Spacing, as_image
-from napari_mmnn._model import file, objects
-from napari_mmnn._model.fitness import mismatches
-from napari_mmnn._model.objects import ObjectSettings
-from napari_mmnn._model.parts import Parts, Trajectory
+from napari_mmnn._measure import objects
+from napari_mmnn._measure.objects import ObjectSettings
+from napari_mmnn._model import file
+from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.prediction import Predictor, Responses
+from napari_mmnn._model.spec import ModelSpec, Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,27 +29,27 @@ class Model:
     where the image is lazy.
     """
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
 
     def __repr__(self) -> str:
-        widths = "-".join(str(len(layer.names)) for layer in self._parts.network)
-        return f"<Model {self._parts.settings.get('preset', '')} {widths}, classes {self.classes}>"
+        widths = "-".join(str(len(layer.names)) for layer in self.spec.network)
+        return f"<Model {self.spec.settings.get('preset', '')} {widths}, classes {self.classes}>"
 
     @property
     def classes(self) -> tuple[int, ...]:
         """The ids that `predict` can give, 0 first."""
-        return (0, *self._parts.decision.classes)
+        return (0, *self.spec.decision.classes)
 
     @property
     def weights(self) -> tuple[np.ndarray, ...]:
         """Each layer's (neurons, inputs) weights, read-only."""
-        return tuple(layer.weights for layer in self._parts.network)
+        return tuple(layer.weights for layer in self.spec.network)
 
     @property
     def trajectories(self) -> tuple[Trajectory, ...]:
         """One for each start of the optimiser, each with `weights`, `objective` and `accuracy`."""
-        return self._parts.trajectories
+        return self.spec.trajectories
 
     @property
     def threshold(self) -> float:
@@ -56,16 +57,16 @@ class Model:
 
         Where the first layer is thresholded, as in the logical network, it is that threshold.
         """
-        first = self._parts.first_threshold
-        return self._parts.decision.threshold if first is None else first
+        first = self.spec.first_threshold
+        return self.spec.decision.threshold if first is None else first
 
     def with_threshold(self, threshold: float) -> "Model":
         """A copy with another threshold, and no retraining."""
-        first, *rest = self._parts.network
-        if self._parts.first_threshold is not None:
+        first, *rest = self.spec.network
+        if self.spec.first_threshold is not None:
             first = first.changed(offsets=np.full(len(first.names), -threshold))
             return self._with(network=(first, *rest))
-        return self._with(decision=self._parts.decision.changed(threshold=threshold))
+        return self._with(decision=self.spec.decision.changed(threshold=threshold))
 
     def with_objects(self, **settings: Any) -> "Model":
         """A copy that `measure` and batch runs turn into objects with these settings.
@@ -84,7 +85,7 @@ class Model:
     ) -> Any:
         """The class id of each pixel: uint8, or uint16 for ids over 255."""
         predictor = self._predictor(image, axes, spacing)
-        return predictor.result(Predictor.labels, self._parts.decision.ids.dtype, None, progress)
+        return predictor.result(Predictor.labels, self.spec.decision.ids.dtype, None, progress)
 
     def scores(self, image: Any, axes: str | None = None, *, spacing: Spacing = None) -> Any:
         """float32 (len(classes), ...): each class's lead over its strongest rival.
@@ -113,26 +114,26 @@ class Model:
         labels = np.asarray(self.predict(view) if labels is None else labels)
         if labels.shape != view.label_shape or labels.dtype.kind not in "bui" or labels.min() < 0:
             raise MmnnError(f"The labels must be class ids of shape {view.label_shape}.")
-        settings = self._parts.objects or ObjectSettings()
-        return objects.find_objects(labels, view, settings, self._parts.class_name)
+        settings = self.spec.objects or ObjectSettings()
+        return objects.find_objects(labels, view, settings, self.spec.class_name)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON; by convention the name ends in ``.mmnn.json``."""
-        file.save_parts(self._parts, path)
+        file.save_spec(self.spec, path)
 
     def _predictor(
         self, image: Any, axes: str | None, spacing: Spacing, keep: bool | None = None
     ) -> Predictor:
         view = as_image(image, axes, spacing)
-        predictor = Predictor(self._parts, view, keep)
-        for message in mismatches(self._parts, view, read_values=not view.lazy):
+        predictor = Predictor(self.spec, view, keep)
+        for message in mismatches(self.spec, view, read_values=not view.lazy):
             warnings.warn(message, MmnnWarning, stacklevel=3)
         return predictor
 
     def _with(self, **values: Any) -> "Model":
-        return Model(self._parts.changed(**values))
+        return Model(self.spec.changed(**values))
 
 
 def load(path: str | PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote, with this release or an earlier one."""
-    return Model(file.load_parts(path))
+    return Model(file.load_spec(path))

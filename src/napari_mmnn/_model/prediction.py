@@ -19,9 +19,9 @@ from napari_mmnn._image.tiles import (
     within,
 )
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
+from napari_mmnn._model.compatibility import check_channels
 from napari_mmnn._model.decision import leads
-from napari_mmnn._model.fitness import check_channels
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
 Work = Callable[["Predictor", Box], np.ndarray]
@@ -31,34 +31,34 @@ Work = Callable[["Predictor", Box], np.ndarray]
 class Predictor:
     """One model on one image. Its results for a pixel do not depend on the tiles."""
 
-    def __init__(self, parts: Parts, image: Image, keep: bool | None = None) -> None:
-        check_channels(parts, image)
-        self.parts, self.image = parts, image
-        self.source = FeatureSource(image, parts.features, keep)
-        self.tile = parts.features.tile
+    def __init__(self, spec: ModelSpec, image: Image, keep: bool | None = None) -> None:
+        check_channels(spec, image)
+        self.spec, self.image = spec, image
+        self.source = FeatureSource(image, spec.features, keep)
+        self.tile = spec.features.tile
 
     def excess(self, box: Box) -> np.ndarray:
-        first, features = self.source.mapped(box, self.parts.network[0].compare)
-        excess = self._as_image(self.parts.excess_after(first), box)
-        return self._core(self.parts.features.smooth(excess, features), box)
+        first, features = self.source.mapped(box, self.spec.network[0].compare)
+        excess = self._as_image(self.spec.excess_after(first), box)
+        return self._core(self.spec.features.smooth(excess, features), box)
 
     def labels(self, box: Box) -> np.ndarray:
-        return self.parts.decision.labels(self.excess(box))[None]
+        return self.spec.decision.labels(self.excess(box))[None]
 
     def scores(self, box: Box) -> np.ndarray:
         return leads(self.excess(box))
 
     def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
-        network = self.parts.network[: layer + 1]
+        network = self.spec.network[: layer + 1]
         first, _ = self.source.mapped(box, network[0].compare)
         values = network[-1].activate(layers.last_comparison(network, first)[which])
         return self._core(self._as_image(values, box), box)
 
     def _as_image(self, values: np.ndarray, box: Box) -> np.ndarray:
-        return values.reshape(-1, *shape_of(grown(box, self.parts.features.margin))[1:])
+        return values.reshape(-1, *shape_of(grown(box, self.spec.features.margin))[1:])
 
     def _core(self, values: np.ndarray, box: Box) -> np.ndarray:
-        return values[(slice(None), *within(box, grown(box, self.parts.features.margin))[1:])]
+        return values[(slice(None), *within(box, grown(box, self.spec.features.margin))[1:])]
 
     def result(
         self, work: Work, dtype: Any, channels: int | None = None, progress: Progress | None = None
@@ -97,7 +97,7 @@ class Predictor:
 
     def loaded(self, region: Box) -> "Predictor":
         """A predictor for `region` alone, which reads it once and not again for every tile."""
-        recipe, local = self.parts.features, copy(self)
+        recipe, local = self.spec.features, copy(self)
         local.source = copy(self.source)
         local.source.image = in_memory(
             self.image, grown(grown(region, recipe.margin), recipe.reach)
@@ -137,13 +137,13 @@ class Responses(Mapping[str, Any]):
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
-        self._places = neuron_places(predictor.parts.network)
+        self._places = neuron_places(predictor.spec.network)
         self._latest: tuple[int, np.ndarray] | None = None
 
     def __getitem__(self, name: str) -> Any:
         layer, index = self._places[name]
         predictor = self._predictor
-        width = len(predictor.parts.network[layer].names)
+        width = len(predictor.spec.network[layer].names)
         if predictor.image.lazy or width * np.prod(predictor.image.grid) > 2**26:
             work = partial(Predictor.neurons, layer=layer, which=slice(index, index + 1))
             return predictor.result(work, np.float32)

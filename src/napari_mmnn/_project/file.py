@@ -15,9 +15,9 @@ from pydantic import ValidationError
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image, as_image, rearrange
+from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model import file as model_file
 from napari_mmnn._model.model import Model
-from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._project.project import ClassStyle, Project, Sheet, Unpainted
 from napari_mmnn._project.sources import Source, joined_data
 from napari_mmnn._schema import Numbers, Schema, first_problem
@@ -81,7 +81,7 @@ def save_project(
         archive.writestr("project.json", model_file.readable_json(document))
         if project.model:
             archive.writestr(
-                "model.json", model_file.readable_json(model_file.to_document(project.model._parts))
+                "model.json", model_file.readable_json(model_file.to_document(project.model.spec))
             )
         for index, sheet in enumerate(project.sheets):
             image = sheet.image

@@ -10,8 +10,8 @@ from pydantic import Field
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import overlap, shape_of, within
 from napari_mmnn._image.view import GRID_AXES, Image
+from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.model import Model
-from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._project.sources import Source
 from napari_mmnn._schema import Schema
 from napari_mmnn._training.example import Example
@@ -125,9 +125,9 @@ class Project:
     def finished(self, model: Model) -> Model:
         """`model` with what needs no training: names, object settings and a chosen threshold."""
         names = {k: style.name for k, style in self.classes.items() if k in model.classes}
-        kinds = sorted({prototype.class_id for prototype in model._parts.prototypes} - {0})
-        if model._parts.settings.get("preset") in JOINING and self.classes.keys() >= set(kinds):
+        kinds = sorted({prototype.class_id for prototype in model.spec.prototypes} - {0})
+        if model.spec.settings.get("preset") in JOINING and self.classes.keys() >= set(kinds):
             names = {1: " or ".join(self.classes[k].name for k in kinds)}
-        model = model._with(class_names=names, objects=self.objects)
+        model = Model(model.spec.changed(class_names=names, objects=self.objects))
         threshold = self.settings.threshold
         return model if threshold is None else model.with_threshold(threshold)

@@ -45,7 +45,7 @@ class Source(Schema):
         image = read_image(self.path, axes=self.axes, scene=self.scene)
         if self.channel is None:
             return image
-        if "C" not in image.axes or not 0 <= self.channel < image.channels:
+        if "C" not in image.axes or not 0 <= self.channel < image.channel_count:
             raise MmnnError(
                 f"{self.path} has no channel {self.channel}: restore the original file."
             )
@@ -59,7 +59,7 @@ def joined_data(sources: Sequence[Source], axes: str) -> Any:
     if len(images) == 1 and axes == "C" + images[0].label_axes != images[0].axes:
         at = images[0].axes.find("C")  # the file's channels were split into layers
         arrays = (
-            [one_channel(arrays[0], at, c) for c in range(images[0].channels)]
+            [one_channel(arrays[0], at, c) for c in range(images[0].channel_count)]
             if at >= 0
             else arrays
         )
@@ -91,9 +91,11 @@ def identify(path: str, data: Any, axes: str | None = None) -> Identity | None:
                     axes=whole.axes,
                 )
                 if _same(whole.data, data):
-                    return Identity(source, whole.axes, whole.spacing, whole.unit, whole.channels)
+                    return Identity(
+                        source, whole.axes, whole.spacing, whole.unit, whole.channel_count
+                    )
                 for channel in range(
-                    whole.channels if whole.label_shape == tuple(data.shape) else 0
+                    whole.channel_count if whole.label_shape == tuple(data.shape) else 0
                 ):
                     if "C" in whole.axes and _same(
                         one_channel(whole.data, whole.axes.index("C"), channel), data
@@ -103,7 +105,7 @@ def identify(path: str, data: Any, axes: str | None = None) -> Identity | None:
                             whole.label_axes,
                             whole.spacing,
                             whole.unit,
-                            whole.channels,
+                            whole.channel_count,
                         )
     return None
 

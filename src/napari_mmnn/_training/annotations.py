@@ -10,7 +10,7 @@ from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._features.survey import Survey
 from napari_mmnn._image.tiles import with_content
-from napari_mmnn._model.parts import Prototype
+from napari_mmnn._model.spec import Prototype
 from napari_mmnn._network.layers import MAX_NEURONS, as_real
 from napari_mmnn._training.example import Example, clicked_pixels
 from napari_mmnn._training.gold import Gold, Pixels, joined
@@ -28,7 +28,7 @@ class Annotations:
 
     def __init__(self, examples: Sequence[Example], settings: Settings, keep: bool = False) -> None:
         self.examples, self.settings = examples, settings
-        self.images = [with_content(example._view) for example in examples]
+        self.images = [with_content(example.view) for example in examples]
         self.rng = np.random.default_rng(settings.seed)
         self.clicks = joined(
             [

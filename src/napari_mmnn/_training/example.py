@@ -39,13 +39,13 @@ class Example:
         axes: str | None = None,
         spacing: Spacing = None,
     ) -> None:
-        self._view = as_image(image, axes, spacing)
-        self.image = self._view.data
-        self.axes = self._view.axes
-        self.spacing = dict(self._view.spacing)
-        self.points = _checked_points(points, self._view)
+        self.view = as_image(image, axes, spacing)
+        self.image = self.view.data
+        self.axes = self.view.axes
+        self.spacing = dict(self.view.spacing)
+        self.points = _checked_points(points, self.view)
         self.classes = _checked_classes(classes, len(self.points))
-        self.gold = None if gold is None else _checked_gold(gold, self._view)
+        self.gold = None if gold is None else _checked_gold(gold, self.view)
 
     def __repr__(self) -> str:
         gold = "" if self.gold is None else " and a gold standard"
@@ -54,7 +54,7 @@ class Example:
 
 def clicked_pixels(example: Example) -> np.ndarray:
     """(n, 4) along T, Z, Y and X."""
-    return example._view.to_grid(np.floor(example.points + 0.5).astype(np.int64))
+    return example.view.to_grid(np.floor(example.points + 0.5).astype(np.int64))
 
 
 def _checked_points(points: ArrayLike | None, image: Image) -> np.ndarray:

@@ -6,13 +6,13 @@ from typing import Any
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
-from napari_mmnn._model.fitness import mismatches
+from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.model import Model
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto import build_auto
+from napari_mmnn._training.auto.build import build_auto
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.monitor import Monitor
-from napari_mmnn._training.presets import PresetBuilder
+from napari_mmnn._training.paper.presets import PresetBuilder
 from napari_mmnn._training.settings import Settings, unused_settings, used_settings
 
 
@@ -73,17 +73,17 @@ def train(
         raise MmnnError("A custom architecture needs layers: give at least two.")
     annotations = Annotations(examples, settings, keep)
     if settings.preset == "auto":
-        parts = build_auto(annotations, monitor)
+        spec = build_auto(annotations, monitor)
     else:
-        parts = PresetBuilder(annotations, monitor).build()
+        spec = PresetBuilder(annotations, monitor).build()
     spacing = {axis: step for axis, step in examples[0].spacing.items() if axis != "T"}
-    parts = parts.changed(
+    spec = spec.changed(
         settings=settings.non_default(), spacing=spacing, trajectories=monitor.trajectories()
     )
     for number, other in enumerate(examples[1:], 2):
-        for message in mismatches(parts, other._view, read_values=False):
+        for message in mismatches(spec, other.view, read_values=False):
             warnings.warn(
                 f"Image {number} is unlike the first. {message}", MmnnWarning, stacklevel=3
             )
-    model = Model(parts)
+    model = Model(spec)
     return model if settings.threshold is None else model.with_threshold(settings.threshold)

@@ -44,7 +44,7 @@ class Gold:
         for index, example in enumerate(examples):
             if example.gold is None:
                 continue
-            depth = 16 if example._view.size("Z") > 1 else 1
+            depth = 16 if example.view.size("Z") > 1 else 1
             for box in tiles(annotated_region(example), (1, depth, 256, 256)):
                 block = self._read(index, box)
                 counts = _count(block)
@@ -92,7 +92,7 @@ class Gold:
 
     def _read(self, index: int, box: Box) -> np.ndarray:
         example = self._examples[index]
-        block = example._view.like(example.gold).read(box)[0]
+        block = example.view.like(example.gold).read(box)[0]
         if block.dtype.kind == "f":
             block = np.where(np.isnan(block), -1, block)
             if not (np.isfinite(block) & (block == np.floor(block))).all():
@@ -108,7 +108,7 @@ class Gold:
 
 def annotated_region(example: Example) -> Box:
     """A gold standard that covers a small part of a huge image says so, and spares the search."""
-    return getattr(example.gold, "annotated_region", example._view.whole)
+    return getattr(example.gold, "annotated_region", example.view.whole)
 
 
 def _count(block: np.ndarray) -> Counter[int]:

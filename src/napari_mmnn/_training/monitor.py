@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mmnn._errors import Cancelled
 from napari_mmnn._image.tiles import Progress
-from napari_mmnn._model.parts import Trajectory
+from napari_mmnn._model.spec import Trajectory
 
 _MOST_NUMBERS = 500_000
 

@@ -29,7 +29,7 @@ def score_on_gold(
     """None unless the gold standard has two classes. Of a large one, an even sample of tiles."""
     gold = Gold(examples, gold_ids)
     boxes = gold.annotated_boxes()
-    predictors = [Predictor(model._parts, example._view) for example in examples]
+    predictors = [Predictor(model.spec, example.view) for example in examples]
 
     def count(job: tuple[int, Box]) -> metrics.Confusion:
         predicted = predictors[job[0]].region(Predictor.labels, np.uint16, 1, job[1])[0]
@@ -70,7 +70,7 @@ def _held_back(y: np.ndarray, x: np.ndarray, side: int, phase: int) -> np.ndarra
 
 def _part(example: Example, side: int, phase: int, held: bool) -> Example:
     gold = None if example.gold is None else _Blocks(example, side, phase, held)
-    return Example(example._view, example.points, example.classes, gold)
+    return Example(example.view, example.points, example.classes, gold)
 
 
 class _Blocks:
@@ -78,10 +78,10 @@ class _Blocks:
 
     def __init__(self, example: Example, side: int, phase: int, held: bool) -> None:
         self._gold: Any = example.gold
-        self._axes = example._view.label_axes
+        self._axes = example.view.label_axes
         self.annotated_region = annotated_region(example)
         self._side, self._phase, self._held = side, phase, held
-        self.shape, self.dtype = example._view.label_shape, np.dtype(np.float64)
+        self.shape, self.dtype = example.view.label_shape, np.dtype(np.float64)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         along = dict(zip(self._axes, np.ogrid[index], strict=True))

@@ -46,12 +46,12 @@ class Insights:
         model, sheet = self.session.model, self.bench.sheet
         if not (model and sheet) or self._summarised is model:
             return
-        self._summarised, parts = model, model._parts
+        self._summarised, spec = model, model.spec
 
         def work(_job: Job) -> Summary:
-            sample = clicks.image_sample(parts, sheet.image)
-            evidence = layers.evidence(parts.network, sample)
-            shares = clicks.contributions(parts, sample) if parts.prototypes else []
+            sample = clicks.image_sample(spec, sheet.image)
+            evidence = layers.evidence(spec.network, sample)
+            shares = clicks.contributions(spec, sample) if spec.prototypes else []
             return Summary(shares, (float(evidence.min()), float(evidence.max())))
 
         self._summarising.submit("Summarising", work, partial(self._set, "summary"))
@@ -66,7 +66,7 @@ class Insights:
             self._probing.submit(
                 "Probing",
                 lambda _: clicks.probe(
-                    Predictor(model._parts, sheet.image, keep=True), pixel.tolist()
+                    Predictor(model.spec, sheet.image, keep=True), pixel.tolist()
                 ),
                 self.probed.emit,
             )
@@ -79,11 +79,11 @@ class Insights:
 
         def work(job: Job) -> np.ndarray:
             lead = uncertainty.typical_lead(
-                model._parts, clicks.image_sample(model._parts, sheet.image)
+                model.spec, clicks.image_sample(model.spec, sheet.image)
             )
             clicked = sheet.image.to_grid(np.rint(sheet.points).astype(int))
             return uncertainty.next_click(
-                Predictor(model._parts, sheet.image, keep=True), lead, clicked, job.progress
+                Predictor(model.spec, sheet.image, keep=True), lead, clicked, job.progress
             )
 
         def land(pixel: np.ndarray) -> None:

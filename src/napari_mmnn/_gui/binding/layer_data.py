@@ -90,13 +90,15 @@ def image_layers(
     image: Image, name: str, sources: Sequence[Source], token: str, world: np.ndarray | None = None
 ) -> list[LayerData]:
     """One RGB layer, or a layer for each channel."""
-    rgb = image.axes.endswith("C") and image.channels in (3, 4) and image.dtype == np.uint8
+    rgb = image.axes.endswith("C") and image.channel_count in (3, 4) and image.dtype == np.uint8
     if rgb or "C" not in image.axes:
         arrays = [image.data]
     elif isinstance(image.data, Channels):
         arrays = image.data.arrays
     else:
-        arrays = [one_channel(image.data, image.axes.index("C"), c) for c in range(image.channels)]
+        arrays = [
+            one_channel(image.data, image.axes.index("C"), c) for c in range(image.channel_count)
+        ]
     layers: list[LayerData] = []
     for channel, array in enumerate(arrays):
         tag = {"token": token, "channel": channel, "arriving": True, "axes": image.label_axes}

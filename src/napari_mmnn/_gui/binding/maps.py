@@ -33,15 +33,15 @@ class Map:
 
 
 def available_maps(project: Project, model: Model, sheet: Sheet) -> dict[str, Map]:
-    parts = model._parts
+    spec = model.spec
     colours = {k: style.colour for k, style in project.classes.items() if k in model.classes}
     maps = {
-        SEGMENTATION: Map(Predictor.labels, parts.decision.ids.dtype, colours, {"opacity": 0.45})
+        SEGMENTATION: Map(Predictor.labels, spec.decision.ids.dtype, colours, {"opacity": 0.45})
     }
 
     @cache
     def lead() -> float:
-        return typical_lead(parts, image_sample(parts, sheet.image))
+        return typical_lead(spec, image_sample(spec, sheet.image))
 
     maps[UNCERTAINTY] = Map(
         lambda predictor, box: uncertainty(predictor, box, lead()),
@@ -62,10 +62,10 @@ def available_maps(project: Project, model: Model, sheet: Sheet) -> dict[str, Ma
             {k: colour for k, (_, colour) in ERRORS.items()},
             {"opacity": 1},
         )
-    for name, (depth, index) in neuron_places(parts.network).items():
+    for name, (depth, index) in neuron_places(spec.network).items():
         maps[NEURON + name] = Map(
             partial(Predictor.neurons, layer=depth, which=slice(index, index + 1)),
-            title=f"{parts.title(name)} (neuron)",
+            title=f"{spec.title(name)} (neuron)",
         )
     return maps
 

@@ -21,7 +21,7 @@ from napari_mmnn._gui.binding.workbench import Workbench
 from napari_mmnn._gui.state.lane import Job, Lane, Post
 from napari_mmnn._image.tiles import corner_of, overlap
 from napari_mmnn._image.view import Box
-from napari_mmnn._model.fitness import check_channels, mismatches
+from napari_mmnn._model.compatibility import check_channels, mismatches
 from napari_mmnn._model.prediction import Predictor
 
 _MOST_NEURONS_AT_ONCE = 24
@@ -108,8 +108,8 @@ class Overlays:
                 self.session.origin == "opened" or not sheet.annotated
             )
             try:
-                check_channels(model._parts, sheet.image)
-                self.warning = " ".join(mismatches(model._parts, sheet.image, unseen))
+                check_channels(model.spec, sheet.image)
+                self.warning = " ".join(mismatches(model.spec, sheet.image, unseen))
             except MmnnError as error:
                 model, self.warning = None, str(error)
         if not (model and sheet and active):
@@ -118,7 +118,7 @@ class Overlays:
             self._arrange(None)
             self.changed.emit()
             return
-        image, tile = active.image, model._parts.features.tile
+        image, tile = active.image, model.spec.features.tile
         self._in_view = image.in_view(self.viewer.dims)
         self.windowed = regions.is_huge(sheet.image, image.in_memory)
         region = (
@@ -143,7 +143,7 @@ class Overlays:
         region = self.region
 
         def work(job: Job) -> None:
-            predictor = Predictor(model._parts, sheet.image, keep=True)
+            predictor = Predictor(model.spec, sheet.image, keep=True)
             maps.fill(
                 job,
                 predictor,

@@ -198,7 +198,7 @@ class Plugin:
 
     def _hurry_soon(self) -> None:
         model, sheet = self.session.model, self.bench.sheet
-        small = model and sheet and math.prod(sheet.image.grid) * model._parts.features.size
+        small = model and sheet and math.prod(sheet.image.grid) * model.spec.features.size
         if small and small <= _ONE_FRAME_FEATURES and not (model and model.trajectories):
             self._hurry = True
 

@@ -91,9 +91,7 @@ class Pointer:
         """Go to the pixel that a first-layer neuron stands for, and select its point."""
         model = self.session.model
         prototype = (
-            model._parts.prototypes[index]
-            if model and index < len(model._parts.prototypes)
-            else None
+            model.spec.prototypes[index] if model and index < len(model.spec.prototypes) else None
         )
         if prototype and (owner := self.bench.owner(prototype.example)):
             self.go_to(owner, np.array(prototype.place))

@@ -16,7 +16,7 @@ from napari_mmnn._gui.binding.tags import give_to_user, is_output, set_tag, tag_
 from napari_mmnn._gui.state.lane import Job, Lane
 from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._image.view import GRID_AXES, rearrange
-from napari_mmnn._model import objects
+from napari_mmnn._measure import objects
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._project.project import BACKGROUND_PAINT
 
@@ -61,9 +61,9 @@ class Results:
             raise MmnnError("This series is too long to count in the viewer: count a part of it.")
 
         def work(job: Job) -> tuple[np.ndarray, "pd.DataFrame"]:
-            predictor = Predictor(model._parts, sheet.image)
+            predictor = Predictor(model.spec, sheet.image)
             labels = predictor.filled(
-                Predictor.labels, model._parts.decision.ids.dtype, 1, job.progress
+                Predictor.labels, model.spec.decision.ids.dtype, 1, job.progress
             )[0]
             return model.measure(
                 sheet.image, labels=rearrange(labels, GRID_AXES, sheet.image.label_axes)

@@ -202,7 +202,10 @@ class Workbench:
         painted: set[int] = set()
         for annotated, sheet in found.items():
             if annotated is not self.active:
-                alike = self.sheet is None or sheet.image.channels == self.sheet.image.channels
+                alike = (
+                    self.sheet is None
+                    or sheet.image.channel_count == self.sheet.image.channel_count
+                )
                 self.others += alike and sheet.annotated
                 found[annotated] = replace(sheet, used=alike and self.session.project.pooled)
             ids, one_class = annotated.painted.ids, len(set(sheet.classes.tolist()) - {0}) == 1

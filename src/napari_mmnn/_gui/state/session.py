@@ -162,15 +162,15 @@ class Session:
     def open_model(self, model: Model) -> None:
         """It stays until the annotations or the settings change."""
         self.lane.cancel()
-        parts = model._parts
+        spec = model.spec
         named = {
-            k: default_style(k).changed(name=parts.class_name(k)[:200]) for k in model.classes[1:]
+            k: default_style(k).changed(name=spec.class_name(k)[:200]) for k in model.classes[1:]
         }
         settings = self.project.settings.changed(threshold=None)
         self.project = replace(
             self.project,
             classes={**self.project.classes, **named},
-            objects=parts.objects,
+            objects=spec.objects,
             settings=settings,
         )
         self._land(model, self._key(), "opened")

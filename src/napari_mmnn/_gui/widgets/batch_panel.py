@@ -92,7 +92,7 @@ class BatchPanel(Panel):
         def work(job: Job) -> list[Outcome]:
             jobs = plan([str(source)], target, None, form)
             return run_batch(
-                model._parts,
+                model.spec,
                 jobs,
                 options,
                 lambda index, done, total: job.progress(index * total + done, len(jobs) * total),

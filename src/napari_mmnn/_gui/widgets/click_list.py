@@ -10,11 +10,11 @@ from napari_mmnn._gui.binding.points import COUNTER_COLOUR
 from napari_mmnn._gui.state.session import default_style
 from napari_mmnn._gui.widgets.common import Panel, explain, swatch, text
 from napari_mmnn._inspection.clicks import Contribution
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.spec import ModelSpec
 
 
-def prototype_title(parts: Parts, index: int) -> str:
-    return parts.title(parts.network[0].names[index])
+def prototype_title(spec: ModelSpec, index: int) -> str:
+    return spec.title(spec.network[0].names[index])
 
 
 class ClickList(Panel):
@@ -38,27 +38,27 @@ class ClickList(Panel):
         model, found = self.session.model, self.plugin.insights.summary.contributions
         if model and not found:
             return  # the old rows stay for the moment that the new ones take
-        rows = self._rows(model._parts, found) if model else []
+        rows = self._rows(model.spec, found) if model else []
         if rows != self._shown:
             self._shown = rows
             self.list.clear()
             for line, colour in rows:
                 self.list.addItem(QListWidgetItem(swatch(colour), line))
 
-    def _rows(self, parts: Parts, found: Sequence[Contribution]) -> list[tuple[str, str]]:
+    def _rows(self, spec: ModelSpec, found: Sequence[Contribution]) -> list[tuple[str, str]]:
         rows, painted = [], 0.0
         for index, (prototype, (share, rival)) in enumerate(
-            zip(parts.prototypes, found, strict=True)
+            zip(spec.prototypes, found, strict=True)
         ):
             if prototype.click is None:
                 painted += share
                 continue
-            line = f"{100 * share:.1f} %  {prototype_title(parts, index)}"
+            line = f"{100 * share:.1f} %  {prototype_title(spec, index)}"
             owner = self.bench.owner(prototype.example)
             if owner and owner is not self.bench.active:
                 line += f" on {owner.image.layer.name}"
             if rival is not None:
-                line = f"⚠ {line} looks like {prototype_title(parts, rival)}"
+                line = f"⚠ {line} looks like {prototype_title(spec, rival)}"
             class_id = prototype.class_id
             style = self.session.project.classes.get(class_id) or default_style(class_id)
             rows.append((line, style.colour if class_id else COUNTER_COLOUR))

@@ -57,8 +57,8 @@ class InspectTab(Panel):
         classes = self.session.project.classes
         colours = {k: style.colour for k, style in classes.items()}
         self.diagram.show_plot(
-            (model and id(model._parts.network[-1]), self.session.unvaried_model, repr(classes)),
-            partial(draw_network, parts=model._parts, colours=colours) if model else None,
+            (model and id(model.spec.network[-1]), self.session.unvaried_model, repr(classes)),
+            partial(draw_network, spec=model.spec, colours=colours) if model else None,
         )
         require(reason, self.all, self.save)
         shown = any(name.startswith(NEURON) for name in self.plugin.overlays.layers)
@@ -78,8 +78,8 @@ class InspectTab(Panel):
             if other.startswith(NEURON) and not self.plugin.viewer.canvas.grid.enabled:
                 layer.visible = False
         overlays.show(NEURON + name)
-        if name in model._parts.network[0].names:
-            self.plugin.pointer.show_prototype(model._parts.network[0].names.index(name))
+        if name in model.spec.network[0].names:
+            self.plugin.pointer.show_prototype(model.spec.network[0].names.index(name))
 
     def _on_click(self, event: Any) -> None:
         axes, places = self.diagram.drawn
@@ -111,15 +111,15 @@ class InspectTab(Panel):
     def _show_probe(self, found: Probe) -> None:
         if not (model := self.session.model):
             return
-        parts = model._parts
+        spec = model.spec
         because = (
             "no prototype is near enough"
             if found.decider is None
-            else f"decided by {prototype_title(parts, found.decider)}"
+            else f"decided by {prototype_title(spec, found.decider)}"
         )
-        side = "above" if parts.decision.orientation > 0 else "below"
+        side = "above" if spec.decision.orientation > 0 else "below"
         values = list(found.values.items())
-        first = len(parts.network[0].names)
+        first = len(spec.network[0].names)
         if first > _MOST_PROBED:  # the strongest prototypes, then the layers above
             values = (
                 sorted(values[:first], key=lambda item: -item[1])[:_MOST_PROBED] + values[first:]
@@ -127,9 +127,9 @@ class InspectTab(Panel):
         self.probe.setText(
             "\n".join(
                 [
-                    f"{parts.class_name(found.label)}: {because}",
-                    *(f"{value:+.3f}  {parts.title(name)}" for name, value in values),
-                    f"An object needs an output {side} {parts.decision.threshold:+.3f}.",
+                    f"{spec.class_name(found.label)}: {because}",
+                    *(f"{value:+.3f}  {spec.title(name)}" for name, value in values),
+                    f"An object needs an output {side} {spec.decision.threshold:+.3f}.",
                 ]
             )
         )

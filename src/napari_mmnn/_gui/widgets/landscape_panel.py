@@ -56,7 +56,7 @@ class LandscapePanel(Panel):
             self.back,
         )
         require("" if found else "Press 'Map' first.", self.save)
-        names = self.session.model._parts.class_names if self.session.model else {}
+        names = self.session.model.spec.class_names if self.session.model else {}
         spot = self._spot if self.session.origin == "preview" else None
         view = self.view.value
         self.canvas.show_plot(
@@ -65,18 +65,18 @@ class LandscapePanel(Panel):
         )
         if model and (model, names) != self._listed:
             kept = [box.value for box in self.axes] if model is self._listed[0] else None
-            self._listed, parts = (model, names), model._parts.changed(class_names=names)
+            self._listed, spec = (model, names), model.spec.changed(class_names=names)
             weights: list[Weight] = [
                 (depth, neuron, link)
-                for depth in reversed(range(len(parts.network)))
-                for neuron, link in np.argwhere(parts.network[depth].scales)[:_MOST_LISTED].tolist()
+                for depth in reversed(range(len(spec.network)))
+                for neuron, link in np.argwhere(spec.network[depth].scales)[:_MOST_LISTED].tolist()
             ][:_MOST_LISTED]
             try:
-                usual = default_weights(parts)
+                usual = default_weights(spec)
             except MmnnError:
                 usual = weights[0], weights[1]
             for box, weight in zip(self.axes, kept or usual, strict=True):
-                box.show_items([(weight_name(parts, w), w) for w in weights], weight)
+                box.show_items([(weight_name(spec, w), w) for w in weights], weight)
 
     def _map(self) -> None:
         self.plugin.insights.map_landscape(
@@ -96,5 +96,5 @@ class LandscapePanel(Panel):
 def _draw(
     figure: Any, found: Landscape, view: View, spot: tuple[float, float] | None, names: Any
 ) -> Any:
-    named = replace(found, model=found.model._with(class_names=names))
+    named = replace(found, model=type(found.model)(found.model.spec.changed(class_names=names)))
     return draw_landscape(figure, named, view, spot)

@@ -10,7 +10,7 @@ from napari_mmnn._gui.widgets.common import Panel, heading, require, text
 from napari_mmnn._gui.widgets.dialogs import ask_to_save
 from napari_mmnn._gui.widgets.form import Form
 from napari_mmnn._io.tables import write_table
-from napari_mmnn._model.objects import ObjectSettings
+from napari_mmnn._measure.objects import ObjectSettings
 
 _LABELS = {
     "min_size": "Smallest (pixels)",

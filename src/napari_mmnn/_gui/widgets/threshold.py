@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from napari_mmnn._gui.binding.plugin import Plugin
 from napari_mmnn._gui.widgets.common import Panel, explain, require, text
-from napari_mmnn._model.parts import cut_of
+from napari_mmnn._model.spec import cut_of
 
 _STEPS = 400
 _WIDEST_LOGIT = 12.0
@@ -42,9 +42,7 @@ class ThresholdPanel(Panel):
             self.slider.blockSignals(True)
             self.slider.setValue(
                 round(
-                    _STEPS
-                    * (cut_of(model._parts.network[-1], model.threshold) - low)
-                    / (high - low)
+                    _STEPS * (cut_of(model.spec.network[-1], model.threshold) - low) / (high - low)
                 )
             )
             self.slider.blockSignals(False)
@@ -52,10 +50,10 @@ class ThresholdPanel(Panel):
     def _range(self) -> tuple[float, float]:
         """On the scale of the evidence, where a steep sigmoid's tails are spread out."""
         model = self.session.model
-        if model and model._parts.first_threshold is not None:
+        if model and model.spec.first_threshold is not None:
             return 0, 1
         low, high = self.plugin.insights.summary.evidence or (-1, 1)
-        if model and model._parts.network[-1].activation == "sigmoid":
+        if model and model.spec.network[-1].activation == "sigmoid":
             low, high = max(min(low, 0), -_WIDEST_LOGIT), min(max(high, 0), _WIDEST_LOGIT)
         return (low, high) if high > low else (low - 1, high + 1)
 
@@ -63,5 +61,5 @@ class ThresholdPanel(Panel):
         if model := self.session.model:
             low, high = self._range()
             cut = low + (high - low) * position / _STEPS
-            sigmoid = model._parts.network[-1].activation == "sigmoid"
+            sigmoid = model.spec.network[-1].activation == "sigmoid"
             self.session.change_settings(threshold=float(expit(cut)) if sigmoid else cut)

@@ -104,7 +104,7 @@ class TrainTab(Panel):
             [(name, name) for name in (*get_args(Preset), "custom")], settings.preset
         )
         model = self.session.model
-        self.hue.setVisible(bool(model and getattr(model._parts.features, "colour", "") == "hsv"))
+        self.hue.setVisible(bool(model and getattr(model.spec.features, "colour", "") == "hsv"))
         self.architecture.setVisible(settings.preset == "custom")
         for form in self.forms:
             form.show_values(settings, unused_settings(settings))

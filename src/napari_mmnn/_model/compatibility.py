@@ -6,30 +6,31 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.intensity import joint_range, percentiles, ranges
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.view import Image
-from napari_mmnn._model.parts import Parts
+from napari_mmnn._model.spec import ModelSpec
 
 
-def check_channels(parts: Parts, image: Image) -> None:
-    expected = parts.features.intensity.channels
-    if image.channels != expected:
+def check_channels(spec: ModelSpec, image: Image) -> None:
+    expected = spec.features.intensity.channels
+    if image.channel_count != expected:
         raise MmnnError(
-            f"The model was trained on {expected} channel(s) and the image has {image.channels} "
-            f"(axes {image.axes}): check the axes, or train on an image like this one."
+            f"The model was trained on {expected} channel(s) and the image has "
+            f"{image.channel_count} (axes {image.axes}): check the axes, or train on an image "
+            "like this one."
         )
 
 
-def mismatches(parts: Parts, image: Image, read_values: bool) -> list[str]:
+def mismatches(spec: ModelSpec, image: Image, read_values: bool) -> list[str]:
     """How the image differs from the training images in ways that can spoil the result."""
-    found = [_pixel_size(parts, image)]
-    if parts.features.intensity.reference is None:
-        found.append(_dtype(parts, image) or (_range(parts, image) if read_values else ""))
-    if parts.features.voxel[0] > 0 and image.size("Z") == 1:
+    found = [_pixel_size(spec, image)]
+    if spec.features.intensity.reference is None:
+        found.append(_dtype(spec, image) or (_range(spec, image) if read_values else ""))
+    if spec.features.voxel[0] > 0 and image.size("Z") == 1:
         found.append("The model was trained in 3D, and this is one slice: train slice by slice.")
     return [message for message in found if message]
 
 
-def _dtype(parts: Parts, image: Image) -> str:
-    trained = np.dtype(parts.features.intensity.dtype)
+def _dtype(spec: ModelSpec, image: Image) -> str:
+    trained = np.dtype(spec.features.intensity.dtype)
     if trained == image.dtype or trained.kind == image.dtype.kind == "f":
         return ""
     return (
@@ -38,9 +39,9 @@ def _dtype(parts: Parts, image: Image) -> str:
     )
 
 
-def _range(parts: Parts, image: Image) -> str:
+def _range(spec: ModelSpec, image: Image) -> str:
     """As between 12 and 16 bits in one dtype. A blank image is no mismatch."""
-    intensity = parts.features.intensity
+    intensity = spec.features.intensity
     blocks = [image.read(box)[:, 0] for box in survey_boxes(image, share=0)]
 
     def outside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -62,9 +63,9 @@ def _range(parts: Parts, image: Image) -> str:
     )
 
 
-def _pixel_size(parts: Parts, image: Image) -> str:
-    for axis in "XYZ" if parts.features.voxel[0] > 0 else "XY":
-        before, now = parts.spacing.get(axis), image.spacing.get(axis)
+def _pixel_size(spec: ModelSpec, image: Image) -> str:
+    for axis in "XYZ" if spec.features.voxel[0] > 0 else "XY":
+        before, now = spec.spacing.get(axis), image.spacing.get(axis)
         if before and now and not 0.9 < now / before < 1.11:
             return (
                 f"The model was trained at a pixel size of {before:.4g} along {axis} and the image "

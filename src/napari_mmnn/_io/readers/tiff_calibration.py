@@ -4,7 +4,7 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from napari_mmnn._io.stored import MICROMETRES
+from napari_mmnn._io.readers.stored import MICROMETRES
 
 # Screens and printers stop here; programs write such resolutions without measuring anything.
 HIGHEST_PRINT_DPI = 1200

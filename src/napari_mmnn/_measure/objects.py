@@ -127,7 +127,7 @@ def _measurements(found: np.ndarray, count: int, image: Image, t: int) -> dict[s
         values = channel[where].astype(float)
         finite = np.isfinite(values)
         summed, known = total(np.where(finite, values, 0)), total(finite)
-        suffix = f" c{c}" if image.channels > 1 else ""
+        suffix = f" c{c}" if image.channel_count > 1 else ""
         columns[f"mean intensity{suffix}"] = summed / np.where(known > 0, known, np.nan)
         columns[f"total intensity{suffix}"] = summed
     return columns

@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 
 from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.multiscale import Multiscale
+from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.decision import Decision
-from napari_mmnn._model.objects import ObjectSettings
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._schema import Numbers, Schema
@@ -51,7 +51,7 @@ class Trajectory(Schema):
         return self
 
 
-class Parts(Schema):
+class ModelSpec(Schema):
     """`settings` records what was asked of `fit`; prediction does not read it."""
 
     settings: dict[str, Any] = {}

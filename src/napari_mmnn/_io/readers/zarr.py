@@ -9,7 +9,7 @@ import zarr
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import LETTERS, stated_axes
-from napari_mmnn._io.stored import Stored
+from napari_mmnn._io.readers.stored import Stored
 
 
 def scene_names(path: Path) -> list[str]:

@@ -11,8 +11,8 @@ from napari_mmnn._network.gradients import through_activation, through_similarit
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.monitor import Monitor
-from napari_mmnn._training.problem import Problem
-from napari_mmnn._training.thresholds import best_cut
+from napari_mmnn._training.paper.problem import Problem
+from napari_mmnn._training.paper.thresholds import best_cut
 
 _SHARPNESS = (4.0, 60.0)  # at the first and the last step, per typical size of a neuron's value
 _CHECK_EVERY = 4

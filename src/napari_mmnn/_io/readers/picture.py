@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image as Pillow
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
-from napari_mmnn._io.stored import Stored
+from napari_mmnn._io.readers.stored import Stored
 
 
 def scene_names(path: Path) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 import liffile
 import numpy as np
 
-from napari_mmnn._io.stored import FileArray, RawPixels, Stored, stays_on_disk
+from napari_mmnn._io.readers.stored import FileArray, RawPixels, Stored, stays_on_disk
 
 # RGB samples, and emission and excitation wavelengths.
 CHANNELS = ("S", "λ", "Λ")

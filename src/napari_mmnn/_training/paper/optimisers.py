@@ -3,11 +3,11 @@
 import numpy as np
 
 from napari_mmnn._network.layers import Network, NeuronLayer
-from napari_mmnn._training.backpropagation import backpropagate
 from napari_mmnn._training.monitor import Monitor
-from napari_mmnn._training.problem import Problem, Sample
+from napari_mmnn._training.paper.backpropagation import backpropagate
+from napari_mmnn._training.paper.problem import Problem, Sample
+from napari_mmnn._training.paper.thresholds import Cut
 from napari_mmnn._training.settings import Settings
-from napari_mmnn._training.thresholds import Cut
 
 # (starts, steps) unless the user says otherwise
 _EFFORT = {"backpropagation": (2, 80), "finite-differences": (10, 30), "annealing": (1, 100)}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_mmnn._features.survey import LEAST_DEVIATION, Surveyed
-from napari_mmnn._training.auto_tuning import Tuning, at_clicks
+from napari_mmnn._training.auto.tuning import Tuning, at_clicks
 
 _NORMAL_SPREAD = 0.25  # what is left of a variance after squashing, with no tail to cut off
 

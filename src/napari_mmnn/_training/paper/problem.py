@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
-from napari_mmnn._training.thresholds import Cut, best_cut
+from napari_mmnn._training.paper.thresholds import Cut, best_cut
 
 
 class Sample(NamedTuple):

@@ -10,8 +10,8 @@ from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.images import ZARR_MARKERS
-from napari_mmnn._io.write_tiff import write_tiff
-from napari_mmnn._io.write_zarr import write_zarr
+from napari_mmnn._io.writers.tiff import write_tiff
+from napari_mmnn._io.writers.zarr import write_zarr
 
 
 def write_image(
@@ -24,9 +24,9 @@ def write_image(
     """Write class ids (`labels`) or float32 scores, in the format that the suffix names."""
     path = Path(path)
     check_writable(path, image, labels=labels)
-    if channel_names is not None and len(channel_names) != image.channels:
+    if channel_names is not None and len(channel_names) != image.channel_count:
         raise MmnnError(
-            f"There are {len(channel_names)} names for {image.channels} channels: "
+            f"There are {len(channel_names)} names for {image.channel_count} channels: "
             "give one name for each."
         )
     image = _with_file_dtype(image, labels)
@@ -76,7 +76,7 @@ def _with_file_dtype(image: Image, labels: bool) -> Image:
 def _write_png(path: Path, image: Image) -> None:
     import imagecodecs
 
-    if image.channels > 1:
+    if image.channel_count > 1:
         raise MmnnError("A PNG file holds one plane of labels: write channels to .tif or .zarr.")
     plane = np.ascontiguousarray(rearrange(image.data, image.axes, "YX"))
     if plane.dtype == np.uint32:

@@ -10,7 +10,7 @@ import numpy as np
 from czifile.czifile import CziFile, Segment
 from tifffile import FileHandle
 
-from napari_mmnn._io.stored import FileArray, Region, Stored, stays_on_disk
+from napari_mmnn._io.readers.stored import FileArray, Region, Stored, stays_on_disk
 
 ZSTD, ZSTD_WITH_HEADER = 5, 6
 

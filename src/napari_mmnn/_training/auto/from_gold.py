@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import softmax
 
 from napari_mmnn._features.survey import Surveyed
-from napari_mmnn._model.parts import Prototype
+from napari_mmnn._model.spec import Prototype
 from napari_mmnn._network.gradients import through_similarity
 from napari_mmnn._network.layers import NeuronLayer
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.annotations import Annotations, prototype_names
-from napari_mmnn._training.auto_gains import feature_gains
-from napari_mmnn._training.auto_tuning import Tuning
-from napari_mmnn._training.auto_variation import variation, varied
+from napari_mmnn._training.auto.gains import feature_gains
+from napari_mmnn._training.auto.tuning import Tuning
+from napari_mmnn._training.auto.variation import variation, varied
 from napari_mmnn._training.gold import Pixels
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.prototypes import typical_pixels

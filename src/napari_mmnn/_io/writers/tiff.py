@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_mmnn._image.tiles import core_count
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io.stored import Region
+from napari_mmnn._io.readers.stored import Region
 
 IMAGEJ_ORDER = "TZCYX"
 # Offsets have 32 bits in a classic TIFF; the rest is room for the tags.

@@ -7,19 +7,19 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._model.decision import Decision
-from napari_mmnn._model.parts import Parts, with_cut
+from napari_mmnn._model.spec import ModelSpec, with_cut
 from napari_mmnn._network.layers import Network, NeuronLayer, check_network
-from napari_mmnn._training import architectures
 from napari_mmnn._training.annotations import Annotations, prototype_names
-from napari_mmnn._training.auto import similarity_threshold
-from napari_mmnn._training.auto_tuning import TUNING
+from napari_mmnn._training.auto.build import similarity_threshold
+from napari_mmnn._training.auto.tuning import TUNING
 from napari_mmnn._training.gold import Pixels
 from napari_mmnn._training.monitor import Monitor
-from napari_mmnn._training.optimisers import optimise
-from napari_mmnn._training.problem import Sample
+from napari_mmnn._training.paper import architectures
+from napari_mmnn._training.paper.optimisers import optimise
+from napari_mmnn._training.paper.problem import Sample
+from napari_mmnn._training.paper.thresholds import Cut, best_cut
 from napari_mmnn._training.prototypes import typical_pixels
 from napari_mmnn._training.settings import JOINING
-from napari_mmnn._training.thresholds import Cut, best_cut
 
 _FOUND_PER_CLASS = 3
 
@@ -62,13 +62,13 @@ class PresetBuilder:
             weights=np.hstack([clicked, self.sample.x[:, found]]).T,
         )
 
-    def build(self) -> Parts:
+    def build(self) -> ModelSpec:
         network, cut = self._network()
         network, threshold = with_cut(network, cut.cut)
         decision = Decision(
             classes=tuple(self.outputs), threshold=threshold, orientation=cut.orientation
         )
-        return Parts.checked(
+        return ModelSpec.checked(
             {"decision": decision, "prototypes": self.prototypes, "features": self.recipe}
             | {"network": network}
         )

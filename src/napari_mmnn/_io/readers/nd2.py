@@ -5,7 +5,7 @@ from typing import Any
 
 import nd2
 
-from napari_mmnn._io.stored import Stored, stays_on_disk
+from napari_mmnn._io.readers.stored import Stored, stays_on_disk
 
 
 def scene_names(path: Path) -> list[str]:

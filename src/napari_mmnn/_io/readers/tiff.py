@@ -14,8 +14,8 @@ import numpy as np
 import tifffile
 
 from napari_mmnn._errors import MmnnWarning
-from napari_mmnn._io.stored import FileArray, RawPixels, Region, Stored, stays_on_disk
-from napari_mmnn._io.tiff_calibration import calibration
+from napari_mmnn._io.readers.stored import FileArray, RawPixels, Region, Stored, stays_on_disk
+from napari_mmnn._io.readers.tiff_calibration import calibration
 
 DAMAGE = re.compile(r"invalid page offset|invalid offset to first|corrupted|failed to reshape")
 MISSING = re.compile(r"are zeroed|index out of range")

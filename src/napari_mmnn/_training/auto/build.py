@@ -6,23 +6,23 @@ from skimage.filters import threshold_otsu
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.decision import Decision
-from napari_mmnn._model.parts import Parts, Prototype
+from napari_mmnn._model.spec import ModelSpec, Prototype
 from napari_mmnn._network.layers import NeuronLayer, as_real
-from napari_mmnn._training import auto_gold
 from napari_mmnn._training.annotations import (
     CLICK_DISC,
     Annotations,
     output_names,
     prototype_names,
 )
-from napari_mmnn._training.auto_gains import feature_gains
-from napari_mmnn._training.auto_tuning import TUNING, Tuning, at_clicks
+from napari_mmnn._training.auto import from_gold
+from napari_mmnn._training.auto.gains import feature_gains
+from napari_mmnn._training.auto.tuning import TUNING, Tuning, at_clicks
 from napari_mmnn._training.monitor import Monitor
 
 _CLICK_MARGIN = 0.02
 
 
-def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> Parts:
+def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
     surveyed = annotations.survey().multiscale(tuning.steepness(), tuning.smoothing)
     recipe, clicks = surveyed.recipe, annotations.clicks
     middle = recipe.margin[-1]
@@ -30,7 +30,7 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
     discs = as_real(squares[:, :, middle + CLICK_DISC[:, 1], middle + CLICK_DISC[:, 2]])
 
     if annotations.gold.sizes:
-        prototypes, first, scores, bias = auto_gold.train(
+        prototypes, first, scores, bias = from_gold.train(
             annotations, surveyed, discs, tuning, monitor
         )
     else:
@@ -56,7 +56,7 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
         offsets=bias[1:] - bias[0],
     )
     decision = Decision(classes=tuple(annotations.objects), threshold=0)
-    return Parts.checked(
+    return ModelSpec.checked(
         {
             "decision": decision,
             "prototypes": prototypes,
@@ -135,7 +135,7 @@ def _smoothed_responses(recipe: Multiscale, first: NeuronLayer, squares: np.ndar
 
 def _thresholded(
     surveyed: Surveyed, prototypes: list[Prototype], first: NeuronLayer, objects: list[int]
-) -> Parts:
+) -> ModelSpec:
     """With no counter-prototypes: the nearest prototype's class, if it is near enough."""
     classes = np.array([prototype.class_id for prototype in prototypes])
     links = classes == np.array(objects)[:, None]
@@ -148,7 +148,7 @@ def _thresholded(
         # Background is what is nearly as far from every class as the classes are from each other.
         threshold = _kinship(first)[classes != classes[:, None]].min() ** 0.8
     decision = Decision(classes=tuple(objects), threshold=min(threshold, 0.999))
-    return Parts.checked(
+    return ModelSpec.checked(
         {"decision": decision, "prototypes": prototypes, "features": surveyed.recipe}
         | {"network": (first, second)}
     )

@@ -15,7 +15,7 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import core_count, map_on_cores, tiles
 from napari_mmnn._image.view import AXES, Image, rearrange
-from napari_mmnn._io.stored import BLOCK_SIDE, Region
+from napari_mmnn._io.readers.stored import BLOCK_SIDE, Region
 
 COARSEST_SIDE = 256
 # napari orders levels by name, so "10" would come before "2".

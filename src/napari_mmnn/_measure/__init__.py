@@ -1,0 +1,1 @@
+"""Labels to numbers: objects, areas, regions and spot checks."""

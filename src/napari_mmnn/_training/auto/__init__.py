@@ -1,0 +1,1 @@
+"""The `auto` preset, which needs no parameters."""

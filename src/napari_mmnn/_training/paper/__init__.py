@@ -1,0 +1,1 @@
+"""The paper's networks, custom ones, and their optimisers."""
