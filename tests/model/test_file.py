@@ -47,7 +47,7 @@ def changed(path, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (changed(["version"], 2), "version 2.*upgrade"),
+        (changed(["version"], 3), "version 3.*upgrade"),
         (changed(["version"], "1"), "no valid version"),
         (changed(["format"], "other"), "not a napari-mmnn model"),
         (lambda document: document.pop("network"), "damaged.*network"),

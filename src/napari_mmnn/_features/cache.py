@@ -5,6 +5,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
+import numpy as np
+
 Value = TypeVar("Value")
 
 
@@ -40,3 +42,10 @@ class Cache(Generic[Value]):
         with self._lock:
             self._values.clear()
             self._used = 0
+
+
+class FeatureCache(Cache[np.ndarray]):
+    """Tiles of features, named by their pixels' content, up to `budget` bytes."""
+
+    def __init__(self, budget: int) -> None:
+        super().__init__(budget, lambda codes: codes.nbytes)

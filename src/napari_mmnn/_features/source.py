@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_mmnn._features.cache import Cache
+from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.intensity import Exposure, exposure_of
 from napari_mmnn._features.multiscale import Multiscale
@@ -22,17 +22,25 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import Box, Image
 
-TILE_CACHE: Cache[np.ndarray] = Cache(256 * 2**20, lambda codes: codes.nbytes)
+TILE_CACHE = FeatureCache(
+    256 * 2**20
+)  # for callers that bring none, so that `predict` follows `fit`
 _SURVEY_PIXELS = 2**20
 
 
 class FeatureSource:
     """With `keep`, tiles go into the cache; by default they do if the whole image would fit."""
 
-    def __init__(self, image: Image, recipe: Recipe, keep: bool | None = None) -> None:
-        self.image, self.recipe = image, recipe
+    def __init__(
+        self,
+        image: Image,
+        recipe: Recipe,
+        keep: bool | None = None,
+        cache: FeatureCache | None = None,
+    ) -> None:
+        self.image, self.recipe, self.cache = image, recipe, cache or TILE_CACHE
         if keep is None:
-            keep = 1.2 * math.prod(image.grid) * recipe.size <= TILE_CACHE.budget
+            keep = 1.2 * math.prod(image.grid) * recipe.size <= self.cache.budget
         self.keep = keep and isinstance(recipe, Multiscale)
         if self.keep:
             self.image = with_content(image)
@@ -50,7 +58,7 @@ class FeatureSource:
 
         if not self.keep:
             return compute()
-        return TILE_CACHE.get(self._key(patch), compute)
+        return self.cache.get(self._key(patch), compute)
 
     def mapped(
         self, box: Box, work: Callable[[np.ndarray], np.ndarray]
@@ -66,7 +74,7 @@ class FeatureSource:
         """Cached tiles go last, so that no core ends up waiting for another's long one."""
         if not self.keep or self.image.content is None:  # finding out would mean reading it all
             return boxes
-        return sorted(boxes, key=lambda box: self._key(self._patch(box)) in TILE_CACHE)
+        return sorted(boxes, key=lambda box: self._key(self._patch(box)) in self.cache)
 
     def at(self, pixels: np.ndarray, radius: int = 0) -> np.ndarray:
         """(features, n, side, side): a square around each of (n, 4) pixels, within the margin."""

@@ -26,19 +26,13 @@ class Probe(NamedTuple):
     values: dict[str, float]
 
 
-def likeness(spec: ModelSpec, features: np.ndarray) -> np.ndarray:
-    """(prototypes, n) coincidence, on one scale whatever the first layer's own settings."""
-    plain = spec.network[0].unchecked(similarity="coincidence", strictness=1.0, offsets=None)
-    return plain.compare(features)
-
-
 def deciders(spec: ModelSpec, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For each pixel, the most alike prototype of the class it got; -1 if that class has none."""
     classes = np.array([prototype.class_id for prototype in spec.prototypes])
     if len(spec.decision.classes) == 1:  # a joining network's output stands for every kind
         classes = np.where(classes > 0, spec.decision.classes[0], 0)
     eligible = classes[:, None] == labels
-    strongest = np.where(eligible, likeness(spec, features), -np.inf).argmax(axis=0)
+    strongest = np.where(eligible, spec.likeness(features), -np.inf).argmax(axis=0)
     return np.where(eligible.any(axis=0), strongest, -1)
 
 
@@ -53,14 +47,14 @@ def contributions(spec: ModelSpec, sample: np.ndarray) -> list[Contribution]:
     shares = np.bincount(winners[winners >= 0], minlength=len(spec.prototypes)) / len(winners)
 
     classes = np.array([prototype.class_id for prototype in spec.prototypes])
-    distance = 1 - likeness(spec, spec.network[0].weights.T.astype(np.float32))
+    distance = 1 - spec.likeness(spec.network[0].weights.T.astype(np.float32))
     np.fill_diagonal(distance, np.inf)
     same = classes == classes[:, None]
     to_rivals, to_own = (
         np.where(same, np.inf, distance),
         np.where(same, distance, np.inf).min(axis=1),
     )
-    far = np.percentile(1 - likeness(spec, sample), 95)
+    far = np.percentile(1 - spec.likeness(sample), 95)
     suspect = to_rivals.min(axis=1) < np.minimum(0.5 * to_own, 0.3 * far) + 1e-4
     return [
         Contribution(float(share), int(rivals.argmin()) if flagged else None)

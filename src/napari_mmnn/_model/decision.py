@@ -4,26 +4,33 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy.special import softmax
 
 from napari_mmnn._schema import Schema
 
 MAX_CLASS_ID = 65_535
+_USUAL_SHARPNESS = 8.0
 
 
 class Decision(Schema):
     """One output for each class. The strongest wins if it is past `threshold`; else it is 0.
 
-    With `orientation` -1 the object is where the output is low.
+    With `orientation` -1 the object is where the output is low. `bias` is added to how far each
+    output is past the threshold, and `sharpness` turns that into log odds against the background.
     """
 
     classes: tuple[Annotated[int, Field(ge=1, le=MAX_CLASS_ID)], ...] = Field(min_length=1)
     threshold: float
     orientation: Literal[1, -1] = 1
+    bias: tuple[float, ...] = ()
+    sharpness: float | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if len(set(self.classes)) < len(self.classes):
             raise ValueError("each class should appear once")
+        if len(self.bias) not in (0, len(self.classes)):
+            raise ValueError("each class but background should have one bias")
         return self
 
     @property
@@ -41,6 +48,11 @@ class Decision(Schema):
             np.copyto(labels, class_id, where=own > best)
             np.maximum(best, own, out=best)
         return labels
+
+    def probabilities(self, excess: np.ndarray) -> np.ndarray:
+        """(1 + outputs, ...), the background first. The likeliest class is that of `labels`."""
+        scores = np.concatenate([np.zeros_like(excess[:1]), excess])
+        return np.asarray(softmax(scores * np.float32(self.sharpness or _USUAL_SHARPNESS), axis=0))
 
 
 def leads(excess: np.ndarray) -> np.ndarray:

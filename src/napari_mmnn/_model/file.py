@@ -14,7 +14,7 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._schema import first_problem
 
 FORMAT = "napari-mmnn model"
-VERSION = 1
+VERSION = 2  # what it adds to version 1 has defaults that compute what version 1 did
 MAX_BYTES = 256 * 2**20
 
 

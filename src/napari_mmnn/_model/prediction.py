@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._features.source import FeatureSource
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.tiles import (
     Progress,
     grown,
@@ -31,10 +32,16 @@ Work = Callable[["Predictor", Box], np.ndarray]
 class Predictor:
     """One model on one image. Its results for a pixel do not depend on the tiles."""
 
-    def __init__(self, spec: ModelSpec, image: Image, keep: bool | None = None) -> None:
+    def __init__(
+        self,
+        spec: ModelSpec,
+        image: Image,
+        keep: bool | None = None,
+        cache: FeatureCache | None = None,
+    ) -> None:
         check_channels(spec, image)
         self.spec, self.image = spec, image
-        self.source = FeatureSource(image, spec.features, keep)
+        self.source = FeatureSource(image, spec.features, keep, cache)
         self.tile = spec.features.tile
 
     def excess(self, box: Box) -> np.ndarray:
@@ -47,6 +54,13 @@ class Predictor:
 
     def scores(self, box: Box) -> np.ndarray:
         return leads(self.excess(box))
+
+    def probabilities(self, box: Box) -> np.ndarray:
+        return self.spec.decision.probabilities(self.excess(box))
+
+    def unlikeness(self) -> np.ndarray:
+        """(n,) `ModelSpec.unlikeness` at a few thousand pixels from all over the image."""
+        return self.spec.unlikeness(sample_features([self.source]))
 
     def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
         network = self.spec.network[: layer + 1]

@@ -1,6 +1,7 @@
 """Everything that a model holds, which is also the content of its file."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._schema import Numbers, Schema
 
+UNLIKENESS_PERCENTILES = (50, 90, 99)
 _STEEP_PART = 4.0
 
 
@@ -51,10 +53,40 @@ class Trajectory(Schema):
         return self
 
 
+class Inputs(Schema):
+    """What the training images were like, before any channels were chosen; empty where unknown.
+
+    `chosen` indexes the channels that the features read, in their order; None stands for all.
+    `channel_names` has a name for each of the `channel_count` channels, chosen or not.
+    """
+
+    axes: str = Field(default="", pattern=r"^[TCZYX]{0,5}$")
+    unit: str | None = None
+    channel_count: int | None = Field(default=None, ge=1)
+    channel_names: tuple[str, ...] = ()
+    chosen: tuple[Annotated[int, Field(ge=0)], ...] | None = None
+
+    @model_validator(mode="after")
+    def _channels_agree(self) -> Self:
+        count = self.channel_count
+        if count and (
+            len(self.channel_names) not in (0, count) or max(self.chosen or [0]) >= count
+        ):
+            raise ValueError("the channels' names and the chosen channels should fit their number")
+        return self
+
+
 class ModelSpec(Schema):
-    """`settings` records what was asked of `fit`; prediction does not read it."""
+    """`settings` records what was asked of `fit`; prediction does not read it.
+
+    `stopped` says that training was stopped early. `usual_unlikeness` holds the training images'
+    `UNLIKENESS_PERCENTILES` of `unlikeness`, or nothing where they were not measured.
+    """
 
     settings: dict[str, Any] = {}
+    stopped: bool = False
+    inputs: Inputs = Inputs()
+    usual_unlikeness: tuple[float, ...] = ()
     class_names: dict[int, str] = {}
     spacing: dict[str, Annotated[float, Field(gt=0)]] = {}
     decision: Decision
@@ -103,7 +135,28 @@ class ModelSpec(Schema):
         """`excess`, from the first layer's comparisons."""
         cut = np.float32(cut_of(self.network[-1], self.decision.threshold))
         evidence = self.network[-1].evidence(layers.last_comparison(self.network, first))
-        return evidence - cut if self.decision.orientation > 0 else cut - evidence
+        excess = evidence - cut if self.decision.orientation > 0 else cut - evidence
+        if self.decision.bias:
+            excess += np.array(self.decision.bias, np.float32)[:, None]
+        return excess
+
+    def likeness(self, features: np.ndarray) -> np.ndarray:
+        """(prototypes, n) coincidence, on one scale whatever the first layer's own settings."""
+        plain = self.network[0].unchecked(similarity="coincidence", strictness=1.0, offsets=None)
+        return plain.compare(features)
+
+    def unlikeness(self, features: np.ndarray) -> np.ndarray:
+        """(n,): 0 for a pixel that equals a prototype, and towards 1 for one unlike them all."""
+        return np.asarray(1 - self.likeness(features).max(axis=0))
+
+    def with_usual_unlikeness(self, features: np.ndarray) -> "ModelSpec":
+        levels = np.percentile(self.unlikeness(features), UNLIKENESS_PERCENTILES)
+        return self.changed(usual_unlikeness=levels.tolist())
+
+    def with_bias(self, extra: Sequence[float]) -> "ModelSpec":
+        """A copy in which each output's `excess` is greater by its entry of `extra`."""
+        bias = np.add(self.decision.bias or 0, extra, dtype=float)
+        return self.changed(decision=self.decision.changed(bias=bias.tolist()))
 
 
 def cut_of(layer: NeuronLayer, threshold: float) -> float:

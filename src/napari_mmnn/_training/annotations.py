@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
 from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._features.source import FeatureSource, sample_features
@@ -26,7 +27,13 @@ MAX_CLICKS = MAX_NEURONS // 2
 class Annotations:
     """`clicks` are in the examples' order. `classes` are the ids in clicks and gold, sorted."""
 
-    def __init__(self, examples: Sequence[Example], settings: Settings, keep: bool = False) -> None:
+    def __init__(
+        self,
+        examples: Sequence[Example],
+        settings: Settings,
+        keep: bool = False,
+        cache: FeatureCache | None = None,
+    ) -> None:
         self.examples, self.settings = examples, settings
         self.images = [with_content(example.view) for example in examples]
         self.rng = np.random.default_rng(settings.seed)
@@ -48,7 +55,7 @@ class Annotations:
             )
         self.gold = Gold(examples, settings.gold_ids)
         self.classes = sorted({*self.clicks.classes.tolist(), *self.gold.sizes})
-        self._keep = keep
+        self._keep, self._cache = keep, cache
         self._sources: dict[tuple[bytes, int], FeatureSource] = {}
         self._check()
 
@@ -70,7 +77,9 @@ class Annotations:
     def source(self, recipe: Recipe, index: int) -> FeatureSource:
         key = recipe.digest, index
         if key not in self._sources:
-            self._sources[key] = FeatureSource(self.images[index], recipe, self._keep or None)
+            self._sources[key] = FeatureSource(
+                self.images[index], recipe, self._keep or None, self._cache
+            )
         return self._sources[key]
 
     def squares(self, recipe: Recipe, pixels: Pixels, radius: int) -> np.ndarray:

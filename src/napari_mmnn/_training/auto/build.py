@@ -24,6 +24,13 @@ _CLICK_MARGIN = 0.02
 
 def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
     surveyed = annotations.survey().multiscale(tuning.steepness(), tuning.smoothing)
+    spec = _build(annotations, surveyed, monitor, tuning)
+    return spec.with_usual_unlikeness(surveyed.sample).changed(stopped=monitor.interrupted)
+
+
+def _build(
+    annotations: Annotations, surveyed: Surveyed, monitor: Monitor, tuning: Tuning
+) -> ModelSpec:
     recipe, clicks = surveyed.recipe, annotations.clicks
     middle = recipe.margin[-1]
     squares = annotations.squares(recipe, clicks, middle)

@@ -68,10 +68,11 @@ class PresetBuilder:
         decision = Decision(
             classes=tuple(self.outputs), threshold=threshold, orientation=cut.orientation
         )
-        return ModelSpec.checked(
+        spec = ModelSpec.checked(
             {"decision": decision, "prototypes": self.prototypes, "features": self.recipe}
-            | {"network": network}
+            | {"network": network, "stopped": self.monitor.interrupted}
         )
+        return spec.with_usual_unlikeness(self.annotations.unlabelled(self.recipe))
 
     def _missing(self) -> dict[int, int]:
         """How many prototypes to find in the gold standard for each class."""
@@ -200,6 +201,7 @@ class PresetBuilder:
             (_, neuron), _ = optimise(
                 (first, neuron), sample, self.settings, watcher, self.annotations.rng
             )
+            self.monitor.interrupted |= watcher.interrupted
             cut = best_cut(
                 neuron.compare(first.compare(sample.x)), sample.truth, sample.balanced_weights()
             )
