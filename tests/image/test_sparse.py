@@ -35,3 +35,12 @@ def test_a_copy_keeps_its_values_and_erased_tiles_are_dropped():
     sparse[500_000:500_002, 255:257] = 0
     assert sparse.blank and sparse.version != before.version
     assert [int(values.sum()) for _, values in before.blocks()] == [14, 14]
+
+
+def test_the_saved_form_and_the_digest_depend_on_the_values_alone():
+    dense = np.zeros((2, 300, 520), np.uint16)
+    dense[1, 250:290, 500:] = np.arange(20)
+    sparse = SparseArray.of(dense, like=SparseArray.of(dense + 1))
+    again = SparseArray.from_saved(**sparse.to_saved())
+    assert np.array_equal(np.asarray(again), dense)
+    assert again.digest() == sparse.digest() != SparseArray.of(dense[::-1]).digest()

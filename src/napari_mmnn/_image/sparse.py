@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._image.tiles import overlap, shape_of, tile_at, tiles, within
+from napari_mmnn._image.tiles import checksum, corner_of, overlap, shape_of, tile_at, tiles, within
 from napari_mmnn._image.view import Box
 
 SIDE = 256
@@ -29,10 +29,15 @@ class SparseArray:
         self._tiles: dict[tuple[int, ...], np.ndarray] = {}
 
     @classmethod
-    def of(cls, array: Any) -> "SparseArray":
+    def of(cls, array: Any, like: "SparseArray | None" = None) -> "SparseArray":
+        """Tiles that are as in `like` share its memory."""
         sparse = cls(array.shape, array.dtype)
+        if like is not None and (like.shape, like.dtype) == (sparse.shape, sparse.dtype):
+            sparse = like.copy()
         for box in tiles(tuple(slice(0, size) for size in sparse.shape), sparse.tile):
-            sparse[box] = np.asarray(array[box])
+            corner, values = corner_of(box), np.asarray(array[box])
+            if not np.array_equal(values, sparse._tiles.get(corner)):
+                sparse._write(corner, ..., values)
         return sparse
 
     @property
@@ -46,6 +51,26 @@ class SparseArray:
     @property
     def blank(self) -> bool:
         return not self._tiles
+
+    def digest(self) -> int:
+        """The same for the same values, however they came about."""
+        return hash(tuple((corner_of(box), checksum(values)) for box, values in self.blocks()))
+
+    def to_saved(self) -> dict[str, np.ndarray]:
+        blocks = list(self.blocks())
+        corners = np.array([corner_of(box) for box, _ in blocks], np.int64)
+        flat = [np.empty(0, self.dtype), *(values.ravel() for _, values in blocks)]
+        layout = np.vstack([self.shape, self.tile, corners.reshape(-1, self.ndim)])
+        return {"layout": layout, "values": np.concatenate(flat)}
+
+    @classmethod
+    def from_saved(cls, layout: np.ndarray, values: np.ndarray) -> "SparseArray":
+        shape, tile, *corners = layout.tolist()
+        sparse, start = cls(shape, values.dtype), 0
+        for box in (tile_at(corner, tile, shape) for corner in corners):
+            stop = start + math.prod(shape_of(box))
+            sparse[box], start = values[start:stop].reshape(shape_of(box)), stop
+        return sparse
 
     def copy(self) -> "SparseArray":
         twin = SparseArray(self.shape, self.dtype)
@@ -68,11 +93,17 @@ class SparseArray:
                     values.flat[members] = self._tiles[corner][inside]
             return values
         box, rest = self._box(index)
-        block = np.zeros(shape_of(box), self.dtype)
+        # Only the pixels asked for are laid out, so that a whole slide can be read in steps.
+        steps = [abs(part.step or 1) if isinstance(part, slice) else 1 for part in rest]
+        block = np.zeros(
+            [-(-n // k) for n, k in zip(shape_of(box), steps, strict=True)], self.dtype
+        )
         for place, values in self._near(box):
             if shared := overlap(place, box):
-                block[within(shared, box)] = values[within(shared, place)]
-        return block[rest]
+                held, given = stepped(shared, box, steps)
+                block[held] = values[within(shared, place)][given]
+        signs = (p if p == 0 else slice(None, None, -1 if (p.step or 1) < 0 else 1) for p in rest)
+        return block[tuple(signs)]
 
     def __setitem__(self, index: Any, values: Any) -> None:
         if (places := self._coordinates(index)) is not None:
@@ -154,3 +185,13 @@ class SparseArray:
             if members.size:
                 corner = tuple((cells[:, members[0]] * self.tile).tolist())
                 yield corner, members, tuple(inside[:, members])
+
+
+def stepped(inner: Box, outer: Box, steps: Sequence[int]) -> tuple[Box, Box]:
+    """Of every `steps`-th pixel of `outer`, those in `inner`: indices into them, and into it."""
+    held, given = [], []
+    for span, whole, step in zip(inner, outer, steps, strict=True):
+        first, last = (-(-(at - whole.start) // step) for at in (span.start, span.stop))
+        held.append(slice(first, last))
+        given.append(slice(whole.start + first * step - span.start, None, step))
+    return tuple(held), tuple(given)
