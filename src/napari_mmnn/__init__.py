@@ -7,12 +7,14 @@ from napari_mmnn._network.similarity import coincidence
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.fit import fit
 from napari_mmnn._training.metrics import evaluate
+from napari_mmnn._version import __version__
 
 __all__ = [
     "Example",
     "MmnnError",
     "MmnnWarning",
     "Model",
+    "__version__",
     "coincidence",
     "evaluate",
     "fit",

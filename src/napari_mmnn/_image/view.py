@@ -26,7 +26,8 @@ class Image:
     `spacing` and `origin` are keyed by axis letter and hold only what is known. Lengths are in
     `unit` ("µm", or None where nobody said), and time is in seconds. `content`, if given,
     names exactly these pixels, and spares the caches from reading them to find out.
-    `channels` has a name for each channel, or is empty where they have none.
+    `channels` has a name for each channel, or is empty where they have none. `chosen_by` is the
+    choice of channels that made this image, if one did.
     """
 
     data: Any
@@ -36,6 +37,7 @@ class Image:
     origin: Mapping[str, float] = field(default_factory=dict)
     content: Hashable = None
     channels: tuple[str, ...] = ()
+    chosen_by: Hashable = None
 
     def size(self, axis: str) -> int:
         return int(self.data.shape[self.axes.index(axis)]) if axis in self.axes else 1
@@ -81,7 +83,7 @@ class Image:
 
     def like(self, data: Any, axes: str | None = None) -> "Image":
         """Another array on this image's grid: by default labels, with no channel axis."""
-        return replace(self, data=data, axes=axes or self.label_axes, content=None, channels=())
+        return Image(data, axes or self.label_axes, self.spacing, self.unit, self.origin)
 
     def to_grid(self, points: np.ndarray) -> np.ndarray:
         """(n, label axes) coordinates as (n, 4) coordinates along T, Z, Y and X."""
@@ -109,9 +111,25 @@ def as_image(data: Any, axes: str | None = None, spacing: Spacing = None) -> Ima
         axes = known.axes if known else stated_axes(data)
         axes = axes if axes and "?" not in axes else guess_axes(array.shape)
     axes = checked_axes(axes, array.shape)
-    if known and spacing is None:
-        return replace(known, axes=axes, spacing=_only(known.spacing, axes))
-    return Image(array, axes, _checked_spacing(spacing, axes.replace("C", "")))
+    steps = _checked_spacing(spacing, axes.replace("C", ""))
+    if known is None:
+        return Image(array, axes, steps, channels=_stated_channels(data, axes))
+    if axes.find("C") != known.axes.find("C"):
+        known = replace(known, channels=(), chosen_by=None)
+    # A spacing that is given corrects the file's, and so is in the file's unit.
+    return replace(known, axes=axes, spacing=_only(known.spacing, axes) | steps)
+
+
+def label_array(labels: Any, image: Image) -> Any:
+    """An array, or an `Image` such as a mask that was read, in the order of `image`'s axes."""
+    if not isinstance(labels, Image):
+        return labels if hasattr(labels, "shape") else np.asarray(labels)
+    if labels.axes == image.label_axes or (labels.grid, labels.channel_count) != (image.grid, 1):
+        return labels.data
+    import dask.array as da
+
+    array = da.asarray(labels.data) if labels.lazy else labels.data
+    return rearrange(array, labels.axes, image.label_axes)
 
 
 def guess_axes(shape: Sequence[int]) -> str:
@@ -175,6 +193,15 @@ def stated_axes(data: Any) -> str:
     if not names and hasattr(data, "attrs"):
         names = data.attrs.get("_ARRAY_DIMENSIONS")
     return "".join(LETTERS.get(str(name).lower(), "?") for name in names or ())
+
+
+def _stated_channels(data: Any, axes: str) -> tuple[str, ...]:
+    """An xarray's channel coordinates, where they are text."""
+    if "C" not in axes or not hasattr(data, "coords"):
+        return ()
+    along = data.dims[axes.index("C")]
+    names = data.coords[along].to_numpy().tolist() if along in data.coords else ()
+    return tuple(names) if all(isinstance(name, str) for name in names) else ()
 
 
 def _only(values: Mapping[str, float], axes: str) -> dict[str, float]:

@@ -1,7 +1,7 @@
-"""`Model`: feature recipe, network and decision rule."""
+"""`Model`: feature recipe, network and decision rule. Its methods hand the work on."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +9,14 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
-from napari_mmnn._image.view import Spacing, as_image
+from napari_mmnn._image.view import Image, Spacing, as_image
 from napari_mmnn._measure import objects
+from napari_mmnn._measure.areas import Reference
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model import file
+from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.compatibility import mismatches
+from napari_mmnn._model.inputs import channel_doubt, model_input
 from napari_mmnn._model.prediction import Predictor, Responses
 from napari_mmnn._model.spec import ModelSpec, Trajectory
 
@@ -24,9 +27,16 @@ if TYPE_CHECKING:
 class Model:
     """A trained classifier of pixels, from `fit` or `load`. It never changes.
 
-    Its methods take an image (NumPy, dask, zarr or a multiscale list) with its `axes` and
-    `spacing`, as `Example` does. Results have the image's axes less C, and are dask arrays
-    where the image is lazy.
+    Its methods take an image with its `axes` and `spacing`, as `Example` does. Results have the
+    image's axes less C, and are dask arrays where the image is lazy.
+
+    Examples
+    --------
+    >>> from skimage.data import coins
+    >>> from napari_mmnn import Example, fit
+    >>> model = fit(Example(coins(), points=[[54, 335], [90, 300]], classes=[1, 0]))
+    >>> model.classes
+    (0, 1)
     """
 
     def __init__(self, spec: ModelSpec) -> None:
@@ -61,7 +71,25 @@ class Model:
         return self.spec.decision.threshold if first is None else first
 
     def with_threshold(self, threshold: float) -> "Model":
-        """A copy with another threshold, and no retraining."""
+        """A copy with another threshold, and no retraining.
+
+        Parameters
+        ----------
+        threshold : float
+            See `threshold`.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> model.with_threshold(0.1).threshold
+        0.1
+        """
         first, *rest = self.spec.network
         if self.spec.first_threshold is not None:
             first = first.changed(offsets=np.full(len(first.names), -threshold))
@@ -71,7 +99,24 @@ class Model:
     def with_objects(self, **settings: Any) -> "Model":
         """A copy that `measure` and batch runs turn into objects with these settings.
 
-        They are `min_size` (pixels), `fill_holes`, `split` and `split_depth` (pixels).
+        Parameters
+        ----------
+        **settings
+            Such as `min_size` (pixels), `fill_holes`, `split` and `exclude_border`;
+            docs/reference.md lists them all.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> _, table = model.with_objects(min_size=300).measure(coins())
+        >>> bool(table["pixels"].min() >= 300)
+        True
         """
         return self._with(objects=ObjectSettings.checked(settings))
 
@@ -83,24 +128,105 @@ class Model:
         spacing: Spacing = None,
         progress: Progress | None = None,
     ) -> Any:
-        """The class id of each pixel: uint8, or uint16 for ids over 255."""
-        predictor = self._predictor(image, axes, spacing)
+        """The class of each pixel.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+        progress : callable, optional
+            Called with (done, total).
+
+        Returns
+        -------
+        array
+            Class ids: uint8, or uint16 for ids over 255.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> int(model.predict(coins())[54, 335])
+        1
+        """
+        predictor = Predictor(self.spec, self._input(as_image(image, axes, spacing)))
         return predictor.result(Predictor.labels, self.spec.decision.ids.dtype, None, progress)
 
-    def scores(self, image: Any, axes: str | None = None, *, spacing: Spacing = None) -> Any:
-        """float32 (len(classes), ...): each class's lead over its strongest rival.
+    def probabilities(self, image: Any, axes: str | None = None, *, spacing: Spacing = None) -> Any:
+        """The probability of each class at each pixel. The likeliest is that of `predict`.
 
-        It is positive where the class wins. It is no probability.
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+
+        Returns
+        -------
+        array
+            float32, with `classes` along a new first axis, along which it sums to 1.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> model.probabilities(coins()).shape
+        (2, 303, 384)
         """
-        predictor = self._predictor(image, axes, spacing)
+        predictor = Predictor(self.spec, self._input(as_image(image, axes, spacing)))
+        return predictor.result(Predictor.probabilities, np.float32, len(self.classes))
+
+    def scores(self, image: Any, axes: str | None = None, *, spacing: Spacing = None) -> Any:
+        """Each class's lead over its strongest rival, which is positive where the class wins.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+
+        Returns
+        -------
+        array
+            float32, with `classes` along a new first axis. It is no probability.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> (model.scores(coins())[:, 54, 335] > 0).tolist()
+        [False, True]
+        """
+        predictor = Predictor(self.spec, self._input(as_image(image, axes, spacing)))
         return predictor.result(Predictor.scores, np.float32, len(self.classes))
 
     def responses(
         self, image: Any, axes: str | None = None, *, spacing: Spacing = None
     ) -> Mapping[str, Any]:
-        """Neuron name to its float32 output image, in layer order."""
+        """What every neuron gives at each pixel.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+
+        Returns
+        -------
+        mapping
+            Neuron name to float32 image, in layer order. Each is computed when it is asked for.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> model.responses(coins())["prototype 1"].shape
+        (303, 384)
+        """
+        view = self._input(as_image(image, axes, spacing))
         # Not cached: they are computed later, and by then the image may have changed.
-        return Responses(self._predictor(image, axes, spacing, keep=False))
+        return Responses(Predictor(self.spec, view, keep=False))
 
     def measure(
         self, image: Any, axes: str | None = None, *, spacing: Spacing = None, labels: Any = None
@@ -117,23 +243,110 @@ class Model:
         settings = self.spec.objects or ObjectSettings()
         return objects.find_objects(labels, view, settings, self.spec.class_name)
 
+    def areas(
+        self,
+        image: Any,
+        axes: str | None = None,
+        *,
+        spacing: Spacing = None,
+        regions: Any = None,
+        relative_to: Reference = None,
+        labels: Any = None,
+        progress: Progress | None = None,
+    ) -> "pd.DataFrame":
+        """The area (in 3D, the volume) and the fraction of each class, in an image of any size.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+        regions : array or mapping, optional
+            An integer image that is 0 outside, or names with the (y, x) vertices of a polygon for
+            each. Left out, the whole image is one region.
+        relative_to : int, str or several, optional
+            Classes, by id or name. Fractions are then of their area together, not of the region.
+        labels : array, optional
+            Class ids that stand in for the prediction, such as after correcting it.
+        progress : callable, optional
+            Called with (done, total).
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `region`, time point and `class`, with `pixels`, the calibrated size
+            and `fraction`. Pixels that are NaN are counted apart, with a warning.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> top = [(0, 0), (0, 300), (100, 300), (100, 0)]
+        >>> table = model.areas(coins(), regions={"top": top})
+        >>> table["class"].tolist(), int(table["pixels"].sum())
+        ([0, 1], 30000)
+        """
+        view = as_image(image, axes, spacing)
+        table, doubts = find_areas(
+            self.spec,
+            self._input(view) if labels is None else view,
+            labels=labels,
+            regions=regions,
+            relative_to=relative_to,
+            progress=progress,
+        )
+        _warn(doubts, stacklevel=3)
+        return table
+
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model as JSON; by convention the name ends in ``.mmnn.json``."""
+        """Write the model as JSON, for `load` and for ``mmnn predict``.
+
+        Parameters
+        ----------
+        path : str or path
+            By convention the name ends in ``.mmnn.json``.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> fit(Example(coins(), [[54, 335], [90, 300]], [1, 0])).save("coins.mmnn.json")
+        """
         file.save_spec(self.spec, path)
 
-    def _predictor(
-        self, image: Any, axes: str | None, spacing: Spacing, keep: bool | None = None
-    ) -> Predictor:
-        view = as_image(image, axes, spacing)
-        predictor = Predictor(self.spec, view, keep)
-        for message in mismatches(self.spec, view, read_values=not view.lazy):
-            warnings.warn(message, MmnnWarning, stacklevel=3)
-        return predictor
+    def _input(self, image: Image) -> Image:
+        """The channels that the model reads, after a warning for each way they are unusual."""
+        chosen = model_input(self.spec, image)
+        doubts = mismatches(self.spec, chosen, read_values=not chosen.lazy)
+        _warn([channel_doubt(self.spec, image), *doubts], stacklevel=4)
+        return chosen
 
     def _with(self, **values: Any) -> "Model":
         return Model(self.spec.changed(**values))
 
 
+def _warn(messages: Iterable[str], stacklevel: int) -> None:
+    for message in filter(None, messages):
+        warnings.warn(message, MmnnWarning, stacklevel=stacklevel)
+
+
 def load(path: str | PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote, with this release or an earlier one."""
+    """Read a model that `Model.save` wrote, with this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> from skimage.data import coins
+    >>> from napari_mmnn import Example, fit, load
+    >>> fit(Example(coins(), [[54, 335], [90, 300]], [1, 0])).save("coins.mmnn.json")
+    >>> load("coins.mmnn.json").classes
+    (0, 1)
+    """
     return Model(file.load_spec(path))

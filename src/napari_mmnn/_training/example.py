@@ -1,12 +1,13 @@
 """`Example`: an image with what the user marked on it."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.view import Image, Spacing, as_image
+from napari_mmnn._image.view import Image, Spacing, as_image, label_array
 from napari_mmnn._model.decision import MAX_CLASS_ID
 
 
@@ -16,7 +17,7 @@ class Example:
     Parameters
     ----------
     image : array
-        NumPy, dask or zarr, or a multiscale list of them. Any real dtype.
+        NumPy, dask or zarr, a multiscale list of them, or what `read` returns. Any real dtype.
     points : (n, axes other than C) array_like
         In pixels, in the order of `axes`. Each is rounded to the nearest pixel.
     classes : (n,) array_like of int
@@ -28,6 +29,13 @@ class Example:
         metadata, or from its shape for a plane or an RGB(A) plane.
     spacing : sequence or mapping
         The pixel size along each axis other than C, or by letter. Files give micrometres.
+
+    Examples
+    --------
+    >>> from skimage.data import coins
+    >>> from napari_mmnn import Example
+    >>> Example(coins(), points=[[54, 335], [90, 300]], classes=[1, 0])
+    <Example YX (303, 384), 2 points>
     """
 
     def __init__(
@@ -38,7 +46,10 @@ class Example:
         gold: Any = None,
         axes: str | None = None,
         spacing: Spacing = None,
+        *,
+        corrections: Any = None,
     ) -> None:
+        self.corrections = corrections  # the dock's edits of objects; not part of the interface
         self.view = as_image(image, axes, spacing)
         self.image = self.view.data
         self.axes = self.view.axes
@@ -50,6 +61,13 @@ class Example:
     def __repr__(self) -> str:
         gold = "" if self.gold is None else " and a gold standard"
         return f"<Example {self.axes} {tuple(self.image.shape)}, {len(self.points)} points{gold}>"
+
+
+def with_view(example: Example, view: Image) -> Example:
+    """The same annotations on other pixels of the same grid, such as some of the channels."""
+    twin = copy(example)
+    twin.view, twin.image, twin.axes = view, view.data, view.axes
+    return twin
 
 
 def clicked_pixels(example: Example) -> np.ndarray:
@@ -99,7 +117,7 @@ def _checked_classes(classes: ArrayLike | None, count: int) -> np.ndarray:
 
 
 def _checked_gold(gold: Any, image: Image) -> Any:
-    array = gold if hasattr(gold, "shape") else np.asarray(gold)
+    array = label_array(gold, image)
     if tuple(array.shape) != image.label_shape:
         raise MmnnError(
             f"The gold standard has shape {tuple(array.shape)} and the image has "

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
+from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._model.compatibility import mismatches
+from napari_mmnn._model.inputs import channel_doubt, chosen_channels, inputs_of
 from napari_mmnn._model.model import Model
+from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
-from napari_mmnn._training.example import Example
+from napari_mmnn._training.example import Example, with_view
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.paper.presets import PresetBuilder
-from napari_mmnn._training.settings import Settings, unused_settings, used_settings
+from napari_mmnn._training.settings import FitOptions, Settings, unused_settings, used_settings
 
 
 def fit(
@@ -22,13 +25,14 @@ def fit(
     seed: int = 0,
     *,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Model:
     """Build a network from the examples' points, and train it on their gold standards.
 
     Parameters
     ----------
-    example : Example or several
+    example : Example or iterable of Example
+        The annotated images.
     preset : str or list of dict
         "auto", "logical", "two-layer", "thresholded-join", "three-layer" or "four-layer"; or a
         custom architecture, one dict for each layer, with any of `width`, `similarity`,
@@ -39,12 +43,27 @@ def fit(
         Called with (done, total) during training. Raise `KeyboardInterrupt` in it, or press
         Ctrl-C, to stop and keep the best weights so far.
     **options
-        Features, activations and the optimiser; docs/reference.md lists them.
+        `channels` to segment on, `objects=True` to learn how to part objects that touch, and the
+        features, activations and optimiser; docs/reference.md lists them all.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> from skimage.data import coins
+    >>> from napari_mmnn import Example, fit
+    >>> example = Example(coins(), points=[[54, 335], [90, 300]], classes=[1, 0])
+    >>> fit(example).classes
+    (0, 1)
+    >>> fit(example, "logical", radius=2).weights[0].shape[1]
+    13
     """
     chosen = (
         {"preset": preset} if isinstance(preset, str) else {"preset": "custom", "layers": preset}
     )
-    settings = Settings.checked(options | chosen | {"seed": seed})
+    settings = Settings.checked({**options, **chosen, "seed": seed})
     warn_of_unused(settings, options)
     return train(as_examples(example), settings, Monitor(progress))
 
@@ -65,23 +84,38 @@ def as_examples(example: Example | Iterable[Example]) -> list[Example]:
 
 
 def train(
-    examples: Sequence[Example], settings: Settings, monitor: Monitor, keep: bool = False
+    examples: Sequence[Example],
+    settings: Settings,
+    monitor: Monitor,
+    keep: bool = False,
+    cache: FeatureCache | None = None,
 ) -> Model:
     """With `keep`, the features of the annotated tiles are cached even for a large image."""
     settings = used_settings(settings)
     if settings.preset == "custom" and not settings.layers:
         raise MmnnError("A custom architecture needs layers: give at least two.")
-    annotations = Annotations(examples, settings, keep)
-    if settings.preset == "auto":
-        spec = build_auto(annotations, monitor)
-    else:
-        spec = PresetBuilder(annotations, monitor).build()
+    inputs = inputs_of(examples[0].view, settings.channels)
+    chosen = []
+    for number, example in enumerate(examples, 1):
+        try:
+            chosen.append(with_view(example, chosen_channels(inputs, example.view)))
+        except MmnnError as error:
+            raise MmnnError(f"Image {number} is unlike the first. {error}") from None
     spacing = {axis: step for axis, step in examples[0].spacing.items() if axis != "T"}
-    spec = spec.changed(
-        settings=settings.non_default(), spacing=spacing, trajectories=monitor.trajectories()
-    )
-    for number, other in enumerate(examples[1:], 2):
-        for message in mismatches(spec, other.view, read_values=False):
+
+    def train_pixels(examples: Sequence[Example], settings: Settings) -> ModelSpec:
+        annotations = Annotations(examples, settings, keep, cache)
+        if settings.preset == "auto":
+            spec = build_auto(annotations, monitor)
+        else:
+            spec = PresetBuilder(annotations, monitor).build()
+        return spec.changed(inputs=inputs, spacing=spacing)
+
+    spec = train_pixels(chosen, settings)
+    spec = spec.changed(settings=settings.non_default(), trajectories=monitor.trajectories())
+    for number, (other, used) in enumerate(zip(examples[1:], chosen[1:], strict=True), 2):
+        doubts = [channel_doubt(spec, other.view), *mismatches(spec, used.view, read_values=False)]
+        for message in filter(None, doubts):
             warnings.warn(
                 f"Image {number} is unlike the first. {message}", MmnnWarning, stacklevel=3
             )

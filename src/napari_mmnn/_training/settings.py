@@ -1,8 +1,10 @@
 """Everything that can be asked of `fit`. The descriptions are the dock's tooltips."""
 
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypedDict
 
-from pydantic import Field
+from numpy.typing import ArrayLike
+from pydantic import Field, field_validator
 
 from napari_mmnn._features.discs import MAX_RADIUS
 from napari_mmnn._network.layers import MAX_LAYERS, MAX_NEURONS, Activation, Similarity
@@ -12,7 +14,11 @@ Preset = Literal["auto", "logical", "two-layer", "thresholded-join", "three-laye
 Optimiser = Literal["backpropagation", "finite-differences", "annealing", "none"]
 Matrix = tuple[tuple[float, ...], ...]
 JOINING = ("thresholded-join", "three-layer")
-_AUTO_READS = {"preset", "seed", "slicewise", "normalise", "gold_ids", "threshold", "steps"}
+_ONLY_AUTO = "scale local network"
+_AUTO_READS = {
+    *("preset", "seed", "channels", "objects", "slicewise", "normalise", "gold_ids"),
+    *("threshold", "steps", *_ONLY_AUTO.split()),
+}
 
 
 class LayerPlan(Schema):
@@ -47,6 +53,31 @@ class Settings(Schema):
     )
     layers: tuple[LayerPlan, ...] = Field(default=(), max_length=MAX_LAYERS)
     weights: dict[int, Matrix] = {}
+    channels: tuple[int | str, ...] = Field(
+        default=(),
+        description="The channels to segment on, by name or by number from 0. Left out, all. "
+        "Every channel is still measured.",
+    )
+    objects: bool = Field(
+        default=False,
+        description="Learn the objects' size and how to part those that touch, from clicks in "
+        "their middles or from outlines.",
+    )
+    scale: int | None = Field(
+        default=None,
+        ge=1,
+        le=16,
+        description="How far 'auto' looks, in units of about 65 pixels: 1, 2, 4, 8 or 16. Left "
+        "out, it is found from your annotations.",
+    )
+    local: bool = Field(
+        default=True, description="A click also counts near itself, on its own image only."
+    )
+    network: str | None = Field(
+        default=None,
+        description="An ONNX network whose feature maps are more inputs to the neurons. Needs the "
+        "extra 'onnx'.",
+    )
     slicewise: bool = Field(
         default=False, description="Treat each slice of a stack on its own, in place of 3D filters."
     )
@@ -122,8 +153,45 @@ class Settings(Schema):
     )
     seed: int = Field(default=0, ge=0, lt=2**32, description="The same seed repeats a run.")
 
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        return () if value is None else value if several else (value,)
+
     def non_default(self) -> dict[str, Any]:
         return {"preset": self.preset} | self.model_dump(mode="json", exclude_defaults=True)
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords of `fit`, for editors and type checkers. A test holds them to `Settings`."""
+
+    channels: Sequence[int | str] | int | str | None
+    objects: bool
+    scale: int | None
+    local: bool
+    network: str | None
+    slicewise: bool
+    normalise: bool
+    gold_ids: Literal["auto", "classes", "objects"]
+    threshold: float | None
+    steps: int | None
+    weights: Mapping[int, ArrayLike]
+    features: Literal["discs", "multiscale"]
+    radius: int
+    sort: bool
+    colour: Literal["auto", "hsv", "rgb", "lab", "raw"]
+    strictness: float
+    slope: float
+    offset: float
+    optimiser: Optimiser
+    objective: Literal["balanced", "A"]
+    train_first_layer: bool
+    starts: int | None
+    rate: float
+    difference: float
+    tolerance: float
+    subsample: int
 
 
 def unused_settings(settings: Settings) -> dict[str, str]:
@@ -132,6 +200,7 @@ def unused_settings(settings: Settings) -> dict[str, str]:
         ignored = set(Settings.model_fields) - _AUTO_READS
         return dict.fromkeys(ignored, "'auto' needs no parameters: choose another network.")
     rules = [
+        (True, "Only 'auto' has this.", _ONLY_AUTO),
         (settings.features != "discs", "Only discs have this.", "radius sort colour"),
         (
             settings.preset in ("logical", "four-layer"),

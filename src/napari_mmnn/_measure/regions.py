@@ -1,0 +1,236 @@
+"""The parts of an image that are measured apart: named shapes, or the ids of a mask."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import overlap, shape_of, tile_at, within
+from napari_mmnn._image.view import Box, Image, as_image
+from napari_mmnn._schema import Schema
+
+Ring = tuple[tuple[float, float], ...]
+MAX_REGION_ID = 2**31 - 1
+
+
+class Shape(Schema):
+    """An outline of (y, x) vertices, in pixels whose centres are at whole numbers.
+
+    A rectangle is a polygon. An ellipse is given by the four corners of the box around it, in
+    order, as napari has it. With no `t` or `z` it runs through every time point or slice.
+    """
+
+    name: str = Field(min_length=1)
+    kind: Literal["polygon", "ellipse"] = "polygon"
+    vertices: Ring = Field(min_length=3)
+    holes: tuple[Ring, ...] = ()
+    t: int | None = Field(default=None, ge=0)
+    z: int | None = Field(default=None, ge=0)
+
+    @model_validator(mode="after")
+    def _closed(self) -> Self:
+        if self.kind == "ellipse" and len(self.vertices) != 4:
+            raise ValueError("an ellipse should have the four corners of the box around it")
+        if any(len(hole) < 3 for hole in self.holes):
+            raise ValueError("a hole should have three vertices or more")
+        return self
+
+    def bounds(self, grid: Sequence[int]) -> Box | None:
+        """The part of the grid that it may cover; None if it lies outside."""
+        planes = [
+            slice(0, size) if at is None else slice(at, at + 1)
+            for at, size in zip((self.t, self.z), grid, strict=False)
+        ]
+        sides = [
+            slice(math.ceil(min(along)), math.floor(max(along)) + 1)
+            for along in zip(*self.vertices, strict=True)
+        ]
+        return overlap((*planes, *sides), tuple(slice(0, size) for size in grid))
+
+    def covers(self, rows: slice, columns: slice) -> np.ndarray:
+        """Which pixels' centres are inside. Shapes that share an edge share no pixel."""
+        fill = _in_ellipse if self.kind == "ellipse" else _in_polygon
+        inside = fill(np.array(self.vertices), rows, columns)
+        for hole in self.holes:
+            inside &= ~_in_polygon(np.array(hole), rows, columns)
+        return inside
+
+
+def _in_polygon(vertices: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    """By the even-odd rule along each row.
+
+    scikit-image tests every pixel against every edge, which takes seconds for one tile of a traced
+    outline, and gives a shared edge to both sides.
+    """
+    ends = np.stack([vertices, np.roll(vertices, -1, axis=0)])
+    # Always downwards, so that an edge is rounded alike in the two shapes that share it.
+    top, bottom = np.where((ends[0, :, 0] > ends[1, :, 0])[:, None], ends[::-1], ends)
+    first, last = (
+        np.clip(np.ceil(end[:, 0]), rows.start, rows.stop).astype(int) for end in (top, bottom)
+    )
+    crossed = last - first
+    edge = np.repeat(np.arange(len(vertices)), crossed)
+    y = np.arange(len(edge)) + (first - np.cumsum(crossed) + crossed)[edge]
+    height, width = (bottom - top)[edge].T
+    x = top[edge, 1] + (y - top[edge, 0]) * width / height
+    x = np.clip(np.ceil(x), columns.start, columns.stop).astype(int)
+    flips = np.zeros((rows.stop - rows.start, columns.stop - columns.start + 1), bool)
+    np.logical_xor.at(flips, (y - rows.start, x - columns.start), True)
+    return np.logical_xor.accumulate(flips, axis=1)[:, :-1]
+
+
+def _in_ellipse(corners: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    (a, b), (c, d) = (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
+    y, x = (
+        np.arange(span.start, span.stop) - at
+        for span, at in zip((rows, columns), corners.mean(0), strict=True)
+    )
+    y = y[:, None]
+    return (d * y - c * x) ** 2 + (a * x - b * y) ** 2 < (a * d - b * c) ** 2
+
+
+class Regions:
+    """The whole image as one region, and the base of the other kinds. Ids count from 1."""
+
+    def __init__(self, grid: Sequence[int]) -> None:
+        self.grid = tuple(grid)
+        self.names: dict[int, str] = {1: "whole image"}
+
+    def name(self, region: int) -> str:
+        return self.names.get(region, f"region {region}") if region else ""
+
+    def parts(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        """Boxes within `box`, each with its (T, Z, Y, X) ids, 0 outside.
+
+        Regions may overlap, and then a pixel is in several parts; but it is in a region once.
+        """
+        yield box, np.broadcast_to(np.int32(1), shape_of(box))
+
+    def ids(self, box: Box) -> np.ndarray:
+        """(T, Z, Y, X) ids, 0 outside. Where regions overlap, that of the smallest."""
+        ids = np.zeros(shape_of(box), np.int32)
+        for part, own in self.parts(box):
+            np.copyto(ids[within(part, box)], own, where=own > 0)
+        return ids
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """`ids` at (n, 4) places along T, Z, Y and X, each rounded to the nearest pixel."""
+        pixels = np.clip(np.floor(places + 0.5).astype(np.int64), 0, np.subtract(self.grid, 1))
+        found = np.zeros(len(pixels), np.int32)
+        tile = (1, 1, 512, 512)
+        cells = np.ravel_multi_index(tuple((pixels // tile).T), -(-np.array(self.grid) // tile))
+        order = np.argsort(cells, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+            if members.size:
+                ids = self.ids(tile_at(pixels[members[0]], tile, self.grid))
+                found[members] = ids[tuple((pixels[members] % tile).T)]
+        return found
+
+
+class DrawnRegions(Regions):
+    """Shapes of one name are one region. Ids follow the order in which the names first come."""
+
+    def __init__(self, shapes: Sequence[Shape], grid: Sequence[int]) -> None:
+        super().__init__(grid)
+        self.names = dict(enumerate(dict.fromkeys(shape.name for shape in shapes), 1))
+        ids = {name: region for region, name in self.names.items()}
+        placed = [(shape, box) for shape in shapes if (box := shape.bounds(grid))]
+        sizes = dict.fromkeys(ids, 0.0)
+        for shape, box in placed:
+            y, x = np.transpose(shape.vertices)
+            area = abs(y @ np.roll(x, 1) - x @ np.roll(y, 1)) / 2
+            area *= math.pi / 4 if shape.kind == "ellipse" else 1
+            sizes[shape.name] += area * math.prod(shape_of(box)[:2])
+        placed.sort(key=lambda pair: -sizes[pair[0].name])
+        self._placed = [(ids[shape.name], shape, box) for shape, box in placed]
+        self._limits = np.reshape(
+            [[(span.start, span.stop) for span in box] for _, box in placed], (-1, 4, 2)
+        )
+
+    def parts(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        starts, stops = np.transpose([(span.start, span.stop) for span in box])
+        near = ((self._limits[..., 0] < stops) & (self._limits[..., 1] > starts)).all(axis=1)
+        by_region: dict[int, list[tuple[Shape, Box]]] = {}
+        for index in np.flatnonzero(near):
+            region, shape, bounds = self._placed[index]
+            if shared := overlap(bounds, box):
+                by_region.setdefault(region, []).append((shape, shared))
+        for region, members in by_region.items():
+            part = tuple(
+                slice(min(span.start for span in spans), max(span.stop for span in spans))
+                for spans in zip(*(shared for _, shared in members), strict=True)
+            )
+            inside = np.zeros(shape_of(part), bool)
+            for shape, shared in members:
+                inside[within(shared, part)] |= shape.covers(*shared[2:])
+            if inside.any():
+                yield part, inside * np.int32(region)
+
+
+class MaskRegions(Regions):
+    """`names` stays empty, since finding the ids of a large mask would mean reading it all."""
+
+    def __init__(self, mask: Image, grid: Sequence[int]) -> None:
+        super().__init__(grid)
+        self.mask, self.names = mask, {}
+
+    def parts(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        ids = self.mask.read(box)[0]
+        whole = ids.dtype.kind != "f" or bool((ids == np.floor(ids)).all())
+        if not whole or ids.min() < 0 or float(ids.max()) > MAX_REGION_ID:
+            raise MmnnError(
+                f"The regions must be whole numbers from 0 (outside) to {MAX_REGION_ID:,}: "
+                "check that this is a mask."
+            )
+        if ids.any():
+            yield box, np.broadcast_to(ids.astype(np.int32), shape_of(box))
+
+
+def as_regions(regions: Any, image: Image) -> Regions:
+    """From None, shapes, a mapping of names to (y, x) vertices, or an integer image.
+
+    A mask may leave out T, or T and Z, and then holds for every time point or slice.
+    """
+    if regions is None:
+        return Regions(image.grid)
+    if isinstance(regions, Regions):
+        if regions.grid != image.grid:
+            raise MmnnError("The regions were made for an image of another shape.")
+        return regions
+    if isinstance(regions, Mapping):
+        regions = [_polygon(str(name), vertices) for name, vertices in regions.items()]
+    if isinstance(regions, list | tuple) and all(isinstance(one, Shape) for one in regions):
+        if not regions:
+            raise MmnnError("There are no regions: draw one, or leave the regions out.")
+        return DrawnRegions(regions, image.grid)
+    return MaskRegions(_mask(regions, image), image.grid)
+
+
+def _polygon(name: str, vertices: Any) -> Shape:
+    try:
+        return Shape(name=name, vertices=np.array(vertices, float).tolist())
+    except (TypeError, ValueError):
+        raise MmnnError(
+            f"The region {name!r} is not a polygon: give it a name and three or more (y, x) "
+            "vertices."
+        ) from None
+
+
+def _mask(mask: Any, image: Image) -> Image:
+    if isinstance(mask, Image):
+        fits = all(mask.size(axis) == image.size(axis) for axis in mask.label_axes)
+        if fits and mask.channel_count == 1:
+            return mask
+        mask = mask.data
+    array = mask if hasattr(mask, "shape") else np.asarray(mask)
+    for left_out in ("", "T", "TZ"):
+        axes = "".join(axis for axis in image.label_axes if axis not in left_out)
+        if tuple(array.shape) == tuple(map(image.size, axes)):
+            return as_image(array, axes)
+    raise MmnnError(
+        f"The regions have shape {tuple(array.shape)} and the image has {image.label_shape} "
+        f"(axes {image.label_axes}): give a mask of the image's shape, or of one plane."
+    )

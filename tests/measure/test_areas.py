@@ -1,0 +1,117 @@
+"""Areas against plain counts of the labels."""
+
+import pickle
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scenes import spots, spots_example
+
+from napari_mmnn import MmnnError, MmnnWarning, fit
+from napari_mmnn._image.view import Image, as_image
+from napari_mmnn._model.areas import find_areas
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(spots_example())
+
+
+def test_the_whole_image_in_physical_units(model):
+    image, _ = spots()
+    found = int(model.predict(image).sum())
+    table = model.areas(Image(image, "YX", {"Y": 0.5, "X": 0.25}, "µm"))
+    assert table.to_dict("list") == {
+        "region": [1, 1],
+        "region name": ["whole image"] * 2,
+        "class": [0, 1],
+        "class name": ["background", "class 1"],
+        "pixels": [6144 - found, found],
+        "area (µm²)": [(6144 - found) / 8, found / 8],
+        "fraction": [(6144 - found) / 6144, found / 6144],
+        "missing pixels": [0, 0],
+    }
+
+
+def test_volumes_for_each_time_point_and_region_of_one_plane(model):
+    rng = np.random.default_rng(0)
+    labels, regions = rng.integers(2, size=(3, 2, 9, 8)), rng.choice([0, 7, 10**9], (9, 8))
+    table = model.areas(
+        np.zeros(labels.shape), "ZTYX", spacing=(2, 60, 1, 0.5), labels=labels, regions=regions
+    )
+    assert len(table) == 8
+    for row in table.to_dict("records"):
+        inside = labels[:, row["t"], regions == row["region"]] == row["class"]
+        assert (row["volume (unit³)"], row["fraction"]) == (inside.sum(), inside.mean())
+
+
+def test_a_stack_with_no_slice_spacing_gets_no_volume(model):
+    zeros = np.zeros((2, 8, 8), np.uint8)
+    table = model.areas(zeros, "ZYX", spacing={"Y": 1, "X": 1}, labels=zeros)
+    assert not [name for name in table if "unit" in name]
+
+
+def test_overlapping_regions_are_each_measured_in_full(model):
+    image, mask = spots()
+    regions = {
+        name: [(0, 0), (0, right), (64, right), (64, 0)] for name, right in [("a", 40), ("b", 96)]
+    }
+    table = model.areas(image, labels=mask, regions=regions).query("`class` == 1")
+    assert table["region name"].tolist() == ["a", "b"]
+    assert table["pixels"].tolist() == [mask[:, :40].sum(), mask.sum()]
+
+
+def test_fractions_relative_to_other_classes(model):
+    image, mask = spots()
+    for reference in "background", 0, ["0"]:
+        table = model.areas(image, labels=mask, relative_to=reference)
+        assert table["fraction"].tolist() == [1, mask.sum() / (mask == 0).sum()]
+        assert set(table["relative to"]) == {"background"}
+    assert model.areas(image, labels=0 * mask, relative_to=1)["fraction"].isna().all()
+    with pytest.raises(MmnnError, match="no class 'tissue'"):
+        model.areas(image, relative_to="tissue")
+
+
+def test_a_class_that_was_only_painted_is_counted(model):
+    image, mask = spots()
+    table = model.areas(image, labels=mask * 5)
+    assert table.set_index("class")["pixels"].to_dict() == {
+        0: (mask == 0).sum(),
+        1: 0,
+        5: mask.sum(),
+    }
+
+
+def test_missing_pixels_are_counted_apart(model):
+    image, mask = spots()
+    image = np.where(np.arange(96) < 48, image, np.nan)
+    with pytest.warns(MmnnWarning, match="3,072 of 6,144 pixels are missing"):
+        table = model.areas(image, labels=mask)
+    assert table["fraction"][1] == mask[:, :48].mean()
+    assert table["missing pixels"].tolist() == [3072, 3072]
+
+
+def test_a_region_outside_the_image_is_warned_of(model):
+    with pytest.warns(MmnnWarning, match="No pixel of the image lies in 'far'"):
+        table = model.areas(spots()[0], regions={"far": [(100, 0), (100, 9), (200, 0)]})
+    assert table["pixels"].tolist() == [0, 0]
+    with pytest.warns(MmnnWarning, match="0 everywhere"):
+        assert model.areas(spots()[0], regions=np.zeros((64, 96), int)).empty
+
+
+def test_tiles_and_workers_give_what_memory_gives(model):
+    image = np.tile(spots()[0], (2, 12))
+    regions = {"wedge": [(0, 0), (128, 500), (10, 1150)]}
+    steps = []
+
+    def elsewhere(work, items, progress):
+        return [pickle.loads(pickle.dumps(work))(item) for item in items]
+
+    whole = model.areas(image, regions=regions, labels=model.predict(image))
+    lazy = da.from_array(image, 100)
+    tiled = model.areas(lazy, regions=regions, progress=lambda *step: steps.append(step))
+    sent, _ = find_areas(model.spec, as_image(lazy), regions=regions, run=elsewhere)
+    for table in tiled, sent, model.areas(image, regions=regions):
+        pd.testing.assert_frame_equal(table, whole)
+    assert steps[-1][0] == steps[-1][1] > 1
