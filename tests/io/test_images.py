@@ -9,7 +9,14 @@ import zarr
 from PIL import Image as Pillow
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
-from napari_mmnn._io.images import image_stem, is_image_path, list_scenes, read_image, read_mask
+from napari_mmnn._io.images import (
+    image_stem,
+    is_image_path,
+    list_scenes,
+    open_image,
+    read_image,
+    read_mask,
+)
 from napari_mmnn._io.readers import stored
 
 STACK = np.random.default_rng(0).integers(0, 4096, (5, 2, 40, 50)).astype(np.uint16)
@@ -168,7 +175,9 @@ def test_pixels_are_those_that_napari_shows(tmp_path, name):
         exif[0x0112] = 6
     picture.save(tmp_path / name, exif=exif)
     shown = magic_imread(str(tmp_path / name))
-    np.testing.assert_array_equal(read_image(tmp_path / name).data, shown)
+    found = open_image(tmp_path / name)
+    np.testing.assert_array_equal(found.image.data, shown)
+    assert ["EXIF rotation" in note for note in found.notes] == [True] * ("turned" in name)
     if "palette" in name:
         np.testing.assert_array_equal(read_mask(tmp_path / name).data, PLANE)
 

@@ -3,7 +3,7 @@ import pytest
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import as_image
-from napari_mmnn._io.images import is_image_path, list_scenes, read_image, read_mask
+from napari_mmnn._io.images import is_image_path, list_scenes, open_image, read_image, read_mask
 from napari_mmnn._io.points import read_points
 
 SCENES = {
@@ -49,8 +49,9 @@ def test_axes_and_shapes(formats, name):
         axes = "CYX"
     assert len(list_scenes(path)) == len(SCENES[name])
     for scene, expected in enumerate(SCENES[name]):
-        image = read_image(path, axes=axes, scene=scene)
-        lazy = read_image(path, axes=axes, scene=scene, lazy=True)
+        found = open_image(path, axes=axes, scene=scene)
+        image, lazy = found.image, open_image(path, axes=axes, scene=scene, lazy=True).image
+        assert len(found.notes) == name.startswith("exif")
         assert (image.axes, *image.data.shape) == expected
         assert lazy.lazy == (path.suffix not in (".png", ".jpg"))
         np.testing.assert_array_equal(lazy.read(lazy.whole), image.read(image.whole))

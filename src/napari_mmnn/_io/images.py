@@ -1,123 +1,158 @@
-"""Images and masks from files, with their axes and calibration."""
+"""Images and masks from files, with their axes, calibration and channel names."""
 
-import math
-import re
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
-import numpy as np
-
-from napari_mmnn._errors import MmnnError, UnknownAxes
-from napari_mmnn._image.view import AXES, Image, as_image, guess_axes
+from napari_mmnn._errors import MmnnError, MmnnWarning, UnknownAxes
+from napari_mmnn._image.view import Image
+from napari_mmnn._io.formats import READERS, ZARR_MARKERS, image_stem, is_image_path, reader_for
+from napari_mmnn._io.marks import is_result
 from napari_mmnn._io.masks import as_mask
-from napari_mmnn._io.readers.stored import MICROMETRES, SECONDS, Stored, reading
+from napari_mmnn._io.opened import Opened, opened
+from napari_mmnn._io.readers.stored import Scene, Stored, reading
 
-# Each module has `scene_names` and `read_scene`, and is imported only when its format is met.
-READERS = {
-    **dict.fromkeys([".tif", ".tiff", ".btf", ".tf8"], "tiff"),
-    **dict.fromkeys([".png", ".jpg", ".jpeg"], "picture"),
-    ".zarr": "zarr",
-    ".czi": "czi",
-    ".nd2": "nd2",
-    ".lif": "lif",
-}
-FROM_EXTRA = {".czi", ".nd2", ".lif"}
-ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+__all__ = [
+    "READERS",
+    "ZARR_MARKERS",
+    "Opened",
+    "Scene",
+    "image_stem",
+    "is_image_path",
+    "is_result",
+    "list_scenes",
+    "open_image",
+    "read",
+    "read_as",
+    "read_image",
+    "read_mask",
+    "scenes",
+]
+
 MOST_SCENES_NAMED = 12
 
 
-def read_image(
+def read(
+    path: str | PathLike[str],
+    *,
+    scene: int | None = None,
+    axes: str | None = None,
+    lazy: bool = False,
+) -> Image:
+    """Read an image with its axes, calibration and channel names.
+
+    Parameters
+    ----------
+    path
+        An image file, a zarr store, or a folder with one file for each slice.
+    scene
+        Which image of a file that holds several, counted from 0.
+    axes
+        Letters from TCZYX, such as ``"ZCYX"``. They are needed where the file does not name its
+        axes, and override those that it names.
+    lazy
+        Leave the pixels on disk, if the format allows it. Images over 256 MiB and zarr stores
+        stay there in any case.
+
+    Returns
+    -------
+    Image
+        Whatever takes an image takes this. ``data`` is the array and ``axes`` names its axes.
+        ``spacing`` has the known steps by axis, with lengths in ``unit`` and time in seconds.
+        ``channels`` has the channels' names, or is empty.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, numpy as np, tifffile
+    >>> about = {"axes": "CYX", "Channel": {"Name": ["DAPI", "GFP"]}, "PhysicalSizeX": 0.5}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "cells.ome.tif")
+    ...     tifffile.imwrite(path, np.zeros((2, 40, 50), np.uint16), metadata=about)
+    ...     image = read(path)
+    >>> image.axes, image.channels, image.spacing
+    ('CYX', ('DAPI', 'GFP'), {'X': 0.5})
+    """
+    found = open_image(path, scene=scene, axes=axes, lazy=lazy)
+    _warn(found.notes)
+    return found.image
+
+
+read_image = read
+
+
+def open_image(
+    path: str | PathLike[str],
+    *,
+    scene: int | None = None,
+    axes: str | None = None,
+    lazy: bool = False,
+) -> Opened:
+    """Like `read`, with what a viewer needs. Warnings are returned, which suits threads."""
+    path = Path(path)
+    index = _chosen_scene(path, scene)
+    with reading(path):
+        stored = reader_for(path).read_scene(path, index, lazy)
+    return opened(stored, axes, path)
+
+
+def read_mask(
     path: str | PathLike[str],
     *,
     axes: str | None = None,
     scene: int | None = None,
-    lazy: bool = False,
-) -> Image:
-    """Read one scene of a file. `axes` overrides the file's, and `scene` counts from 0.
-
-    Zarr stores always stay on disk; TIFF, CZI, ND2 and LIF do if large or if `lazy` is set.
-    """
-    path = Path(path)
-    index = _chosen_scene(path, scene)
-    with reading(path):
-        stored = _reader(path).read_scene(path, index, lazy)
-    return _as_image(stored, axes, path)
-
-
-def read_mask(
-    path: str | PathLike[str], *, axes: str | None = None, scene: int | None = None
+    warn: Callable[[str], object] | None = None,
 ) -> Image:
     """Read integer class ids, with no channel axis. A palette's indices are the ids."""
     path = Path(path)
     index = _chosen_scene(path, scene)
     with reading(path):
-        reader = _reader(path)
+        reader = reader_for(path)
         has_ids = hasattr(reader, "read_ids")
         stored = reader.read_ids(path) if has_ids else reader.read_scene(path, index, False)
-        return as_mask(_as_image(stored, _mask_axes(axes, stored), path), path)
+        mask = as_mask(opened(stored, _mask_axes(axes, stored), path).image, path)
+    _warn(stored.notes, warn)
+    return mask
 
 
 def read_as(path: str | PathLike[str], axes: str, *, scene: int | None, lazy: bool) -> Image:
-    """Like `read_image`, but `axes` is only for a file that does not name its own."""
+    """Like `read`, but `axes` is only for a file that does not name its own."""
     try:
-        return read_image(path, scene=scene, lazy=lazy)
+        return read(path, scene=scene, lazy=lazy)
     except UnknownAxes:
-        return read_image(path, axes=axes, scene=scene, lazy=lazy)
+        return read(path, axes=axes, scene=scene, lazy=lazy)
+
+
+def scenes(path: str | PathLike[str]) -> list[Scene]:
+    """The images of a file, in the order of their indices. Thumbnails and the like are none."""
+    path = Path(path)
+    with reading(path):
+        found = reader_for(path).scenes(path)
+    if not found:
+        raise MmnnError(f"{path} holds no image: choose another file.")
+    own = path.resolve()
+    return [
+        replace(
+            scene,
+            name=scene.name or (f"scene {index}" if len(found) > 1 else image_stem(path)),
+            files=scene.files or (own,),
+            key=scene.key or (own, index),
+        )
+        for index, scene in enumerate(found)
+    ]
 
 
 def list_scenes(path: str | PathLike[str]) -> list[str]:
-    """One name for each scene, in the order of their indices."""
-    path = Path(path)
-    with reading(path):
-        names = _reader(path).scene_names(path)
-    if not names:
-        raise MmnnError(f"{path} holds no image: choose another file.")
-    if len(names) == 1:
-        return [names[0] or image_stem(path)]
-    return [name or f"scene {index}" for index, name in enumerate(names)]
+    return [scene.name for scene in scenes(path)]
 
 
-def is_image_path(path: str | PathLike[str]) -> bool:
-    """Whether the path names a format that `read_image` knows; it need not exist."""
-    return _format(Path(path)) in READERS
-
-
-def image_stem(path: str | PathLike[str]) -> str:
-    """The name without its format's suffix: `a.b` for `a.b.ome.tif`."""
-    path = Path(path)
-    stem = path.stem if path.suffix.lower() in READERS else path.name
-    return re.sub(r"(?<=.)\.ome$", "", stem, flags=re.IGNORECASE)
-
-
-def _format(path: Path) -> str:
-    if not path.is_dir():
-        return path.suffix.lower()
-    marked = any((path / marker).exists() for marker in ZARR_MARKERS)
-    return ".zarr" if marked or path.suffix.lower() == ".zarr" else ""
-
-
-def _reader(path: Path) -> ModuleType:
-    if not path.exists():
-        raise MmnnError(f"{path} does not exist: check the path.")
-    suffix = _format(path)
-    if suffix not in READERS:
-        raise MmnnError(
-            f"{path} is not in a known image format: "
-            "give a TIFF, PNG, JPEG, OME-Zarr, CZI, ND2 or LIF file."
-        )
-    try:
-        return import_module(f"{__package__}.readers.{READERS[suffix]}")
-    except ImportError as error:
-        if suffix not in FROM_EXTRA:
-            raise
-        raise MmnnError(
-            f"Reading {path} needs the extra 'formats': in the checkout, run "
-            'pip install ".[formats]".'
-        ) from error
+def _warn(notes: Iterable[str], warn: Callable[[str], object] | None = None) -> None:
+    for note in notes:
+        if warn:
+            warn(note)
+        else:
+            warnings.warn(note, MmnnWarning, stacklevel=3)
 
 
 def _chosen_scene(path: Path, scene: int | None) -> int:
@@ -138,58 +173,3 @@ def _mask_axes(axes: str | None, stored: Stored) -> str | None:
         return axes
     at = stored.axes.find("C")
     return axes if at < 0 else f"{axes[:at]}C{axes[at:]}"
-
-
-def _as_image(stored: Stored, axes: str | None, path: Path) -> Image:
-    data, letters = stored.data, stored.axes
-    if letters.count("C") > 1 and len(axes or "") != len(letters):
-        data, letters = _with_one_channel_axis(data, letters)
-    if isinstance(data, np.ndarray):
-        data = data.astype(data.dtype.newbyteorder("="), copy=False)
-    try:
-        image = as_image(data, axes or _stated_axes(letters, data.shape))
-    except MmnnError as error:
-        raise type(error)(f"{path}: {error}") from error
-    return _calibrated(image, stored, letters)
-
-
-def _stated_axes(letters: str, shape: tuple[int, ...]) -> str:
-    return letters if set(letters) <= set(AXES) else guess_axes(shape)
-
-
-def _with_one_channel_axis(data: Any, letters: str) -> tuple[Any, str]:
-    """Channels that each have RGB samples or a spectrum become one longer list of channels."""
-    channels = [index for index, axis in enumerate(letters) if axis == "C"]
-    others = [index for index, axis in enumerate(letters) if axis != "C"]
-    at = channels[0]
-    if not hasattr(data, "transpose"):
-        import dask.array as da
-
-        data = da.from_zarr(data)
-    data = data.transpose(others[:at] + channels + others[at:])
-    data = data.reshape((*data.shape[:at], -1, *data.shape[at + len(channels) :]))
-    return data, letters[: at + 1] + letters[at:].replace("C", "")
-
-
-def _calibrated(image: Image, stored: Stored, letters: str) -> Image:
-    spacing, origin = {}, {}
-    # Beside a length in a known unit, one in no unit or an unknown one says nothing.
-    measured = any(
-        str(unit).lower() in MICROMETRES
-        and axis in letters
-        and axis in "ZYX"
-        and 0 < step < math.inf
-        for axis, (step, unit) in stored.steps.items()
-    )
-    for in_file, axis in zip(letters, image.axes, strict=True):
-        # A renamed axis keeps its calibration only if it still measures a length.
-        if axis == "C" or not (in_file == axis or {in_file, axis} <= set("ZYX")):
-            continue
-        step, unit = stored.steps.get(in_file, (0, None))
-        factor = (SECONDS if axis == "T" else MICROMETRES).get(str(unit).lower())
-        if 0 < step < math.inf and (factor or (axis != "T" and not measured)):
-            spacing[axis] = step * (factor or 1)
-        if stored.origin.get(in_file):
-            origin[axis] = stored.origin[in_file] * (factor or 1)
-    unit = "µm" if measured and spacing.keys() - {"T"} else None
-    return replace(image, spacing=spacing, origin=origin, unit=unit)

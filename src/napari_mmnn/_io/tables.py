@@ -1,35 +1,68 @@
-"""Tables as CSV files for spreadsheets."""
+"""Tables as CSV files and Excel workbooks."""
 
-import csv
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_mmnn._atomic import write_text
+import numpy as np
+
+from napari_mmnn._atomic import atomic_path, spellable, write_text
+from napari_mmnn._errors import MmnnError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMULA_STARTS = tuple("=+-@＝＋－＠")
+MOST_SHEET_ROWS, MOST_SHEET_COLUMNS = 2**20, 2**14
+
+Cell = str | bool | int | float | None
 
 
 def write_table(path: str | PathLike[str], frame: "pd.DataFrame") -> None:
-    """Write the columns of `frame`, without its index, so that no text runs as a formula."""
-    plain = frame.copy()
-    for position, dtype in enumerate(frame.dtypes):
-        column = frame.iloc[:, position]
-        if dtype.kind == "O":
-            plain.isetitem(position, column.astype(object).map(_as_plain_text))
-        elif dtype == "float32":
-            # Through its shortest digits, or 0.1 would be written as 0.10000000149011612.
-            plain.isetitem(position, column.to_numpy().astype(str).astype(float))
-    plain.columns = [_as_plain_text(str(name)) for name in frame.columns]
-    text = plain.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
+    """Write the columns of `frame`, without its index: a workbook for `.xlsx`, otherwise CSV."""
+    columns = [[str(name), *_cells(column)] for name, column in frame.items()]
+    if Path(path).suffix.lower() == ".xlsx":
+        _write_workbook(Path(path), columns)
+        return
+    rows = zip(*(map(_csv_cell, column) for column in columns), strict=True)
+    # A row of one empty cell would be a blank line, which readers skip.
+    text = "".join((",".join(row) or '""') + "\r\n" for row in rows)
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
     write_text(path, text, encoding="utf-8-sig")
 
 
-def _as_plain_text(value: Any) -> Any:
-    text = str(value) if isinstance(value, PathLike) else value
-    if isinstance(text, str) and text.lstrip().startswith(FORMULA_STARTS):
-        return f"'{text}"
-    return text
+def _cells(column: "pd.Series") -> list[Cell]:
+    values, missing = column.to_numpy(object), column.isna().tolist()
+    if column.dtype == "float32":
+        # Through its shortest digits, or 0.1 would be written as 0.10000000149011612.
+        values = column.to_numpy().astype(str).astype(float)
+    return [None if gone else _plain(v) for v, gone in zip(values.tolist(), missing, strict=True)]
+
+
+def _plain(value: Any) -> Cell:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, bool | int | float) else spellable(str(value))
+
+
+def _csv_cell(value: Cell) -> str:
+    if isinstance(value, str):
+        guard = "'" if value.lstrip().startswith(FORMULA_STARTS) else ""
+        return '"' + guard + value.replace('"', '""') + '"'
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    return "" if value is None else repr(value)
+
+
+def _write_workbook(path: Path, columns: list[list[Cell]]) -> None:
+    """Its cells have types, so that Excel makes no number of well 2E10 and no date of SEPT2."""
+    from xlsxwriter import Workbook
+
+    if len(columns) > MOST_SHEET_COLUMNS or any(len(c) > MOST_SHEET_ROWS for c in columns):
+        raise MmnnError(f"The table is larger than an Excel sheet: end {path} in .csv.")
+    options = {"constant_memory": True, "nan_inf_to_errors": True}
+    with atomic_path(path) as draft, draft.open("wb") as file, Workbook(file, options) as book:
+        sheet = book.add_worksheet()
+        sheet.freeze_panes(1, 0)
+        for row, cells in enumerate(zip(*columns, strict=True)):
+            for column, value in enumerate(cells):
+                (sheet.write_string if isinstance(value, str) else sheet.write)(row, column, value)

@@ -10,12 +10,16 @@ import numpy as np
 from czifile.czifile import CziFile, Segment
 from tifffile import FileHandle
 
-from napari_mmnn._io.readers.stored import FileArray, Region, Stored, stays_on_disk
+from napari_mmnn._io.readers.stored import FileArray, Region, Scene, Stored, stays_on_disk
 
 ZSTD, ZSTD_WITH_HEADER = 5, 6
 
 
-def scene_names(path: Path) -> list[str]:
+def scenes(path: Path) -> list[Scene]:
+    return [Scene(name) for name in _names(path)]
+
+
+def _names(path: Path) -> list[str]:
     with CziFile(str(path)) as czi:
         names = {
             int(scene.get("Index", -1)): scene.get("Name", "")

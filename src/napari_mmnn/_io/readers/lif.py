@@ -6,13 +6,17 @@ from typing import Any
 import liffile
 import numpy as np
 
-from napari_mmnn._io.readers.stored import FileArray, RawPixels, Stored, stays_on_disk
+from napari_mmnn._io.readers.stored import FileArray, RawPixels, Scene, Stored, stays_on_disk
 
 # RGB samples, and emission and excitation wavelengths.
 CHANNELS = ("S", "λ", "Λ")
 
 
-def scene_names(path: Path) -> list[str]:
+def scenes(path: Path) -> list[Scene]:
+    return [Scene(name) for name in _names(path)]
+
+
+def _names(path: Path) -> list[str]:
     with path.open("rb") as handle, liffile.LifFile(handle) as file:
         return [
             f"{image.path} tile {tile}" if "M" in image.sizes else image.path

@@ -5,10 +5,14 @@ from typing import Any
 
 import nd2
 
-from napari_mmnn._io.readers.stored import Stored, stays_on_disk
+from napari_mmnn._io.readers.stored import Scene, Stored, stays_on_disk
 
 
-def scene_names(path: Path) -> list[str]:
+def scenes(path: Path) -> list[Scene]:
+    return [Scene(name) for name in _names(path)]
+
+
+def _names(path: Path) -> list[str]:
     with path.open("rb") as handle, nd2.ND2File(handle) as file:
         loop = _loop(file, "XYPosLoop")
         names = [point.name or "" for point in loop.points] if loop else []

@@ -1,7 +1,8 @@
 """What the readers of all formats share: their result, units, errors and lazy arrays."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,12 +16,17 @@ LARGE_BYTES = 256 * 2**20
 BLOCK_SIDE = 1024
 
 Region = tuple[slice, ...]
+Steps = dict[str, tuple[float, str | None]]
+
+# What converters call the pictures that a slide scanner takes beside the slide itself.
+SIDE_PICTURE = re.compile(r"(label|macro|map|overview|thumbnail)( image)?", re.IGNORECASE)
 
 MICROMETRES = {
     **dict.fromkeys(["å", "angstrom"], 1e-4),
     **dict.fromkeys(["pm", "picometer"], 1e-6),
     **dict.fromkeys(["nm", "nanometer", "nanometers"], 1e-3),
     **dict.fromkeys(["um", "µm", "μm", "micron", "microns", "micrometer", "micrometers"], 1.0),
+    **dict.fromkeys(["micrometre", "micrometres"], 1.0),
     **dict.fromkeys(["mm", "millimeter"], 1e3),
     **dict.fromkeys(["cm", "centimeter"], 1e4),
     **dict.fromkeys(["m", "meter"], 1e6),
@@ -38,18 +44,54 @@ SECONDS = {
 
 
 @dataclass(frozen=True)
+class Scene:
+    """One image of a file.
+
+    `files` hold its pixels, and `key` is equal where two paths lead to the same pixels. A reader
+    leaves both out for a scene that lies in the file that was opened.
+    """
+
+    name: str = ""
+    files: tuple[Path, ...] = ()
+    key: Hashable = None
+
+
+@dataclass(frozen=True)
 class Stored:
     """One scene as its file describes it.
 
     `axes` has C for each kind of channel, so maybe twice, and any letter but T, C, Z, Y and X
     where the file does not say. `steps` holds a value and its unit for each calibrated axis, and
-    `origin` is in the same units.
+    `origin` is in the same units. `channels` and `colours` ("#rrggbb") may hold "" for one that
+    is not known. `rgb` says that the last C holds red, green and blue. `notes` are warnings for the
+    user, and `coarser` gives the other levels of a pyramid as lazy arrays with the same axes.
     """
 
     data: Any
     axes: str
     steps: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)
     origin: Mapping[str, float] = field(default_factory=dict)
+    channels: Sequence[str] = ()
+    colours: Sequence[str] = ()
+    rgb: bool = False
+    notes: Sequence[str] = ()
+    coarser: Callable[[], Sequence[Any]] = tuple
+
+
+def hex_colour(red: float, green: float, blue: float) -> str:
+    """From values between 0 and 255."""
+    return "#" + "".join(f"{round(float(value)):02x}" for value in (red, green, blue))
+
+
+def rotation_note(path: Path, orientation: int) -> list[str]:
+    """Orientations 2 to 8 of EXIF and TIFF ask a viewer to turn or mirror the picture."""
+    if orientation not in range(2, 9):
+        return []
+    return [
+        f"{path} has an EXIF rotation (orientation {orientation}), which napari and mmnn do not "
+        "apply: points and masks drawn in a program that does will not fit. Save the picture "
+        "upright first."
+    ]
 
 
 @contextmanager
@@ -66,6 +108,11 @@ def reading(path: Path) -> Iterator[None]:
         raise MmnnError(
             f"Cannot read {path} ({detail}): check that it is a complete {path.suffix} file."
         ) from error
+
+
+def check_length(path: Path, end: int) -> None:
+    if end > path.stat().st_size:
+        raise ValueError("it is cut short")
 
 
 def stays_on_disk(shape: Sequence[int], dtype: Any, lazy: bool) -> bool:
@@ -109,6 +156,12 @@ class FileArray:
         meta = np.empty((0,) * self.ndim, self.dtype)
         return da.from_array(self, chunks, name=False, meta=meta)
 
+    def pixels(self, axes: str, lazy: bool, stored_chunks: Sequence[int] | None = None) -> Any:
+        """In memory, unless the array is large or `lazy` is set."""
+        if stays_on_disk(self.shape, self.dtype, lazy):
+            return self.as_dask(axes, stored_chunks)
+        return self[()]
+
 
 def _narrowed(index: Any, size: int) -> tuple[slice, Any]:
     """The span that an index touches along one axis, and the same index within that span."""
@@ -121,11 +174,13 @@ def _narrowed(index: Any, size: int) -> tuple[slice, Any]:
 
 @dataclass(frozen=True)
 class RawPixels:
-    """Reads regions of uncompressed pixels that lie in one run in the file."""
+    """Reads regions of uncompressed pixels, which lie in one run unless `strides` says how."""
 
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    strides: tuple[int, ...] | None = None
 
     def __call__(self, path: Path, region: Region) -> np.ndarray:
-        return np.array(np.memmap(path, self.dtype, "r", self.offset, self.shape)[region])
+        file = np.memmap(path, np.uint8, "r")
+        return np.array(np.ndarray(self.shape, self.dtype, file, self.offset, self.strides)[region])

@@ -1,45 +1,163 @@
-"""Reading TIFF files: plain, ImageJ and OME."""
+"""Reading TIFF files: plain, ImageJ, OME, and those of microscopes and slide scanners."""
 
 import logging
 import re
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
 
-from napari_mmnn._errors import MmnnWarning
-from napari_mmnn._io.readers.stored import FileArray, RawPixels, Region, Stored, stays_on_disk
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._io.readers.stored import (
+    SIDE_PICTURE,
+    FileArray,
+    RawPixels,
+    Region,
+    Scene,
+    Stored,
+    rotation_note,
+    stays_on_disk,
+)
 from napari_mmnn._io.readers.tiff_calibration import calibration
+from napari_mmnn._io.readers.tiff_channels import names_and_colours
+from napari_mmnn._io.readers.tiff_instruments import data_bar_note
 
 DAMAGE = re.compile(r"invalid page offset|invalid offset to first|corrupted|failed to reshape")
-MISSING = re.compile(r"are zeroed|index out of range")
+IN_SEVERAL_FILES = ("ome", "mmstack", "ndtiff")
+# Micro-Manager's stage positions, and the positions and mosaic tiles of an LSM file.
+POSITION_AXES = {"mmstack": "R", "ndtiff": "R", "lsm": "PM"}
+ORIENTATION_TAG = 274
+_FILTERS_LOCK = threading.Lock()
 
 
-def scene_names(path: Path) -> list[str]:
-    with _checked(path, warn=False) as tiff:
-        return [series.name or "" for series in tiff.series]
+@dataclass(frozen=True)
+class _Part:
+    """A scene: one of tifffile's series, or one stage position of it."""
+
+    number: int
+    series: Any
+    position: dict[str, int]
+
+    @property
+    def index(self) -> tuple[Any, ...]:
+        return tuple(self.position.get(axis, slice(None)) for axis in self.series.axes)
+
+    def pages(self) -> list[Any]:
+        """Of a series that may lie in several files, with None for a page that is missing."""
+        if self.series.kind not in IN_SEVERAL_FILES:
+            return []
+        numbers = np.arange(len(self.series))
+        if self.position:
+            outer = self.series.ndim - self.series.keyframe.ndim
+            numbers = numbers.reshape(self.series.shape[:outer])[self.index[:outer]]
+        pages = [self.series[int(number)] for number in np.ravel(numbers)]
+        return [page if page is not None and page.offset else None for page in pages]
+
+
+def scenes(path: Path) -> list[Scene]:
+    with _checked(path) as (tiff, _):
+        return [_scene(part) for part in _parts(tiff)]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    with _checked(path, warn=True) as tiff:
-        series = tiff.series[scene]
+    path, given = path.resolve(), path
+    with _checked(path) as (tiff, logged):
+        part = _parts(tiff)[scene]
+        series = part.series
         _check_complete(series)
-        on_disk = stays_on_disk(series.shape, series.dtype, lazy)
-        data = _lazy(path.resolve(), tiff, scene) if on_disk else series.asarray()
-        if data.shape != series.shape:
+        _check_codec(series.keyframe, given)
+        if part.position or stays_on_disk(series.shape, series.dtype, lazy):
+            data = _lazy(path, tiff, part.number, 0)[part.index]
+            if not stays_on_disk(data.shape, data.dtype, lazy):
+                data = data.compute(scheduler="synchronous")
+        elif (data := series.asarray()).shape != series.shape:
             raise ValueError("it has fewer planes than it says")
-        # S is RGB samples and E is wavelength.
-        return Stored(data, re.sub("[SE]", "C", series.axes), *calibration(tiff, scene))
+        axes = "".join(axis for axis in series.axes if axis not in part.position)
+        as_rgb = partial(_as_rgb, series.keyframe, axes)
+        return Stored(
+            as_rgb(data),
+            re.sub("[SE]", "C", axes),  # S is RGB samples and E is wavelength
+            *calibration(tiff, series),
+            *names_and_colours(tiff, series),
+            rgb="S" in axes and series.keyframe.photometric != PHOTOMETRIC.MINISBLACK,
+            notes=_notes(tiff, part, logged, given),
+            coarser=lambda: [as_rgb(level) for level in _coarser(path, scene)],
+        )
+
+
+def _parts(tiff: Any) -> list[_Part]:
+    every = list(enumerate(tiff.series))
+    parts = []
+    for number, series in [pair for pair in every if not _is_side_picture(pair[1])] or every:
+        axes = [axis for axis in series.axes if axis in POSITION_AXES.get(series.kind, "")]
+        for at in np.ndindex(*(series.shape[series.axes.index(axis)] for axis in axes)):
+            parts.append(_Part(number, series, dict(zip(axes, at, strict=True))))
+    # A position whose file is not there is no more a scene than one in a missing OME-TIFF file.
+    return [p for p in parts if not p.position or set(p.pages()) != {None}]
+
+
+def _is_side_picture(series: Any) -> bool:
+    page = series.keyframe
+    return bool(page.is_reduced or page.is_mask or SIDE_PICTURE.fullmatch(series.name or ""))
+
+
+def _scene(part: _Part) -> Scene:
+    places = ", ".join(map(str, part.position.values()))
+    name = f"position {places}" if places else part.series.name or ""
+    pages = [page for page in part.pages() if page is not None]
+    if not pages:
+        return Scene(name)
+    paths = dict.fromkeys(page.parent.filehandle.path for page in pages)
+    files = tuple(Path(path).resolve() for path in paths)
+    return Scene(name, files, (files[0], "page at", pages[0].offset))
+
+
+def _notes(tiff: Any, part: _Part, logged: list[str], path: Path) -> list[str]:
+    page, remedy = part.series.keyframe, "check that all files of the acquisition are in its folder"
+    notes = rotation_note(path, int(page.tags.valueof(ORIENTATION_TAG, 1)))
+    if any(page is None for page in part.pages()):
+        notes.append(f"Some planes of {path} are missing and read as zeros: {remedy}.")
+    elif any("is missing files" in message for message in logged):
+        notes.append(f"{path} is only a part of what was acquired: {remedy}.")
+    # ImageJ marks an inverting lookup table in this way, and measures the stored values too.
+    if page.photometric == PHOTOMETRIC.MINISWHITE and not tiff.is_imagej:
+        notes.append(
+            f"{path} stores white as zero and is read as stored, so it is the negative of what "
+            "a picture viewer shows: if white is the object, invert it or save it as PNG."
+        )
+    return notes + data_bar_note(tiff, path)
+
+
+def _as_rgb(page: Any, axes: str, data: Any) -> Any:
+    """tifffile leaves printers' inks, and brightness and chroma outside a JPEG, as stored."""
+    inks = page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4
+    chroma = page.photometric == PHOTOMETRIC.YCBCR and page.compression in (
+        COMPRESSION.NONE,
+        COMPRESSION.LZW,
+        COMPRESSION.ADOBE_DEFLATE,
+        COMPRESSION.PACKBITS,
+    )
+    if not (inks or chroma) or data.dtype.kind != "u":
+        return data
+    top, samples = np.iinfo(data.dtype).max, np.moveaxis(data, axes.index("S"), 0).astype("f4")
+    if inks:
+        colours = (top - samples[:3]) * (1 - samples[3] / top)
+    else:
+        grey, blue, red = samples[0], samples[1] - (top + 1) / 2, samples[2] - (top + 1) / 2
+        green = grey - 0.344136 * blue - 0.714136 * red
+        colours = np.stack([grey + 1.402 * red, green, grey + 1.772 * blue])
+    return np.moveaxis(colours.round().clip(0, top).astype(data.dtype), 0, axes.index("S"))
 
 
 @contextmanager
-def _checked(path: Path, *, warn: bool) -> Iterator[Any]:
+def _checked(path: Path) -> Iterator[tuple[Any, list[str]]]:
     """tifffile only logs that a file is cut short, and returns the planes that are left."""
     thread, messages = threading.get_ident(), []
 
@@ -49,21 +167,17 @@ def _checked(path: Path, *, warn: bool) -> Iterator[Any]:
         return record.thread != thread
 
     logger = logging.getLogger("tifffile")
-    logger.addFilter(collect)
+    # A new list each time, since another thread may be going through the old one.
+    with _FILTERS_LOCK:
+        logger.filters = [*logger.filters, collect]
     try:
         with tifffile.TiffFile(path) as tiff:
             if not tiff.series or any(map(DAMAGE.search, messages)) or _ends_early(tiff):
                 raise ValueError("it is cut short or damaged")
-            yield tiff
+            yield tiff, messages
     finally:
-        logger.removeFilter(collect)
-    if warn and any(map(MISSING.search, messages)):
-        warnings.warn(
-            f"Some planes of {path} are missing and read as zeros: "
-            "check that all files of the acquisition are in its folder.",
-            MmnnWarning,
-            stacklevel=2,
-        )
+        with _FILTERS_LOCK:
+            logger.filters = [other for other in logger.filters if other is not collect]
 
 
 def _ends_early(tiff: Any) -> bool:
@@ -80,7 +194,7 @@ def _ends_early(tiff: Any) -> bool:
 
 def _check_complete(series: Any) -> None:
     if series.dataoffset is not None:
-        end, handle = series.dataoffset + series.nbytes, series.parent.filehandle
+        end, handle = series.dataoffset + series.nbytes, series.keyframe.parent.filehandle
     elif (page := series[len(series) - 1]) is not None:
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         end, handle = max(ends), page.parent.filehandle
@@ -90,27 +204,46 @@ def _check_complete(series: Any) -> None:
         raise ValueError("it is cut short")
 
 
-def _lazy(path: Path, tiff: Any, scene: int) -> Any:
+def _check_codec(page: Any, path: Path) -> None:
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise MmnnError(
+            f"{path} uses a compression that cannot be read ({name}): "
+            "save it again with LZW, ZIP or none."
+        )
+
+
+def _coarser(path: Path, scene: int) -> list[Any]:
+    with _checked(path) as (tiff, _):
+        part = _parts(tiff)[scene]
+        levels = range(1, len(part.series.levels))
+        return [_lazy(path, tiff, part.number, level)[part.index] for level in levels]
+
+
+def _lazy(path: Path, tiff: Any, number: int, level: int) -> Any:
     import zarr
 
-    series = tiff.series[scene]
+    series = tiff.series[number].levels[level]
     shape, dtype = series.shape, np.dtype(series.dtype)
-    if series.dataoffset is not None and series.keyframe.parent is tiff:
+    if series.dataoffset is not None and all(
+        page.parent is tiff for page in (series.keyframe, series[len(series) - 1])
+    ):
         raw = RawPixels(series.dataoffset, shape, dtype.newbyteorder(tiff.byteorder))
         return FileArray(path, shape, dtype, raw).as_dask(series.axes)
-    with series.aszarr(level=0) as store:
+    with tiff.series[number].aszarr(level=level) as store:
         chunks = zarr.open_array(store, mode="r").chunks
-    return FileArray(path, shape, dtype, partial(_decode, scene)).as_dask(series.axes, chunks)
+    decode = partial(_decode, number, level)
+    return FileArray(path, shape, dtype, decode).as_dask(series.axes, chunks)
 
 
-def _decode(scene: int, path: Path, region: Region) -> np.ndarray:
+def _decode(number: int, level: int, path: Path, region: Region) -> np.ndarray:
     import zarr
 
     tiff, lock = _parsed(path, path.stat().st_mtime_ns)
     with lock:
         tiff.filehandle.open()
         try:
-            with tiff.series[scene].aszarr(level=0) as store:
+            with tiff.series[number].aszarr(level=level) as store:
                 return np.asarray(zarr.open_array(store, mode="r")[region])
         finally:
             tiff.close()
@@ -119,5 +252,5 @@ def _decode(scene: int, path: Path, region: Region) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _parsed(path: Path, modified: int) -> tuple[Any, threading.Lock]:
     """Finding every page takes longer than decoding a block, so the closed file is kept."""
-    with _checked(path, warn=False) as tiff:
+    with _checked(path) as (tiff, _):
         return tiff, threading.Lock()

@@ -1,37 +1,50 @@
-"""Pixel sizes in TIFF files: from OME-XML, from ImageJ, or from the resolution tags."""
+"""Pixel sizes in TIFF files: from OME-XML, ImageJ, the instrument, or the resolution tags."""
 
 import re
 from typing import Any
 from xml.etree import ElementTree
 
-from napari_mmnn._io.readers.stored import MICROMETRES
+from napari_mmnn._io.readers.stored import MICROMETRES, Steps
+from napari_mmnn._io.readers.tiff_instruments import instrument_steps
 
 # Screens and printers stop here; programs write such resolutions without measuring anything.
 HIGHEST_PRINT_DPI = 1200
 
-Steps = dict[str, tuple[float, str | None]]
 
-
-def calibration(tiff: Any, scene: int) -> tuple[Steps, dict[str, float]]:
+def calibration(tiff: Any, series: Any) -> tuple[Steps, dict[str, float]]:
     """Each known step with its unit, and the origin."""
-    page = tiff.series[scene].keyframe
-    steps, origin = _ome_steps(tiff, scene) if tiff.is_ome else {}, {}
+    page, origin = series.keyframe, {}
+    steps = _ome_steps(ome_pixels(tiff, series))
     if not steps and tiff.is_imagej:
         metadata = {key: _unescaped(value) for key, value in tiff.imagej_metadata.items()}
         steps = _imagej_steps(metadata, page)
         origin = _imagej_origin(metadata, steps)
+    if not {"X", "Y"} & steps.keys():
+        steps = instrument_steps(tiff) | steps
     return steps if {"X", "Y"} & steps.keys() else _tag_steps(page) | steps, origin
 
 
-def _ome_steps(tiff: Any, scene: int) -> Steps:
+def ome_pixels(tiff: Any, series: Any) -> ElementTree.Element | None:
+    """The element of the OME-XML that describes the series."""
+    if not tiff.is_ome:
+        return None
+    try:
+        images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
+    except ElementTree.ParseError:  # tifffile has read the file without it, too
+        return None
     # tifffile makes no series of an image that it cannot read, so their numbers may differ.
-    images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
     images = [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None]
-    if len(images) == len(tiff.series):
-        images = [images[scene]]
+    if series.kind == "mmstack":  # one series for all positions, which share their settings
+        images = images[:1]
+    elif len(images) == len(tiff.series):
+        images = [image for image, own in zip(images, tiff.series, strict=True) if own is series]
     else:
-        images = [image for image in images if image.get("Name") == tiff.series[scene].name]
-    pixels = images[0].findall("{*}Pixels")[0].attrib if len(images) == 1 else {}
+        images = [image for image in images if image.get("Name") == series.name]
+    return images[0].find("{*}Pixels") if len(images) == 1 else None
+
+
+def _ome_steps(element: ElementTree.Element | None) -> Steps:
+    pixels = {} if element is None else element.attrib
     fields = {axis: (f"PhysicalSize{axis}", "µm") for axis in "ZYX"} | {"T": ("TimeIncrement", "s")}
     return {
         axis: (float(pixels[name]), pixels.get(f"{name}Unit", default_unit))

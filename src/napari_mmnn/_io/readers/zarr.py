@@ -1,5 +1,6 @@
 """Reading OME-Zarr 0.4 and 0.5, and plain zarr arrays."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ import zarr
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import LETTERS, stated_axes
-from napari_mmnn._io.readers.stored import Stored
+from napari_mmnn._io.readers.stored import SIDE_PICTURE, Scene, Stored
 
 
-def scene_names(path: Path) -> list[str]:
-    return [node.path for node in _scenes(path)]
+def scenes(path: Path) -> list[Scene]:
+    root = path.resolve()
+    return [Scene(node.path, (root / node.path,), root / node.path) for node in _scenes(path)]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
@@ -52,18 +54,38 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
         if unit or (scaled and axis in "ZYX")
     }
     origin = {axis: float(at) for axis, at in zip(axes, shift, strict=True) if at}
-    return Stored(array, axes, steps, origin)
+    channels = _ome(node).get("omero", {}).get("channels") or []
+    return Stored(
+        array,
+        axes,
+        steps,
+        origin,
+        channels=[str(channel.get("label") or "") for channel in channels],
+        colours=[_colour(str(channel.get("color"))) for channel in channels],
+        coarser=lambda: [node[level["path"]] for level in multiscale["datasets"][1:]],
+    )
+
+
+def _colour(text: str) -> str:
+    found = re.fullmatch("#?([0-9a-f]{6})", text.lower())
+    return f"#{found[1]}" if found else ""
 
 
 def _scenes(path: Path) -> list[Any]:
     root = zarr.open(path.resolve(), mode="r")
-    scenes = [root] if isinstance(root, zarr.Array) else list(_images_in(root))
-    if not scenes:
+    if isinstance(root, zarr.Array):
+        return [root]
+    images = list(_images_in(root))
+    if not images:
         raise MmnnError(
             f"{path} holds no finished OME-Zarr image: finish the run that writes it, "
             "or give the path of an array inside it."
         )
-    return scenes
+    names = [str(_multiscales(image)[0].get("name")) for image in images]
+    kept = [
+        image for image, name in zip(images, names, strict=True) if not SIDE_PICTURE.fullmatch(name)
+    ]
+    return kept or images
 
 
 def _images_in(group: Any) -> Iterator[Any]:
@@ -79,4 +101,8 @@ def _images_in(group: Any) -> Iterator[Any]:
 
 
 def _multiscales(group: Any) -> Any:
-    return group.attrs.get("ome", group.attrs).get("multiscales")
+    return _ome(group).get("multiscales")
+
+
+def _ome(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs)

@@ -9,7 +9,8 @@ import numpy as np
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io.images import ZARR_MARKERS
+from napari_mmnn._io.formats import ZARR_MARKERS
+from napari_mmnn._io.marks import SOFTWARE
 from napari_mmnn._io.writers.tiff import write_tiff
 from napari_mmnn._io.writers.zarr import write_zarr
 
@@ -74,7 +75,8 @@ def _with_file_dtype(image: Image, labels: bool) -> Image:
 
 
 def _write_png(path: Path, image: Image) -> None:
-    import imagecodecs
+    from PIL import Image as Pillow
+    from PIL.PngImagePlugin import PngInfo
 
     if image.channel_count > 1:
         raise MmnnError("A PNG file holds one plane of labels: write channels to .tif or .zarr.")
@@ -83,4 +85,6 @@ def _write_png(path: Path, image: Image) -> None:
         if plane.max() >= 2**16:
             raise MmnnError("A PNG file holds ids up to 65535: write these to .tif or .zarr.")
         plane = plane.astype(np.uint16)
-    path.write_bytes(imagecodecs.png_encode(plane))
+    about = PngInfo()
+    about.add_text("Software", SOFTWARE)
+    Pillow.fromarray(plane).save(path, "PNG", pnginfo=about)

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_mmnn._image.tiles import core_count
 from napari_mmnn._image.view import Image, rearrange
+from napari_mmnn._io.marks import SOFTWARE
 from napari_mmnn._io.readers.stored import Region
 
 IMAGEJ_ORDER = "TZCYX"
@@ -30,6 +31,7 @@ def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[s
     describe = _ome_metadata if ome else _imagej_metadata
     options: dict[str, Any] = {
         "photometric": "minisblack",
+        "software": SOFTWARE,
         "metadata": {"axes": axes, **describe(image, channel_names)},
         **_resolution(image, ome),
     }

@@ -15,12 +15,12 @@ import numpy as np
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import core_count, map_on_cores, tiles
 from napari_mmnn._image.view import AXES, Image, rearrange
+from napari_mmnn._io.marks import ZARR_KEY
 from napari_mmnn._io.readers.stored import BLOCK_SIDE, Region
 
 COARSEST_SIDE = 256
 # napari orders levels by name, so "10" would come before "2".
 MOST_LEVELS = 10
-PLAN = "mmnn"
 COLOURS = ("FF00FF", "00FF00", "00FFFF", "FFFF00", "FF0000", "0000FF")
 
 
@@ -66,7 +66,7 @@ def create_store(
     if channel_names and not labels:
         metadata["omero"] = _channels(channel_names)
     plan = {"labels": labels, "levels": len(shapes), "metadata": metadata}
-    group: Any = zarr.create_group(path, zarr_format=2, attributes={PLAN: plan})
+    group: Any = zarr.create_group(path, zarr_format=2, attributes={ZARR_KEY: plan})
     chunks = chunks or [BLOCK_SIDE if axis in "YX" else 1 for axis in axes]
     for level, sizes in enumerate(shapes):
         group.create_array(
@@ -85,7 +85,7 @@ def create_store(
 def pyramid_jobs(path: str | PathLike[str]) -> list[list[PyramidJob]]:
     """The jobs of levels 1 and up. Those of a level are independent, and need the level before."""
     group = _open(path, "r")
-    plan, store = group.attrs[PLAN], str(Path(path).resolve())
+    plan, store = group.attrs[ZARR_KEY], str(Path(path).resolve())
     return [
         [PyramidJob(store, level, region, plan["labels"]) for region in _chunks(group[str(level)])]
         for level in range(1, plan["levels"])
@@ -103,7 +103,7 @@ def run_pyramid_job(job: PyramidJob) -> None:
 def finish_store(path: str | PathLike[str]) -> None:
     """Publish the OME metadata, without which no reader takes the store for an image."""
     group = _open(path, "r+")
-    group.update_attributes(group.attrs[PLAN]["metadata"])
+    group.update_attributes(group.attrs[ZARR_KEY]["metadata"])
 
 
 def write_zarr(
