@@ -2,6 +2,7 @@
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._inspection.plot import plot
+from napari_mmnn._io.images import read
 from napari_mmnn._model.model import Model, load
 from napari_mmnn._network.similarity import coincidence
 from napari_mmnn._training.example import Example
@@ -20,4 +21,5 @@ __all__ = [
     "fit",
     "load",
     "plot",
+    "read",
 ]

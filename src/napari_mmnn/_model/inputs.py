@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.channels import some_channels
+from napari_mmnn._image.colour_modes import in_colour_mode
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.spec import Inputs, ModelSpec
 
@@ -41,13 +42,15 @@ def model_input(spec: ModelSpec, image: Image) -> Image:
 def chosen_channels(inputs: Inputs, image: Image) -> Image:
     if image.chosen_by == inputs:
         return image
+    image = in_colour_mode(image, inputs.channel_count or image.channel_count)
     return replace(some_channels(image, _match(inputs, image)[0]), chosen_by=inputs)
 
 
 def channel_doubt(spec: ModelSpec, image: Image) -> str:
     """A warning if the channels had to be matched by position, though they have other names."""
     inputs = _known(spec)
-    return "" if image.chosen_by == inputs else _match(inputs, image)[1]
+    named = inputs.channel_names and len(inputs.channel_names) == len(image.channels)
+    return _match(inputs, image)[1] if named and image.chosen_by != inputs else ""
 
 
 def _known(spec: ModelSpec) -> Inputs:
