@@ -3,7 +3,8 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class Cache(Generic[Value]):
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
         self._used = 0
         self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, (self.budget, self._size_of)  # a worker starts with an empty one
 
     def __contains__(self, key: Hashable) -> bool:
         with self._lock:
@@ -48,4 +52,4 @@ class FeatureCache(Cache[np.ndarray]):
     """Tiles of features, named by their pixels' content, up to `budget` bytes."""
 
     def __init__(self, budget: int) -> None:
-        super().__init__(budget, lambda codes: codes.nbytes)
+        super().__init__(budget, attrgetter("nbytes"))

@@ -1,6 +1,6 @@
 """The paper's features: the values in a disc (in 3D, a ball) around each pixel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Literal, Self
 
@@ -9,12 +9,16 @@ from pydantic import Field, model_validator
 
 from napari_mmnn._compile import aligned, kernel
 from napari_mmnn._features.intensity import Exposure
-from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
+from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
 from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 
 MAX_RADIUS = 32
 _STRIP_VALUES = 640_000  # with fewer, threads spend their time handing over the GIL
 Colour = Literal["hsv", "rgb", "lab", "raw"]
+_COLOUR_PLANES: dict[str, Sequence[int | str]] = {
+    "hsv": ("hue", "saturation", "value"),
+    "lab": ("lightness", "green to red", "blue to yellow"),
+}
 
 
 class Discs(Recipe):
@@ -66,6 +70,15 @@ class Discs(Recipe):
         width = 256 if self.size <= 2048 else 64
         height = 256 if self.size <= 160 else 64 if self.size <= 640 else 16
         return 1, 1, height, width
+
+    def descriptions(self) -> list[Description]:
+        count, across = len(self.offsets), f"{2 * self.radius + 1} px"
+        thirds = ("low values", "middle values", "high values")
+        kinds = [
+            thirds[(6 * k + 3) // (2 * count)] if self.sort else "values" for k in range(count)
+        ]
+        channels = _COLOUR_PLANES.get(self.colour, range(self.planes))
+        return [Description(channel, across, kind) for channel in channels for kind in kinds]
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
         out = np.empty((self.size, *inner_shape(block, self.reach)), np.float32)

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from napari_mmnn._features import filter_bank
 from napari_mmnn._features.filter_bank import FILTERS, LEVELS, Layout, Output
 from napari_mmnn._features.intensity import Exposure
-from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
+from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
 from napari_mmnn._features.scratch import recycled_bytes, scratch
 from napari_mmnn._features.smoothing import blend
 from napari_mmnn._schema import Numbers
@@ -18,6 +18,18 @@ from napari_mmnn._schema import Numbers
 CLICK_RADIUS = 2
 DEEPEST_STEP = 8  # longer steps along Z would make a tile's halo many times the tile
 _TILE_BYTES = 40e6
+_KINDS = {
+    name: kind
+    for kind, names in {
+        "brightness": "raw smooth",
+        "colour": "share",
+        "local contrast": "contrast rank",
+        "lines and spots": "anisotropy valley ridge",
+        "texture": "grain edges",
+        "surroundings": "closing opening",
+    }.items()
+    for name in names.split()
+}
 
 Smoothing = tuple[
     tuple[Annotated[int, Field(ge=1, le=16)], Annotated[float, Field(ge=0.1, le=1e6)]], ...
@@ -85,6 +97,13 @@ class Multiscale(Recipe):
         while width > 64 and depth * height * width * self.size > _TILE_BYTES:
             height, width = (height // 2, width) if height == width else (height, width // 2)
         return 1, depth, height, width
+
+    def descriptions(self) -> list[Description]:
+        return [
+            Description(channel, f"{1 if name == 'raw' else 2 ** (at + 2)} px", _KINDS[name])
+            for channel in self.channels
+            for name, at in self.filters
+        ]
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
         shape = inner_shape(block, self.reach)

@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from napari_mmnn._features.intensity import Exposure, Intensity
 from napari_mmnn._schema import Schema
 
 MAX_FEATURES = 20_000
+
+
+class Description(NamedTuple):
+    """`channel` is an index into those that the recipe reads, or words for a mixture of them."""
+
+    channel: int | str
+    scale: str
+    kind: str
 
 
 class Recipe(Schema):
@@ -38,6 +47,10 @@ class Recipe(Schema):
     @property
     def tile(self) -> tuple[int, ...]:
         """The tile, along T, Z, Y and X, that suits this recipe."""
+        raise NotImplementedError
+
+    def descriptions(self) -> list[Description]:
+        """What each feature is, in a user's words."""
         raise NotImplementedError
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:

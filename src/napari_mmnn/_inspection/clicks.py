@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._features.source import FeatureSource, sample_features
+from napari_mmnn._features.source import sample_features
 from napari_mmnn._image.tiles import tile_at
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.prediction import Predictor
@@ -26,19 +26,24 @@ class Probe(NamedTuple):
     values: dict[str, float]
 
 
-def deciders(spec: ModelSpec, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """For each pixel, the most alike prototype of the class it got; -1 if that class has none."""
+def prototype_labels(spec: ModelSpec) -> np.ndarray:
+    """The label that each prototype stands for."""
     classes = np.array([prototype.class_id for prototype in spec.prototypes])
     if len(spec.decision.classes) == 1:  # a joining network's output stands for every kind
-        classes = np.where(classes > 0, spec.decision.classes[0], 0)
-    eligible = classes[:, None] == labels
+        return np.where(classes > 0, spec.decision.classes[0], 0)
+    return classes
+
+
+def deciders(spec: ModelSpec, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each pixel, the most alike prototype of the class it got; -1 if that class has none."""
+    eligible = prototype_labels(spec)[:, None] == labels
     strongest = np.where(eligible, spec.likeness(features), -np.inf).argmax(axis=0)
     return np.where(eligible.any(axis=0), strongest, -1)
 
 
 def image_sample(spec: ModelSpec, image: Image) -> np.ndarray:
     """(features, n) at pixels from all over the image."""
-    return sample_features([FeatureSource(image, spec.features)])
+    return sample_features([Predictor(spec, image).source])
 
 
 def contributions(spec: ModelSpec, sample: np.ndarray) -> list[Contribution]:

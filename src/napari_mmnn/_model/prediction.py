@@ -20,8 +20,8 @@ from napari_mmnn._image.tiles import (
     within,
 )
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
-from napari_mmnn._model.compatibility import check_channels
 from napari_mmnn._model.decision import leads
+from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
@@ -39,7 +39,7 @@ class Predictor:
         keep: bool | None = None,
         cache: FeatureCache | None = None,
     ) -> None:
-        check_channels(spec, image)
+        image = model_input(spec, image)
         self.spec, self.image = spec, image
         self.source = FeatureSource(image, spec.features, keep, cache)
         self.tile = spec.features.tile
@@ -48,6 +48,11 @@ class Predictor:
         first, features = self.source.mapped(box, self.spec.network[0].compare)
         excess = self._as_image(self.spec.excess_after(first), box)
         return self._core(self.spec.features.smooth(excess, features), box)
+
+    def excess_at(self, pixels: np.ndarray) -> np.ndarray:
+        """(outputs, n) at (n, 4) pixels."""
+        boxes = [tuple(slice(at, at + 1) for at in pixel) for pixel in pixels.tolist()]
+        return np.hstack([self.excess(box)[:, 0, 0] for box in boxes])
 
     def labels(self, box: Box) -> np.ndarray:
         return self.spec.decision.labels(self.excess(box))[None]

@@ -1,0 +1,53 @@
+"""A stand-in for a model on a coarse level of a pyramid, where its own features do not exist."""
+
+import numpy as np
+
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.source import survey_boxes
+from napari_mmnn._image.tiles import corner_of, map_on_cores, tile_at
+from napari_mmnn._image.view import Image
+from napari_mmnn._model.inputs import model_input
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._training.annotations import Annotations
+from napari_mmnn._training.auto.build import build_auto
+from napari_mmnn._training.example import Example
+from napari_mmnn._training.monitor import Monitor
+from napari_mmnn._training.settings import Settings
+
+_CLICKED_TILES = 12
+_PER_CLASS = 16
+
+
+def coarser(
+    predictor: Predictor, level: Image, cache: FeatureCache | None = None
+) -> ModelSpec | None:
+    """A model for `level`, a smaller copy of the predictor's image, taught by a few of its tiles.
+
+    It gives a preview and no result. None where those tiles hold one class only.
+    """
+    spec, image, rng = predictor.spec, predictor.image, np.random.default_rng(0)
+    level = model_input(spec, level)
+    clicked = [p.place for p in spec.prototypes if np.less(p.place, image.grid).all()]
+    boxes = survey_boxes(image, predictor.tile, share=0)
+    for place in clicked[-_CLICKED_TILES:]:
+        if (box := tile_at(place, predictor.tile, image.grid)) not in boxes:
+            boxes.append(box)
+    places, classes = [], []
+    for box, labels in zip(boxes, map_on_cores(predictor.labels, boxes), strict=True):
+        drawn = rng.integers(labels.shape, size=(4096, 4))
+        places.append(drawn + corner_of(box))
+        classes.append(labels[tuple(drawn.T)])
+    order = rng.permutation(4096 * len(boxes))
+    found, ids = np.vstack(places)[order], np.concatenate(classes)[order]
+    if len(np.unique(ids)) < 2:
+        return None
+    kept = np.concatenate([np.flatnonzero(ids == k)[:_PER_CLASS] for k in np.unique(ids)])
+    points = np.floor((found[kept] + 0.5) * level.grid / image.grid)
+    settings = Settings(slicewise=True, local=False, scale=1)
+    annotations = Annotations(
+        [Example(level, level.from_grid(points), ids[kept])], settings, True, cache
+    )
+    return build_auto(annotations, Monitor()).changed(
+        inputs=spec.inputs, class_names=spec.class_names
+    )
