@@ -1,7 +1,9 @@
 """`Model`: feature recipe, network and decision rule. Its methods hand the work on."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +15,15 @@ from napari_mmnn._image.view import Image, Spacing, as_image
 from napari_mmnn._measure import objects
 from napari_mmnn._measure.areas import Reference
 from napari_mmnn._measure.objects import ObjectSettings
+from napari_mmnn._measure.spot_check.record import MAX_ANSWERS
 from napari_mmnn._model import file
+from napari_mmnn._model.answers import improved
 from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.inputs import channel_doubt, model_input
 from napari_mmnn._model.prediction import Predictor, Responses
 from napari_mmnn._model.spec import ModelSpec, Trajectory
+from napari_mmnn._model.spot_check import Subject, start_check
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -298,6 +303,72 @@ class Model:
         _warn(doubts, stacklevel=3)
         return table
 
+    def spot_check(
+        self,
+        image: Any,
+        ask: Callable[[tuple[int, ...]], int | str | None],
+        axes: str | None = None,
+        *,
+        count: int = 50,
+        seed: int = 0,
+        spacing: Spacing = None,
+        regions: Any = None,
+        relative_to: Reference = None,
+        labels: Any = None,
+        progress: Progress | None = None,
+    ) -> "SpotCheck":
+        """Correct the areas, and give each a 95 % interval, by asking about a few pixels.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+        ask : callable
+            Gets a pixel's coordinates, one for each axis but C. It returns the pixel's true class,
+            by id or name, or None for "can't tell". Raise `KeyboardInterrupt` in it to stop early.
+        count : int
+            How many pixels to ask about. Four times as many halve the interval.
+        seed : int
+            The same seed and answers repeat a check.
+        regions, relative_to, labels, progress
+            As for `areas`.
+
+        Returns
+        -------
+        SpotCheck
+            With the tables `areas` and `pooled`, the `answers`, and an improved `model`.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> bright = coins() > 120  # stands in for a person who looks at each pixel
+        >>> check = model.spot_check(coins(), lambda point: int(bright[point]))
+        >>> low, high = check.areas.set_index("class").loc[1, ["low", "high"]]
+        >>> bool(0 < low < high < 1)
+        True
+        """
+        if not callable(ask):
+            raise MmnnError("`ask` must be a function that gives the class of a pixel.")
+        if not isinstance(count, int | np.integer) or not 1 <= count <= MAX_ANSWERS:
+            raise MmnnError(f"The count {count!r} is not valid: give 1 to {MAX_ANSWERS:,}.")
+        predictor = Predictor(self.spec, self._input(as_image(image, axes, spacing)))
+        subject = Subject(predictor.image, regions, labels, predictor=predictor)
+        checker = start_check(
+            self.spec, [subject], relative_to=relative_to, seed=seed, progress=progress
+        )
+        with suppress(KeyboardInterrupt):
+            while len(checker.record.answers) < count and (question := checker.question):
+                checker.answer(ask(question.point))
+        _warn(checker.doubts(), stacklevel=3)
+        return SpotCheck(
+            areas=checker.areas(),
+            pooled=checker.pooled(),
+            answers=tuple((question.point, given) for question, given in checker.answers),
+            model=Model(improved(self.spec, checker.record, lambda _: predictor)),
+        )
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, for `load` and for ``mmnn predict``.
 
@@ -323,6 +394,29 @@ class Model:
 
     def _with(self, **values: Any) -> "Model":
         return Model(self.spec.changed(**values))
+
+
+@dataclass(frozen=True, eq=False)
+class SpotCheck:
+    """What `Model.spot_check` gives.
+
+    Attributes
+    ----------
+    areas : pandas.DataFrame
+        A row for each `region`, time point and `class`: the corrected `fraction`, its 95 %
+        interval from `low` to `high`, and the same as calibrated sizes.
+    pooled : pandas.DataFrame
+        The fractions of all time points together.
+    answers : tuple
+        Each pixel that was asked about, with its class or None.
+    model : Model
+        A copy that has learned from the answers.
+    """
+
+    areas: "pd.DataFrame"
+    pooled: "pd.DataFrame"
+    answers: tuple[tuple[tuple[int, ...], int | None], ...]
+    model: Model
 
 
 def _warn(messages: Iterable[str], stacklevel: int) -> None:

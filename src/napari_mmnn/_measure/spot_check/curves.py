@@ -1,0 +1,157 @@
+"""How likely each class truly is at a pixel, given its scores and the answers so far.
+
+A class's log odds rise along the logit of the rank of its lead: a line with an unknown middle
+and slope, bent by a smooth random function, and shifted for each group. Every unknown is a
+standard normal number before any answer, and these are a curve's `parameters`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.special import logit
+
+from napari_mmnn._measure.spot_check.sample import Sample, leads_of
+
+_KNOTS = np.arange(-6.0, 6.1, 1.5)
+_OWN = 2 + len(_KNOTS)  # parameters of one class: middle, slope and bends
+_RAREST = 1e-3
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Standard deviations, but for `slope`. benchmarks/spot_check.py judges them."""
+
+    middle: float = 1.2
+    slope: float = 2.0
+    log_slope: float = 0.8
+    bend: float = 1.0
+    group: float = 0.7
+    log_group: float = 0.5
+
+
+PRIOR = Prior()
+
+
+def positions(sample: Sample) -> np.ndarray:
+    """(classes, n) logits of the leads' ranks, counted from where the prediction changes."""
+    total, found = sample.weights.sum(), []
+    for lead in leads_of(sample.scores).T:
+        _, level = np.unique(lead, return_inverse=True)
+        weights = np.bincount(level, sample.weights)
+        ranks = (np.cumsum(weights) - weights / 2)[level] / total
+        border = np.clip(sample.weights[lead <= 0].sum() / total, _RAREST, 1 - _RAREST)
+        found.append(logit(ranks) - logit(border))
+    return np.array(found)
+
+
+class Curves:
+    """The posterior, given the class `given` (an index) at each of the sample's `rows`.
+
+    `along` is `positions`, and `groups` numbers each pixel's group from 0.
+    """
+
+    def __init__(
+        self,
+        along: np.ndarray,
+        groups: np.ndarray,
+        rows: np.ndarray,
+        given: np.ndarray,
+        prior: Prior = PRIOR,
+    ) -> None:
+        self.along, self.groups, self.rows, self.given = along, groups, rows, given
+        self.prior, self.classes = prior, len(along)
+        self.several = bool(groups.max())
+        # The answers say nothing of the other groups' shifts, which need no parameters.
+        self.seen = np.unique(groups[rows]) if self.several else np.empty(0, int)
+        self.size = self.classes * (_OWN + len(self.seen)) + 1
+        self.mode, self._root = self._peak()
+
+    def rough_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, size) parameters, from the normal distribution that fits the peak."""
+        return self.mode + self._spread(rng.standard_normal((count, self.size)))
+
+    def draws(self, count: int, rng: np.random.Generator, steps: int = 30) -> np.ndarray:
+        """(count, size) parameters from the posterior itself, which is skewed.
+
+        Each is the end of a Crank-Nicolson chain that starts from a rough draw.
+        """
+
+        def misfit(white: np.ndarray) -> np.ndarray:
+            return self._cost(self.mode + self._spread(white)) - (white**2).sum(axis=1) / 2
+
+        white = rng.standard_normal((count, self.size))
+        current = misfit(white)
+        for step in range(steps):
+            stride = (0.8, 0.5, 0.25)[step % 3]
+            moved = np.sqrt(1 - stride**2) * white + stride * rng.standard_normal(white.shape)
+            proposed = misfit(moved)
+            taken = proposed - current < rng.exponential(size=count)
+            white[taken], current[taken] = moved[taken], proposed[taken]
+        return self.mode + self._spread(white)
+
+    def chances(
+        self, parameters: np.ndarray, rows: np.ndarray, rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        """(classes, draws, rows) probabilities. `rng` draws the shifts of unanswered groups."""
+        odds = self._log_odds(parameters.astype(np.float32), rows, rng)
+        odds = np.exp(odds - odds.max(axis=0), out=odds)
+        return np.asarray(odds / odds.sum(axis=0))
+
+    def _log_odds(
+        self, parameters: np.ndarray, rows: np.ndarray, rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        prior, count, dtype = self.prior, len(parameters), parameters.dtype
+        own = parameters[:, :-1].reshape(count, self.classes, -1).transpose(1, 0, 2)
+        along = self.along[:, None, rows].astype(dtype)
+        offset = along - prior.middle * own[..., :1]
+        if self.several:
+            present, member = np.unique(self.groups[rows], return_inverse=True)
+            shape = (self.classes, count, len(present))
+            shifts = rng.standard_normal(shape).astype(dtype) if rng else np.zeros(shape, dtype)
+            known = np.isin(present, self.seen)
+            shifts[..., known] = own[..., _OWN + np.searchsorted(self.seen, present[known])]
+            shifts *= prior.group * np.exp(prior.log_group * parameters[:, -1:])
+            offset -= shifts[..., member]
+        slope = prior.slope * np.exp(prior.log_slope * own[..., 1:2])
+        # Halved, since a class gains on its rival from both of their curves.
+        return np.asarray((slope * offset + prior.bend * (own[..., 2:_OWN] @ _bends(along))) / 2)
+
+    def _cost(self, parameters: np.ndarray) -> np.ndarray:
+        """(draws,) negative log posterior."""
+        odds = self._log_odds(parameters, self.rows)
+        odds -= odds.max(axis=0)
+        chosen = odds[self.given, :, np.arange(len(self.rows))].sum(axis=0)
+        surprise = np.log(np.exp(odds).sum(axis=0)).sum(axis=1) - chosen
+        return np.asarray(surprise + (parameters**2).sum(axis=1) / 2)
+
+    def _peak(self) -> tuple[np.ndarray, np.ndarray]:
+        """The likeliest parameters, and the Cholesky factor of the precision there."""
+        mode, identity = np.zeros(self.size), np.eye(self.size)
+        wanted = np.eye(self.classes)[:, self.given]
+        root, nudge, lengths = identity, 1e-5, 0.5 ** np.arange(8)[:, None]
+        for _ in range(30 if len(self.rows) else 0):
+            odds = self._log_odds(np.vstack([mode, mode + nudge * identity]), self.rows)
+            slopes = (odds[:, 1:] - odds[:, :1]) / nudge
+            chances = np.exp(odds[:, 0] - odds[:, 0].max(axis=0))
+            chances /= chances.sum(axis=0)
+            gradient = mode + np.einsum("kpn,kn->p", slopes, chances - wanted)
+            centred = slopes - (slopes * chances[:, None]).sum(axis=0)
+            scaled = np.hstack(centred * np.sqrt(chances)[:, None])
+            root = cho_factor(identity + scaled @ scaled.T)[0]
+            step = cho_solve((root, False), gradient)
+            if step @ gradient < 1e-2:
+                break
+            tried = mode - lengths * step / max(1, np.abs(step).max())
+            mode = tried[self._cost(tried).argmin()]
+        return mode, root
+
+    def _spread(self, white: np.ndarray) -> np.ndarray:
+        return np.asarray(solve_triangular(self._root, white.T).T)
+
+
+def _bends(along: np.ndarray) -> np.ndarray:
+    """(classes, knots, n) bumps whose random sum has a variance of 1 everywhere."""
+    knots = _KNOTS.astype(along.dtype)
+    bumps = np.exp(-(((np.clip(along, knots[0], knots[-1]) - knots[:, None]) / 1.5) ** 2))
+    return np.asarray(bumps / np.linalg.norm(bumps, axis=1, keepdims=True))
