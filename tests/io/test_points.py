@@ -110,3 +110,15 @@ def test_written_points_open_here_and_in_napari(tmp_path, read):
     data, _, kind = csv_to_layer_data(str(path))
     assert (data.tolist(), kind) == (points, "points")
     assert read(path.read_text(), "ZYX") == (points, [300, 0])
+
+
+def test_tables_from_qupath(read):
+    text = "x\ty\tclass\tname\n20\t30\tTumor\t\n70\t40\tbackground\t\n1\t2\tStroma\t\n"
+    assert read(text) == ([[30, 20], [40, 70], [2, 1]], [2, 0, 1])
+    assert read("x\ty\tclass\tname\n20\t30\t\t\n", default_class=1)[1] == [1]
+    assert read("x\ty\tclass\n20\t30\tStroma\n", default_class=0)[1] == [0]
+    text = "Image\tClassification\tCentroid X µm\tCentroid Y µm\na b\tTumor\t10.25\t5.25\n"
+    assert read(text, spacing={"Y": 0.5, "X": 0.5}) == ([[10, 20]], [1])
+    assert read(text.replace("µm", "px"))[0] == [[4.75, 9.75]]
+    with pytest.raises(MmnnError, match=r"1 of the points .* no class"):
+        read("x,y,class\n1,2,Tumor\n3,4,\n")

@@ -1,16 +1,15 @@
 """Images and masks from files, with their axes, calibration and channel names."""
 
-import warnings
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from napari_mmnn._errors import MmnnError, MmnnWarning, UnknownAxes
+from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.formats import READERS, ZARR_MARKERS, image_stem, is_image_path, reader_for
 from napari_mmnn._io.marks import is_result
 from napari_mmnn._io.masks import as_mask
+from napari_mmnn._io.notes import Warn, give_notes
 from napari_mmnn._io.opened import Opened, opened
 from napari_mmnn._io.readers.stored import Scene, Stored, reading
 
@@ -75,7 +74,7 @@ def read(
     ('CYX', ('DAPI', 'GFP'), {'X': 0.5})
     """
     found = open_image(path, scene=scene, axes=axes, lazy=lazy)
-    _warn(found.notes)
+    give_notes(found.notes)
     return found.image
 
 
@@ -102,7 +101,7 @@ def read_mask(
     *,
     axes: str | None = None,
     scene: int | None = None,
-    warn: Callable[[str], object] | None = None,
+    warn: Warn = None,
 ) -> Image:
     """Read integer class ids, with no channel axis. A palette's indices are the ids."""
     path = Path(path)
@@ -112,7 +111,7 @@ def read_mask(
         has_ids = hasattr(reader, "read_ids")
         stored = reader.read_ids(path) if has_ids else reader.read_scene(path, index, False)
         mask = as_mask(opened(stored, _mask_axes(axes, stored), path).image, path)
-    _warn(stored.notes, warn)
+    give_notes(stored.notes, warn)
     return mask
 
 
@@ -145,14 +144,6 @@ def scenes(path: str | PathLike[str]) -> list[Scene]:
 
 def list_scenes(path: str | PathLike[str]) -> list[str]:
     return [scene.name for scene in scenes(path)]
-
-
-def _warn(notes: Iterable[str], warn: Callable[[str], object] | None = None) -> None:
-    for note in notes:
-        if warn:
-            warn(note)
-        else:
-            warnings.warn(note, MmnnWarning, stacklevel=3)
 
 
 def _chosen_scene(path: Path, scene: int | None) -> int:

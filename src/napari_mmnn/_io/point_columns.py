@@ -10,7 +10,8 @@ from napari_mmnn._io.readers.stored import MICROMETRES
 
 PIXELS = ("px", "pix", "pixel", "pixels")
 FIJI_COLUMNS = {"area", "mean", "xm", "slice", "ch", "counter"}
-SYNONYMS = {"classes": "class", "classid": "class"}
+SYNONYMS = {"classes": "class", "classid": "class", "classification": "class"}
+CENTROID = re.compile(r"^centroid[\s_.]*(?=[xyz])", re.IGNORECASE)
 COORDINATE = re.compile(r"[xyzt]|slice|frame|axis\d+")
 
 
@@ -25,7 +26,7 @@ class Column:
 
 def split_name(header: str) -> tuple[str, str | None]:
     """`X (µm)` as the name `x` and the unit `µm`."""
-    header = header.lower().strip("#' ")
+    header = CENTROID.sub("", header.lower().strip("#' "))
     found = re.fullmatch(r"([xyzt])(?:\s*[(\[](.+)[)\]]|[\s_/]+(.+))", header)
     if found and (found[2] or found[3] in (*PIXELS, *MICROMETRES)):
         return found[1], (found[2] or found[3]).strip()
@@ -99,12 +100,15 @@ def _named_column(
             f"{path} looks like a Fiji table, which for this calibrated image may be in µm or in "
             "pixels: name the columns 'X (um)' and 'Y (um)', or 'X (px)' and 'Y (px)'."
         )
+    # QuPath's centroids are counted from the image's corner, whatever its origin.
+    from_corner = unit is not None and CENTROID.match(header[index]) is not None
     if unit is None or unit in PIXELS:
-        return Column(index)
+        return Column(index, 0.5 * from_corner)
     if unit not in MICROMETRES or step is None:
         raise MmnnError(
             f"The column {header[index]!r} of {path} cannot be converted with this image's "
             "calibration: give it in pixels."
         )
     factor = MICROMETRES[unit]
-    return Column(index, image.origin.get(axis, 0) / factor, step / factor)
+    first = step / 2 if from_corner else image.origin.get(axis, 0)
+    return Column(index, first / factor, step / factor)

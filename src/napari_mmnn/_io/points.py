@@ -1,4 +1,4 @@
-"""Points and their classes from and to CSV files."""
+"""Points and their classes from and to tables, and from the files of Fiji and QuPath."""
 
 import re
 from os import PathLike
@@ -10,20 +10,35 @@ from napari_mmnn._atomic import write_text
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.delimited import Sheet, decimal_marks, parse_number, read_sheet
+from napari_mmnn._io.notes import Warn
+from napari_mmnn._io.outlines.figures import ClassNames
+from napari_mmnn._io.outlines.reading import is_outline_path, read_marked_points
 from napari_mmnn._io.point_columns import Column, axis_columns, column_names, is_header
 
 LARGEST_CLASS = 65535
+MOST_NAMED_CLASSES = 16
+NAME = re.compile(r"[^\W\d]")
+NO_CLASS = ("na", "nan", "n/a", "none", "null", "unclassified")
 SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|min|max):?", re.I)
 
 
 def read_points(
-    path: str | PathLike[str], image: Image, *, default_class: int | None = None
+    path: str | PathLike[str],
+    image: Image,
+    *,
+    default_class: int | None = None,
+    names: ClassNames | None = None,
+    warn: Warn = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read (n, label axes) float pixel coordinates inside `image`, and (n,) integer classes.
 
-    `default_class` serves a file with no class column; 0 also forbids any other class.
+    `default_class` serves a file with no class column; 0 also forbids any other class. `names`
+    gives ids to classes that the file names, and keeps them for the next file.
     """
-    path = Path(path)
+    path, names = Path(path), names or ClassNames()
+    if is_outline_path(path):
+        points, stated = read_marked_points(path, image, warn)
+        return points, _named_classes(path, stated, default_class, names)
     sheet = read_sheet(path, is_header)
     if sheet is None:
         raise MmnnError(
@@ -44,7 +59,7 @@ def read_points(
         coordinates = _coordinates(path, sheet, column, marks, axis, image.size(axis))
         if axis in image.label_axes:
             points[:, image.label_axes.index(axis)] = coordinates
-    return points, _classes(path, sheet, default_class)
+    return points, _classes(path, sheet, default_class, names)
 
 
 def write_points(
@@ -106,7 +121,39 @@ def _coordinates(
     return np.where(values >= size - 0.5, size - 1, values)
 
 
-def _classes(path: Path, sheet: Sheet, default_class: int | None) -> np.ndarray:
+def _named_classes(
+    path: Path, stated: list[str], default_class: int | None, known: ClassNames
+) -> np.ndarray:
+    kinds = sorted({name.casefold(): name for name in stated if name}.values())
+    if not kinds and default_class is None:
+        raise MmnnError(
+            f"The points in {path} have no classes: give them classes, or give the background "
+            "points in a second file with --counter-points."
+        )
+    if kinds and not all(stated):
+        raise MmnnError(
+            f"{stated.count('')} of the points in {path} have no class, and the others have one: "
+            "give each a class, or remove them."
+        )
+    if default_class == 0 and len(kinds) > 1:
+        raise MmnnError(
+            f"{path} has several classes ({kinds[0]}, {kinds[1]}), and counter-points have one: "
+            "give this file with --points, and name the background's class Background."
+        )
+    if len(kinds) > MOST_NAMED_CLASSES:
+        raise MmnnError(
+            f"The points in {path} have {len(kinds)} different names, such as {kinds[0]} and "
+            f"{kinds[1]}, and a name is taken as a class: name the points of one class alike."
+        )
+    if not kinds or default_class == 0:
+        return np.full(len(stated), default_class, np.int64)
+    ids = known.ids(stated)
+    if max(ids) > LARGEST_CLASS:
+        raise MmnnError(f"{path} has class {max(ids)}: use ids from 0 to {LARGEST_CLASS}.")
+    return np.array(ids, np.int64)
+
+
+def _classes(path: Path, sheet: Sheet, default_class: int | None, known: ClassNames) -> np.ndarray:
     names = column_names(sheet.header, path)
     if "class" not in names:
         counters = {
@@ -125,6 +172,10 @@ def _classes(path: Path, sheet: Sheet, default_class: int | None) -> np.ndarray:
         return np.full(len(sheet.rows), default_class, np.int64)
     index = names.index("class")
     cells = [row[index] for row in sheet.rows.values()]
+    # QuPath names its classes, and leaves the column empty where there are none.
+    if all(map(NAME.match, filter(None, cells))) and (any(cells) or default_class is not None):
+        stated = ["" if cell.casefold() in NO_CLASS else cell for cell in cells]
+        return _named_classes(path, stated, default_class, known)
     # Fiji writes class 1 as 1.000; nobody has only classes in whole thousands.
     thousands = all(cell.endswith("000") or cell == "0" for cell in cells)
     marks = ".," if thousands else decimal_marks(cells, sheet.delimiter, LARGEST_CLASS)

@@ -1,0 +1,1 @@
+"""Points and outlines in the files of Fiji and QuPath."""
