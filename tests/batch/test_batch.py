@@ -29,7 +29,8 @@ def write_images(*names):
 
 
 def listing(folder):
-    return sorted(path.name for path in Path(folder).iterdir())
+    summaries = {".mmnn-batch", "areas.csv", "batch.json", "model.mmnn.json", "report.html"}
+    return sorted({path.name for path in Path(folder).iterdir()} - summaries)
 
 
 def large_store(rows=33, columns=33):
@@ -55,7 +56,7 @@ def test_inputs_with_one_stem_do_not_collide(mmnn, model):
     names = ["a/x.tif", "a/x.tiff", "b/x.tif", "b/y.tif"]
     write_images(*names)
     assert mmnn("predict", "m.json", "*/*.tif*", "-o", "out")[0] == 0
-    written = {tifffile.imread(path).tobytes() for path in Path("out").iterdir()}
+    written = {tifffile.imread(path).tobytes() for path in Path("out").glob("*.tif")}
     assert written == {model.predict(tifffile.imread(name)).tobytes() for name in names}
     assert len(written) == 4
 

@@ -1,58 +1,77 @@
 """Predicting into zarr stores chunk by chunk. A chunk reads and writes for itself, anywhere."""
 
-import threading
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_mmnn._atomic import remove
-from napari_mmnn._errors import MmnnWarning
 from napari_mmnn._image.tiles import tiles
-from napari_mmnn._image.view import GRID_AXES, Box, rearrange
-from napari_mmnn._io.images import read_image
+from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._io.writers import zarr as write_zarr
-from napari_mmnn._model.decision import leads
-from napari_mmnn._model.file import load_spec
+from napari_mmnn._model.decision import Decision, leads
 from napari_mmnn._model.prediction import Predictor
 
-LABELS, SCORES, MODEL = "labels.zarr", "scores.zarr", "model.json"
-_opening = threading.Lock()
+
+def layers_of(decision: Decision, excess: np.ndarray, what: str) -> np.ndarray:
+    """The labels, the scores or the probabilities, with a first axis for the classes."""
+    if what == "labels":
+        return decision.labels(excess)[None]
+    return leads(excess) if what == "scores" else decision.probabilities(excess)
+
+
+def result_axes(image: Image, what: str) -> str:
+    return image.label_axes if what == "labels" else "C" + image.label_axes
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """All that a worker needs. `attempt` tells one run's open files from the next one's."""
+    """All that a worker needs. `stores` has a zarr array for each kind of result."""
 
-    source: Path
-    axes: str
-    scene: int | None
+    predictor: Predictor
     folder: Path
-    scores: bool
-    attempt: str
+    stores: Mapping[str, Any]
 
     def marker(self, box: Box) -> Path:
         return self.folder / "done" / "-".join(str(span.start) for span in box)
 
+    def unfinished(self) -> list[Box]:
+        boxes = tiles(self.predictor.image.whole, self.predictor.chunk)
+        return [box for box in boxes if not self.marker(box).exists()]
 
-def prepare(assignment: Assignment, predictor: Predictor, names: list[str]) -> list[Box]:
-    """Create the stores, unless an earlier run did. Returns the chunks still to do."""
-    folder, image = assignment.folder, predictor.image
+    def result(self, what: str) -> Image:
+        image, store = self.predictor.image, self.stores[what]
+        axes = result_axes(image, what)
+        if axes != (stored := write_zarr.store_axes(axes)):
+            import dask.array as da
+
+            store = rearrange(da.from_zarr(store), stored, axes)
+        return image.like(store, axes)
+
+
+def store_path(folder: Path, what: str) -> Path:
+    return folder / f"{what}.zarr"
+
+
+def prepare(predictor: Predictor, folder: Path, kinds: list[str], names: list[str]) -> Assignment:
+    """Create the stores, unless an earlier run did."""
+    import zarr
+
+    image, folder = predictor.image, folder.absolute()
     if not (folder / "done").is_dir():
         sizes = dict(zip(GRID_AXES, image.grid, strict=True)) | {"C": len(names)}
         chunks = dict(zip(GRID_AXES, predictor.chunk, strict=True)) | {"C": 1}
-        for name in (LABELS, SCORES) if assignment.scores else (LABELS,):
-            axes = write_zarr.store_axes(image.label_axes + "C" * (name == SCORES))
-            remove(folder / name)
+        for what in kinds:
+            axes = write_zarr.store_axes(result_axes(image, what))
+            remove(store_path(folder, what))
             write_zarr.create_store(
-                folder / name,
+                store_path(folder, what),
                 shape=[sizes[axis] for axis in axes],
                 axes=axes,
-                dtype=predictor.spec.decision.ids.dtype if name == LABELS else np.float32,
-                labels=name == LABELS,
+                dtype=predictor.spec.decision.ids.dtype if what == "labels" else np.float32,
+                labels=what == "labels",
                 chunks=[chunks[axis] for axis in axes],
                 spacing=image.spacing,
                 unit=image.unit,
@@ -60,32 +79,18 @@ def prepare(assignment: Assignment, predictor: Predictor, names: list[str]) -> l
                 channel_names=names,
             )
         (folder / "done").mkdir()
-    boxes = tiles(image.whole, predictor.chunk)
-    return [box for box in boxes if not assignment.marker(box).exists()]
+    stores = {what: zarr.open_array(store_path(folder, what) / "0", mode="r+") for what in kinds}
+    return Assignment(predictor, folder, stores)
 
 
 def predict_chunk(assignment: Assignment, box: Box) -> None:
     """Safe to repeat. The marker comes last, so a chunk that was cut short is done again."""
-    with _opening:
-        predictor, stores = _opened(assignment)
+    predictor = assignment.predictor
     decision = predictor.spec.decision
     excess = predictor.loaded(box).region(Predictor.excess, np.float32, len(decision.classes), box)
     place = dict(zip(GRID_AXES, box, strict=True)) | {"C": slice(None)}
-    for name, store in stores.items():
-        values = decision.labels(excess)[None] if name == LABELS else leads(excess)
-        axes = write_zarr.store_axes(predictor.image.label_axes + "C" * (name == SCORES))
-        store[tuple(place[axis] for axis in axes)] = rearrange(values, "C" + GRID_AXES, axes)
+    for what, store in assignment.stores.items():
+        axes = write_zarr.store_axes(result_axes(predictor.image, what))
+        values = rearrange(layers_of(decision, excess, what), "C" + GRID_AXES, axes)
+        store[tuple(place[axis] for axis in axes)] = values
     assignment.marker(box).touch()
-
-
-@lru_cache(maxsize=4)
-def _opened(assignment: Assignment) -> tuple[Predictor, dict[str, Any]]:
-    import zarr
-
-    with warnings.catch_warnings(action="ignore", category=MmnnWarning):  # the runner gave them
-        image = read_image(
-            assignment.source, axes=assignment.axes, scene=assignment.scene, lazy=True
-        )
-    names = (LABELS, SCORES) if assignment.scores else (LABELS,)
-    stores = {name: zarr.open_array(assignment.folder / name / "0", mode="r+") for name in names}
-    return Predictor(load_spec(assignment.folder / MODEL), image, keep=False), stores

@@ -4,11 +4,9 @@ Results are made in a hidden folder beside them and then moved into place, the l
 While that folder exists the job is unfinished, and it holds what `--resume` needs.
 """
 
-import hashlib
 import math
-import uuid
-from collections.abc import Iterable
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,156 +14,245 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._atomic import move_into_place, remove, write_text
-from napari_mmnn._batch import chunks
+from napari_mmnn._batch import chunks, records
+from napari_mmnn._batch.earlier import (
+    Step,
+    check_same,
+    result_paths,
+    work_digest,
+    work_folder,
+)
+from napari_mmnn._batch.measuring import Measured, measure
+from napari_mmnn._batch.opening import open_input, read_ids, read_regions, with_spacing
+from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.plan import Job
+from napari_mmnn._batch.records import Findings, Record
+from napari_mmnn._batch.signs import read_signs
+from napari_mmnn._batch.stamps import Stamp, stamp
+from napari_mmnn._batch.thumbnails import thumbnail
 from napari_mmnn._batch.workers import Runner
-from napari_mmnn._image.tiles import Progress
-from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io.images import read_image
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._image.tiles import Progress, map_on_cores
+from napari_mmnn._image.view import Image
+from napari_mmnn._io.images import open_image
+from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
 from napari_mmnn._io.writers import zarr as write_zarr
-from napari_mmnn._measure import objects
+from napari_mmnn._measure.regions import as_regions
 from napari_mmnn._model.compatibility import mismatches
-from napari_mmnn._model.file import save_spec
+from napari_mmnn._model.inputs import channel_doubt, model_input
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._version import __version__
 
-_MOST_PIXELS_AT_ONCE = 2**25
+MOST_PIXELS_AT_ONCE = 2**25
+MOST_PIXELS_FOR_ONE_WORKER = 2**23
+_MOST_LAZY_PIXELS_AT_ONCE = 2**19
+_CACHE_BYTES = 2**27  # so that the signs of an ordinary image cost no second filtering
+
+
+class WorthSharing(Exception):
+    """A worker's answer to an image so large that all workers should share it."""
 
 
 @dataclass(frozen=True)
-class Options:
-    axes: str | None = None
-    scores: bool = False
-    overwrite: bool = False
-    resume: bool = False
-    scheduler: str | None = None
+class Batch:
+    """What all jobs of a run share. `model` is the digest of `spec`; `side` that of a thumbnail."""
 
-
-def work_folder(job: Job) -> Path:
-    return job.labels.with_name(f".{job.labels.name}.unfinished")
-
-
-def results(job: Job, spec: ModelSpec, options: Options) -> dict[str, Path]:
-    """In the order in which they are moved into place."""
-    paths = {"scores": job.beside("scores")} if options.scores else {}
-    if spec.objects:
-        paths |= {"objects": job.beside("objects"), "table": job.beside("objects", ".csv")}
-    return paths | {"labels": job.labels}
+    spec: ModelSpec
+    model: str
+    options: Options
+    settings: dict[str, Any]
+    keeps_records: bool
+    side: int
 
 
 def run_job(
-    job: Job, spec: ModelSpec, options: Options, run: Runner, progress: Progress | None
-) -> tuple[list[str], int | None]:
-    """Returns warnings about the image, and the number of objects if the model finds them."""
-    image = read_image(job.source, axes=options.axes, scene=job.scene)
-    predictor, targets = Predictor(spec, image, keep=False), results(job, spec, options)
+    batch: Batch,
+    step: Step,
+    shared: Runner | None = None,
+    progress: Progress | None = None,
+    on_worker: bool = False,
+) -> Findings:
+    """With `shared`, the image's tiles go to a cluster."""
+    spec, options, job = batch.spec, batch.options, step.job
+    inputs = stamp(job.inputs)  # before reading: a file that changes meanwhile is then done again
+    opened, notes = open_input(spec, job.source, job.scene, job.work.axes or options.axes)
+    if on_worker and math.prod(opened.image.grid) > MOST_PIXELS_FOR_ONE_WORKER:
+        raise WorthSharing
+    image = opened.image
+    if shared and not image.lazy:
+        image = open_image(job.source, scene=job.scene, axes=image.axes, lazy=True).image
+        shared = shared if image.lazy else None  # a PNG would travel whole with every tile
+    elif image.lazy and math.prod(image.grid) <= _MOST_LAZY_PIXELS_AT_ONCE:
+        image = replace(image, data=np.asarray(image.data[...], image.dtype))
+    image = with_spacing(with_spacing(image, options.spacing), job.work.spacing)
+    opened, warnings, run = replace(opened, image=image), list(opened.notes), shared or map_on_cores
+
+    chosen = model_input(spec, image)
+    warnings += filter(None, [channel_doubt(spec, image), *mismatches(spec, chosen, True)])
     writers.check_writable(job.labels, image, labels=True)
-    if spec.objects:
-        objects.check_frame_size(image)
-    folder = _claim_folder(job, spec, image, options)
-    drafts = {what: folder / f"result-{path.name}" for what, path in targets.items()}
+    drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
+    regions = None if drawn is None else as_regions(drawn, image)
+    instances = read_ids(job.instances, image, warnings) if job.instances else None
+
+    targets = result_paths(job, spec, options)
+    folder = _claim_folder(batch, job, image, inputs)
+    drafts = {what: folder / f"new-{what}{_suffix(path)}" for what, path in targets.items()}
+    kinds: list[str] = [what for what in ("labels", "scores", "probabilities") if what in targets]
     names = [spec.class_name(k) for k in spec.decision.ids.tolist()]
-
-    if image.lazy or options.scheduler or math.prod(image.grid) > _MOST_PIXELS_AT_ONCE:
-        assignment = chunks.Assignment(
-            job.source.resolve(),
-            image.axes,
-            job.scene,
-            folder.resolve(),
-            options.scores,
-            uuid.uuid4().hex,
-        )
-        save_spec(spec, folder / chunks.MODEL)
-        run(
-            partial(chunks.predict_chunk, assignment),
-            chunks.prepare(assignment, predictor, names),
-            progress,
-        )
-        labels = _from_store(folder / chunks.LABELS, image, image.label_axes).data
-        count = _write_objects(labels, image, spec, drafts)
-        _convert_stores(folder, drafts, image, names, run)
+    in_chunks = image.lazy or math.prod(image.grid) > MOST_PIXELS_AT_ONCE
+    if in_chunks:
+        predictor = Predictor(spec, chosen, keep=False)
+        assignment = chunks.prepare(predictor, folder, kinds, names)
+        for _ in run(partial(chunks.predict_chunk, assignment), assignment.unfinished(), progress):
+            pass
+        results = {what: assignment.result(what) for what in kinds}
     else:
-        labels = predictor.result(Predictor.labels, spec.decision.ids.dtype, progress=progress)
-        count = _write_objects(labels, image, spec, drafts)
-        writers.write_image(drafts["labels"], image.like(labels), labels=True)
-        if options.scores:
-            scores = predictor.result(Predictor.scores, np.float32, len(names))
-            scored = image.like(scores, "C" + image.label_axes)
-            writers.write_image(drafts["scores"], scored, labels=False, channel_names=names)
+        predictor = Predictor(spec, chosen, cache=FeatureCache(_CACHE_BYTES))
+        results = _in_memory(predictor, kinds, progress)
 
-    for what, path in targets.items():
-        move_into_place(drafts[what], path)
-    remove(folder)
-    return mismatches(spec, image, read_values=True), count
+    predicted = results["labels"].data
+    measured = measure(
+        spec, image, predicted, options, regions, job.work.corrections, instances, run
+    )
+    corrected = job.work.corrections is not None
+    small_ids = None if in_chunks else measured.ids
+    findings = Findings(
+        axes=image.axes,
+        shape=list(map(int, image.data.shape)),
+        spacing=dict(image.spacing),
+        unit=image.unit,
+        tables=measured.tables,
+        signs=read_signs(predictor),
+        warnings=warnings + measured.warnings,
+        notes=notes + _notes(spec, job, image) + measured.notes,
+        corrected=corrected,
+        thumbnail=thumbnail(spec, opened, measured.labels, small_ids, regions, batch.side)
+        if batch.keeps_records
+        else "",
+    )
+    if step.action == "verify":
+        _keep_if_same(job, folder, targets, measured)
+    _write_objects(measured, image, drafts)
+    for what, result in (results | {"labels": measured.labels}).items():
+        if in_chunks and drafts[what].suffix == ".zarr" and not (corrected and what == "labels"):
+            _finish_store(folder, what, drafts[what], run)
+        else:
+            channels = None if what == "labels" else names
+            writers.write_image(drafts[what], result, labels=not channels, channel_names=channels)
+    _install(batch, step, drafts, targets, inputs, findings)
+    return findings
 
 
-def _claim_folder(job: Job, spec: ModelSpec, image: Image, options: Options) -> Path:
+def _suffix(path: Path) -> str:
+    ome = ".ome" if path.stem.lower().endswith(".ome") else ""
+    return ome + path.suffix.lower()
+
+
+def _claim_folder(batch: Batch, job: Job, image: Image, inputs: Stamp) -> Path:
     """An earlier run's chunks are kept only if they came from this very model and input."""
-    facts = (job.source.resolve(), _last_change(job.source, image), job.scene, image.axes)
-    made_from = repr((facts, image.grid, options.scores)) + spec.model_dump_json()
-    signature = hashlib.sha256(made_from.encode(errors="replace")).hexdigest()
+    options = batch.options
+    facts = (job.source.resolve(), inputs.times, job.scene, image.axes, image.grid, image.spacing)
+    signature = records.short_name(
+        repr((facts, batch.model, options.scores, options.probabilities))
+    )
     folder = work_folder(job)
-    record = folder / "signature"
-    if not (options.resume and record.is_file() and record.read_text() == signature):
+    path = folder / "signature"
+    if not (options.existing == "resume" and path.is_file() and path.read_text() == signature):
         remove(folder / "done")
-        write_text(record, signature)
+        write_text(path, signature)
     return folder
 
 
-def _last_change(source: Path, image: Image) -> tuple[int, ...]:
-    """A store's folder stays as it is when chunks inside it are written again."""
-    files: Iterable[Path] = [source]
-    if source.is_dir():
-        files = (source / getattr(image.data, "path", "")).rglob("*")  # one scene, finest level
-    count = size = latest = 0
-    for status in map(Path.stat, files):
-        count, size, latest = count + 1, size + status.st_size, max(latest, status.st_mtime_ns)
-    return count, size, latest
+def _in_memory(
+    predictor: Predictor, kinds: list[str], progress: Progress | None
+) -> dict[str, Image]:
+    decision, image = predictor.spec.decision, predictor.image
+    if kinds == ["labels"]:
+        labels = predictor.result(Predictor.labels, decision.ids.dtype, progress=progress)
+        return {"labels": image.like(labels)}
+    excess = predictor.result(Predictor.excess, np.float32, len(decision.classes), progress)
+    layers = {what: chunks.layers_of(decision, excess, what) for what in kinds}
+    layers["labels"] = layers["labels"][0]
+    return {what: image.like(one, chunks.result_axes(image, what)) for what, one in layers.items()}
 
 
-def _from_store(store: Path, image: Image, axes: str) -> Image:
-    import dask.array as da
+def _notes(spec: ModelSpec, job: Job, image: Image) -> list[str]:
+    notes = []
+    if job.work.corrections is not None:
+        notes.append("With the corrections made by hand.")
+    if job.work.regions is not None:
+        notes.append("Inside the regions drawn on it.")
+    if "X" in spec.spacing and "X" not in image.spacing:
+        notes.append("It has no pixel size, so sizes are in pixels: give one (--spacing).")
+    return notes
 
-    return image.like(
-        rearrange(da.from_zarr(str(store / "0")), write_zarr.store_axes(axes), axes), axes
-    )
+
+def _keep_if_same(job: Job, folder: Path, targets: dict[str, Path], measured: Measured) -> None:
+    """Results of unknown origin join the tables only if this run would have made just them."""
+    try:
+        check_same(job.labels, measured.labels)
+        if measured.ids is not None and targets["objects"].exists():
+            check_same(targets["objects"], measured.ids)
+    except Exception:
+        remove(folder)
+        raise
 
 
-def _convert_stores(
-    folder: Path, drafts: dict[str, Path], image: Image, names: list[str], run: Runner
-) -> None:
-    stores = {"labels": folder / chunks.LABELS, "scores": folder / chunks.SCORES}
-    stores = {what: store for what, store in stores.items() if what in drafts}
-    if drafts["labels"].suffix.lower() != ".zarr":
-        for what, store in stores.items():
-            labels = what == "labels"
-            stored = _from_store(
-                store, image, image.label_axes if labels else "C" + image.label_axes
-            )
-            writers.write_image(
-                drafts[what], stored, labels=labels, channel_names=None if labels else names
-            )
-        return
-    for store in stores.values():
-        for level in write_zarr.pyramid_jobs(store):
-            run(write_zarr.run_pyramid_job, level, None)
+def _write_objects(measured: Measured, image: Image, drafts: dict[str, Path]) -> None:
+    if measured.ids is not None and measured.objects is not None:
+        writers.write_image(drafts["objects"], measured.ids, labels=True)
+        write_table(drafts["table"], measured.objects)
+        if "outlines" in drafts:
+            write_outlines(drafts["outlines"], measured.ids.data, image, table=measured.objects)
+
+
+def _finish_store(folder: Path, what: str, draft: Path, run: Runner) -> None:
+    store = chunks.store_path(folder, what)
+    for level in write_zarr.pyramid_jobs(store):
+        for _ in run(write_zarr.run_pyramid_job, level, None):
+            pass
     remove(folder / "done")  # from here on the stores are no longer where a resumed run expects
-    for what, store in stores.items():
-        write_zarr.finish_store(store)
-        move_into_place(store, drafts[what])
+    write_zarr.finish_store(store)
+    move_into_place(store, draft)
 
 
-def _write_objects(
-    labels: Any, image: Image, spec: ModelSpec, drafts: dict[str, Path]
-) -> int | None:
-    if not spec.objects:
-        return None
-    instances, table = objects.find_objects(
-        np.asarray(labels), image, spec.objects, spec.class_name
-    )
-    compact = instances.astype(np.uint16) if len(table) < 2**16 else instances
-    writers.write_image(drafts["objects"], image.like(compact), labels=True)
-    write_table(drafts["table"], table)
-    return len(table)
+def _install(
+    batch: Batch,
+    step: Step,
+    drafts: dict[str, Path],
+    targets: dict[str, Path],
+    inputs: Stamp,
+    findings: Findings,
+) -> None:
+    job, out = step.job, step.job.labels.parent
+    if step.action != "verify":
+        write_text(work_folder(job) / "replace", "")
+    records.forget(out, job.labels.name)
+    for name in step.outdated:
+        remove(out / name)
+    for what, path in targets.items():
+        if not (step.action == "verify" and path.exists()):
+            move_into_place(drafts[what], path)
+    if batch.keeps_records:
+        shapes = job.work.regions and [shape.model_dump(mode="json") for shape in job.work.regions]
+        record = Record(
+            name=job.labels.name,
+            title=job.title,
+            source=str(job.source.resolve()),
+            relative=records.seen_from(out, job.source),
+            scene=job.scene,
+            release=__version__,
+            made=time.time(),
+            model=batch.model,
+            settings=batch.settings,
+            work=work_digest(job.work),
+            inputs=inputs,
+            regions=str(job.regions.resolve()) if job.regions else shapes,
+            findings=findings,
+            files={path.name: stamp([path]) for path in targets.values()},
+        )
+        records.save_record(out, record)
+    remove(work_folder(job))

@@ -1,113 +1,222 @@
 """A whole batch: one bad file does not stop the rest."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 from napari_mmnn._atomic import write_text
-from napari_mmnn._batch.counts import write_counts
-from napari_mmnn._batch.job import Options, results, run_job, work_folder
-from napari_mmnn._batch.plan import Job
-from napari_mmnn._batch.workers import Runner, runner
+from napari_mmnn._batch import records, summaries
+from napari_mmnn._batch.earlier import Step, decide, work_folder
+from napari_mmnn._batch.folder import Folder
+from napari_mmnn._batch.job import Batch, WorthSharing, run_job
+from napari_mmnn._batch.measuring import finds_objects
+from napari_mmnn._batch.options import Options, Work
+from napari_mmnn._batch.plan import Job, Plan, plan
+from napari_mmnn._batch.workers import Cluster, ClusterLost, Runner, connected
 from napari_mmnn._errors import Cancelled, MmnnError
+from napari_mmnn._image.tiles import Progress
+from napari_mmnn._io.images import image_stem
+from napari_mmnn._measure.areas import reference_classes
+from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.spec import ModelSpec
 
-_FILES_AT_ONCE_ON_A_CLUSTER = 16
+# A thumbnail's side in pixels, so that the report of a plate stays under about 50 MB.
+_LARGE_SIDE, _SMALL_SIDE, _MOST_LARGE = 400, 176, 500
 
 
 class Outcome(NamedTuple):
+    """`messages` are warnings, or the cause of a failure. `objects` is over all `frames`."""
+
     job: Job
-    status: Literal["written", "skipped", "failed"]
+    status: Literal["written", "skipped", "exists", "failed"]
     messages: Sequence[str] = ()
+    notes: Sequence[str] = ()
     objects: int | None = None
+    frames: int = 1
+
+    @property
+    def cause(self) -> str:
+        source = self.job.source
+        return self.messages[0].removeprefix(f"{source}: ").removeprefix(f"{source.absolute()}: ")
 
     @property
     def line(self) -> str:
         if self.status == "failed":
-            return f"Failed: {self.job.title}: " + self.messages[0].removeprefix(
-                f"{self.job.source}: "
-            )
+            return f"Failed: {self.job.title}: {self.cause}"
         found = "" if self.objects is None else f", {self.objects} objects"
-        done = "was already there" if self.status == "skipped" else f"written{found}"
-        return " ".join(
-            [f"{self.job.labels} {done}.", *(f"Warning: {text}" for text in self.messages)]
-        )
+        if found and self.frames > 1:
+            found = f", {(self.objects or 0) / self.frames:.4g} objects a time point"
+        done = {"skipped": "was already there", "exists": "exists"}.get(self.status)
+        warnings = (f"Warning: {text}" for text in self.messages)
+        return " ".join([f"{self.job.labels} {done or 'written' + found}.", *self.notes, *warnings])
 
 
-def run_batch(
+@dataclass(frozen=True)
+class Run:
+    """`folder` is None where one image went to one named file. `notes` name what was left out."""
+
+    outcomes: list[Outcome]
+    notes: list[str]
+    folder: Folder | None
+
+    @property
+    def succeeded(self) -> bool:
+        return all(outcome.status in ("written", "skipped") for outcome in self.outcomes)
+
+
+def run_folder(
     spec: ModelSpec,
-    jobs: Sequence[Job],
-    options: Options,
-    progress: Callable[[int, int, int], None] | None = None,
+    inputs: Sequence[str],
+    out: Path,
+    options: Options | None = None,
+    work: Work | None = None,
+    progress: Callable[[float, int, str], None] | None = None,
     finished: Callable[[Outcome], None] | None = None,
-) -> list[Outcome]:
-    """`progress` gets a job's index and its (done, total), and may raise `Cancelled`."""
-    if options.overwrite:
-        # Marked now, so that a resumed run does not take the old results for new ones.
-        for job in jobs:
-            if not job.problem and job.labels.exists():
-                write_text(work_folder(job) / "replace", "")
+) -> Run:
+    """Segment and measure files, folders and patterns, and sum the results up in `out`.
 
-    def attempt(run: Runner, index: int) -> Outcome:
-        report = partial(progress, index) if progress else None
-        outcome = _attempt(jobs[index], spec, options, run, report)
-        if report:
-            report(1, 1)
-        if finished:
-            finished(outcome)
-        return outcome
+    `progress` gets the images done, their number and the title of the current one. It may raise
+    `Cancelled`; the tables then hold what was finished.
+    """
+    options = options or Options()
+    reference_classes(options.relative_to, class_names(spec))
+    if options.outlines and not finds_objects(spec, options):
+        raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")
+    planned = plan(inputs, out, options, work or {})
+    side = _LARGE_SIDE if len(planned.jobs) <= _MOST_LARGE else _SMALL_SIDE
+    folder = planned.folder
+    model = records.model_digest(spec, folder, planned.records.values())
+    batch = Batch(spec, model, options, options.settings(), folder is not None, side)
+    key = records.set_key(model, batch.settings)
+    steps = [
+        decide(job, spec, options, key, planned.records.get(image_stem(job.labels)))
+        for job in planned.jobs
+    ]
+    if all(step.action == "exists" for step in steps):
+        return Run([Outcome(step.job, "exists") for step in steps], planned.notes, None)
 
-    with runner(options.scheduler) as run:
-        if options.scheduler is None:
-            outcomes = [attempt(run, index) for index in range(len(jobs))]
+    outcomes: list[Outcome] = []
+
+    def advance(title: str, done: int, total: int) -> None:
+        if progress:
+            progress(len(outcomes) + done / total, len(steps), title)
+
+    with connected(options.scheduler) as cluster:
+        if folder:
+            summaries.begin(folder, spec, model, batch.settings, options.existing != "stop")
+        try:
+            _mark_replaced(steps, options)
+            advance(steps[0].job.title, 0, 1)
+            for outcome in _outcomes(batch, planned, steps, cluster, advance):
+                outcomes.append(outcome)
+                if finished:
+                    finished(outcome)
+                advance(outcome.job.title, 0, 1)
+        finally:
+            summed = _summed(planned, outcomes, key, options) if folder else None
+    return Run(outcomes, planned.notes, summed)
+
+
+def _mark_replaced(steps: Sequence[Step], options: Options) -> None:
+    """All at once, so that a resumed run does not take the old results for new ones."""
+    if options.existing == "overwrite":
+        for step in steps:
+            if step.action == "make" and step.job.labels.exists():
+                write_text(work_folder(step.job) / "replace", "")
+
+
+def _outcomes(
+    batch: Batch,
+    planned: Plan,
+    steps: Sequence[Step],
+    cluster: Cluster | None,
+    advance: Callable[[str, int, int], None],
+) -> Iterator[Outcome]:
+    """In order. On a cluster each worker takes whole images, but for large ones."""
+    busy = [replace(s, job=s.job.portable()) for s in steps if s.action in ("make", "verify")]
+    remote = cluster.run(partial(_on_worker, batch), busy) if cluster else None
+    for step in steps:
+        job = step.job
+        if step.action == "refuse":
+            yield Outcome(job, "failed", [step.reason])
+        elif step.action == "exists":
+            yield Outcome(job, "exists")
+        elif step.action == "keep":
+            yield _kept(job, planned.records[image_stem(job.labels)])
+        elif remote and (outcome := next(remote)):
+            yield outcome._replace(job=job)
         else:
-            pool = ThreadPoolExecutor(_FILES_AT_ONCE_ON_A_CLUSTER)
-            try:
-                outcomes = list(pool.map(partial(attempt, run), range(len(jobs))))
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
-    done = [outcome.job for outcome in outcomes if outcome.status != "failed"]
-    if spec.objects and done and len(jobs) > 1:
-        write_counts(spec, done, replace=options.overwrite or options.resume)
-    return outcomes
+            advance(job.title, 0, 1)
+            shared = cluster.run if cluster else None
+            yield _attempt(batch, step, shared, partial(advance, job.title))
+
+
+def _kept(job: Job, record: records.Record) -> Outcome:
+    out, source = job.labels.parent, str(job.source.resolve())
+    if (record.title, record.source) != (job.title, source):
+        relative = records.seen_from(out, job.source)
+        records.save_record(out, replace(record, title=job.title, source=source, relative=relative))
+    found = record.findings
+    return Outcome(job, "skipped", found.warnings, (), found.objects, found.frames)
+
+
+def _on_worker(batch: Batch, step: Step) -> Outcome | None:
+    try:
+        return _attempt(batch, step, None, None, on_worker=True)._replace(job=Job(Path(), None))
+    except WorthSharing:
+        return None
 
 
 def _attempt(
-    job: Job,
-    spec: ModelSpec,
-    options: Options,
-    run: Runner,
-    progress: Callable[[int, int], None] | None,
+    batch: Batch,
+    step: Step,
+    shared: Runner | None,
+    progress: Progress | None,
+    on_worker: bool = False,
 ) -> Outcome:
-    if job.problem:
-        return Outcome(job, "failed", [job.problem])
-    wanted = list(results(job, spec, options).values())
-    existing = [path for path in wanted if path.exists()]
-    if existing and not options.overwrite and not (options.resume and work_folder(job).is_dir()):
-        if options.resume and existing == wanted:
-            return Outcome(job, "skipped")
-        remedy = "" if options.resume else ", or --resume to keep what is finished"
-        return Outcome(
-            job, "failed", [f"{existing[-1]} exists: use --overwrite to replace it{remedy}."]
-        )
     try:
-        return Outcome(job, "written", *run_job(job, spec, options, run, progress))
-    except Cancelled:
+        found = run_job(batch, step, shared, progress, on_worker)
+    except (Cancelled, ClusterLost, WorthSharing):
         raise
     except MmnnError as error:
-        return Outcome(job, "failed", [str(error)])
+        return Outcome(step.job, "failed", [str(error)])
     except Exception as error:  # a full disk, a lost worker, a chunk that will not decode
         cause = f"{type(error).__name__}: {error}".rstrip(".: ")
-        return Outcome(job, "failed", [f"It stopped ({cause}): mend that, then use --resume."])
+        return Outcome(step.job, "failed", [f"It stopped ({cause}): mend that, then use --resume."])
+    notes = [step.reason, *found.notes] if step.reason else found.notes
+    status: Literal["skipped", "written"] = "skipped" if step.action == "verify" else "written"
+    return Outcome(step.job, status, found.warnings, notes, found.objects, found.frames)
 
 
-def summary(outcomes: Sequence[Outcome]) -> str:
-    counts = Counter(outcome.status for outcome in outcomes)
-    text = (
-        f"{counts['written']} written, {counts['skipped']} already there, {counts['failed']} failed"
-    )
-    found = [outcome.objects for outcome in outcomes if outcome.objects is not None]
-    where = ", counted by image in the folder's counts table" if len(outcomes) > 1 else ""
-    return text + (f"; {sum(found)} objects{where}." if found else ".")
+def _summed(planned: Plan, outcomes: Sequence[Outcome], key: str, options: Options) -> Folder:
+    assert planned.folder is not None
+    causes = {one.job: one.cause if one.status == "failed" else None for one in outcomes}
+    notes = list(planned.notes)
+    if len(outcomes) < len(planned.jobs):
+        notes.append(f"The last run stopped after {len(outcomes)} of {len(planned.jobs)} images.")
+    return summaries.finish(planned.folder, key, causes, notes, options.existing == "overwrite")
+
+
+def summary(run: Run) -> str:
+    """A few lines on how the run went, and where to look next."""
+    counts: Counter[str] = Counter(outcome.status for outcome in run.outcomes)
+    words = {"written": "written", "skipped": "already there", "failed": "failed"}
+    parts = [f"{counts[s]} {w}" for s, w in words.items() if counts[s] or not counts["exists"]]
+    counted = [outcome for outcome in run.outcomes if outcome.objects is not None]
+    total = ""
+    if counted and all(outcome.frames == 1 for outcome in counted):
+        total = f"; {sum(outcome.objects or 0 for outcome in counted)} objects"
+    lines = [*run.notes, *([", ".join(parts) + total + "."] if parts else [])]
+    if counts["exists"]:
+        lines.append(
+            f"The results of {counts['exists']} image(s) already exist: use --resume to keep "
+            "them, or --overwrite to replace them."
+        )
+    if corrected := sum(one.job.work.corrections is not None for one in run.outcomes):
+        lines.append(
+            f"{corrected} image(s) have corrections made by hand, which the numbers include."
+        )
+    return "\n".join(lines + (run.folder.sentences() if run.folder else []))

@@ -1,27 +1,60 @@
-"""Where chunks are worked on: this machine's cores, or a dask.distributed cluster."""
+"""Where the work is done: on this machine's cores, or on a dask.distributed cluster."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.tiles import Progress, map_on_cores
+from napari_mmnn._image.tiles import Progress
 
-Runner = Callable[[Callable[[Any], None], Sequence[Any], Progress | None], None]
+Runner = Callable[[Callable[[Any], Any], Sequence[Any], Progress | None], Iterable[Any]]
+"""Like `map_on_cores`. On a cluster, work and items are pickled, and work may be done twice."""
 
 
-def run_locally(
-    work: Callable[[Any], None], items: Sequence[Any], progress: Progress | None
-) -> None:
-    for _ in map_on_cores(work, items, progress):
-        pass
+class ClusterLost(MmnnError):
+    """No other image would fare better, so the batch ends."""
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    @property
+    def width(self) -> int:
+        """Enough tasks in flight to keep all workers busy, and to make the cluster grow."""
+        return max(16, 2 * sum(self._client.nthreads().values()))
+
+    def run(
+        self, work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None = None
+    ) -> Iterator[Any]:
+        """Results in order. The scheduler gives the task of a worker that dies to another."""
+        waiting, flying = iter(items), deque[Any]()
+        width = 4 * self.width if len(items) > 1 else 1
+        try:
+            for done in range(1, len(items) + 1):
+                if len(flying) <= width // 2 and (more := list(itertools.islice(waiting, width))):
+                    flying += self._client.map(work, more, pure=False, key="mmnn")
+                result = flying[0].result()
+                flying.popleft()
+                if progress:
+                    progress(done, len(items))
+                yield result
+        except CancelledError:
+            raise ClusterLost(
+                "The cluster stopped or was lost: start it, then use --resume."
+            ) from None
+        finally:
+            if flying and self._client.status == "running":
+                self._client.cancel(list(flying))
 
 
 @contextmanager
-def runner(scheduler: str | None) -> Iterator[Runner]:
+def connected(scheduler: str | None) -> Iterator[Cluster | None]:
     if scheduler is None:
-        yield run_locally
+        yield None
         return
     try:
         from distributed import Client
@@ -36,21 +69,4 @@ def runner(scheduler: str | None) -> Iterator[Runner]:
             f"No dask scheduler answers at {scheduler}: start one, or check the address."
         ) from error
     with client:
-        yield partial(_run_on_cluster, client)
-
-
-def _run_on_cluster(
-    client: Any, work: Callable[[Any], None], items: Sequence[Any], progress: Progress | None
-) -> None:
-    from distributed import as_completed
-
-    futures = client.map(work, items, pure=False)
-    try:
-        for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
-            if future.cancelled():  # which dask also counts as completed
-                raise MmnnError("The cluster stopped or was lost: start it, then use --resume.")
-            future.result()
-            if progress:
-                progress(done, len(futures))
-    finally:
-        client.cancel(futures)
+        yield Cluster(client)

@@ -1,5 +1,6 @@
 """The `mmnn` command."""
 
+import io
 import sys
 import warnings
 from typing import Any
@@ -10,6 +11,10 @@ from napari_mmnn._errors import MmnnError, MmnnWarning
 def main(arguments: list[str] | None = None) -> None:
     from napari_mmnn._cli.app import app
 
+    for stream in (sys.stdout, sys.stderr):
+        # A log that cannot spell a file's name must not end the batch.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:

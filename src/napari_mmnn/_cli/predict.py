@@ -2,19 +2,26 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from napari_mmnn._batch.job import Options
-from napari_mmnn._batch.plan import Format, plan
-from napari_mmnn._batch.run import Outcome, run_batch, summary
+from napari_mmnn._batch.options import Format, Options, Outlines
+from napari_mmnn._batch.run import Outcome, run_folder, summary
 from napari_mmnn._cli import shared
 from napari_mmnn._errors import MmnnError
 
 
+def _option(field: str, *flags: str, metavar: str | None = None) -> Any:
+    """With the words that the dock's form has for it."""
+    return typer.Option(*flags, help=Options.model_fields[field].description, metavar=metavar)
+
+
 def predict(
-    model: Annotated[Path, typer.Argument(help="A model, or a project that holds one.")],
+    model: Annotated[
+        Path,
+        typer.Argument(help="A model; or a project, which brings its corrections and regions."),
+    ],
     inputs: Annotated[
         list[str], typer.Argument(metavar="INPUT...", help="Files, folders or patterns.")
     ],
@@ -23,46 +30,59 @@ def predict(
         typer.Option("--output", "-o", help="A folder; or for one image a .tif, .png or .zarr."),
     ],
     axes: shared.Axes = None,
-    scene: Annotated[int | None, typer.Option(help="One scene, from 0. By default, all.")] = None,
-    form: Annotated[
-        Format | None,
-        typer.Option("--format", help="For a folder. By default zarr for zarr, else tif."),
+    spacing: shared.Spacing = None,
+    scene: Annotated[int | None, _option("scene")] = None,
+    slices: Annotated[bool, _option("slices", "--slices")] = False,
+    regions: Annotated[Path | None, _option("regions")] = None,
+    relative_to: Annotated[str | None, _option("relative_to", metavar="CLASS")] = None,
+    objects_from: Annotated[Path | None, _option("objects_from")] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="An option of Model.with_objects, such as min_size=20 or exclude_border=true.",
+        ),
     ] = None,
-    scores: Annotated[
-        bool, typer.Option("--scores", help="Also write each class's score.")
-    ] = False,
+    form: Annotated[Format | None, _option("format", "--format")] = None,
+    scores: Annotated[bool, _option("scores", "--scores")] = False,
+    probabilities: Annotated[bool, _option("probabilities", "--probabilities")] = False,
+    outlines: Annotated[Outlines | None, _option("outlines")] = None,
     overwrite: shared.Overwrite = False,
     resume: Annotated[
         bool, typer.Option("--resume", help="Keep finished results, and complete the rest.")
     ] = False,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
-    ] = None,
+    scheduler: Annotated[str | None, _option("scheduler", metavar="ADDRESS")] = None,
 ) -> None:
-    """Segment images. The exit status is 1 if any of them failed."""
+    """Segment and measure images. The exit status is 1 if any of them was not done."""
     if overwrite and resume:
         raise MmnnError("--overwrite starts afresh and --resume does not: give one of them.")
+    options = Options.checked(
+        {"axes": axes, "spacing": shared.numbers(spacing), "scene": scene, "slices": slices}
+        | {"regions": regions, "relative_to": relative_to, "objects_from": objects_from}
+        | {"format": form, "scores": scores, "probabilities": probabilities, "outlines": outlines}
+        | {"existing": "overwrite" if overwrite else "resume" if resume else "stop"}
+        | {"scheduler": scheduler}
+    )
     spec = shared.read_model(model).spec
-    jobs = plan(inputs, output, scene, form)
-    fractions = [0.0] * len(jobs)
+    if changes:
+        spec = spec.changed(objects=shared.object_settings(spec.objects, shared.parsed(changes)))
+    done = total = 0
     with shared.progress_bar() as bar:
-        task = bar.add_task("Segmenting", total=len(jobs))
+        task = bar.add_task("Segmenting", total=None)
 
-        def advance(index: int, done: int, total: int) -> None:
-            fractions[index] = done / total
-            bar.update(task, completed=sum(fractions), description=jobs[index].source.name)
+        def advance(images: float, count: int, title: str) -> None:
+            nonlocal total
+            total = count
+            bar.update(task, completed=images, total=count, description=Path(title).name)
 
         def report(outcome: Outcome) -> None:
-            count = f"[{fractions.count(1)}/{len(jobs)}]"
-            print(
-                f"{count} {outcome.line}",
-                file=sys.stderr if outcome.status == "failed" else sys.stdout,
-                flush=True,
-            )
+            nonlocal done
+            done += 1
+            stream = sys.stderr if outcome.status == "failed" else sys.stdout
+            print(f"[{done}/{total}] {outcome.line}", file=stream, flush=True)
 
-        outcomes = run_batch(
-            spec, jobs, Options(axes, scores, overwrite, resume, scheduler), advance, report
-        )
-    print(summary(outcomes))
-    if any(outcome.status == "failed" for outcome in outcomes):
+        run = run_folder(spec, inputs, output, options, {}, advance, report)
+    print(summary(run))
+    if not run.succeeded:
         raise typer.Exit(1)

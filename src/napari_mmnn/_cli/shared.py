@@ -1,19 +1,21 @@
 """Options and reading that several commands have in common."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+import json
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from napari_mmnn._batch.opening import with_spacing
 from napari_mmnn._errors import MmnnError, UnknownAxes
-from napari_mmnn._image.view import Image, as_image, rearrange
+from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.images import read_image, read_mask
 from napari_mmnn._io.points import read_points
+from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.model import Model, load
 from napari_mmnn._project.file import is_project_path, load_project
 from napari_mmnn._training.example import Example
@@ -21,6 +23,10 @@ from napari_mmnn._training.metrics import METRIC_NAMES
 
 Axes = Annotated[
     str | None, typer.Option(help="The images' axes, such as ZCYX, where the file does not say.")
+]
+Spacing = Annotated[
+    str | None,
+    typer.Option(help="Pixel sizes in µm in place of the files', such as 0.1,0.1 or 0.5,0.1,0.1."),
 ]
 Scene = Annotated[int | None, typer.Option(help="Which scene of a file to use, from 0.")]
 Points = Annotated[
@@ -68,9 +74,7 @@ def read_examples(
             )
     examples = []
     for index, path in enumerate(images):
-        image = read_image(path, axes=axes, scene=scene)
-        if spacing:
-            image = replace(image, spacing=as_image(image, spacing=spacing).spacing)
+        image = with_spacing(read_image(path, axes=axes, scene=scene), spacing)
         tables = [
             read_points(files[index], image, default_class=k)
             for files, k in ((points, 1), (counter_points, 0))
@@ -103,6 +107,36 @@ def read_gold(path: Path, image: Image, unknown: int | None) -> object:
     if mask.grid == image.grid:
         data = rearrange(data, mask.axes, image.label_axes)
     return data if unknown is None else np.where(data == unknown, np.int64(-1), data)
+
+
+def parsed(changes: Iterable[str]) -> dict[str, Any]:
+    """The values of `--set`: JSON, or else text."""
+    values = {}
+    for change in changes:
+        name, equals, text = change.partition("=")
+        if not equals:
+            raise MmnnError(f"--set {change} has no value: write NAME=VALUE, such as radius=4.")
+        name = name.replace("-", "_")
+        try:
+            values[name] = json.loads(text)
+        except ValueError:
+            values[name] = text
+        if name == "channels" and isinstance(values[name], str) and not text.startswith('"'):
+            values[name] = [one.strip() for one in text.split(",")]
+    return values
+
+
+def object_settings(before: ObjectSettings | None, changes: Mapping[str, Any]) -> ObjectSettings:
+    return (before or ObjectSettings()).changed(**changes)
+
+
+def numbers(spacing: str | None) -> list[float] | None:
+    try:
+        return None if spacing is None else [float(step) for step in spacing.split(",")]
+    except ValueError:
+        raise MmnnError(
+            f"--spacing {spacing} is not valid: write numbers such as 0.5,0.1,0.1."
+        ) from None
 
 
 def refuse_beside_project(*given: object) -> None:

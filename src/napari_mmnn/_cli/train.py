@@ -1,13 +1,11 @@
 """`mmnn train`."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from napari_mmnn._cli import shared
-from napari_mmnn._errors import MmnnError
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.file import read_json
 from napari_mmnn._project.file import is_project_path, load_project
@@ -34,9 +32,7 @@ def train(
     ] = None,
     axes: shared.Axes = None,
     scene: shared.Scene = None,
-    spacing: Annotated[
-        str | None, typer.Option(help="Pixel sizes in place of the file's, such as 0.5,0.1,0.1.")
-    ] = None,
+    spacing: shared.Spacing = None,
     seed: Annotated[int | None, typer.Option(help="The same seed repeats a run.")] = None,
     changes: Annotated[
         list[str] | None,
@@ -53,7 +49,7 @@ def train(
     if not any(map(is_project_path, images)):
         project = Project()
         examples = shared.read_examples(
-            images, points, counter_points, gold, unknown, axes, scene, _numbers(spacing)
+            images, points, counter_points, gold, unknown, axes, scene, shared.numbers(spacing)
         )
     else:
         shared.refuse_beside_project(
@@ -62,7 +58,7 @@ def train(
         project = load_project(images[0])
         examples = project.examples()
     options = (
-        dict(map(_parse, changes or ()))
+        shared.parsed(changes or ())
         | _architecture(preset)
         | ({} if seed is None else {"seed": seed})
     )
@@ -71,9 +67,7 @@ def train(
     }
     settings = project.settings.changed(**options)
     objects = (
-        (project.objects or ObjectSettings()).changed(**for_objects)
-        if for_objects
-        else project.objects
+        shared.object_settings(project.objects, for_objects) if for_objects else project.objects
     )
     fit.warn_of_unused(settings, options)
 
@@ -92,28 +86,9 @@ def train(
             shared.print_scores("On regions held back from a second training:", held_back)
 
 
-def _parse(change: str) -> tuple[str, Any]:
-    name, equals, value = change.partition("=")
-    if not equals:
-        raise MmnnError(f"--set {change} has no value: write NAME=VALUE, such as radius=4.")
-    try:
-        return name.replace("-", "_"), json.loads(value)
-    except ValueError:
-        return name.replace("-", "_"), value
-
-
 def _architecture(preset: str | None) -> dict[str, Any]:
     if preset is None:
         return {}
     if preset.lower().endswith(".json"):
         return {"preset": "custom", "layers": read_json(Path(preset), "list of layers")}
     return {"preset": preset}
-
-
-def _numbers(spacing: str | None) -> list[float] | None:
-    try:
-        return None if spacing is None else [float(step) for step in spacing.split(",")]
-    except ValueError:
-        raise MmnnError(
-            f"--spacing {spacing} is not valid: write numbers such as 0.5,0.1,0.1."
-        ) from None

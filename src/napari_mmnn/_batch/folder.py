@@ -1,0 +1,170 @@
+"""A folder of results, read back: for the tables and the report, the dock and the spot check."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from napari_mmnn._batch.doubts import Doubt, find_doubts
+from napari_mmnn._batch.headlines import Headline, headlines
+from napari_mmnn._batch.opening import read_regions
+from napari_mmnn._batch.records import Record, kept_model, read_records, short_name
+from napari_mmnn._batch.summary_files import REPORT, Index
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Image
+from napari_mmnn._io.images import open_image
+from napari_mmnn._measure.regions import Shape
+from napari_mmnn._model.spec import ModelSpec
+
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One image. `headlines` are its main numbers, and `doubts` the reasons to look at it."""
+
+    record: Record
+    source: Path
+    labels: Path
+    headlines: list[Headline]
+    doubts: list[Doubt]
+
+    @property
+    def title(self) -> str:
+        return self.record.title
+
+    @property
+    def scene(self) -> int | None:
+        return self.record.scene
+
+    @property
+    def axes(self) -> str:
+        return self.record.findings.axes
+
+    @property
+    def numbers(self) -> str:
+        return "; ".join(f"{one.name}: {one.text}" for one in self.headlines)
+
+    def image(self) -> Image:
+        """As the batch read it, and left on disk where the format allows."""
+        found = self.record.findings
+        image = open_image(self.source, scene=self.scene, axes=found.axes, lazy=True).image
+        return replace(image, spacing=found.spacing, unit=found.unit)
+
+    def regions(self, image: Image) -> Any:
+        """Those that it was measured in; None for the whole image."""
+        saved = self.record.regions
+        if isinstance(saved, str):
+            return read_regions(Path(saved), image, [])
+        return [Shape.checked(shape) for shape in saved] if saved else None
+
+
+@dataclass(frozen=True, eq=False)
+class Folder:
+    """The results of one model and its settings, the most doubtful first.
+
+    `missing` has the title and the cause for each image that is not in the tables. `files` has
+    the summary files by their usual names, which they lack where a user's file has taken it.
+    """
+
+    path: Path
+    key: str
+    spec: ModelSpec
+    settings: dict[str, Any]
+    results: list[Result]
+    missing: list[tuple[str, str]]
+    notes: list[str]
+    files: dict[str, Path]
+
+    @property
+    def report(self) -> Path | None:
+        return self.files.get(REPORT)
+
+    @property
+    def doubtful(self) -> list[Result]:
+        return [result for result in self.results if result.doubts]
+
+    @property
+    def in_order(self) -> list[Result]:
+        """As in the tables."""
+        return sorted(self.results, key=lambda result: result.title)
+
+    @property
+    def digest(self) -> str:
+        """Changes with any result, so that a spot check of other results is not shown."""
+        tables = [(one.record.name, one.record.findings.tables["areas"]) for one in self.in_order]
+        return short_name(repr((self.key, tables)))
+
+    def sentences(self) -> list[str]:
+        lines = [f"Warning: {title}: {cause}" for title, cause in self.missing if _CHANGED in cause]
+        if doubtful := self.doubtful:
+            lines.append(f"{len(doubtful)} of {len(self.results)} images are doubtful:")
+            lines += [f"  {one.title}: {one.doubts[0].text}" for one in doubtful[:_MOST_NAMED]]
+        tables = [path.name for path in self.files.values() if path.suffix == ".csv"]
+        if self.report:
+            lines.append(f"See {self.report}" + (f", and {', '.join(tables)}." if tables else "."))
+        return lines
+
+
+_CHANGED = "so the image is left out of the tables"
+
+
+def read_folder(path: Path) -> Folder:
+    """The results of the last run's model and settings."""
+    index = Index(path)
+    if not index.latest:
+        raise MmnnError(f"{path} holds no results of a batch: choose the folder that it wrote to.")
+    records = [one for one in read_records(path).values() if one.key == index.latest["key"]]
+    return as_folder(index, index.latest["key"], records)
+
+
+def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
+    path, latest = index.folder, key == index.latest["key"]
+    model, settings = (
+        (index.latest["model"], index.latest["settings"])
+        if latest
+        else (records[0].model, records[0].settings)
+    )
+    spec = kept_model(path, model)
+    missing = [(one["title"], one["cause"]) for one in index.failures.values() if one["key"] == key]
+    sound = []
+    for record in records:
+        if cause := _disagreement(path, record):
+            missing.append((record.title, f"{cause}, {_CHANGED}."))
+        else:
+            sound.append(record)
+    numbers = [headlines(spec, record.findings) for record in sound]
+    doubts = find_doubts(spec, [record.findings for record in sound], numbers)
+    results = [
+        Result(record, record.found_source(path), path / record.name, own, reasons)
+        for record, own, reasons in zip(sound, numbers, doubts, strict=True)
+    ]
+    results.sort(key=lambda one: (-sum(doubt.weight for doubt in one.doubts), one.title))
+    files = {usual: path / name for usual, name in index.names.get(key, {}).items()}
+    notes = index.notes if latest else []
+    return Folder(path, key, spec, settings, results, sorted(missing), notes, files)
+
+
+def _disagreement(folder: Path, record: Record) -> str:
+    """Why the record's numbers may no longer be those of its files."""
+    counted = [n for n in record.files if n == record.name or n.endswith(_COUNTED_ENDINGS)]
+    record = replace(record, files={name: record.files[name] for name in counted})
+    if lost := record.lost(folder):
+        return f"{lost[0]} is gone"
+    for name in record.edited(folder):
+        if not name.endswith(".csv") or _rows_in(folder / name) != record.findings.objects:
+            return f"{name} was changed by another program"
+    return ""
+
+
+_COUNTED_ENDINGS = ("_objects.csv", "_objects.tif", "_objects.ome.zarr")
+
+
+def _rows_in(path: Path) -> int:
+    """A table that a spreadsheet only saved again still has a row for each object."""
+    try:
+        with path.open(encoding="utf-8", errors="replace", newline="") as file:
+            return sum(1 for row in csv.reader(file) if row) - 1
+    except (OSError, csv.Error):
+        return -1

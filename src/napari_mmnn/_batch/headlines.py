@@ -1,0 +1,64 @@
+"""An image's main numbers, out of its rows in the tables."""
+
+from collections import Counter
+from typing import Literal, NamedTuple
+
+from napari_mmnn._batch.records import Findings
+from napari_mmnn._model.spec import ModelSpec
+
+
+class Headline(NamedTuple):
+    """Over all of an image's regions; for a movie, the mean of its time points."""
+
+    kind: Literal["count", "share", "area"]
+    name: str
+    value: float
+
+    @property
+    def text(self) -> str:
+        return as_text(self.kind, self.value)
+
+
+def as_text(kind: str, value: float) -> str:
+    if kind != "count":
+        return f"{100 * value:.1f} %" if value >= 0.01 or not value else f"{100 * value:.2g} %"
+    return f"{value:,.0f}" if value == round(value) else f"{value:,.1f}"
+
+
+def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
+    found, each = [], " a time point" if findings.frames > 1 else ""
+    counts = _sums(findings, "counts", "class name", "objects")
+    for name, count in counts.items():
+        found.append(Headline("count", f"{name}, objects{each}", count / findings.frames))
+    kinds = _sums(findings, "shares", "object class", "objects")
+    if kinds.total():
+        found += [
+            Headline("share", f"{k}, of objects", n / kinds.total()) for k, n in kinds.items()
+        ]
+    pixels = _sums(findings, "areas", "class", "pixels")
+    reference = next((row.get("relative to") for row in findings.tables["areas"]), None)
+    whole = pixels.total()
+    if reference:
+        rows = findings.tables["areas"]
+        within = reference.split(" + ")
+        whole = sum(row["pixels"] for row in rows if row["class name"] in (reference, *within))
+    of = reference or ("the volume" if _deep(findings) else "the area")
+    if whole:
+        names = {k: spec.class_name(k) for k in spec.decision.classes}
+        found += [
+            Headline("area", f"{name}, of {of}", pixels[k] / whole)
+            for k, name in names.items()
+            if name != reference
+        ]
+    return found
+
+
+def _deep(findings: Findings) -> bool:
+    return "Z" in findings.axes and findings.shape[findings.axes.index("Z")] > 1
+
+
+def _sums(findings: Findings, table: str, by: str, column: str) -> Counter:
+    sums: Counter = Counter()
+    for row in findings.tables.get(table, ()):
+        sums[row[by]] += row[column]
+    return sums

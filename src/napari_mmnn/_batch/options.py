@@ -1,0 +1,83 @@
+"""What can be asked of a batch, and what the user has done on single images."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from napari_mmnn._schema import Schema
+
+Format = Literal["tif", "png", "zarr"]
+Outlines = Literal["fiji", "qupath"]
+
+# The others say which files to write, or how to go about it.
+_CHANGE_THE_NUMBERS = ("axes", "spacing", "regions", "relative_to", "objects_from")
+
+
+class Options(Schema):
+    axes: str | None = Field(
+        default=None, description="The images' axes, such as ZCYX, where the files do not say."
+    )
+    spacing: tuple[Annotated[float, Field(gt=0)], ...] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=4,
+        description="Pixel sizes in µm in place of the files': along Y and X, or along each axis.",
+    )
+    slices: bool = Field(
+        default=False, description="A folder is one stack, with a file for each slice or frame."
+    )
+    scene: int | None = Field(default=None, ge=0, description="One scene, from 0. By default, all.")
+    format: Format | None = Field(
+        default=None, description="The format of the results. By default zarr for zarr, else tif."
+    )
+    scores: bool = Field(default=False, description="Also write each class's score.")
+    probabilities: bool = Field(default=False, description="Also write each class's probability.")
+    outlines: Outlines | None = Field(
+        default=None, description="Also write the objects as Fiji's ROIs or as QuPath's GeoJSON."
+    )
+    regions: Path | None = Field(
+        default=None,
+        description="Measure inside regions: one mask, ROI or GeoJSON file for all images, or a "
+        "folder with one for each, named after it.",
+    )
+    relative_to: str | None = Field(
+        default=None, description="Also give each area relative to this class's, by name or id."
+    )
+    objects_from: Path | None = Field(
+        default=None,
+        description="Count and class the objects that another tool found: a folder with a label "
+        "image for each image, named after it.",
+    )
+    existing: Literal["stop", "resume", "overwrite"] = Field(
+        default="stop",
+        description="What to do where a result exists. 'resume' keeps those that are finished.",
+    )
+    scheduler: str | None = Field(default=None, description="Run on this dask scheduler.")
+
+    def settings(self) -> dict[str, Any]:
+        """Those that were given and that the numbers depend on, as JSON holds them."""
+        given = {name: getattr(self, name) for name in _CHANGE_THE_NUMBERS}
+        return {name: _plain(value) for name, value in given.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Path):
+        return str(value.resolve())
+    return list(value) if isinstance(value, tuple) else value
+
+
+@dataclass(frozen=True, eq=False)
+class ImageWork:
+    """What a project knows of one image. `spacing` is in µm, by axis letter."""
+
+    corrections: Any = None
+    regions: Any = None
+    axes: str | None = None
+    spacing: Mapping[str, float] | None = None
+
+
+Work = Mapping[tuple[Path, int | None], ImageWork]
+"""By file and scene."""

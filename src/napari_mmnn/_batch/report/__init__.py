@@ -1,0 +1,1 @@
+"""The page that sums a batch up."""

@@ -1,0 +1,58 @@
+"""`report.html`: one file that needs nothing else, and that shows users' names as text."""
+
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+from urllib.parse import quote
+
+from napari_mmnn._atomic import write_text
+from napari_mmnn._batch.folder import Folder, Result
+from napari_mmnn._batch.headlines import as_text
+from napari_mmnn._batch.records import Rows
+from napari_mmnn._batch.report import plots
+from napari_mmnn._batch.report.methods import methods
+from napari_mmnn._batch.thumbnails import class_colour, shown_plane
+from napari_mmnn._version import __version__
+
+
+def write_report(folder: Folder, check: Rows, path: Path) -> None:
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    spec = folder.spec
+    made = max((result.record.made for result in folder.results), default=None)
+    page = environment.from_string(template).render(
+        folder=folder,
+        name=folder.path.resolve().name,
+        release=__version__,
+        date=made and datetime.fromtimestamp(made).strftime("%Y-%m-%d %H:%M"),
+        files=[(path.name, quote(path.name)) for path in folder.files.values()],
+        legend=[(spec.class_name(k), class_colour(n)) for n, k in enumerate(spec.decision.classes)],
+        plots=plots.plots(folder.results) if len(folder.results) > 1 else [],
+        frame=plots,
+        check=[row for row in check if row.get("image") == ALL_IMAGES],
+        percent=lambda value: "" if value is None else as_text("area", value),
+        methods=methods(folder, check),
+        about=_about,
+    )
+    write_text(path, page)
+
+
+ALL_IMAGES = "all images"
+
+
+def _about(result: Result) -> str:
+    found = result.record.findings
+    sizes = dict(zip(found.axes, found.shape, strict=True))
+    grid = [sizes.get(axis, 1) for axis in "TZ"]
+    parts = [f"{sizes['X']:,} × {sizes['Y']:,} pixels"]
+    if found.unit and "X" in found.spacing:
+        parts[0] += f" of {found.spacing['X']:.3g} {found.unit}"
+    for word, at, size in zip(("time point", "slice"), shown_plane(grid), grid, strict=True):
+        parts += [f"{word} {at + 1} of {size} shown"] * (size > 1)
+    if len(regions := {row["region"] for row in found.tables["areas"]}) > 1:
+        parts.append(f"{len(regions)} regions added up")
+    return ", ".join(parts) + "."

@@ -1,0 +1,49 @@
+"""A few numbers about an image, from which its result can later be judged beside the others."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_mmnn._features.source import survey_boxes
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import UNLIKENESS_PERCENTILES
+
+LEVEL_PERCENTILES = (1, 50, 99)
+_SAMPLE = 40_000
+
+
+@dataclass(frozen=True)
+class Signs:
+    """From a sample of the pixels, in the channels that the model reads.
+
+    `unlikeness` is at `UNLIKENESS_PERCENTILES`, and `levels` has each channel's
+    `LEVEL_PERCENTILES`. `clipped` is the share of pixels that are at a channel's ceiling.
+    """
+
+    unlikeness: list[float]
+    levels: list[list[float]]
+    clipped: float
+    dtype: str
+
+
+def read_signs(predictor: Predictor) -> Signs:
+    image = predictor.image
+    blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]
+    step = max(1, round(math.sqrt(sum(block[0].size for block in blocks) / _SAMPLE)))
+    sample = np.hstack([b[:, :, ::step, ::step].reshape(len(b), -1) for b in blocks]).astype(float)
+    channels = [row[np.isfinite(row)] for row in sample]
+    channels = [row if row.size else np.zeros(1) for row in channels]
+    varied = predictor.spec.features.intensity.high > predictor.spec.features.intensity.low
+    return Signs(
+        np.percentile(predictor.unlikeness(), UNLIKENESS_PERCENTILES).tolist(),
+        [np.percentile(row, LEVEL_PERCENTILES).tolist() for row in channels],
+        max((_clipped(row) for row, used in zip(channels, varied, strict=True) if used), default=0),
+        image.dtype.name,
+    )
+
+
+def _clipped(values: np.ndarray) -> float:
+    """A camera's ceiling need not be that of the type, so any pile at the top counts."""
+    top = values.max()
+    return float(np.mean(values == top)) if top > 0 else 0.0
