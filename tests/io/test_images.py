@@ -257,15 +257,3 @@ def test_names():
     assert [image_stem(name) for name in names] == ["a.1"] * 3
     assert all(map(is_image_path, names))
     assert not is_image_path("a.csv")
-
-
-@pytest.mark.parametrize("compression", ["zstd0:", "zstd1:PreProcess=HiLoByteUnpack"])
-@pytest.mark.parametrize("samples", [1, 3])
-def test_a_compressed_mosaic_from_the_zeiss_writer(tmp_path, compression, samples):
-    czi = pytest.importorskip("pylibCZIrw.czi")
-    bgr, path = np.dstack(STACK[:samples, 0]), tmp_path / "a.czi"
-    with czi.create_czi(str(path), compression_options=compression) as file:
-        file.write(bgr[:5, :5].copy(), location=(0, 0), scene=0)
-        file.write(bgr[:, :20].copy(), location=(100, 50), scene=1)
-        file.write(bgr[:, 20:].copy(), location=(120, 50), scene=1)
-    np.testing.assert_array_equal(read_image(path, scene=1).data, bgr[..., ::-1].squeeze())

@@ -73,17 +73,27 @@ def test_spacing(formats, name, scene, z, x):
 
 
 def test_pixels_equal_those_of_the_vendor_libraries(formats):
-    import czifile
     import liffile
     import nd2
+    from pylibCZIrw.czi import open_czi
+
+    def zeiss(path):
+        with open_czi(path) as file:
+            return [file.read(plane={"Z": z}, scene=1)[..., 0] for z in (0, 1)]
 
     for name, scene, whole in [
-        ("zeiss_multiple_images.czi", 1, lambda path: czifile.imread(path).squeeze()[1]),
+        ("zeiss_multiple_images.czi", 1, zeiss),
         ("nikon_cluster.nd2", 0, nd2.imread),
         ("leica_wavelength_sweep.lif", 2, lambda path: liffile.imread(path, image=2)),
     ]:
         path = str(formats / name)
         np.testing.assert_array_equal(read_image(path, scene=scene).data, whole(path))
+
+
+def test_the_time_step_of_a_real_nd2_is_the_measured_one(formats):
+    image = read_image(formats / "nikon_cluster.nd2")  # it asked for no delay at all
+    assert image.spacing["T"] == pytest.approx((21.740 - 0.445) / 2, abs=0.001)
+    assert image.channels[0] == "5-FAM/pH 9.0"
 
 
 @pytest.mark.parametrize("name", [name for name in SCENES if not name.endswith(".zarr")])

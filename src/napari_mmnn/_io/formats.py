@@ -17,10 +17,16 @@ READERS = {
     ".czi": "czi",
     ".nd2": "nd2",
     ".lif": "lif",
+    **dict.fromkeys([".h5", ".hdf5"], "hdf5"),
+    ".ims": "imaris",
+    **dict.fromkeys([".mrc", ".rec"], "mrc"),
+    **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
 }
-FROM_EXTRA = {"czi", "nd2", "lif", "hdf5", "mrc", "nifti"}
+FROM_EXTRA = {"nd2", "lif", "hdf5", "imaris", "mrc", "nifti"}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-KNOWN = "TIFF, SVS, NDPI, LSM, STK, PNG, JPEG, BMP, OME-Zarr, CZI, ND2, LIF, HDF5, MRC or NIfTI"
+KNOWN = (
+    "TIFF, SVS, NDPI, LSM, STK, PNG, JPEG, BMP, OME-Zarr, CZI, ND2, LIF, HDF5, IMS, MRC or NIfTI"
+)
 
 
 def is_image_path(path: str | PathLike[str]) -> bool:

@@ -1,107 +1,207 @@
-"""Reading Zeiss CZI files."""
+"""Reading Zeiss CZI files, whose scenes are mosaics of blocks."""
 
-from dataclasses import dataclass
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import imagecodecs
 import numpy as np
-from czifile.czifile import CziFile, Segment
-from tifffile import FileHandle
 
-from napari_mmnn._io.readers.stored import FileArray, Region, Scene, Stored, stays_on_disk
+from napari_mmnn._io.readers.czi_blocks import PLAIN, Block, acquired, contents, decoded
+from napari_mmnn._io.readers.stored import (
+    FileArray,
+    Recent,
+    Region,
+    Scene,
+    Steps,
+    Stored,
+    measured_time_step,
+)
 
-ZSTD, ZSTD_WITH_HEADER = 5, 6
+PYRAMID_FACTORS = sorted({base**power for base in (2, 3) for power in range(12)})
 
 
 def scenes(path: Path) -> list[Scene]:
-    return [Scene(name) for name in _names(path)]
-
-
-def _names(path: Path) -> list[str]:
-    with CziFile(str(path)) as czi:
-        names = {
-            int(scene.get("Index", -1)): scene.get("Name", "")
-            for scene in _metadata(czi).iterfind(".//Scenes/Scene")
-        }
-        return [names.get(number, "") for number in _blocks_by_scene(czi)]
+    blocks, metadata = contents(path)
+    names = {
+        scene.get("Index"): scene.get("Name", "") for scene in metadata.iterfind(".//Scenes/Scene")
+    }
+    return [Scene(names.get(str(number), "")) for number in _by(blocks, "S")]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    with CziFile(str(path)) as czi:
-        blocks = list(_blocks_by_scene(czi).values())[scene]
-        dtype, letters = np.dtype(czi.dtype), czi.axes
-        steps = {
-            distance.get("Id", ""): (float(distance.findtext("Value") or 0), "m")
-            for distance in _metadata(czi).iterfind(".//Scaling/Items/Distance")
-        }
-    starts = np.array([block.start for block in blocks])
-    starts -= starts.min(axis=0)
-    stops = starts + [block.shape for block in blocks]
-    shape = tuple(int(size) for size in stops.max(axis=0))
-    mosaic = _Mosaic(starts, stops, [block.file_position for block in blocks], dtype)
-    array = FileArray(path.resolve(), shape, dtype, mosaic)
-    # czifile calls the scene S and the RGB samples 0.
-    letters = letters.replace("S", "?").replace("0", "S")
-    if stays_on_disk(shape, dtype, lazy):
-        data = array.as_dask(letters, blocks[0].shape)
-    else:
-        data = array[tuple(slice(0, size) for size in shape)]
-    kept = [size > 1 or axis in "YX" for axis, size in zip(letters, shape, strict=True)]
-    axes = "".join(axis for axis, keep in zip(letters, kept, strict=True) if keep)
-    data = data[tuple(slice(None) if keep else 0 for keep in kept)]
-    return Stored(data, axes.replace("S", "C"), steps)
+    blocks, metadata = contents(path)
+    channels = _by(list(_by(blocks, "S").values())[scene], "C")
+    finest = [block for own in channels.values() for block in _finest(own)]
+    # Blocks of a mosaic are laid in the order of their M index.
+    finest.sort(key=lambda block: block.start("M"))
+    limits = _limits(finest)
+    array, axes = _array(path, finest, limits, 1)
+    steps: Steps = {
+        distance.get("Id", ""): (float(distance.findtext("Value") or 0), "m")
+        for distance in metadata.iterfind(".//Scaling/Items/Distance")
+    }
+    timing, notes = measured_time_step(_times(path, finest), path) if "T" in axes else ({}, [])
+    numbers = range(*limits.get("C", (min(channels), min(channels) + 1)))
+    return Stored(
+        array.pixels(axes, lazy, _chunks(finest[0], axes)),
+        axes.replace("S", "C"),
+        steps | timing,
+        channels=_of_channels(metadata, "Information/Image/Dimensions", numbers, _name),
+        colours=_of_channels(metadata, "DisplaySetting", numbers, _colour),
+        rgb="S" in axes,
+        notes=notes + _gaps(path, finest, limits, _blank(array.dtype, "S" in axes)),
+        coarser=partial(_coarser, path, channels, limits),
+    )
 
 
-def _metadata(czi: Any) -> ElementTree.Element:
-    return ElementTree.fromstring(czi.metadata() or "<none/>")
+def _by(blocks: list[Block], axis: str) -> dict[int, list[Block]]:
+    groups = defaultdict(list)
+    for block in blocks:
+        groups[block.start(axis)].append(block)
+    return dict(sorted(groups.items()))
 
 
-def _blocks_by_scene(czi: Any) -> dict[int, list[Any]]:
-    """The blocks of each scene, without the reduced ones of a pyramid."""
-    blocks = czi.filtered_subblock_directory
-    finest = [block for block in blocks if block.stored_shape >= block.shape]
-    scenes: dict[int, list[Any]] = {}
-    for block in finest or blocks:
-        number = block.start[block.axes.index("S")] if "S" in block.axes else 0
-        scenes.setdefault(int(number), []).append(block)
-    return dict(sorted(scenes.items()))
+def _finest(blocks: list[Block]) -> list[Block]:
+    """Of one channel, which may be stored with fewer pixels than the others."""
+    least = min(block.reduction for block in blocks)
+    return [block for block in blocks if block.reduction < 1.3 * max(least, 1)]
+
+
+def _limits(blocks: list[Block]) -> dict[str, tuple[int, int]]:
+    """The extent along Y, X and each other axis that has several planes."""
+    limits = {}
+    for axis in dict.fromkeys(axis for block in blocks for axis in block.spans):
+        spans = [block.spans.get(axis, (0, 1, 1)) for block in blocks]
+        low, high = min(at for at, _, _ in spans), max(at + size for at, size, _ in spans)
+        if axis not in "SM" and (high - low > 1 or axis in "YX"):
+            limits[axis] = (low, high)
+    return {axis: limits[axis] for axis in sorted(limits, key=lambda axis: "YX".find(axis))}
+
+
+def _array(
+    path: Path, blocks: list[Block], limits: dict[str, tuple[int, int]], factor: int
+) -> tuple[FileArray, str]:
+    axes = "".join(limits)
+    spans = np.array([[block.spans.get(axis, (0, 1, 1)) for axis in axes] for block in blocks])
+    spans[..., 0] -= [low for low, _ in limits.values()]
+    steps = np.array([factor if axis in "YX" else 1 for axis in axes])
+    shape = tuple(math.ceil((b - a) / k) for (a, b), k in zip(limits.values(), steps, strict=True))
+    dtype = np.result_type(*{block.dtype for block in blocks})
+    rgb = any(block.samples > 1 for block in blocks)
+    mosaic = _Mosaic(blocks, axes, spans, steps, dtype, _blank(dtype, rgb))
+    return FileArray(path.resolve(), shape + (3,) * rgb, dtype, mosaic), axes + "S" * rgb
+
+
+def _blank(dtype: np.dtype, rgb: bool) -> int:
+    """Where a slide scanner did not look there is glass, and black would pass for tissue."""
+    return 255 if rgb and dtype == np.uint8 else 0
+
+
+def _chunks(block: Block, axes: str) -> list[int] | None:
+    return None if block.codec == PLAIN else [block.spans.get(a, (0, 1, 1))[2] for a in axes]
+
+
+def _coarser(
+    path: Path, channels: dict[int, list[Block]], limits: dict[str, tuple[int, int]]
+) -> list[Any]:
+    levels: dict[int, list[Block]] = defaultdict(list)
+    for block in (block for own in channels.values() for block in own):
+        factor = min(PYRAMID_FACTORS, key=lambda k: abs(math.log(block.reduction / k)))
+        levels[factor].append(block)
+    arrays = [
+        _array(path, sorted(blocks, key=lambda block: block.start("M")), limits, factor)
+        for factor, blocks in sorted(levels.items())
+        if factor > 1 and _by(blocks, "C").keys() == channels.keys()
+    ]
+    return [array.as_dask(axes) for array, axes in arrays]
+
+
+def _times(path: Path, blocks: list[Block]) -> list[float | None]:
+    return [acquired(path, own[0]) for own in _by(blocks, "T").values()]
+
+
+def _gaps(
+    path: Path, blocks: list[Block], limits: dict[str, tuple[int, int]], blank: int
+) -> list[str]:
+    others = [axis for axis in limits if axis not in "YX"]
+    covered: dict[tuple[int, ...], int] = defaultdict(int)
+    for block in blocks:
+        sizes = (size for axis, (_, size, _) in block.spans.items() if axis in limits)
+        covered[tuple(map(block.start, others))] += math.prod(sizes)
+    plane = math.prod(high - low for axis, (low, high) in limits.items() if axis in "YX")
+    planes = math.prod(high - low for low, high in limits.values()) // plane
+    filled = "white" if blank else "zeros"
+    if sum(max(1, area // plane) for area in covered.values()) < planes:
+        return [f"Some planes of {path} were never taken, and read as {filled}."]
+    if min(covered.values()) < 0.99 * plane:
+        return [
+            f"Parts of {path} were not scanned, and read as {filled}: "
+            "measure fractions inside a region, or relative to the tissue."
+        ]
+    return []
+
+
+def _of_channels(metadata: ElementTree.Element, place: str, numbers: range, read: Any) -> list[str]:
+    described = metadata.findall(f"Metadata/{place}/Channels/Channel")
+    return [read(described[k]) if 0 <= k < len(described) else "" for k in numbers]
+
+
+def _name(channel: ElementTree.Element) -> str:
+    return channel.get("Name") or channel.findtext("Fluor") or ""
+
+
+def _colour(channel: ElementTree.Element) -> str:
+    found = re.fullmatch("#(?:..)?([0-9a-f]{6})", (channel.findtext("Color") or "").lower())
+    return f"#{found[1]}" if found else ""
 
 
 @dataclass(frozen=True, eq=False)
 class _Mosaic:
-    """Pastes the blocks that touch a region; czifile itself reads only all scenes at once."""
+    """Lays the blocks that touch a region, each pixel from the nearest stored one.
 
-    starts: np.ndarray
-    stops: np.ndarray
-    positions: list[int]
+    `spans` is (blocks, axes, start / size / stored size), and a pixel is `steps` of those long.
+    """
+
+    blocks: list[Block]
+    axes: str
+    spans: np.ndarray
+    steps: np.ndarray
     dtype: np.dtype
+    blank: int
+    recent: Recent = field(default_factory=Recent)
 
     def __call__(self, path: Path, region: Region) -> np.ndarray:
-        low, high = np.array([(part.start, part.stop) for part in region]).T
-        pixels = np.zeros(high - low, self.dtype)
-        touching = ((self.starts < high) & (self.stops > low)).all(axis=1)
-        with FileHandle(path) as file:
-            for index in np.flatnonzero(touching):
-                start = self.starts[index]
-                first, last = np.maximum(start, low), np.minimum(self.stops[index], high)
-                block = _decode(Segment(file, self.positions[index]).data())
-                overlap = block[tuple(map(slice, first - start, last - start))]
-                pixels[tuple(map(slice, first - low, last - low))] = overlap
-        return pixels
+        samples = region[len(self.axes) :]
+        limits = np.array([(part.start, part.stop) for part in region[: len(self.axes)]])
+        pixels = np.full([*np.diff(limits)[:, 0], 3 if samples else 1], self.blank, self.dtype)
+        starts, sizes, stored = np.moveaxis(self.spans, -1, 0)
+        firsts = np.maximum(-(-starts // self.steps), limits[:, 0])
+        lasts = np.minimum(-(-(starts + sizes) // self.steps), limits[:, 1])
+        for k in np.flatnonzero((firsts < lasts).all(axis=1)):
+            values, valid = self._decoded(path, int(k))
+            for axis, step in enumerate(self.steps):
+                along = np.arange(firsts[k, axis], lasts[k, axis]) * step - starts[k, axis]
+                along = along * stored[k, axis] // sizes[k, axis]
+                whole = step == 1 and stored[k, axis] == sizes[k, axis]
+                index = (*[slice(None)] * axis, slice(along[0], along[-1] + 1) if whole else along)
+                values, valid = values[index], valid[index] if valid is not None else None
+            place = tuple(map(slice, firsts[k] - limits[:, 0], lasts[k] - limits[:, 0]))
+            np.copyto(pixels[place], values, where=True if valid is None else valid)
+        return pixels[..., samples[0] if samples else 0]
 
-
-def _decode(block: Any) -> np.ndarray:
-    """Recent ZEN versions compress with Zstandard, which this czifile does not know."""
-    if block.compression not in (ZSTD, ZSTD_WITH_HEADER):
-        return block.data()
-    raw = block.data(raw=True)
-    header = raw[: raw[0]] if block.compression == ZSTD_WITH_HEADER else b""
-    values = np.frombuffer(imagecodecs.zstd_decode(raw[len(header) :]), np.uint8)
-    if len(header) == 3 and header[2] & 1:
-        # All low bytes come first, then all high bytes.
-        values = values.reshape(2, -1).T.ravel()
-    pixels = values.view(np.dtype(block.dtype).base).reshape(block.stored_shape)
-    samples = pixels.shape[-1]
-    return pixels[..., [2, 1, 0, 3][:samples]] if samples > 1 else pixels  # stored as BGR(A)
+    def _decoded(self, path: Path, index: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """With the mosaic's axes, and then the samples."""
+        block = self.blocks[index]
+        read = partial(decoded, path, block)
+        # Plain pixels are a view of the file, which must not stay open.
+        values, valid = read() if block.codec == PLAIN else self.recent.get(index, read)
+        own = [axis for axis in block.spans if axis in self.axes]
+        values = values[(*(slice(None) if a in own else 0 for a in block.spans), slice(3))]
+        values = values.transpose([*(own.index(a) for a in self.axes if a in own), len(own)])
+        values = values[tuple(slice(None) if axis in own else None for axis in self.axes)]
+        return values, None if valid is None else np.broadcast_to(valid[..., None], values.shape)

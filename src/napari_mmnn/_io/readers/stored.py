@@ -2,6 +2,7 @@
 
 import math
 import re
+import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from napari_mmnn._errors import MmnnError
 
 LARGE_BYTES = 256 * 2**20
 BLOCK_SIDE = 1024
+RECENT_BYTES = 128 * 2**20
 
 Region = tuple[slice, ...]
 Steps = dict[str, tuple[float, str | None]]
@@ -34,9 +36,10 @@ MICROMETRES = {
 }
 SECONDS = {
     **dict.fromkeys(["ns", "nanosecond"], 1e-9),
-    **dict.fromkeys(["us", "µs", "μs", "microsecond"], 1e-6),
+    **dict.fromkeys(["us", "usec", "µs", "μs", "microsecond"], 1e-6),
     **dict.fromkeys(["ms", "msec", "millisecond"], 1e-3),
     **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
+    "ks": 1e3,
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
     **dict.fromkeys(["d", "day", "days"], 86400.0),
@@ -94,6 +97,18 @@ def rotation_note(path: Path, orientation: int) -> list[str]:
     ]
 
 
+def measured_time_step(times: Sequence[float | None], path: Path) -> tuple[Steps, list[str]]:
+    """From each time point's clock, in seconds. One step must put each within half a step."""
+    known = np.array([(k, time) for k, time in enumerate(times) if time is not None])
+    if len(known) < 2 or not known[-1, 1] > known[0, 1]:
+        return {}, []
+    index, elapsed = (known - known[0]).T
+    step = elapsed[-1] / index[-1]
+    if np.abs(elapsed - index * step).max() <= step / 2:
+        return {"T": (float(step), "s")}, []
+    return {}, [f"The time points of {path} are unevenly spaced, so they are given by number only."]
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Decoders raise errors of every type for a damaged file; the user needs one sentence."""
@@ -117,6 +132,32 @@ def check_length(path: Path, end: int) -> None:
 
 def stays_on_disk(shape: Sequence[int], dtype: Any, lazy: bool) -> bool:
     return lazy or math.prod(shape) * np.dtype(dtype).itemsize > LARGE_BYTES
+
+
+class Recent:
+    """The last few decoded blocks of one array, for the next tiles. A worker's copy is empty."""
+
+    def __init__(self) -> None:
+        self._held: dict[Hashable, tuple[Any, ...]] = {}
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recent, ()
+
+    def get(self, key: Hashable, decode: Callable[[], tuple[Any, ...]]) -> Any:
+        """`decode` gives the pixels, and anything that goes with them."""
+        with self._lock:
+            if key in self._held:
+                self._held[key] = self._held.pop(key)
+                return self._held[key]
+        block = decode()
+        with self._lock:
+            if self._held.setdefault(key, block) is block:
+                self._bytes += block[0].nbytes
+            while self._bytes > RECENT_BYTES and len(self._held) > 1:
+                self._bytes -= self._held.pop(next(iter(self._held)))[0].nbytes
+        return block
 
 
 @dataclass(frozen=True, eq=False)
