@@ -9,8 +9,8 @@ from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.records import Rows
 from napari_mmnn._batch.workers import Runner
 from napari_mmnn._image.view import Image
-from napari_mmnn._measure import objects
 from napari_mmnn._measure.regions import Regions
+from napari_mmnn._model import objects
 from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.spec import ModelSpec
 
@@ -46,9 +46,7 @@ def measure(
 ) -> Measured:
     tables, ids, table = {}, None, None
     if spec.objects:
-        found, table = objects.find_objects(
-            np.asarray(labels), image, spec.objects, spec.class_name
-        )
+        found, table, _ = objects.measure(spec, image, labels=labels)
         ids = image.like(found.astype(np.uint16) if len(table) < 2**16 else found)
         tables["counts"] = [
             {"class": k, "class name": spec.class_name(k)}

@@ -12,11 +12,10 @@ import numpy as np
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image, Spacing, as_image
-from napari_mmnn._measure import objects
 from napari_mmnn._measure.areas import Reference
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._measure.spot_check.record import MAX_ANSWERS
-from napari_mmnn._model import file
+from napari_mmnn._model import file, objects
 from napari_mmnn._model.answers import improved
 from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.compatibility import mismatches
@@ -241,12 +240,11 @@ class Model:
         `labels` stands in for the prediction, such as after correcting it.
         """
         view = as_image(image, axes, spacing)
-        objects.check_frame_size(view)
-        labels = np.asarray(self.predict(view) if labels is None else labels)
-        if labels.shape != view.label_shape or labels.dtype.kind not in "bui" or labels.min() < 0:
-            raise MmnnError(f"The labels must be class ids of shape {view.label_shape}.")
-        settings = self.spec.objects or ObjectSettings()
-        return objects.find_objects(labels, view, settings, self.spec.class_name)
+        if labels is None:
+            self._input(view)
+        ids, table, doubts = objects.measure(self.spec, view, labels=labels)
+        _warn(doubts, stacklevel=3)
+        return ids, table
 
     def areas(
         self,

@@ -12,6 +12,7 @@ from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.decision import Decision
+from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._schema import Numbers, Schema
@@ -91,6 +92,7 @@ class ModelSpec(Schema):
     spacing: dict[str, Annotated[float, Field(gt=0)]] = {}
     decision: Decision
     objects: ObjectSettings | None = None
+    object_classes: ObjectClasses | None = None
     prototypes: tuple[Prototype, ...]
     features: Discs | Multiscale = Field(discriminator="kind")
     network: Network

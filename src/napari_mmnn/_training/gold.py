@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
-from napari_mmnn._image.tiles import corner_of, tiles
+from napari_mmnn._image.tiles import corner_of, tile_at, tiles
 from napari_mmnn._image.view import Box
+from napari_mmnn._measure.objects.components import connected_pieces, joined_across_faces
+from napari_mmnn._measure.objects.partition import Partition
 from napari_mmnn._model.decision import MAX_CLASS_ID
 from napari_mmnn._training.example import Example
 
 MOST_CLASSES = 16  # more ids than this, with no points to say otherwise, number objects
+_SURELY_OBJECTS = 5  # so many ids, if each is one patch and they look alike
 _MOST_TILES = 48  # for each class; it bounds how much of a large image is read
 
 
@@ -44,8 +47,7 @@ class Gold:
         for index, example in enumerate(examples):
             if example.gold is None:
                 continue
-            depth = 16 if example.view.size("Z") > 1 else 1
-            for box in tiles(annotated_region(example), (1, depth, 256, 256)):
+            for box in boxes_to_read(example):
                 block = self._read(index, box)
                 counts = _count(block)
                 self.complete &= counts.total() == block.size
@@ -55,6 +57,8 @@ class Gold:
         clicked = {int(k) for example in examples for k in example.classes}
         if ids == "auto" and any(getattr(e.gold, "holds_classes", False) for e in examples):
             ids = "classes"
+        if ids == "auto" and not clicked - {0} and self._are_objects(found.keys() - {0}):
+            ids = "objects"
         self.single_class = _single_class(set(found), clicked, ids)
         self.sizes = self._by_class(found)
         if max(self.sizes, default=0) > MAX_CLASS_ID:
@@ -90,6 +94,54 @@ class Gold:
         pixels = joined(parts)
         return pixels.take(rng.permutation(len(pixels.classes)))
 
+    def _are_objects(self, ids: set[int]) -> bool:
+        """A few ids, each one patch and all alike, are more likely objects than classes."""
+        if not 3 <= len(ids) <= MOST_CLASSES or len(self._counts) > _MOST_TILES:
+            return False
+        if not self._look_alike(ids) or not self._one_patch_each():
+            return False
+        sure = len(ids) >= _SURELY_OBJECTS
+        warnings.warn(
+            f"The gold standard's {len(ids)} ids each cover one patch, and look alike. They are "
+            f"taken as {'objects of one class' if sure else 'classes'}: set gold_ids to 'objects' "
+            "or to 'classes' to say which they are.",
+            MmnnWarning,
+            stacklevel=3,
+        )
+        return sure
+
+    def _look_alike(self, ids: set[int]) -> bool:
+        """Whether their mean colours lie closer together than they lie to the background's."""
+        sums: dict[int, np.ndarray] = {}
+        for index, box, counts in self._counts:
+            block, pixels = self._read(index, box), self._examples[index].view.read(box)
+            for k in counts:
+                own = np.nan_to_num(pixels[:, block == k].astype(float), posinf=0, neginf=0)
+                sums[k] = sums.get(k, 0) + np.append(own.sum(axis=1), own.shape[1])
+        if 0 not in sums:
+            return False
+        ground, *means = (sums[k][:-1] / sums[k][-1] for k in (0, *ids))
+        middle = np.mean(means, axis=0)
+        spread = np.linalg.norm(means - middle, axis=1).mean()
+        return bool(
+            spread < np.linalg.norm(middle - ground) * (0.5 if len(ids) >= _SURELY_OBJECTS else 0.1)
+        )
+
+    def _one_patch_each(self) -> bool:
+        for index, example in enumerate(self._examples):
+            blocks = [
+                connected_pieces(box, np.maximum(self._read(index, box)[0], 0))
+                for own, box, _ in self._counts
+                if own == index
+            ]
+            patches = Partition(example.view.grid, blocks, joined_across_faces(blocks))
+            owners = patches.low[:, 0].astype(np.int64) * 2**31 + patches.classes
+            _, owner = np.unique(owners, return_inverse=True)
+            large = patches.sizes > 0.1 * np.bincount(owner, patches.sizes)[owner]
+            if (np.bincount(owner, large) != 1).any():
+                return False
+        return True
+
     def _read(self, index: int, box: Box) -> np.ndarray:
         example = self._examples[index]
         block = example.view.like(example.gold).read(box)[0]
@@ -104,6 +156,17 @@ class Gold:
         for found, count in counts.items():
             merged[self.single_class if self.single_class and found else found] += count
         return merged
+
+
+def boxes_to_read(example: Example) -> list[Box]:
+    """The tiles that may hold annotations. Sparse paint lists its own as `annotated_boxes`."""
+    tile = (1, 16 if example.view.size("Z") > 1 else 1, 256, 256)
+    painted = getattr(example.gold, "annotated_boxes", None)
+    if painted is None:
+        return tiles(annotated_region(example), tile)
+    parts = (part for box in painted for part in tiles(box, tile))
+    boxes = (tile_at(corner_of(part), tile, example.view.grid) for part in parts)
+    return [box for _, box in sorted({corner_of(box): box for box in boxes}.items())]
 
 
 def annotated_region(example: Example) -> Box:

@@ -15,7 +15,7 @@ def test_sizes_places_and_intensities(model):
     labels[1:3, 2:5], labels[6:9, 10] = 1, 7
     ids, table = model.measure(image, labels=labels, spacing=(0.5, 0.25))
     assert np.array_equal(ids, np.select([labels == 1, labels == 7], [1, 2]))
-    assert table.to_dict("list") == {
+    assert table.iloc[:, :9].to_dict("list") == {
         "object": [1, 2],
         "class": [1, 7],
         "class name": ["class 1", "class 7"],

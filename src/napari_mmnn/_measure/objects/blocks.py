@@ -1,0 +1,141 @@
+"""Pieces of objects in a box, stored as runs along X: memory goes with outlines, not with areas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_mmnn._image.tiles import corner_of, shape_of
+from napari_mmnn._image.view import Box
+
+MISSING_CLASS = 2**31 - 1  # of pixels that are NaN: neither object nor background
+
+
+class Runs(NamedTuple):
+    """In the image's coordinates. `stop` is past the last pixel."""
+
+    z: np.ndarray
+    y: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    ids: np.ndarray
+
+    def take(self, which: np.ndarray | slice) -> "Runs":
+        return Runs(*(column[which] for column in self))
+
+    def inside(self, box: Box) -> "Runs":
+        _, slices, rows, columns = box
+        start, stop = np.maximum(self.start, columns.start), np.minimum(self.stop, columns.stop)
+        kept = (start < stop) & (self.y >= rows.start) & (self.y < rows.stop)
+        kept &= (self.z >= slices.start) & (self.z < slices.stop)
+        return self._replace(start=start, stop=stop).take(kept)
+
+    def draw(self, out: np.ndarray, box: Box) -> None:
+        """Write the ids into `out`, which is contiguous and holds `box`."""
+        runs = self.inside(box)
+        _, z, y, x = corner_of(box)
+        *_, height, width = out.shape
+        lengths = runs.stop - runs.start
+        firsts = ((runs.z - z) * height + runs.y - y) * width + runs.start - x
+        out.reshape(-1)[pixels_of(firsts, lengths)] = np.repeat(runs.ids, lengths)
+
+
+def all_runs(parts: Sequence[Runs]) -> Runs:
+    none = [Runs(*np.empty((5, 0), np.int64))]
+    return Runs(*map(np.concatenate, zip(*(parts or none), strict=True)))
+
+
+def pixels_of(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The flat index of every pixel of the runs, in order."""
+    lengths = lengths.astype(np.int64)
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One time point of `box`. Its pieces count from 0.
+
+    `starts`, `lengths` and `pieces` describe the runs, in raster order. The other arrays describe
+    the pieces: `low` and `high` are their first and last (Z, Y, X) within the box, and objects
+    are numbered in the order of `keys`.
+    """
+
+    box: Box
+    starts: np.ndarray
+    lengths: np.ndarray
+    pieces: np.ndarray
+    classes: np.ndarray
+    sizes: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    keys: np.ndarray
+
+    @classmethod
+    def of(cls, box: Box, ids: np.ndarray, classes: np.ndarray | int = 1) -> "Block":
+        """A piece for each value of `ids` above 0, in their order. `classes` is an image too."""
+        shape, flat = shape_of(box)[1:], ids.reshape(-1)
+        changes = np.empty(flat.size, bool)
+        np.not_equal(flat[1:], flat[:-1], out=changes[1:])
+        changes[:: shape[-1]] = True
+        starts = np.flatnonzero(changes)
+        lengths = np.diff(starts, append=flat.size)
+        kept = flat[starts] > 0
+        starts, lengths = starts[kept], lengths[kept]
+        _, first, pieces = np.unique(flat[starts], return_index=True, return_inverse=True)
+        places = np.array(np.unravel_index(starts, shape))
+        low, high = places[:, first], places[:, first]
+        for axis, along in enumerate(places):
+            np.minimum.at(low[axis], pieces, along)
+            np.maximum.at(high[axis], pieces, along + (lengths - 1) * (axis == 2))
+        own = np.broadcast_to(classes, ids.shape).flat[starts[first]]
+        sizes = np.bincount(pieces, lengths, len(first))
+        columns = starts, lengths, pieces, own, sizes, low.T, high.T
+        keys = raster_order(places[:, first].T + corner_of(box)[1:])
+        return cls(box, *map(_compact, columns), keys)  # type: ignore[call-arg]
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def runs(self, values: np.ndarray, near: Box | None = None) -> Runs:
+        """Those of the pieces whose value is not 0. `near` spares the runs far from a box."""
+        shape, corner = shape_of(self.box)[1:], corner_of(self.box)[1:]
+        part = slice(None)
+        if near is not None:
+            (z0, y0), (z1, y1) = (
+                [getattr(near[1 + k], end) - corner[k] for k in (0, 1)] for end in ("start", "stop")
+            )
+            lines = max(z0, 0) * shape[1] + max(y0, 0), (min(z1, shape[0]) - 1) * shape[1] + y1
+            part = slice(*np.searchsorted(self.starts, np.multiply(lines, shape[2])))
+        ids = values[self.pieces[part]]
+        kept = ids != 0
+        line, x = np.divmod(self.starts[part][kept].astype(np.int64), shape[2])
+        z, y = np.divmod(line, shape[1])
+        x += corner[2]
+        return Runs(z + corner[0], y + corner[1], x, x + self.lengths[part][kept], ids[kept])
+
+    def drawn(self, values: np.ndarray, box: Box | None = None) -> np.ndarray:
+        """(Z, Y, X): each piece's value, and 0 elsewhere."""
+        out = np.zeros(shape_of(box or self.box)[1:], values.dtype)
+        self.runs(values, box).draw(out, box or self.box)
+        return out
+
+    def pieces_at(self, places: np.ndarray) -> np.ndarray:
+        """The piece at each of (n, 3) places in the box, or -1."""
+        if not len(self):
+            return np.full(len(places), -1)
+        inside = places - corner_of(self.box)[1:]
+        flat = np.ravel_multi_index(tuple(inside.T), shape_of(self.box)[1:])
+        run = np.searchsorted(self.starts, flat, side="right") - 1
+        hit = (run >= 0) & (flat - self.starts[run] < self.lengths[run])
+        return np.where(hit, self.pieces[run].astype(np.int64), -1)
+
+
+def raster_order(places: np.ndarray) -> np.ndarray:
+    """Numbers that sort (n, 3) places by Z, then Y, then X, and stay below 2⁶²."""
+    return np.asarray(places @ np.array([2**46, 2**23, 1], np.int64))
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    largest = int(values.max(initial=0))
+    return values.astype(np.uint16 if largest < 2**16 else np.uint32 if largest < 2**32 else int)

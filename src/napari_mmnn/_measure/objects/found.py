@@ -1,0 +1,183 @@
+"""All the objects of an image, kept so that a filter or a correction costs little."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import (
+    Progress,
+    checksum,
+    corner_of,
+    map_on_cores,
+    tile_at,
+    tiles,
+    within,
+)
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._measure.areas import missing_pixels
+from napari_mmnn._measure.objects.blocks import MISSING_CLASS, Block
+from napari_mmnn._measure.objects.components import connected_pieces, joined_across_faces
+from napari_mmnn._measure.objects.corrections import Corrections
+from napari_mmnn._measure.objects.counted import Objects
+from napari_mmnn._measure.objects.editing import edited
+from napari_mmnn._measure.objects.holes import with_holes_filled
+from napari_mmnn._measure.objects.measures import Measures, Run
+from napari_mmnn._measure.objects.memo import Memo
+from napari_mmnn._measure.objects.necks import cut_at_necks
+from napari_mmnn._measure.objects.partition import Partition, column, sides_of
+from napari_mmnn._measure.objects.settings import ObjectSettings
+from napari_mmnn._measure.regions import as_regions
+
+MAX_SIDE = 2**23 - 2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What objects are found in. It pickles if its parts do, and so can go to other machines.
+
+    `classes` gives a box's (Z, Y, X) class ids, or with `instances` its object ids. Pixels that
+    are NaN in `image` are in no object.
+    """
+
+    image: Image
+    classes: Callable[[Box], np.ndarray]
+    instances: bool = False
+
+
+class Found:
+    """`measured` has the channels for the table. `run` spreads the tiles over cores or workers."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        measured: Image,
+        settings: ObjectSettings,
+        name_of: Callable[[int], str],
+        run: Run = map_on_cores,
+        tile: Sequence[int] | None = None,
+    ) -> None:
+        self.evidence, self.image, self.settings = evidence, evidence.image, settings
+        if max(self.image.grid[2:]) > MAX_SIDE or self.image.grid[1] >= 2**16:
+            raise MmnnError(
+                f"Objects are found in up to {MAX_SIDE:,} pixels a side and 65,535 slices: crop "
+                "the image."
+            )
+        self._tile = tile or ((1, 1, 1024, 1024) if self.image.grid[1] == 1 else (1, 64, 256, 256))
+        self._boxes = tiles(self.image.whole, self._tile)
+        self._measured, self._name_of, self._run = measured, name_of, run
+        self._memo, self._lock = Memo(), threading.RLock()
+
+    def select(
+        self,
+        settings: ObjectSettings | None = None,
+        corrections: Corrections | None = None,
+        regions: Any = None,
+        progress: Progress | None = None,
+    ) -> Objects:
+        """The objects that count. Only what differs from the last call is worked out again."""
+        settings, corrections = settings or self.settings, corrections or Corrections()
+        corrections.check(self.image)
+        regions = None if regions is None else as_regions(regions, self.image)
+        with self._lock:
+            objects, labels, missing = self._objects(settings, corrections, progress)
+
+            def corrected() -> Measures:
+                whole = self.evidence.instances or corrections.fixed is not None
+                result = edited(objects, corrections, self.image, paint=whole)
+                return Measures(result, labels, self._measured, self._memo, self._run)
+
+            measures = self._memo.get("edited", (objects, corrections.digest()), corrected)
+        return Objects(
+            measures, settings, corrections, regions, self.image, self._name_of, missing, progress
+        )
+
+    def _objects(
+        self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
+    ) -> tuple[Partition, np.ndarray | None, int]:
+        """The objects before any edit, their ids in another tool's labels, and the NaN pixels."""
+        image, memo = self.image, self._memo
+        if corrections.fixed is not None:
+            stamp = corrections.fixed.digest(), corrections.fixed_classes
+            return memo.get("fixed", stamp, partial(self._fixed, corrections)), None, 0
+        if self.evidence.instances:
+            blocks = self._tiles(partial(_given_pieces, self.evidence.classes), None, {}, progress)
+            return *memo.get("given", None, partial(_by_id, image.grid, blocks)), 0
+        painted: dict[Hashable, list[Any]] = {}
+        for box, values in corrections.paint_blocks(image):
+            for part in tiles(box, self._tile):
+                if (own := values[within(part, box)]).any():
+                    cell = corner_of(tile_at(corner_of(part), self._tile, image.grid))
+                    painted.setdefault(cell, []).append((corner_of(part), checksum(own)))
+        paint = Corrections(corrections.paint)
+        blocks = self._tiles(partial(_pieces, self.evidence, paint), None, painted, progress)
+        missing = int(column(blocks, "sizes")[column(blocks, "classes") == MISSING_CLASS].sum())
+        objects = plain = memo.get("plain", blocks, partial(_connected, image.grid, blocks))
+        if settings.fill_holes:
+
+            def fill() -> Partition:
+                return _connected(image.grid, with_holes_filled(blocks, image.grid, memo, progress))
+
+            objects = memo.get("solid", blocks, fill)
+        if settings.split:
+            unfilled = plain if settings.fill_holes else None
+            sides = sides_of(dict(image.spacing), image.grid)
+            arguments = objects, unfilled, settings.split_depth, sides, self._tile, memo, progress
+            objects = memo.get("split", arguments[:3], lambda: cut_at_necks(*arguments))
+        return objects, None, missing
+
+    def _tiles(
+        self,
+        work: Callable[[Box], Any],
+        stamp: Any,
+        painted: dict[Hashable, list[Any]],
+        progress: Progress | None,
+    ) -> list[Any]:
+        """Tiles that were done before a stop are kept, so that asking again goes on from there."""
+        stamps = {c: (stamp, painted.get(c)) for c in map(corner_of, self._boxes)}
+        stale = [b for b in self._boxes if self._memo.held(c := corner_of(b), stamps[c]) is None]
+        results: Iterable[Any] = self._run(work, stale, progress) if stale else ()
+        for result in results:
+            self._memo.put(corner := corner_of(result.box), stamps[corner], result)
+        return [self._memo.held(corner, stamp) for corner, stamp in stamps.items()]
+
+    def _fixed(self, corrections: Corrections) -> Partition:
+        ids, classes = self.image.like(corrections.fixed), np.array((0, *corrections.fixed_classes))
+        blocks = [_given_pieces(lambda box: ids.read(box)[0, 0], box) for box in self._boxes]
+        groups = column(blocks, "keys").astype(np.int64)
+        blocks = [replace(block, classes=classes[block.keys]) for block in blocks]
+        return Partition(self.image.grid, blocks, groups)
+
+
+def _pieces(evidence: Evidence, paint: Corrections, box: Box) -> Block:
+    classes = evidence.classes(box)
+    if paint:
+        classes = paint.on_box(classes[None], evidence.image, box)[0]
+    if (missing := missing_pixels(evidence.image, box)) is not None:
+        classes = np.where(missing[0], np.int32(MISSING_CLASS), classes)
+    return connected_pieces(box, classes)
+
+
+def _connected(grid: Sequence[int], blocks: Sequence[Block]) -> Partition:
+    known = column(blocks, "classes") != MISSING_CLASS
+    return Partition(grid, blocks, np.where(known, joined_across_faces(blocks), -1))
+
+
+def _given_pieces(read: Callable[[Box], np.ndarray], box: Box) -> Block:
+    block = Block.of(box, ids := read(box), ids)
+    return replace(
+        block, keys=block.classes.astype(np.int64), classes=np.ones(len(block), np.uint16)
+    )
+
+
+def _by_id(grid: Sequence[int], blocks: Sequence[Block]) -> tuple[Partition, np.ndarray]:
+    """Pixels of one id at one time point are one object, whether or not they touch."""
+    ids, own = np.unique(column(blocks, "keys"), return_inverse=True)
+    times = np.repeat([block.box[0].start for block in blocks], list(map(len, blocks)))
+    pairs, groups = np.unique(times * len(ids) + own, return_inverse=True)
+    objects = Partition(grid, blocks, groups)
+    return objects, ids[pairs[objects.groups] % max(len(ids), 1)]
