@@ -175,9 +175,7 @@ def _geometry(roi: ImagejRoi) -> Any:
     if roi.multi_coordinates is not None:
         area = _even_odd(_rings(roi.multi_coordinates.astype(float)))
     elif roi.roitype in (ROI_TYPE.RECT, ROI_TYPE.OVAL):
-        box = (roi.left, roi.top, roi.right, roi.bottom)
-        if roi.subpixelrect:
-            box = (roi.xd, roi.yd, roi.xd + roi.widthd, roi.yd + roi.heightd)  # type: ignore[assignment]
+        box = (roi.left, roi.top, roi.right, roi.bottom)  # ImageJ measures within whole pixels
         area = shapely.box(*box)
         if roi.roitype == ROI_TYPE.RECT and roi.rounded_rect_arc_size > 0:
             radius = 0.4999 * min(roi.rounded_rect_arc_size, box[2] - box[0], box[3] - box[1])

@@ -19,6 +19,7 @@ from napari_mmnn._io.readers.stored import (
     SIDE_PICTURE,
     FileArray,
     RawPixels,
+    Recent,
     Region,
     Scene,
     Stored,
@@ -28,11 +29,13 @@ from napari_mmnn._io.readers.stored import (
 from napari_mmnn._io.readers.tiff_calibration import calibration
 from napari_mmnn._io.readers.tiff_channels import names_and_colours
 from napari_mmnn._io.readers.tiff_instruments import data_bar_note
+from napari_mmnn._io.readers.tiff_segments import Segments, chunks_of, fits_pages
 
 DAMAGE = re.compile(r"invalid page offset|invalid offset to first|corrupted|failed to reshape")
 IN_SEVERAL_FILES = ("ome", "mmstack", "ndtiff")
 # Micro-Manager's stage positions, and the positions and mosaic tiles of an LSM file.
 POSITION_AXES = {"mmstack": "R", "ndtiff": "R", "lsm": "PM"}
+ONE_IMAGE = ("svs", "ndpi", "qpi")
 ORIENTATION_TAG = 274
 _FILTERS_LOCK = threading.Lock()
 
@@ -94,6 +97,9 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
 
 def _parts(tiff: Any) -> list[_Part]:
     every = list(enumerate(tiff.series))
+    # A slide is one image. A level that tifffile does not take for one must not count again.
+    if every[0][1].kind in ONE_IMAGE:
+        every = every[:1]
     parts = []
     for number, series in [pair for pair in every if not _is_side_picture(pair[1])] or every:
         axes = [axis for axis in series.axes if axis in POSITION_AXES.get(series.kind, "")]
@@ -221,8 +227,6 @@ def _coarser(path: Path, scene: int) -> list[Any]:
 
 
 def _lazy(path: Path, tiff: Any, number: int, level: int) -> Any:
-    import zarr
-
     series = tiff.series[number].levels[level]
     shape, dtype = series.shape, np.dtype(series.dtype)
     if series.dataoffset is not None and all(
@@ -230,27 +234,20 @@ def _lazy(path: Path, tiff: Any, number: int, level: int) -> Any:
     ):
         raw = RawPixels(series.dataoffset, shape, dtype.newbyteorder(tiff.byteorder))
         return FileArray(path, shape, dtype, raw).as_dask(series.axes)
-    with tiff.series[number].aszarr(level=level) as store:
-        chunks = zarr.open_array(store, mode="r").chunks
-    decode = partial(_decode, number, level)
-    return FileArray(path, shape, dtype, decode).as_dask(series.axes, chunks)
+    if not fits_pages(series):
+        import dask.array as da
+
+        return da.from_array(series.asarray(), name=False)
+    decode = partial(_decode, number, level, Recent())
+    return FileArray(path, shape, dtype, decode).as_dask(series.axes, chunks_of(series))
 
 
-def _decode(number: int, level: int, path: Path, region: Region) -> np.ndarray:
-    import zarr
-
-    tiff, lock = _parsed(path, path.stat().st_mtime_ns)
-    with lock:
-        tiff.filehandle.open()
-        try:
-            with tiff.series[number].aszarr(level=level) as store:
-                return np.asarray(zarr.open_array(store, mode="r")[region])
-        finally:
-            tiff.close()
+def _decode(number: int, level: int, recent: Recent, path: Path, region: Region) -> np.ndarray:
+    return _segments(path, path.stat().st_mtime_ns, number, level).read(region, recent)
 
 
-@lru_cache(maxsize=8)
-def _parsed(path: Path, modified: int) -> tuple[Any, threading.Lock]:
-    """Finding every page takes longer than decoding a block, so the closed file is kept."""
+@lru_cache(maxsize=32)
+def _segments(path: Path, modified: int, number: int, level: int) -> Segments:
+    """Finding every page takes longer than decoding a block, so their places are kept."""
     with _checked(path) as (tiff, _):
-        return tiff, threading.Lock()
+        return Segments(tiff.series[number].levels[level])
