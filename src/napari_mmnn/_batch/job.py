@@ -185,6 +185,9 @@ def _notes(spec: ModelSpec, job: Job, image: Image) -> list[str]:
         notes.append("With the corrections made by hand.")
     if job.work.regions is not None:
         notes.append("Inside the regions drawn on it.")
+    flat = spec.inputs.axes and not set("TZ") & set(spec.inputs.axes)
+    if flat and spec.objects and image.size("Z") > 1 and "Z" not in image.spacing:
+        notes.append("Objects are joined across its slices: if those are time points, give --axes.")
     if "X" in spec.spacing and "X" not in image.spacing:
         notes.append("It has no pixel size, so sizes are in pixels: give one (--spacing).")
     return notes

@@ -8,6 +8,7 @@ import typer
 
 from napari_mmnn._cli import shared
 from napari_mmnn._io.images import read_mask
+from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._training import metrics
 
 
@@ -20,7 +21,8 @@ def evaluate(
 ) -> None:
     """Score labels against a gold standard."""
     labels = read_mask(predicted, axes=axes)
-    scores = metrics.evaluate(labels.data, shared.read_gold(gold, labels, unknown))
+    (truth,) = shared.read_golds([gold], [labels], unknown, ClassNames())
+    scores = metrics.evaluate(labels.data, truth)
     if as_json:
         print(json.dumps(scores))
     else:

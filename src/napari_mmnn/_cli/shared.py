@@ -14,6 +14,8 @@ from napari_mmnn._batch.opening import with_spacing
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.images import read_image, read_mask
+from napari_mmnn._io.outlines.figures import ClassNames
+from napari_mmnn._io.outlines.reading import is_outline_path, read_outlines
 from napari_mmnn._io.points import read_points
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.model import Model, load
@@ -31,12 +33,12 @@ Spacing = Annotated[
 Scene = Annotated[int | None, typer.Option(help="Which scene of a file to use, from 0.")]
 Points = Annotated[
     list[Path] | None,
-    typer.Option(help="A CSV file for each image. Without a class column they are prototypes."),
+    typer.Option(help="A table, ROI or GeoJSON file for each image. With no class they are prototypes."),
 ]
 CounterPoints = Annotated[
-    list[Path] | None, typer.Option(help="A CSV file of counter-prototypes for each image.")
+    list[Path] | None, typer.Option(help="A file of counter-prototypes for each image.")
 ]
-Gold = Annotated[list[Path] | None, typer.Option(help="A mask of class ids for each image.")]
+Gold = Annotated[list[Path] | None, typer.Option(help="A mask, or outlines from Fiji or QuPath, for each image.")]
 Unknown = Annotated[
     int | None, typer.Option(help="The id in the masks that stands for 'not annotated'.")
 ]
@@ -61,40 +63,55 @@ def read_examples(
     axes: str | None,
     scene: int | None,
     spacing: Sequence[float] | None = None,
+    names: ClassNames | None = None,
 ) -> list[Example]:
-    for flag, files in {
-        "--points": points,
-        "--counter-points": counter_points,
-        "--gold": gold,
-    }.items():
-        if files and len(files) != len(images):
-            raise MmnnError(
-                f"There are {len(images)} image(s) and {len(files)} {flag}: give one "
-                "for each image, in the same order."
-            )
-    examples = []
-    for index, path in enumerate(images):
-        image = with_spacing(read_image(path, axes=axes, scene=scene), spacing)
+    """`names` collects the classes that the files name."""
+    names = names or ClassNames()
+    for flag, files in ("--points", points), ("--counter-points", counter_points), ("--gold", gold):
+        check_one_for_each(images, files, flag)
+    views = [with_spacing(read_image(path, axes=axes, scene=scene), spacing) for path in images]
+    marked = []
+    for index, image in enumerate(views):
         tables = [
-            read_points(files[index], image, default_class=k)
+            read_points(files[index], image, default_class=k, names=names)
             for files, k in ((points, 1), (counter_points, 0))
             if files
         ]
-        places, classes = (
-            (np.concatenate(column) for column in zip(*tables, strict=True))
-            if tables
-            else (None, None)
-        )
-        examples.append(
-            Example(
-                image, places, classes, read_gold(gold[index], image, unknown) if gold else None
-            )
-        )
-    return examples
+        marked.append([np.concatenate(column) for column in zip(*tables, strict=True)])
+    masks = read_golds(gold, views, unknown, names) if gold else [None] * len(views)
+    return [
+        Example(image, *clicks, gold=mask)
+        for image, clicks, mask in zip(views, marked, masks, strict=True)
+    ]
 
 
-def read_gold(path: Path, image: Image, unknown: int | None) -> object:
-    """The mask in the image's label axes."""
+def check_one_for_each(images: Sequence[object], files: Sequence[Path] | None, flag: str) -> None:
+    if files and len(files) != len(images):
+        raise MmnnError(
+            f"There are {len(images)} image(s) and {len(files)} {flag}: give one "
+            "for each image, in the same order."
+        )
+
+
+def read_golds(
+    paths: Sequence[Path], images: Sequence[Image], unknown: int | None, names: ClassNames
+) -> list[Any]:
+    """Each in its image's label axes. Outlines are objects, unless they are of several classes."""
+    pairs = list(zip(paths, images, strict=True))
+    drawn = [read_outlines(path, image) if is_outline_path(path) else None for path, image in pairs]
+    kinds = {name for one in drawn if one for name in one.classes.values()}
+    golds = []
+    for pair, one in zip(pairs, drawn, strict=True):
+        if one is None:
+            data = _read_mask(*pair)
+        else:
+            data = one.by_class(names) if len(kinds) > 1 else one.ids
+            data = data if unknown is None else np.asarray(data)
+        golds.append(data if unknown is None else np.where(data == unknown, np.int64(-1), data))
+    return golds
+
+
+def _read_mask(path: Path, image: Image) -> Any:
     try:
         mask = read_mask(path)
     except UnknownAxes:
@@ -106,7 +123,7 @@ def read_gold(path: Path, image: Image, unknown: int | None) -> object:
         data = da.asarray(data)
     if mask.grid == image.grid:
         data = rearrange(data, mask.axes, image.label_axes)
-    return data if unknown is None else np.where(data == unknown, np.int64(-1), data)
+    return data
 
 
 def parsed(changes: Iterable[str]) -> dict[str, Any]:

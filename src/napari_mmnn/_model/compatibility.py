@@ -3,10 +3,13 @@
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._features.intensity import joint_range, percentiles, ranges
+from napari_mmnn._features.intensity import Intensity, joint_range, percentiles, ranges
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.spec import ModelSpec
+
+_DIMMER = 3.5  # two bits fewer make 4
+_NOISES = 10  # mean steps between neighbours; a patch of noise alone stays under 4
 
 
 def check_channels(spec: ModelSpec, image: Image) -> None:
@@ -21,12 +24,24 @@ def check_channels(spec: ModelSpec, image: Image) -> None:
 
 def mismatches(spec: ModelSpec, image: Image, read_values: bool) -> list[str]:
     """How the image differs from the training images in ways that can spoil the result."""
-    found = [_pixel_size(spec, image)]
+    found = [_pixel_size(spec, image), _axes(spec, image)]
     if spec.features.intensity.reference is None:
         found.append(_dtype(spec, image) or (_range(spec, image) if read_values else ""))
     if spec.features.voxel[0] > 0 and image.size("Z") == 1:
         found.append("The model was trained in 3D, and this is one slice: train slice by slice.")
     return [message for message in found if message]
+
+
+def _axes(spec: ModelSpec, image: Image) -> str:
+    """Fiji saves a movie as slices unless told otherwise, and objects then join across time."""
+    trained = spec.inputs.axes
+    for had, has, kinds in ("T", "Z", "time points"), ("Z", "T", "slices"):
+        if had in trained and has not in trained and image.size(has) > 1 == image.size(had):
+            return (
+                f"The model was trained on the axes {trained} and the image has {image.axes}: "
+                f"if its planes are {kinds}, give the axes {image.axes.replace(has, had)}."
+            )
+    return ""
 
 
 def _dtype(spec: ModelSpec, image: Image) -> str:
@@ -53,6 +68,8 @@ def _range(spec: ModelSpec, image: Image) -> str:
     odd = np.flatnonzero(outside(low, high))
     if odd.size:  # lone pixels were left out of the training range, so they must be here too
         odd = odd[outside(*joint_range(np.array([ranges(block) for block in blocks])))[odd]]
+    if not odd.size and _has_fewer_bits(intensity, blocks, high):
+        odd = np.argsort(-intensity.span)
     if not odd.size:
         return ""
     c = odd[0]
@@ -61,6 +78,23 @@ def _range(spec: ModelSpec, image: Image) -> str:
         f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth, or train "
         "with per-image normalisation."
     )
+
+
+def _has_fewer_bits(intensity: Intensity, blocks: list[np.ndarray], high: np.ndarray) -> bool:
+    """An empty field is dim too, but it keeps its background's level and shows only noise."""
+    varied = intensity.high > intensity.low
+    ceiling = intensity.high / _DIMMER
+    if not varied.any() or (high >= ceiling)[varied].any():
+        return False
+    _, brightest = joint_range(np.array([ranges(block) for block in blocks]))
+    (middle,) = percentiles(blocks, (50,), count=3000)
+    dim = (brightest < ceiling) & (middle <= np.maximum(intensity.fill, 0) / 4)
+    if not dim[varied].all():
+        return False
+    steps = np.hstack([np.diff(b.astype(float)).reshape(len(b), -1) for b in blocks])
+    steps = np.abs(np.nan_to_num(steps, posinf=0, neginf=0))
+    noise = np.maximum(steps.sum(axis=1) / max(steps.shape[1], 1), intensity.span / 1000)
+    return bool((brightest - middle > _NOISES * noise)[varied].any())
 
 
 def _pixel_size(spec: ModelSpec, image: Image) -> str:
