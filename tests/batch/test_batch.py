@@ -8,35 +8,11 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from scenes import spots, spots_example
+from folders import large_store, listing, write_images
+from scenes import spots
 
-from napari_mmnn import MmnnError, fit
-from napari_mmnn._batch import chunks, workers
+from napari_mmnn._batch import chunks
 from napari_mmnn._io.images import read_image
-
-
-@pytest.fixture
-def model(mmnn):
-    model = fit(spots_example())
-    model.save("m.json")
-    return model
-
-
-def write_images(*names):
-    for seed, name in enumerate(names):
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        tifffile.imwrite(name, np.roll(spots(seed)[0], 5 * seed, 1))
-
-
-def listing(folder):
-    summaries = {".mmnn-batch", "areas.csv", "batch.json", "model.mmnn.json", "report.html"}
-    return sorted({path.name for path in Path(folder).iterdir()} - summaries)
-
-
-def large_store(rows=33, columns=33):
-    image = np.tile(spots()[0], (rows, columns))
-    zarr.create_array("big.zarr", data=image, chunks=(500, 500))
-    return image
 
 
 def test_a_bad_file_does_not_stop_the_rest(mmnn, model):
@@ -162,72 +138,3 @@ def test_resuming_after_a_change_mixes_nothing(mmnn, model, monkeypatch, change)
         zarr.open_array("big.zarr")[:] = image = np.roll(image, 17, axis=0)
     mmnn("predict", "m.json", "big.zarr", "-o", "r.zarr", "--resume")
     assert np.array_equal(zarr.open("r.zarr")["0"][:], model.predict(image))
-
-
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-@pytest.mark.parametrize("kill", [False, True])
-def test_a_cluster_gives_the_local_labels(mmnn, model, kill):
-    from concurrent.futures import ThreadPoolExecutor
-
-    import psutil
-    from distributed import Client, LocalCluster
-
-    image = large_store(48, 60)
-    write_images("small.tif")
-    done = Path("out/.big_labels.ome.zarr.unfinished/done")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(**options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        pids = list(client.run(lambda: __import__("os").getpid()).values())
-        run = pool.submit(
-            mmnn,
-            "predict",
-            "m.json",
-            "big.zarr",
-            "small.tif",
-            "-o",
-            "out",
-            "--scheduler",
-            cluster.scheduler_address,
-        )
-        while kill and not run.done() and not (done.is_dir() and len(listing(done)) >= 2):
-            time.sleep(0.005)
-        if kill:
-            psutil.Process(pids[0]).kill()
-            assert len(listing(done)) < 18
-        status, printed = run.result()
-        assert status == 0, printed
-        assert any(client.run(lambda: "napari_mmnn._batch.chunks" in sys.modules).values())
-    assert np.array_equal(zarr.open("out/big_labels.ome.zarr")["0"][:], model.predict(image))
-    assert np.array_equal(
-        tifffile.imread("out/small_labels.tif"), model.predict(tifffile.imread("small.tif"))
-    )
-
-
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_chunks_that_a_cluster_drops_do_not_pass_for_done():
-    from distributed import Client, Future, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-
-        def drop_the_rest(_done, _total):
-            client.cancel([Future(key, client) for key in list(client.futures)], force=True)
-
-        with pytest.raises(MmnnError, match="cluster stopped"):
-            workers._run_on_cluster(client, time.sleep, [0.2] * 6, drop_the_rest)

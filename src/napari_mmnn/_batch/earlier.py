@@ -1,5 +1,6 @@
 """What a run does about results that are already there."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -17,7 +18,7 @@ from napari_mmnn._image.view import Image
 from napari_mmnn._io.images import open_image
 from napari_mmnn._model.spec import ModelSpec
 
-_LONGEST_PLAIN_NAME = 100  # bytes; file systems stop at 255
+_LONGEST_NAME, _LONGEST_PLAIN_NAME = 255, 100  # in bytes
 _OUTLINE_SUFFIXES = {"fiji": ".zip", "qupath": ".geojson"}
 _REMEDY = "use --overwrite to replace it, or choose another folder."
 
@@ -37,7 +38,7 @@ class Step:
 
 def work_folder(job: Job) -> Path:
     name = job.labels.name
-    long = len(name.encode(errors="replace")) > _LONGEST_PLAIN_NAME
+    long = len(os.fsencode(name)) > _LONGEST_PLAIN_NAME
     return job.labels.with_name(f".{short_name(name) if long else name}.unfinished")
 
 
@@ -69,12 +70,9 @@ def decide(job: Job, spec: ModelSpec, options: Options, key: str, record: Record
         return Step(job, "refuse", job.problem)
     out = job.labels.parent
     wanted = {path.name for path in result_paths(job, spec, options).values()}
-    try:
-        existing = [name for name in sorted(wanted) if (out / name).exists()]
-    except OSError as error:
-        return Step(
-            job, "refuse", f"Cannot write {job.labels} ({error.strerror}): shorten the name."
-        )
+    if max(len(os.fsencode(name)) for name in wanted) > _LONGEST_NAME:
+        return Step(job, "refuse", "Its results' names would be too long: shorten the name.")
+    existing = [name for name in wanted if (out / name).exists()]
     left = [name for name in record.files if (out / name).exists()] if record else []
     if not (existing or left):
         return Step(job, "make")

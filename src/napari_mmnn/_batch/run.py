@@ -15,7 +15,7 @@ from napari_mmnn._batch.job import Batch, WorthSharing, run_job
 from napari_mmnn._batch.measuring import finds_objects
 from napari_mmnn._batch.options import Options, Work
 from napari_mmnn._batch.plan import Job, Plan, plan
-from napari_mmnn._batch.workers import Cluster, ClusterLost, Runner, connected
+from napari_mmnn._batch.workers import DEATHS, Cluster, ClusterLost, Runner, connected
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._io.images import image_stem
@@ -116,7 +116,9 @@ def run_folder(
                     finished(outcome)
                 advance(outcome.job.title, 0, 1)
         finally:
-            summed = _summed(planned, outcomes, key, options) if folder else None
+            # Workers may still be at work on a run that was stopped, and would outdate the tables.
+            settled = cluster is None or len(outcomes) == len(steps)
+            summed = _summed(planned, outcomes, key, options) if folder and settled else None
     return Run(outcomes, planned.notes, summed)
 
 
@@ -137,7 +139,7 @@ def _outcomes(
 ) -> Iterator[Outcome]:
     """In order. On a cluster each worker takes whole images, but for large ones."""
     busy = [replace(s, job=s.job.portable()) for s in steps if s.action in ("make", "verify")]
-    remote = cluster.run(partial(_on_worker, batch), busy) if cluster else None
+    remote = cluster.run(partial(_on_worker, batch), busy, fatal=_died) if cluster else None
     for step in steps:
         job = step.job
         if step.action == "refuse":
@@ -168,6 +170,10 @@ def _on_worker(batch: Batch, step: Step) -> Outcome | None:
         return _attempt(batch, step, None, None, on_worker=True)._replace(job=Job(Path(), None))
     except WorthSharing:
         return None
+
+
+def _died(step: Step) -> Outcome:
+    return Outcome(step.job, "failed", [DEATHS])
 
 
 def _attempt(

@@ -1,10 +1,12 @@
 """Where the work is done: on this machine's cores, or on a dask.distributed cluster."""
 
 import itertools
+import operator
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from napari_mmnn._errors import MmnnError
@@ -12,6 +14,8 @@ from napari_mmnn._image.tiles import Progress
 
 Runner = Callable[[Callable[[Any], Any], Sequence[Any], Progress | None], Iterable[Any]]
 """Like `map_on_cores`. On a cluster, work and items are pickled, and work may be done twice."""
+
+DEATHS = "One worker after another died on it: give them more memory, then use --resume."
 
 
 class ClusterLost(MmnnError):
@@ -28,21 +32,38 @@ class Cluster:
         return max(16, 2 * sum(self._client.nthreads().values()))
 
     def run(
-        self, work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None = None
-    ) -> Iterator[Any]:
-        """Results in order. The scheduler gives the task of a worker that dies to another."""
+        self,
+        work: Callable[[Any], Any],
+        items: Sequence[Any],
+        progress: Progress | None = None,
+        fatal: Callable[[Any], Any] | None = None,
+    ) -> Generator[Any, None, None]:
+        """Results in order. The scheduler gives the task of a worker that dies to another.
+
+        `fatal` gives the result for an item on which one worker after another has died.
+        """
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+
         waiting, flying = iter(items), deque[Any]()
-        width = 4 * self.width if len(items) > 1 else 1
         try:
-            for done in range(1, len(items) + 1):
+            width = 4 * self.width
+            for done, item in enumerate(items, 1):
                 if len(flying) <= width // 2 and (more := list(itertools.islice(waiting, width))):
-                    flying += self._client.map(work, more, pure=False, key="mmnn")
-                result = flying[0].result()
+                    # Wrapped, since dask would search lists and tuples for its own keys.
+                    tasks = [partial(work, one) for one in more]
+                    flying += self._client.map(operator.call, tasks, pure=False, key="mmnn")
+                try:
+                    result = flying[0].result()
+                except KilledWorker:
+                    if fatal is None:
+                        raise MmnnError(DEATHS) from None
+                    result = fatal(item)
                 flying.popleft()
                 if progress:
                     progress(done, len(items))
                 yield result
-        except CancelledError:
+        except (CancelledError, ClosedClientError):
             raise ClusterLost(
                 "The cluster stopped or was lost: start it, then use --resume."
             ) from None

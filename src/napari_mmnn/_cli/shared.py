@@ -33,12 +33,16 @@ Spacing = Annotated[
 Scene = Annotated[int | None, typer.Option(help="Which scene of a file to use, from 0.")]
 Points = Annotated[
     list[Path] | None,
-    typer.Option(help="A table, ROI or GeoJSON file for each image. With no class they are prototypes."),
+    typer.Option(
+        help="A table, ROI or GeoJSON file for each image. With no class they are prototypes."
+    ),
 ]
 CounterPoints = Annotated[
     list[Path] | None, typer.Option(help="A file of counter-prototypes for each image.")
 ]
-Gold = Annotated[list[Path] | None, typer.Option(help="A mask, or outlines from Fiji or QuPath, for each image.")]
+Gold = Annotated[
+    list[Path] | None, typer.Option(help="A mask, or outlines from Fiji or QuPath, for each image.")
+]
 Unknown = Annotated[
     int | None, typer.Option(help="The id in the masks that stands for 'not annotated'.")
 ]

@@ -88,12 +88,13 @@ def _has_fewer_bits(intensity: Intensity, blocks: list[np.ndarray], high: np.nda
         return False
     _, brightest = joint_range(np.array([ranges(block) for block in blocks]))
     (middle,) = percentiles(blocks, (50,), count=3000)
-    dim = (brightest < ceiling) & (middle <= np.maximum(intensity.fill, 0) / 4)
+    dim = (brightest < ceiling) & (middle <= np.maximum(intensity.fill, 0) / 2)
     if not dim[varied].all():
         return False
     steps = np.hstack([np.diff(b.astype(float)).reshape(len(b), -1) for b in blocks])
     steps = np.abs(np.nan_to_num(steps, posinf=0, neginf=0))
-    noise = np.maximum(steps.sum(axis=1) / max(steps.shape[1], 1), intensity.span / 1000)
+    least = intensity.span / 1000 if blocks[0].dtype.kind == "f" else 0.5
+    noise = np.maximum(steps.sum(axis=1) / max(steps.shape[1], 1), least)
     return bool((brightest - middle > _NOISES * noise)[varied].any())
 
 
