@@ -11,13 +11,13 @@ from napari_mmnn._image.view import GRID_AXES
 from napari_mmnn._measure.spot_check.curves import PRIOR, Curves, Prior, positions
 from napari_mmnn._measure.spot_check.estimate import Estimate
 from napari_mmnn._measure.spot_check.record import MAX_ANSWERS, Answer, CheckRecord
-from napari_mmnn._measure.spot_check.sample import SAMPLE_SIZE
 
 if TYPE_CHECKING:
     import pandas as pd
 
 USUAL_COUNT = 50
 FEWEST_ANSWERS = 20
+_CANDIDATES = 1500
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -136,8 +136,8 @@ class SpotChecker:
         if not len(rows) or len(asked) >= MAX_ANSWERS:
             return None
         rng = np.random.default_rng([self.record.seed, len(asked)])
-        if len(rows) > 4 * SAMPLE_SIZE:
-            rows = rows[np.sort(rng.choice(len(rows), 4 * SAMPLE_SIZE, replace=False))]
+        stride = -(-len(rows) // _CANDIDATES)
+        rows = rows[rng.integers(stride) :: stride]
         chances = self._curves.chances(self._curves.rough_draws(24, rng), rows, rng).mean(axis=1)
         # Each group has its rows in the table, so a small one matters as much as a large one.
         weights = self._sample.weights

@@ -14,7 +14,8 @@ from scipy.special import logit
 from napari_mmnn._measure.spot_check.sample import Sample, leads_of
 
 _KNOTS = np.arange(-6.0, 6.1, 1.5)
-_OWN = 2 + len(_KNOTS)  # parameters of one class: middle, slope and bends
+_OWN = 4 + len(_KNOTS)  # parameters of one class: middle, height, two slopes and the bends
+_SHARED = 2  # and of all: how steep they are, and how much the groups differ
 _RAREST = 1e-3
 
 
@@ -22,9 +23,13 @@ _RAREST = 1e-3
 class Prior:
     """Standard deviations, but for `slope`. benchmarks/spot_check.py judges them."""
 
-    middle: float = 1.2
-    slope: float = 2.0
-    log_slope: float = 0.8
+    middle: float = 0.5
+    height: float = 1.5
+    lean: float = -0.5
+    slope: float = 1.8
+    concavity: float = 0.5
+    log_slope: float = 0.6
+    log_side: float = 0.5
     bend: float = 1.0
     group: float = 0.7
     log_group: float = 0.5
@@ -64,8 +69,12 @@ class Curves:
         self.several = bool(groups.max())
         # The answers say nothing of the other groups' shifts, which need no parameters.
         self.seen = np.unique(groups[rows]) if self.several else np.empty(0, int)
-        self.size = self.classes * (_OWN + len(self.seen)) + 1
+        self.size = self.classes * (_OWN + len(self.seen)) + _SHARED
         self.mode, self._root = self._peak()
+
+    def evidence(self) -> float:
+        """The log probability of the answers under the prior, by Laplace's approximation."""
+        return float(-self._cost(self.mode[None])[0] - np.log(np.diag(self._root)).sum())
 
     def rough_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, size) parameters, from the normal distribution that fits the peak."""
@@ -102,7 +111,7 @@ class Curves:
         self, parameters: np.ndarray, rows: np.ndarray, rng: np.random.Generator | None = None
     ) -> np.ndarray:
         prior, count, dtype = self.prior, len(parameters), parameters.dtype
-        own = parameters[:, :-1].reshape(count, self.classes, -1).transpose(1, 0, 2)
+        own = parameters[:, :-_SHARED].reshape(count, self.classes, -1).transpose(1, 0, 2)
         along = self.along[:, None, rows].astype(dtype)
         offset = along - prior.middle * own[..., :1]
         if self.several:
@@ -113,9 +122,15 @@ class Curves:
             shifts[..., known] = own[..., _OWN + np.searchsorted(self.seen, present[known])]
             shifts *= prior.group * np.exp(prior.log_group * parameters[:, -1:])
             offset -= shifts[..., member]
-        slope = prior.slope * np.exp(prior.log_slope * own[..., 1:2])
+        objects = (np.arange(self.classes) > 0).astype(dtype)[:, None, None]
+        sides = prior.log_side * own[..., 2:4] + prior.log_slope * parameters[:, -2:-1]
+        sides += prior.concavity * (2 * objects - 1) * np.array([1, -1], dtype)
+        below, above = prior.slope * np.exp(sides[..., :1]), prior.slope * np.exp(sides[..., 1:])
+        odds = (above + below) / 2 * offset + (above - below) / 2 * (np.sqrt(offset**2 + 1) - 1)
+        odds += prior.height * own[..., 1:2] + 2 * prior.lean * objects
+        odds += prior.bend * (own[..., 4:_OWN] @ _bends(along))
         # Halved, since a class gains on its rival from both of their curves.
-        return np.asarray((slope * offset + prior.bend * (own[..., 2:_OWN] @ _bends(along))) / 2)
+        return np.asarray(odds / 2)
 
     def _cost(self, parameters: np.ndarray) -> np.ndarray:
         """(draws,) negative log posterior."""

@@ -8,8 +8,8 @@ import numpy as np
 from napari_mmnn._image.tiles import corner_of, shape_of, within
 from napari_mmnn._image.view import Box
 
-SAMPLE_SIZE = 3000
-_FEWEST, _MOST = 12, 500  # for one class in one group
+SAMPLE_SIZE = 6000
+_FEWEST = 12  # for one class in one group
 
 
 class Sample(NamedTuple):
@@ -102,7 +102,7 @@ def _chosen(
     last = np.flatnonzero(np.diff(strata[order], append=-1))
     before = np.append(0, ends[last[:-1]])
 
-    steps = np.linspace(0, 1, 1 + np.clip(SAMPLE_SIZE // len(last), _FEWEST, _MOST))[1:]
+    steps = np.linspace(0, 1, 1 + max(SAMPLE_SIZE // len(last), _FEWEST))[1:]
     roots = np.linspace(0, 1, 1000)
     shares = np.interp(steps, (roots + roots**4) / 2, roots**4)
     cuts = before[:, None] + np.ceil((ends[last] - before)[:, None] * shares)
