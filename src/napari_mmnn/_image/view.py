@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_mmnn._errors import MmnnError, UnknownAxes
 
@@ -130,6 +131,30 @@ def label_array(labels: Any, image: Image) -> Any:
 
     array = da.asarray(labels.data) if labels.lazy else labels.data
     return rearrange(array, labels.axes, image.label_axes)
+
+
+def checked_points(points: ArrayLike | None, image: Image) -> np.ndarray:
+    columns = len(image.label_axes)
+    try:
+        array = np.array([] if points is None else points, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        raise MmnnError(f"The points must be numbers, {columns} for each point.") from None
+    if not array.size:
+        return np.empty((0, columns))
+    if array.ndim != 2 or array.shape[1] != columns:
+        raise MmnnError(
+            f"The points have shape {array.shape}: give one row for each point, with a column "
+            f"for each of the axes {image.label_axes}."
+        )
+    inside = ((array >= -0.5) & (array < np.subtract(image.label_shape, 0.5))).all(axis=1)
+    if not inside.all():
+        index = int(np.argmin(inside))
+        place = ", ".join(f"{value:g}" for value in array[index])
+        raise MmnnError(
+            f"Point {index + 1} at ({place}) is outside the image, whose axes {image.label_axes} "
+            f"have sizes {image.label_shape}: move or delete it."
+        )
+    return array
 
 
 def guess_axes(shape: Sequence[int]) -> str:

@@ -1,17 +1,18 @@
 """`Model`: feature recipe, network and decision rule. Its methods hand the work on."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import Progress
-from napari_mmnn._image.view import Image, Spacing, as_image
+from napari_mmnn._image.view import Image, Spacing, as_image, checked_points
 from napari_mmnn._measure.areas import Reference
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._measure.spot_check.record import MAX_ANSWERS
@@ -20,6 +21,7 @@ from napari_mmnn._model.answers import improved
 from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.inputs import channel_doubt, model_input
+from napari_mmnn._model.object_classes import learn_object_classes
 from napari_mmnn._model.prediction import Predictor, Responses
 from napari_mmnn._model.spec import ModelSpec, Trajectory
 from napari_mmnn._model.spot_check import Subject, start_check
@@ -107,7 +109,8 @@ class Model:
         ----------
         **settings
             Such as `min_size` (pixels), `fill_holes`, `split` and `exclude_border`;
-            docs/reference.md lists them all.
+            docs/objects.md lists them all. Those left out go back to their defaults, unless
+            `fit` learned the objects.
 
         Returns
         -------
@@ -122,7 +125,56 @@ class Model:
         >>> bool(table["pixels"].min() >= 300)
         True
         """
+        learned = self.spec.objects
+        if learned is not None and learned.radius is not None:
+            return self._with(objects=learned.updated(**settings))
         return self._with(objects=ObjectSettings.checked(settings))
+
+    def with_object_classes(
+        self,
+        image: Any,
+        points: ArrayLike,
+        classes: Sequence[str],
+        axes: str | None = None,
+        *,
+        spacing: Spacing = None,
+        instances: Any = None,
+        intensities: Any = None,
+    ) -> "Model":
+        """A copy whose `measure` also classes each object, from a few examples of each kind.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+        points : (n, axes other than C) array_like
+            Each inside an object.
+        classes : sequence of str
+            The kind of each point's object, such as "positive" or "negative".
+        instances, intensities
+            As for `measure`.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [124, 45], [90, 300]], [1, 1, 0]))
+        >>> model = model.with_object_classes(coins(), [[54, 335], [124, 45]], ["large", "small"])
+        >>> sorted(set(model.measure(coins())[1]["object class"]))
+        ['large', 'small']
+        """
+        view = as_image(image, axes, spacing)
+        places = view.to_grid(checked_points(points, view))
+        if instances is None:
+            self._input(view)
+        found = objects.find(self.spec, view, instances=instances, intensities=intensities)
+        learned, doubts = learn_object_classes([(found.select(), places, list(classes))])
+        _warn(doubts, stacklevel=3)
+        return self._with(object_classes=learned)
 
     def predict(
         self,
@@ -233,16 +285,62 @@ class Model:
         return Responses(Predictor(self.spec, view, keep=False))
 
     def measure(
-        self, image: Any, axes: str | None = None, *, spacing: Spacing = None, labels: Any = None
-    ) -> tuple[np.ndarray, "pd.DataFrame"]:
-        """A uint32 image of object ids, and a table of their class, size, place and intensity.
+        self,
+        image: Any,
+        axes: str | None = None,
+        *,
+        spacing: Spacing = None,
+        labels: Any = None,
+        instances: Any = None,
+        intensities: Any = None,
+        regions: Any = None,
+        progress: Progress | None = None,
+    ) -> tuple[Any, "pd.DataFrame"]:
+        """Find the objects, and measure each in every channel.
 
-        `labels` stands in for the prediction, such as after correcting it.
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+        labels : array, optional
+            Class ids that stand in for the prediction, such as after correcting it.
+        instances : array, optional
+            An id for each object, 0 elsewhere, such as from another tool.
+        intensities : array, optional
+            Another image on the same grid, whose channels are measured in place of `image`'s.
+        regions : array or mapping, optional
+            As for `areas`. Objects outside them are left out.
+        progress : callable, optional
+            Called with (done, total).
+
+        Returns
+        -------
+        ids : array
+            uint32, 0 outside the objects. A dask array for a lazy image past 268 Mpx.
+        table : pandas.DataFrame
+            A row for each object, with its class, place, size, shape and intensities.
+
+        Examples
+        --------
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+        >>> ids, table = model.measure(coins())
+        >>> int(table["pixels"].sum()) == int((ids > 0).sum())
+        True
         """
         view = as_image(image, axes, spacing)
-        if labels is None:
+        if labels is None and instances is None:
             self._input(view)
-        ids, table, doubts = objects.measure(self.spec, view, labels=labels)
+        ids, table, doubts = objects.measure(
+            self.spec,
+            view,
+            labels=labels,
+            instances=instances,
+            intensities=intensities,
+            regions=regions,
+            progress=progress,
+        )
         _warn(doubts, stacklevel=3)
         return ids, table
 

@@ -65,7 +65,8 @@ def checker_of(
     spec: ModelSpec, each: Iterable[Sampled], relative_to: areas.Reference, seed: int
 ) -> SpotChecker:
     """From `sample_image` of image 0, 1 and so on, in that order."""
-    names, images, notes = class_names(spec), [], []
+    names, images = class_names(spec), []
+    notes: list[str] = []
     reference = areas.reference_classes(relative_to, names)
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise MmnnError(f"The seed {seed!r} is not valid: give a whole number from 0 up.")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.view import Image, Spacing, as_image, label_array
+from napari_mmnn._image.view import Image, Spacing, as_image, checked_points, label_array
 from napari_mmnn._model.decision import MAX_CLASS_ID
 
 
@@ -54,7 +54,7 @@ class Example:
         self.image = self.view.data
         self.axes = self.view.axes
         self.spacing = dict(self.view.spacing)
-        self.points = _checked_points(points, self.view)
+        self.points = checked_points(points, self.view)
         self.classes = _checked_classes(classes, len(self.points))
         self.gold = None if gold is None else _checked_gold(gold, self.view)
 
@@ -73,30 +73,6 @@ def with_view(example: Example, view: Image) -> Example:
 def clicked_pixels(example: Example) -> np.ndarray:
     """(n, 4) along T, Z, Y and X."""
     return example.view.to_grid(np.floor(example.points + 0.5).astype(np.int64))
-
-
-def _checked_points(points: ArrayLike | None, image: Image) -> np.ndarray:
-    columns = len(image.label_axes)
-    try:
-        array = np.array([] if points is None else points, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
-        raise MmnnError(f"The points must be numbers, {columns} for each point.") from None
-    if not array.size:
-        return np.empty((0, columns))
-    if array.ndim != 2 or array.shape[1] != columns:
-        raise MmnnError(
-            f"The points have shape {array.shape}: give one row for each point, with a column "
-            f"for each of the axes {image.label_axes}."
-        )
-    inside = ((array >= -0.5) & (array < np.subtract(image.label_shape, 0.5))).all(axis=1)
-    if not inside.all():
-        index = int(np.argmin(inside))
-        place = ", ".join(f"{value:g}" for value in array[index])
-        raise MmnnError(
-            f"Point {index + 1} at ({place}) is outside the image, whose axes {image.label_axes} "
-            f"have sizes {image.label_shape}: move or delete it."
-        )
-    return array
 
 
 def _checked_classes(classes: ArrayLike | None, count: int) -> np.ndarray:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 USUAL_COUNT = 50
 FEWEST_ANSWERS = 20
-_CANDIDATES = 1500
+_CANDIDATES = 800
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,8 +35,7 @@ class SpotChecker:
     def __init__(self, record: CheckRecord, prior: Prior = PRIOR) -> None:
         self.record, self._prior = record, prior
         self._sample = record.sample
-        self._along = positions(self._sample)
-        self._groups = np.unique(self._sample.groups, axis=0, return_inverse=True)[1].ravel()
+        self._positions = positions(self._sample)
         pixels = np.column_stack([self._sample.groups[:, 0], self._sample.places])
         self._pixels = np.unique(pixels, axis=0, return_inverse=True)[1].ravel()
 
@@ -115,17 +114,17 @@ class SpotChecker:
 
     @cached_property
     def _curves(self) -> Curves:
-        return Curves(self._along, self._groups, *self.record.answered(), self._prior)
+        return Curves(self._positions, *self.record.answered(), self._prior)
 
     @cached_property
     def _estimate(self) -> Estimate:
-        return Estimate(self.record, self._curves)
+        return Estimate(self.record, self._positions, self._curves)
 
     @cached_property
     def _order(self) -> np.ndarray:
         """The rows by predicted class and then by lead, so that even steps spread over both."""
         predicted = self._sample.scores.argmax(axis=1)
-        lead = self._along[predicted, np.arange(len(predicted))]
+        lead = self._positions.along[predicted, np.arange(len(predicted))]
         return np.lexsort([np.where(predicted, lead, -lead), predicted])
 
     @cached_property
@@ -138,10 +137,10 @@ class SpotChecker:
         rng = np.random.default_rng([self.record.seed, len(asked)])
         stride = -(-len(rows) // _CANDIDATES)
         rows = rows[rng.integers(stride) :: stride]
-        chances = self._curves.chances(self._curves.rough_draws(24, rng), rows, rng).mean(axis=1)
+        at, everywhere = self._positions.take(rows), self._positions
+        chances = self._curves.chances(self._curves.rough_draws(24, rng), at, rng).mean(axis=1)
         # Each group has its rows in the table, so a small one matters as much as a large one.
-        weights = self._sample.weights
-        shares = (weights / np.bincount(self._groups, weights)[self._groups])[rows]
+        shares = at.weights / np.bincount(everywhere.groups, everywhere.weights)[at.groups]
         # What counts is the error relative to a class's area.
         areas = np.maximum(chances @ shares / shares.sum(), 1e-4)[:, None]
         density = shares * np.sqrt((chances * (1 - chances) / areas**2)[1:].sum(axis=0) + 1e-9)

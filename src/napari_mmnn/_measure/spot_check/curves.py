@@ -6,6 +6,7 @@ standard normal number before any answer, and these are a curve's `parameters`.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -38,8 +39,28 @@ class Prior:
 PRIOR = Prior()
 
 
-def positions(sample: Sample) -> np.ndarray:
+class Positions(NamedTuple):
+    """What the curves need to know of n pixels."""
+
+    along: np.ndarray
     """(classes, n) logits of the leads' ranks, counted from where the prediction changes."""
+    groups: np.ndarray
+    """Numbered from 0."""
+    weights: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Positions":
+        return Positions(self.along[:, rows], self.groups[rows], self.weights[rows])
+
+    def merged(self) -> "Positions":
+        """Fewer, in the order of their groups: pixels that lie close together become one."""
+        steps = np.floor(4 * np.arcsinh(2 * self.along)).astype(np.int64)
+        cells, member = np.unique(np.vstack([self.groups, steps]), axis=1, return_inverse=True)
+        weights = np.bincount(member.ravel(), self.weights)
+        along = [np.bincount(member.ravel(), self.weights * own) / weights for own in self.along]
+        return Positions(np.array(along), cells[0], weights)
+
+
+def positions(sample: Sample) -> Positions:
     total, found = sample.weights.sum(), []
     for lead in leads_of(sample.scores).T:
         _, level = np.unique(lead, return_inverse=True)
@@ -47,28 +68,24 @@ def positions(sample: Sample) -> np.ndarray:
         ranks = (np.cumsum(weights) - weights / 2)[level] / total
         border = np.clip(sample.weights[lead <= 0].sum() / total, _RAREST, 1 - _RAREST)
         found.append(logit(ranks) - logit(border))
-    return np.array(found)
+    groups = np.unique(sample.groups, axis=0, return_inverse=True)[1].ravel()
+    return Positions(np.array(found), groups, sample.weights)
 
 
 class Curves:
-    """The posterior, given the class `given` (an index) at each of the sample's `rows`.
-
-    `along` is `positions`, and `groups` numbers each pixel's group from 0.
-    """
+    """The posterior, given the class `given` (an index) at each of the sample's `rows`."""
 
     def __init__(
         self,
-        along: np.ndarray,
-        groups: np.ndarray,
+        everywhere: Positions,
         rows: np.ndarray,
         given: np.ndarray,
         prior: Prior = PRIOR,
     ) -> None:
-        self.along, self.groups, self.rows, self.given = along, groups, rows, given
-        self.prior, self.classes = prior, len(along)
-        self.several = bool(groups.max())
+        self._asked, self.given, self.prior = everywhere.take(rows), given, prior
+        self.classes, self.several = len(everywhere.along), bool(everywhere.groups.max())
         # The answers say nothing of the other groups' shifts, which need no parameters.
-        self.seen = np.unique(groups[rows]) if self.several else np.empty(0, int)
+        self.seen = np.unique(self._asked.groups) if self.several else np.empty(0, int)
         self.size = self.classes * (_OWN + len(self.seen)) + _SHARED
         self.mode, self._root = self._peak()
 
@@ -87,7 +104,8 @@ class Curves:
         """
 
         def misfit(white: np.ndarray) -> np.ndarray:
-            return self._cost(self.mode + self._spread(white)) - (white**2).sum(axis=1) / 2
+            cost = self._cost((self.mode + self._spread(white)).astype(np.float32))
+            return np.asarray(cost - (white**2).sum(axis=1) / 2)
 
         white = rng.standard_normal((count, self.size))
         current = misfit(white)
@@ -100,22 +118,22 @@ class Curves:
         return self.mode + self._spread(white)
 
     def chances(
-        self, parameters: np.ndarray, rows: np.ndarray, rng: np.random.Generator | None = None
+        self, parameters: np.ndarray, at: Positions, rng: np.random.Generator
     ) -> np.ndarray:
-        """(classes, draws, rows) probabilities. `rng` draws the shifts of unanswered groups."""
-        odds = self._log_odds(parameters.astype(np.float32), rows, rng)
+        """(classes, draws, n) probabilities. `rng` draws the shifts of unanswered groups."""
+        odds = self._log_odds(parameters.astype(np.float32), at, rng)
         odds = np.exp(odds - odds.max(axis=0), out=odds)
         return np.asarray(odds / odds.sum(axis=0))
 
     def _log_odds(
-        self, parameters: np.ndarray, rows: np.ndarray, rng: np.random.Generator | None = None
+        self, parameters: np.ndarray, at: Positions, rng: np.random.Generator | None = None
     ) -> np.ndarray:
         prior, count, dtype = self.prior, len(parameters), parameters.dtype
         own = parameters[:, :-_SHARED].reshape(count, self.classes, -1).transpose(1, 0, 2)
-        along = self.along[:, None, rows].astype(dtype)
+        along = at.along[:, None].astype(dtype)
         offset = along - prior.middle * own[..., :1]
         if self.several:
-            present, member = np.unique(self.groups[rows], return_inverse=True)
+            present, member = np.unique(at.groups, return_inverse=True)
             shape = (self.classes, count, len(present))
             shifts = rng.standard_normal(shape).astype(dtype) if rng else np.zeros(shape, dtype)
             known = np.isin(present, self.seen)
@@ -134,9 +152,9 @@ class Curves:
 
     def _cost(self, parameters: np.ndarray) -> np.ndarray:
         """(draws,) negative log posterior."""
-        odds = self._log_odds(parameters, self.rows)
+        odds = self._log_odds(parameters, self._asked)
         odds -= odds.max(axis=0)
-        chosen = odds[self.given, :, np.arange(len(self.rows))].sum(axis=0)
+        chosen = odds[self.given, :, np.arange(len(self.given))].sum(axis=0)
         surprise = np.log(np.exp(odds).sum(axis=0)).sum(axis=1) - chosen
         return np.asarray(surprise + (parameters**2).sum(axis=1) / 2)
 
@@ -145,8 +163,8 @@ class Curves:
         mode, identity = np.zeros(self.size), np.eye(self.size)
         wanted = np.eye(self.classes)[:, self.given]
         root, nudge, lengths = identity, 1e-5, 0.5 ** np.arange(8)[:, None]
-        for _ in range(30 if len(self.rows) else 0):
-            odds = self._log_odds(np.vstack([mode, mode + nudge * identity]), self.rows)
+        for _ in range(30 if len(self.given) else 0):
+            odds = self._log_odds(np.vstack([mode, mode + nudge * identity]), self._asked)
             slopes = (odds[:, 1:] - odds[:, :1]) / nudge
             chances = np.exp(odds[:, 0] - odds[:, 0].max(axis=0))
             chances /= chances.sum(axis=0)

@@ -5,35 +5,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_mmnn._measure.areas import reference_name
-from napari_mmnn._measure.spot_check.curves import Curves
+from napari_mmnn._measure.spot_check.curves import Curves, Positions
 from napari_mmnn._measure.spot_check.record import CheckRecord
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DRAWS = 600
-_BLOCK = 2000  # rows at a time
+_BLOCK = 200  # rows at a time
 
 
 class Estimate:
-    def __init__(self, record: CheckRecord, curves: Curves) -> None:
+    def __init__(self, record: CheckRecord, at: Positions, curves: Curves) -> None:
         self.record, sample = record, record.sample
         self._keys = np.unique(sample.groups, axis=0).tolist()
         shape = (len(self._keys), len(record.names))
         rows, given = record.answered()
         self._predicted, self._answers = np.zeros(shape), np.zeros(shape, int)
-        np.add.at(self._predicted, (curves.groups, sample.scores.argmax(axis=1)), sample.weights)
-        np.add.at(self._answers, (curves.groups[rows], given), 1)
+        np.add.at(self._predicted, (at.groups, sample.scores.argmax(axis=1)), sample.weights)
+        np.add.at(self._answers, (at.groups[rows], given), 1)
 
         rng = np.random.default_rng(record.seed)
         parameters = curves.draws(_DRAWS, rng)
         self._pixels = np.empty((*shape, _DRAWS), np.float32)
-        order = np.argsort(curves.groups, kind="stable")
-        starts = np.flatnonzero(np.diff(curves.groups[order], prepend=-1))
+        merged = at.merged()
+        starts = np.flatnonzero(np.diff(merged.groups, prepend=-1))
         cuts = starts[np.flatnonzero(np.diff(starts // _BLOCK)) + 1]
-        for block in np.split(order, cuts):
-            groups, first = np.unique(curves.groups[block], return_index=True)
-            pixels = curves.chances(parameters, block, rng) * np.float32(sample.weights[block])
+        for block in map(merged.take, np.split(np.arange(len(merged.groups)), cuts)):
+            groups, first = np.unique(block.groups, return_index=True)
+            pixels = curves.chances(parameters, block, rng) * np.float32(block.weights)
             self._pixels[groups] = np.add.reduceat(pixels, first, axis=2).transpose(2, 0, 1)
 
     def areas(self) -> "pd.DataFrame":
