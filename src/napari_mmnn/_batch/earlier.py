@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from napari_mmnn._batch.drawn import work_digest
 from napari_mmnn._batch.measuring import finds_objects
-from napari_mmnn._batch.options import ImageWork, Options
+from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.plan import Job
 from napari_mmnn._batch.records import Record, short_name
 from napari_mmnn._batch.stamps import unchanged
@@ -56,12 +57,6 @@ def result_paths(job: Job, spec: ModelSpec, options: Options) -> dict[str, Path]
         if options.outlines:
             paths["outlines"] = job.beside("objects", _OUTLINE_SUFFIXES[options.outlines])
     return paths | {"labels": job.labels}
-
-
-def work_digest(work: ImageWork) -> str:
-    shapes = work.regions and [shape.model_dump_json() for shape in work.regions]
-    corrections = None if work.corrections is None else work.corrections.digest
-    return short_name(repr((corrections, shapes))) if corrections or shapes else ""
 
 
 def decide(job: Job, spec: ModelSpec, options: Options, key: str, record: Record | None) -> Step:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_mmnn._batch.doubts import Doubt, find_doubts
+from napari_mmnn._batch.drawn import kept_regions
 from napari_mmnn._batch.headlines import Headline, headlines
 from napari_mmnn._batch.opening import read_regions
 from napari_mmnn._batch.records import Record, kept_model, read_records, short_name
@@ -14,7 +15,6 @@ from napari_mmnn._batch.summary_files import REPORT, Index
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.images import open_image
-from napari_mmnn._measure.regions import Shape
 from napari_mmnn._model.spec import ModelSpec
 
 _MOST_NAMED = 5
@@ -57,7 +57,7 @@ class Result:
         saved = self.record.regions
         if isinstance(saved, str):
             return read_regions(Path(saved), image, [])
-        return [Shape.checked(shape) for shape in saved] if saved else None
+        return kept_regions(self.labels.parent, saved)
 
 
 @dataclass(frozen=True, eq=False)

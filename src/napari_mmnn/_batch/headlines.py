@@ -28,6 +28,8 @@ def as_text(kind: str, value: float) -> str:
 def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
     found, each = [], " a time point" if findings.frames > 1 else ""
     counts = _sums(findings, "counts", "class name", "objects")
+    if len(counts) == 1:  # an object in two regions is in two rows
+        counts[next(iter(counts))] = findings.objects or 0
     for name, count in counts.items():
         found.append(Headline("count", f"{name}, objects{each}", count / findings.frames))
     kinds = _sums(findings, "shares", "object class", "objects")

@@ -15,14 +15,14 @@ import numpy as np
 
 from napari_mmnn._atomic import move_into_place, remove, write_text
 from napari_mmnn._batch import chunks, records
+from napari_mmnn._batch.drawn import keep_regions, work_digest
 from napari_mmnn._batch.earlier import (
     Step,
     check_same,
     result_paths,
-    work_digest,
     work_folder,
 )
-from napari_mmnn._batch.measuring import Measured, measure
+from napari_mmnn._batch.measuring import Given, Measured, measure
 from napari_mmnn._batch.opening import open_input, read_ids, read_regions, with_spacing
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.plan import Job
@@ -39,6 +39,7 @@ from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
 from napari_mmnn._io.writers import zarr as write_zarr
+from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.regions import as_regions
 from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.inputs import channel_doubt, model_input
@@ -94,8 +95,12 @@ def run_job(
     warnings += filter(None, [channel_doubt(spec, image), *mismatches(spec, chosen, True)])
     writers.check_writable(job.labels, image, labels=True)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
-    regions = None if drawn is None else as_regions(drawn, image)
-    instances = read_ids(job.instances, image, warnings) if job.instances else None
+    given = Given(
+        None if drawn is None else as_regions(drawn, image),
+        job.work.corrections or Corrections(),
+        read_ids(job.instances, image, warnings) if job.instances else None,
+    )
+    given.corrections.check(image)
 
     targets = result_paths(job, spec, options)
     folder = _claim_folder(batch, job, image, inputs)
@@ -113,23 +118,24 @@ def run_job(
         predictor = Predictor(spec, chosen, cache=FeatureCache(_CACHE_BYTES))
         results = _in_memory(predictor, kinds, progress)
 
-    predicted = results["labels"].data
-    measured = measure(
-        spec, image, predicted, options, regions, job.work.corrections, instances, run
-    )
-    corrected = job.work.corrections is not None
-    small_ids = None if in_chunks else measured.ids
+    def alive(_done: int, _total: int) -> None:
+        if progress:
+            progress(1, 1)
+
+    measured = measure(predictor, image, results["labels"].data, options, given, run, alive)
+    corrected = bool(given.corrections)
     findings = Findings(
         axes=image.axes,
         shape=list(map(int, image.data.shape)),
         spacing=dict(image.spacing),
         unit=image.unit,
         tables=measured.tables,
+        objects=None if measured.objects is None else len(measured.objects),
         signs=read_signs(predictor),
         warnings=warnings + measured.warnings,
         notes=notes + _notes(spec, job, image) + measured.notes,
         corrected=corrected,
-        thumbnail=thumbnail(spec, opened, measured.labels, small_ids, regions, batch.side)
+        thumbnail=thumbnail(spec, opened, measured.labels, measured.ids, given.regions, batch.side)
         if batch.keeps_records
         else "",
     )
@@ -181,7 +187,7 @@ def _in_memory(
 
 def _notes(spec: ModelSpec, job: Job, image: Image) -> list[str]:
     notes = []
-    if job.work.corrections is not None:
+    if job.work.corrections:
         notes.append("With the corrections made by hand.")
     if job.work.regions is not None:
         notes.append("Inside the regions drawn on it.")
@@ -240,7 +246,6 @@ def _install(
         if not (step.action == "verify" and path.exists()):
             move_into_place(drafts[what], path)
     if batch.keeps_records:
-        shapes = job.work.regions and [shape.model_dump(mode="json") for shape in job.work.regions]
         record = Record(
             name=job.labels.name,
             title=job.title,
@@ -253,7 +258,9 @@ def _install(
             settings=batch.settings,
             work=work_digest(job.work),
             inputs=inputs,
-            regions=str(job.regions.resolve()) if job.regions else shapes,
+            regions=str(job.regions.resolve())
+            if job.regions
+            else keep_regions(out, job.work.regions),
             findings=findings,
             files={path.name: stamp([path]) for path in targets.values()},
         )

@@ -1,17 +1,20 @@
 """From an image's labels to its objects and its rows in the folder's tables."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.records import Rows
 from napari_mmnn._batch.workers import Runner
+from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image
+from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.regions import Regions
 from napari_mmnn._model import objects
 from napari_mmnn._model.areas import find_areas
+from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 
 if TYPE_CHECKING:
@@ -30,36 +33,61 @@ class Measured:
     notes: list[str]
 
 
+class Given(NamedTuple):
+    """What came with an image. `instances` are the objects that another tool found in it."""
+
+    regions: Regions | None
+    corrections: Corrections
+    instances: Image | None
+
+
 def finds_objects(spec: ModelSpec, options: Options) -> bool:
-    return spec.objects is not None or options.objects_from is not None
+    return any(one is not None for one in (spec.objects, spec.object_classes, options.objects_from))
 
 
 def measure(
-    spec: ModelSpec,
+    predictor: Predictor,
     image: Image,
-    labels: Any,
+    predicted: Any,
     options: Options,
-    regions: Regions | None,
-    corrections: Any,
-    instances: Image | None,
+    given: Given,
     run: Runner,
+    progress: Progress | None,
 ) -> Measured:
-    tables, ids, table = {}, None, None
-    if spec.objects:
-        found, table, _ = objects.measure(spec, image, labels=labels)
-        ids = image.like(found.astype(np.uint16) if len(table) < 2**16 else found)
-        tables["counts"] = [
-            {"class": k, "class name": spec.class_name(k)}
-            | {"objects": int(((table["class"] == k) & (table.get("t", 0) == t)).sum())}
-            | ({"t": t} if "T" in image.axes else {})
-            for t in range(image.size("T"))
-            for k in spec.decision.classes
-        ]
+    """`image` has all its channels, and `predicted` is in its label axes."""
+    spec, labels = predictor.spec, given.corrections.on_labels(predicted, image)
     areas, warnings = find_areas(
-        spec, image, labels=labels, regions=regions, relative_to=options.relative_to, run=run
+        spec,
+        image,
+        labels=labels,
+        regions=given.regions,
+        relative_to=options.relative_to,
+        run=run,
+        progress=progress,
     )
-    tables["areas"] = _rows(areas)
-    return Measured(image.like(labels), ids, table, tables, warnings, [])
+    tables = {"areas": _rows(areas)}
+    if not finds_objects(spec, options):
+        return Measured(image.like(labels), None, None, tables, warnings, [])
+
+    # Objects that were learned are parted by more than their labels show.
+    learned = spec.objects is not None and spec.objects.radius is not None
+    known = None if learned or given.instances else predicted
+    found = objects.find(
+        spec, image, known, instances=given.instances, predictor=predictor, run=run
+    )
+    counted = found.select(None, given.corrections, given.regions, progress)
+    table = objects.table(spec.object_classes, counted, progress)
+    tables["counts"] = _rows(objects.counts(spec, counted))
+    if spec.object_classes:
+        tables["shares"] = _rows(objects.class_counts(spec.object_classes, counted, table))
+    ids: Any = counted.coloured(
+        np.arange(1, counted.count + 1, dtype=np.uint16 if counted.count < 2**16 else np.uint32)
+    )
+    ids = np.asarray(ids) if isinstance(predicted, np.ndarray) else ids
+    left_out = ", ".join(f"{count:,} {why}" for why, count in counted.left_out.items())
+    notes = [f"Objects left out: {left_out}."] if left_out else []
+    warnings += [text for text in counted.doubts if "are missing" not in text]  # the areas say so
+    return Measured(image.like(labels), image.like(ids), table, tables, warnings, notes)
 
 
 def _rows(table: "pd.DataFrame") -> Rows:

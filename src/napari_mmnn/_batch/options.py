@@ -1,12 +1,15 @@
 """What can be asked of a batch, and what the user has done on single images."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from napari_mmnn._image.sparse import SparseArray
+from napari_mmnn._measure.objects.corrections import Corrections
+from napari_mmnn._measure.regions import Shape
 from napari_mmnn._schema import Schema
 
 Format = Literal["tif", "png", "zarr"]
@@ -73,10 +76,15 @@ def _plain(value: Any) -> Any:
 class ImageWork:
     """What a project knows of one image. `spacing` is in µm, by axis letter."""
 
-    corrections: Any = None
-    regions: Any = None
+    corrections: Corrections | None = None
+    regions: Sequence[Shape] | SparseArray | None = None
     axes: str | None = None
     spacing: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        drawn = self.regions
+        if drawn.blank if isinstance(drawn, SparseArray) else not drawn:
+            object.__setattr__(self, "regions", None)
 
 
 Work = Mapping[tuple[Path, int | None], ImageWork]

@@ -38,16 +38,12 @@ class Findings:
     spacing: dict[str, float]
     unit: str | None
     tables: dict[str, Rows]
+    objects: int | None
     signs: Signs
     warnings: list[str]
     notes: list[str]
     corrected: bool
     thumbnail: str
-
-    @property
-    def objects(self) -> int | None:
-        counts = self.tables.get("counts")
-        return None if counts is None else sum(row["objects"] for row in counts)
 
     @property
     def frames(self) -> int:
@@ -59,7 +55,7 @@ class Record:
     """`name` is that of the labels' file, and `model` and `work` are digests.
 
     `relative` leads from the results' folder to `source`, and holds when both move together.
-    `regions` is the path of their file, or the shapes that were drawn.
+    `regions` is the path of their file, or what `keep_regions` gave.
     """
 
     name: str
@@ -73,7 +69,7 @@ class Record:
     settings: dict[str, Any]
     work: str
     inputs: Stamp
-    regions: str | list[dict[str, Any]] | None
+    regions: Any
     findings: Findings
     files: dict[str, Stamp] = field(default_factory=dict)
 

@@ -221,7 +221,7 @@ def summary(run: Run) -> str:
             f"The results of {counts['exists']} image(s) already exist: use --resume to keep "
             "them, or --overwrite to replace them."
         )
-    if corrected := sum(one.job.work.corrections is not None for one in run.outcomes):
+    if corrected := sum(bool(one.job.work.corrections) for one in run.outcomes):
         lines.append(
             f"{corrected} image(s) have corrections made by hand, which the numbers include."
         )

@@ -8,7 +8,6 @@ import typer
 
 from napari_mmnn._cli import shared
 from napari_mmnn._io.images import read_mask
-from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._training import metrics
 
 
@@ -21,7 +20,7 @@ def evaluate(
 ) -> None:
     """Score labels against a gold standard."""
     labels = read_mask(predicted, axes=axes)
-    (truth,) = shared.read_golds([gold], [labels], unknown, ClassNames())
+    (truth,) = shared.read_golds([gold], [labels], unknown, shared.Legend())
     scores = metrics.evaluate(labels.data, truth)
     if as_json:
         print(json.dumps(scores))

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -49,6 +50,14 @@ Unknown = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
 
 
+@dataclass
+class Legend:
+    """What the files say of their ids, filled in as they are read."""
+
+    classes: ClassNames = field(default_factory=ClassNames)
+    gold_ids: str = ""
+
+
 def read_model(path: Path) -> Model:
     if not is_project_path(path):
         return load(path)
@@ -67,22 +76,21 @@ def read_examples(
     axes: str | None,
     scene: int | None,
     spacing: Sequence[float] | None = None,
-    names: ClassNames | None = None,
+    legend: Legend | None = None,
 ) -> list[Example]:
-    """`names` collects the classes that the files name."""
-    names = names or ClassNames()
+    legend = legend or Legend()
     for flag, files in ("--points", points), ("--counter-points", counter_points), ("--gold", gold):
         check_one_for_each(images, files, flag)
     views = [with_spacing(read_image(path, axes=axes, scene=scene), spacing) for path in images]
     marked = []
     for index, image in enumerate(views):
         tables = [
-            read_points(files[index], image, default_class=k, names=names)
+            read_points(files[index], image, default_class=k, names=legend.classes)
             for files, k in ((points, 1), (counter_points, 0))
             if files
         ]
         marked.append([np.concatenate(column) for column in zip(*tables, strict=True)])
-    masks = read_golds(gold, views, unknown, names) if gold else [None] * len(views)
+    masks = read_golds(gold, views, unknown, legend) if gold else [None] * len(views)
     return [
         Example(image, *clicks, gold=mask)
         for image, clicks, mask in zip(views, marked, masks, strict=True)
@@ -98,18 +106,20 @@ def check_one_for_each(images: Sequence[object], files: Sequence[Path] | None, f
 
 
 def read_golds(
-    paths: Sequence[Path], images: Sequence[Image], unknown: int | None, names: ClassNames
+    paths: Sequence[Path], images: Sequence[Image], unknown: int | None, legend: Legend
 ) -> list[Any]:
     """Each in its image's label axes. Outlines are objects, unless they are of several classes."""
     pairs = list(zip(paths, images, strict=True))
     drawn = [read_outlines(path, image) if is_outline_path(path) else None for path, image in pairs]
     kinds = {name for one in drawn if one for name in one.classes.values()}
+    if all(drawn):
+        legend.gold_ids = "classes" if len(kinds) > 1 else "objects"
     golds = []
     for pair, one in zip(pairs, drawn, strict=True):
         if one is None:
             data = _read_mask(*pair)
         else:
-            data = one.by_class(names) if len(kinds) > 1 else one.ids
+            data = one.by_class(legend.classes) if len(kinds) > 1 else one.ids
             data = data if unknown is None else np.asarray(data)
         golds.append(data if unknown is None else np.where(data == unknown, np.int64(-1), data))
     return golds
@@ -148,7 +158,7 @@ def parsed(changes: Iterable[str]) -> dict[str, Any]:
 
 
 def object_settings(before: ObjectSettings | None, changes: Mapping[str, Any]) -> ObjectSettings:
-    return (before or ObjectSettings()).changed(**changes)
+    return (before or ObjectSettings()).updated(**changes)
 
 
 def numbers(spacing: str | None) -> list[float] | None:

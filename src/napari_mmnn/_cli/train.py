@@ -6,12 +6,15 @@ from typing import Annotated, Any
 import typer
 
 from napari_mmnn._cli import shared
+from napari_mmnn._cli.object_classes import read_marks, with_object_classes
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.file import read_json
+from napari_mmnn._model.model import Model
 from napari_mmnn._project.file import is_project_path, load_project
 from napari_mmnn._project.project import Project
 from napari_mmnn._training import fit, validation
 from napari_mmnn._training.monitor import Monitor
+from napari_mmnn._training.settings import JOINING, Settings
 
 
 def train(
@@ -23,6 +26,17 @@ def train(
     counter_points: shared.CounterPoints = None,
     gold: shared.Gold = None,
     unknown: shared.Unknown = None,
+    object_classes: Annotated[
+        list[Path] | None,
+        typer.Option(
+            help="For each image, points on a few objects of each kind, with the kind as their "
+            "class. A batch then counts by kind."
+        ),
+    ] = None,
+    objects_from: Annotated[
+        list[Path] | None,
+        typer.Option(help="For each image, another tool's objects for --object-classes to class."),
+    ] = None,
     preset: Annotated[
         str | None,
         typer.Option(
@@ -39,17 +53,27 @@ def train(
         typer.Option(
             "--set",
             metavar="NAME=VALUE",
-            help="Any option of fit or of Model.with_objects, such as radius=4 or min_size=20.",
+            help="Any option of fit or of Model.with_objects, such as objects=true, "
+            "channels=DAPI,GFP or min_size=20.",
         ),
     ] = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Fit a model to points, gold standards or both. Ctrl-C keeps the best weights so far."""
     shared.refuse_to_replace([output], overwrite)
+    legend = shared.Legend()
     if not any(map(is_project_path, images)):
         project = Project()
         examples = shared.read_examples(
-            images, points, counter_points, gold, unknown, axes, scene, shared.numbers(spacing)
+            images,
+            points,
+            counter_points,
+            gold,
+            unknown,
+            axes,
+            scene,
+            shared.numbers(spacing),
+            legend,
         )
     else:
         shared.refuse_beside_project(
@@ -58,24 +82,30 @@ def train(
         project = load_project(images[0])
         examples = project.examples()
     options = (
-        shared.parsed(changes or ())
+        ({"gold_ids": legend.gold_ids} if legend.gold_ids else {})
+        | shared.parsed(changes or ())
         | _architecture(preset)
         | ({} if seed is None else {"seed": seed})
     )
-    for_objects = {
-        name: options.pop(name) for name in ObjectSettings.model_fields if name in options
-    }
+    for_objects = _take_object_settings(options)
+    shared.object_settings(None, for_objects)  # a mistake should not cost the training
     settings = project.settings.changed(**options)
-    objects = (
-        shared.object_settings(project.objects, for_objects) if for_objects else project.objects
-    )
     fit.warn_of_unused(settings, options)
+    marks = read_marks(examples, object_classes, objects_from)
 
     with shared.progress_bar() as bar:
         task = bar.add_task("Training", total=None)
         monitor = Monitor(lambda done, total: bar.update(task, completed=done, total=total))
-        model = fit.train(fit.as_examples(examples), settings, monitor)
-        model = Project(classes=project.classes, objects=objects).finished(model)
+        fitted = fit.train(fit.as_examples(examples), settings, monitor)
+        spec = project.finished(fitted).spec
+        objects = spec.objects or fitted.spec.objects
+        if for_objects:
+            objects = shared.object_settings(objects, for_objects)
+        named = {k: name for k, name in legend.classes.names.items() if k in fitted.classes}
+        if settings.preset in JOINING and len(named) < len(legend.classes.names):
+            named = {1: " or ".join(legend.classes.names.values())}
+        spec = spec.changed(objects=objects, class_names=spec.class_names | named)
+        model = Model(with_object_classes(spec, marks))
         model.save(output)
     print(f"Saved {output}")
     if trained := validation.score_on_gold(model, examples, settings.gold_ids):
@@ -84,6 +114,16 @@ def train(
             held_back := validation.score_held_back(examples, settings)
         ):
             shared.print_scores("On regions held back from a second training:", held_back)
+
+
+def _take_object_settings(options: dict[str, Any]) -> dict[str, Any]:
+    """`radius` alone is that of the paper's discs; `objects.radius` is that of the objects."""
+    plain = ObjectSettings.model_fields.keys() - Settings.model_fields.keys()
+    return {
+        name.removeprefix("objects."): options.pop(name)
+        for name in list(options)
+        if name in plain or name.startswith("objects.")
+    }
 
 
 def _architecture(preset: str | None) -> dict[str, Any]:
