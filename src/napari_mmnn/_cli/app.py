@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from napari_mmnn._cli.check import check
 from napari_mmnn._cli.demo import demo
 from napari_mmnn._cli.evaluate import evaluate
 from napari_mmnn._cli.plot import plot
@@ -17,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, train, predict, evaluate, plot):
+for command in (demo, train, predict, check, evaluate, plot):
     app.command()(command)
 
 

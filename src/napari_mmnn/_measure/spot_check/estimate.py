@@ -27,14 +27,16 @@ class Estimate:
 
         rng = np.random.default_rng(record.seed)
         parameters = curves.draws(_DRAWS, rng)
-        self._pixels = np.empty((*shape, _DRAWS), np.float32)
-        merged = at.merged()
+        self._pixels = np.repeat(self._answers[..., None].astype(np.float32), _DRAWS, axis=2)
+        # An answered pixel is known, which matters in a region of a few pixels.
+        merged = at._replace(weights=at.weights - np.isin(np.arange(len(at.groups)), rows))
+        merged = merged.take(np.flatnonzero(merged.weights)).merged()
         starts = np.flatnonzero(np.diff(merged.groups, prepend=-1))
         cuts = starts[np.flatnonzero(np.diff(starts // _BLOCK)) + 1]
-        for block in map(merged.take, np.split(np.arange(len(merged.groups)), cuts)):
+        for block in map(merged.take, filter(len, np.split(np.arange(len(merged.groups)), cuts))):
             groups, first = np.unique(block.groups, return_index=True)
             pixels = curves.chances(parameters, block, rng) * np.float32(block.weights)
-            self._pixels[groups] = np.add.reduceat(pixels, first, axis=2).transpose(2, 0, 1)
+            self._pixels[groups] += np.add.reduceat(pixels, first, axis=2).transpose(2, 0, 1)
 
     def areas(self) -> "pd.DataFrame":
         images = [self.record.images[image] for image, _, _ in self._keys]

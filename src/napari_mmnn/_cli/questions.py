@@ -1,0 +1,131 @@
+"""How `mmnn check` puts its questions: in a window, or in the terminal beside a picture."""
+
+import string
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._atomic import atomic_path
+from napari_mmnn._batch.folder import Folder
+from napari_mmnn._batch.spot_check import surroundings
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._measure.spot_check.checker import SpotChecker
+
+_CLASS_KEYS = string.digits + "".join(sorted(set(string.ascii_letters) - set("qu")))
+_NEAR, _FAR = 24, 160
+
+
+@dataclass
+class Questions:
+    """The checker's, until it has `count` answers or the user has had enough."""
+
+    folder: Folder
+    checker: SpotChecker
+    count: int
+    stopped: bool = False
+
+    @property
+    def waiting(self) -> bool:
+        enough = self.stopped or len(self.checker.record.answers) >= self.count
+        return not enough and self.checker.question is not None
+
+    @property
+    def keys(self) -> dict[str, int]:
+        """A class's key is its id, if all are digits."""
+        ids = list(self.checker.names)
+        return dict(zip(map(str, ids) if max(ids) < 10 else _CLASS_KEYS, ids, strict=False))
+
+    @property
+    def legend(self) -> str:
+        classes = (f"{key}: {self.checker.names[k]}" for key, k in self.keys.items())
+        return "    ".join([*classes, "?: can't tell", "u: undo", "q: stop"])
+
+    def shown(self) -> tuple[str, np.ndarray]:
+        """A heading, and the pixel from near and from far."""
+        question, record = self.checker.question, self.checker.record
+        assert question is not None
+        views = [surroundings(self.folder, question, half) for half in (_NEAR, _FAR)]
+        side = max(map(len, views)) + 8
+        edges = [(side - len(view)) // 2 for view in views]
+        framed = [np.pad(v, ((e, e), (e, e), (0, 0))) for v, e in zip(views, edges, strict=True)]
+        title = record.images[question.image].title
+        heading = f"{len(record.answers) + 1} of {self.count}: {title} at {question.point}"
+        return heading, np.hstack(framed)
+
+    def press(self, key: str | None) -> bool:
+        """Whether the key meant anything."""
+        if key == "q":
+            self.stopped = True
+        elif key == "u":
+            self.checker.take_back()
+        elif key == "?" or key in self.keys:
+            self.checker.answer(self.keys.get(key or ""))
+        else:
+            return False
+        return True
+
+
+def asker(picture: Path | None) -> Callable[[Questions], None]:
+    """It refuses now, before the images are read, if there is no way to show a pixel."""
+    if picture is None:
+        from matplotlib import pyplot
+        from matplotlib.backends import backend_registry
+
+        if not backend_registry.resolve_backend(pyplot.get_backend())[1]:
+            raise MmnnError("No window can be opened here: give --picture pixel.png.")
+        return in_window
+    if picture.suffix.lower() != ".png":
+        raise MmnnError(f"The picture {picture} is to be a PNG: end its name in .png.")
+    return partial(in_terminal, picture)
+
+
+def in_terminal(picture: Path, questions: Questions) -> None:
+    from PIL import Image as Pillow
+
+    print(f"Keep {picture} open. What is the pixel between the lines?\n{questions.legend}")
+    while questions.waiting:
+        heading, pixels = questions.shown()
+        with atomic_path(picture) as draft:
+            Pillow.fromarray(pixels).save(draft, "PNG", compress_level=1)
+        try:
+            while not questions.press(input(f"{heading} > ").strip()):
+                print(questions.legend)
+        except EOFError:
+            print()
+            return
+
+
+def in_window(questions: Questions) -> None:
+    from matplotlib import pyplot, rc_context
+
+    heading, pixels = questions.shown()
+    with rc_context({"toolbar": "None"}):
+        figure = pyplot.figure("What is the pixel between the lines?", (10, 5.6))
+    axes = figure.add_axes((0, 0.1, 1, 0.82), frameon=False, xticks=[], yticks=[])
+    shown, title = axes.imshow(pixels), figure.suptitle(heading, parse_math=False)
+    figure.supxlabel(questions.legend, parse_math=False, wrap=True)
+    errors: list[Exception] = []
+
+    def pressed(event: Any) -> None:
+        try:
+            if questions.waiting and questions.press(event.key) and questions.waiting:
+                heading, pixels = questions.shown()
+                title.set_text(heading)
+                shown.set_data(pixels)
+                figure.canvas.draw()
+        except MmnnError as error:  # raised here, it would leave the last picture for the next
+            errors.append(error)
+            questions.stopped = True
+        if not questions.waiting:
+            pyplot.close(figure)
+
+    assert figure.canvas.manager is not None
+    figure.canvas.mpl_disconnect(figure.canvas.manager.key_press_handler_id or 0)
+    figure.canvas.mpl_connect("key_press_event", pressed)
+    pyplot.show()
+    if errors:
+        raise errors[0]
