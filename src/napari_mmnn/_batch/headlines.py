@@ -39,11 +39,13 @@ def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
         ]
     pixels = _sums(findings, "areas", "class", "pixels")
     reference = next((row.get("relative to") for row in findings.tables["areas"]), None)
-    whole = pixels.total()
-    if reference:
-        rows = findings.tables["areas"]
-        within = reference.split(" + ")
-        whole = sum(row["pixels"] for row in rows if row["class name"] in (reference, *within))
+    # Any row with a fraction gives its denominator, which all rows of its group share.
+    wholes = {
+        (row["region"], row.get("t")): round(row["pixels"] / row["fraction"])
+        for row in findings.tables["areas"]
+        if row["fraction"]
+    }
+    whole = sum(wholes.values())
     of = reference or ("the volume" if _deep(findings) else "the area")
     if whole:
         names = {k: spec.class_name(k) for k in spec.decision.classes}

@@ -47,7 +47,9 @@ class Options(Schema):
         "folder with one for each, named after it.",
     )
     relative_to: str | None = Field(
-        default=None, description="Also give each area relative to this class's, by name or id."
+        default=None,
+        description="Give fractions of this class's area, by name or id, and not of the whole. "
+        "Several, such as 1,2, are added up.",
     )
     objects_from: Path | None = Field(
         default=None,

@@ -11,6 +11,7 @@ from napari_mmnn._model.spec import UNLIKENESS_PERCENTILES
 
 LEVEL_PERCENTILES = (1, 50, 99)
 _SAMPLE = 40_000
+_FAR = 8
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,13 @@ class Signs:
 
     `unlikeness` is at `UNLIKENESS_PERCENTILES`, and `levels` has each channel's
     `LEVEL_PERCENTILES`. `clipped` is the share of pixels that are at a channel's ceiling.
+    `sharpness` is the mean step between neighbours over that between pixels further apart.
     """
 
     unlikeness: list[float]
     levels: list[list[float]]
     clipped: float
+    sharpness: float
     dtype: str
 
 
@@ -34,16 +37,27 @@ def read_signs(predictor: Predictor) -> Signs:
     sample = np.hstack([b[:, :, ::step, ::step].reshape(len(b), -1) for b in blocks]).astype(float)
     channels = [row[np.isfinite(row)] for row in sample]
     channels = [row if row.size else np.zeros(1) for row in channels]
-    varied = predictor.spec.features.intensity.high > predictor.spec.features.intensity.low
+    intensity = predictor.spec.features.intensity
+    varied = np.flatnonzero(intensity.high > intensity.low)
     return Signs(
         np.percentile(predictor.unlikeness(), UNLIKENESS_PERCENTILES).tolist(),
         [np.percentile(row, LEVEL_PERCENTILES).tolist() for row in channels],
-        max((_clipped(row) for row, used in zip(channels, varied, strict=True) if used), default=0),
+        max((_clipped(channels[c], intensity.high[c]) for c in varied), default=0.0),
+        _sharpness([block[varied, :, :: step + 1] for block in blocks]),
         image.dtype.name,
     )
 
 
-def _clipped(values: np.ndarray) -> float:
-    """A camera's ceiling need not be that of the type, so any pile at the top counts."""
+def _clipped(values: np.ndarray, usual_top: float) -> float:
+    """A camera's ceiling need not be that of the type, so any pile at a high top counts."""
     top = values.max()
-    return float(np.mean(values == top)) if top > 0 else 0.0
+    return float(np.mean(values == top)) if top > 0 and top >= 0.9 * usual_top else 0.0
+
+
+def _sharpness(blocks: list[np.ndarray]) -> float:
+    near = far = 0.0
+    for block in blocks:
+        rows = np.nan_to_num(block.astype(float), posinf=0, neginf=0)
+        near += np.abs(rows[..., 1 : 1 - _FAR] - rows[..., :-_FAR]).sum()
+        far += np.abs(rows[..., _FAR:] - rows[..., :-_FAR]).sum()
+    return float(near / far) if 0 < far < math.inf else 1.0
