@@ -46,7 +46,7 @@ def test_a_movie_is_counted_by_time_point(counter, predict):
     table = rows("out/counts.csv")
     assert list(table[0])[:4] == ["image", "class", "class name", "objects"]
     assert [(row["t"], row["objects"]) for row in table] == [(t, "2") for t in ("0", "1", "2", "")]
-    assert "2 objects a time point" in printed
+    assert "2 objects per time point" in printed
     assert "8 objects" not in printed
 
 

@@ -17,10 +17,10 @@ from napari_mmnn._batch.signs import Signs
 from napari_mmnn._model.spec import ModelSpec
 
 FEWEST_PEERS, FEWEST_FOR_OUTLIERS = 3, 4
-UNLIKE = 0.11  # the rise of the median or the 90th percentile
+UNLIKE = 0.14  # the rise of the median or the 90th percentile
 BRIGHTER = 1.8
 CLIPPED = 0.03  # the share of pixels, over twice the batch's
-BLURRED = 1.8
+BLURRED = 1.6
 OUTLYING, DEVIATIONS = 3.0, 4.0  # a ratio to the median, and robust deviations of its logarithm
 _FEW = {"count": 2.0, "share": 0.03, "area": 0.003}  # added, since small numbers vary by chance
 _HEAVIEST = 4.0
@@ -102,8 +102,8 @@ def _exposure(spec: ModelSpec, signs: Signs, usual: _Usual) -> Iterator[Doubt]:
             1 if (intensity.fill >= intensity.high)[intensity.high > intensity.low].any() else limit
         )
     if signs.clipped > limit:
-        share = as_text("area", signs.clipped)
-        text = f"Probably overexposed: {share} of its pixels are saturated."
+        share, where = as_text("area", signs.clipped), " in a channel" * (len(levels) > 1)
+        text = f"Probably overexposed: {share} of its pixels are saturated{where}."
         yield Doubt("exposure", text, 1 + math.log2(signs.clipped / limit))
         return
     # Both its background and its bright parts, since an empty or a full field changes only one.
@@ -119,7 +119,7 @@ def _exposure(spec: ModelSpec, signs: Signs, usual: _Usual) -> Iterator[Doubt]:
         times = f"{math.exp(abs(agreed[c])):.1f} times {word}"
         whole = len(agreed) == 1 or (agreed * np.sign(agreed[c]) > abs(agreed[c]) / 2).all()
         text = f"Perhaps {how}: {'it' if whole else _channel(spec, c)} is {times} than {which}."
-        yield Doubt("exposure", text, abs(agreed[c]) / math.log(BRIGHTER))
+        yield Doubt("exposure", text, float(abs(agreed[c])) / math.log(BRIGHTER))
 
 
 def _channel(spec: ModelSpec, read: int) -> str:

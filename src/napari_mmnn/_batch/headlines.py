@@ -26,17 +26,15 @@ def as_text(kind: str, value: float) -> str:
 
 
 def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
-    found, each = [], " a time point" if findings.frames > 1 else ""
+    found, each = [], " per time point" if findings.frames > 1 else ""
     counts = _sums(findings, "counts", "class name", "objects")
     if len(counts) == 1:  # an object in two regions is in two rows
         counts[next(iter(counts))] = findings.objects or 0
     for name, count in counts.items():
-        found.append(Headline("count", f"{name}, objects{each}", count / findings.frames))
+        found.append(Headline("count", f"Count of {name}{each}", count / findings.frames))
     kinds = _sums(findings, "shares", "object class", "objects")
     if kinds.total():
-        found += [
-            Headline("share", f"{k}, of objects", n / kinds.total()) for k, n in kinds.items()
-        ]
+        found += [Headline("share", f"Share of {k}", n / kinds.total()) for k, n in kinds.items()]
     pixels = _sums(findings, "areas", "class", "pixels")
     reference = next((row.get("relative to") for row in findings.tables["areas"]), None)
     # Any row with a fraction gives its denominator, which all rows of its group share.
@@ -46,11 +44,11 @@ def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
         if row["fraction"]
     }
     whole = sum(wholes.values())
-    of = reference or ("the volume" if _deep(findings) else "the area")
+    size, of = "Volume" if _deep(findings) else "Area", f" over {reference}" if reference else ""
     if whole:
         names = {k: spec.class_name(k) for k in spec.decision.classes}
         found += [
-            Headline("area", f"{name}, of {of}", pixels[k] / whole)
+            Headline("area", f"{size} of {name}{of}", pixels[k] / whole)
             for k, name in names.items()
             if name != reference
         ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from napari_mmnn._atomic import spellable
+from napari_mmnn._atomic import any_length, spellable
 from napari_mmnn._batch.inputs import Companions, find_sources
 from napari_mmnn._batch.options import Format, ImageWork, Options, Work
 from napari_mmnn._batch.records import Record, read_records
@@ -76,7 +76,7 @@ def plan(inputs: Sequence[str], out: Path, options: Options, work: Work) -> Plan
     regions = Companions(options.regions, "regions", OUTLINE_SUFFIXES)
     instances = Companions(options.objects_from, "objects", OUTLINE_SUFFIXES)
     sources, notes = find_sources(inputs, regions.marked() | instances.marked(), options.slices)
-    jobs = _scenes_once(sources, options.scene)
+    jobs, out = _scenes_once(sources, options.scene), _reachable(out)
     if is_image_path(out) and len(jobs) == 1:
         jobs, folder, records = [replace(jobs[0], labels=out)], None, {}
     elif out.is_file() or (is_image_path(out) and out.suffix.lower() != ".zarr"):
@@ -148,8 +148,13 @@ def _named(
             taken.add(_folded(name))
         stores = ".zarr" in (out.suffix.lower(), job.source.suffix.lower())
         suffix = _SUFFIXES[form or ("zarr" if stores else "tif")]
-        named.append(replace(job, labels=out / f"{name}_labels{suffix}"))
+        named.append(replace(job, labels=_reachable(out / f"{name}_labels{suffix}")))
     return named
+
+
+def _reachable(path: Path) -> Path:
+    """As it was typed, unless it is so long that Windows needs another form."""
+    return path if any_length(path) in (path, path.absolute()) else any_length(path)
 
 
 def _folded(name: str) -> str:

@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
             return f"Failed: {self.job.title}: {self.cause}"
         found = "" if self.objects is None else f", {self.objects} objects"
         if found and self.frames > 1:
-            found = f", {(self.objects or 0) / self.frames:.4g} objects a time point"
+            found = f", {(self.objects or 0) / self.frames:.4g} objects per time point"
         done = {"skipped": "was already there", "exists": "exists"}.get(self.status)
         warnings = (f"Warning: {text}" for text in self.messages)
         return " ".join([f"{self.job.labels} {done or 'written' + found}.", *self.notes, *warnings])

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from napari_mmnn._batch.folder import Folder, Result
+from napari_mmnn._batch.measuring import reference
 from napari_mmnn._batch.report.page import ALL_IMAGES
 from napari_mmnn._batch.summaries import add_check, kept_check
 from napari_mmnn._batch.workers import Runner
@@ -56,7 +57,8 @@ def check_folder(
             yield work((number, result), run, waiting) if _large(result) else next(small)
             waiting(done=number + 1)
 
-    return checker_of(folder.spec, each(), folder.settings.get("relative_to"), seed)
+    relative_to = reference(folder.spec, folder.settings.get("relative_to"))
+    return checker_of(folder.spec, each(), relative_to or None, seed)
 
 
 def save_check(folder: Folder, checker: SpotChecker) -> Folder:

@@ -19,6 +19,7 @@ CLASS_COLOURS = ("#ffd800", "#00c8ff", "#ff6e3c", "#3cdc8c", "#ff82d2", "#a08cff
 _CHANNEL_COLOURS = ("#00ff00", "#ff00ff", "#0060ff", "#ff8000", "#00ffff", "#ff0000")
 _REGION_COLOUR = (255, 255, 255)
 _BLOCK = 2048
+_WIDEST_WITH_THIN_LINES = 200
 
 
 def class_colour(index: int) -> str:
@@ -50,7 +51,10 @@ def thumbnail(
         pixels[_edges(_sampled(_RegionIds.image(regions), size)[0])] = _REGION_COLOUR
     classes = _sampled(labels, size)[0]
     edges = _edges(classes if ids is None else _sampled(ids, size)[0])
-    for index, class_id in enumerate(spec.decision.classes):
+    if max(size) > _WIDEST_WITH_THIN_LINES:  # a dark rim, which shows on a bright ground
+        pixels[_edges(~edges)] //= 2
+    pixels[edges] = _rgb(class_colour(0))  # another tool's objects may lie on the background
+    for index, class_id in enumerate(spec.decision.classes[1:], 1):
         pixels[edges & (classes == class_id)] = _rgb(class_colour(index))
     buffer = io.BytesIO()
     Pillow.fromarray(pixels).save(buffer, "JPEG", quality=70, subsampling=0, optimize=True)

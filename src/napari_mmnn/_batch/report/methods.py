@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.records import Rows
 from napari_mmnn._batch.summary_files import MODEL
+from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.spec import ModelSpec
 
 
@@ -74,15 +75,30 @@ def _pixel_size(folder: Folder) -> str:
 
 
 def _objects(folder: Folder) -> list[str]:
-    settings = folder.spec.objects
+    spec, sentences = folder.spec, []
+    settings = spec.objects or ObjectSettings()
     if "objects_from" in folder.settings:
-        return ["Objects were taken from label images made by another program."]
-    if settings is None:
-        return []
-    how = "split at their necks" if settings.split else "taken as connected areas of one class"
-    sentences = [f"Objects were {how}{', with holes filled' * settings.fill_holes}."]
-    if settings.min_size > 1:
-        sentences.append(f"Those of fewer than {settings.min_size:,} pixels were left out.")
+        sentences.append("Objects were taken from the results of another program.")
+    elif settings.radius is not None:
+        sentences.append(
+            "Touching objects were parted as learned from the annotations, for a radius of "
+            f"{settings.radius:.3g} pixels."
+        )
+    elif spec.objects or spec.object_classes:
+        how = "split at their necks" if settings.split else "taken as connected areas of one class"
+        sentences.append(f"Objects were {how}{', with holes filled' * settings.fill_holes}.")
+    dropped = [f"had fewer than {settings.min_size:,} pixels"] * (settings.min_size > 1)
+    dropped += ["touched the image's border"] * settings.exclude_border
+    for column, (least, most) in settings.limits.items():
+        dropped += [f"had {column} under {least:g}"] if least is not None else []
+        dropped += [f"had {column} over {most:g}"] if most is not None else []
+    if dropped:
+        sentences.append(f"Objects were left out if they {', or '.join(dropped)}.")
+    if kinds := spec.object_classes:
+        sentences.append(
+            f"They were classed as {' or '.join(kinds.names)} by multiset neurons on their shapes "
+            f"and intensities, from {len(kinds.examples)} marked objects."
+        )
     return sentences
 
 
