@@ -120,5 +120,8 @@ def test_tables_from_qupath(read):
     text = "Image\tClassification\tCentroid X µm\tCentroid Y µm\na b\tTumor\t10.25\t5.25\n"
     assert read(text, spacing={"Y": 0.5, "X": 0.5}) == ([[10, 20]], [1])
     assert read(text.replace("µm", "px"))[0] == [[4.75, 9.75]]
+    assert read("x,y,class\n1,2,2+\n3,4,1+\n")[1] == [2, 1]
+    with pytest.warns(UserWarning, match="not in UTF-8"):
+        read("x,y,class\n1,2,Опухоль\n", encoding="cp1251")
     with pytest.raises(MmnnError, match=r"1 of the points .* no class"):
         read("x,y,class\n1,2,Tumor\n3,4,\n")

@@ -1,8 +1,8 @@
 import json
+import os
 import pickle
 import tracemalloc
 
-import dask
 import dask.array as da
 import ngff_zarr
 import numpy as np
@@ -70,12 +70,13 @@ def test_a_huge_tiff_is_an_ome_bigtiff(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.zarr"])
-def test_lazy_data_is_never_whole_in_memory(tmp_path, name):
-    data = da.ones((8192, 8192), dtype="u1", chunks=512).map_blocks(np.copy)
+def test_lazy_data_is_never_whole_in_memory(tmp_path, monkeypatch, name):
+    data = da.ones((8192, 8192), dtype="u1", chunks=1024).map_blocks(np.copy)
+    monkeypatch.setattr(write_tiff, "core_count", lambda: 2)
+    monkeypatch.setattr(write_zarr, "core_count", lambda: 2)
     write_image(tmp_path / name, result("YX", "u1", lazy=True), labels=True)  # imports
     tracemalloc.start()
-    with dask.config.set(num_workers=2):
-        write_image(tmp_path / name, Image(data, "YX"), labels=True)
+    write_image(tmp_path / name, Image(data, "YX"), labels=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < data.nbytes * 0.75
@@ -149,3 +150,42 @@ def test_a_store_built_in_steps_is_valid_only_at_the_end(tmp_path, labels):
     for level in levels:
         np.testing.assert_allclose(level.data, data, rtol=1e-5)
         data = data[:, ::2, ::2] if labels else block_reduce(data, (1, 2, 2), np.nanmean, np.nan)
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_a_label_store_has_names_and_colours_where_the_format_wants_them(
+    tmp_path, monkeypatch, links
+):
+    def refuse(*paths):
+        raise PermissionError
+
+    if not links:
+        monkeypatch.setattr(os, "link", refuse)
+    path, ids = tmp_path / "a.zarr", np.arange(600, dtype="u1").reshape(2, 300) % 3
+    write_image(path, Image(ids, "YX"), labels=True, class_names={0: "glass", 1: "a", 2: "β"})
+    root = zarr.open_group(path, mode="r")
+    assert "image-label" not in root.attrs
+    (name,) = root["labels"].attrs["labels"]
+    about = root[f"labels/{name}"].attrs["image-label"]
+    assert [(k["label-value"], k["name"]) for k in about["properties"]] == [(1, "a"), (2, "β")]
+    assert len({tuple(colour["rgba"]) for colour in about["colors"]}) == 2
+    inner = ngff_zarr.from_ngff_zarr(str(path / "labels" / name), validate=True)
+    np.testing.assert_array_equal(inner.images[1].data, ids[::2, ::2])
+    np.testing.assert_array_equal(read_image(path).data, ids)
+
+
+@pytest.mark.parametrize("limit", ["LARGEST_UNTILED", "SMALL_BYTES"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_large_tiff_is_written_in_parts(tmp_path, monkeypatch, lazy, limit):
+    monkeypatch.setattr(write_tiff, limit, 0)
+    monkeypatch.setattr(write_tiff, "TILE_SIDE", 16)
+    ids = np.random.default_rng(0).integers(0, 999, (3, 37, 50), np.uint16)
+    image = Image(da.from_array(ids, (2, 20, 13)) if lazy else ids, "ZYX", dict.fromkeys("ZYX", 2))
+    write_image(tmp_path / "a.tif", image, labels=True)
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        assert file.pages.first.is_tiled == (limit == "LARGEST_UNTILED")
+        np.testing.assert_array_equal(file.asarray(), ids)
+    assert (read_image(tmp_path / "a.tif").spacing, len([*tmp_path.iterdir()])) == (
+        image.spacing,
+        1,
+    )

@@ -30,11 +30,12 @@ class Sheet:
     header: list[str]
     rows: dict[int, list[str]]
     delimiter: str
+    is_unicode: bool
 
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | None:
     """The table under the first row that `is_header` accepts, or None if there is none."""
-    text = _read_text(path)
+    text, is_unicode = _read_text(path)
     failure = None
     for delimiter in DELIMITERS:
         try:
@@ -44,13 +45,13 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | No
             continue
         for line, cells in rows.items():
             if is_header(cells):
-                return Sheet(cells, _body(path, rows, line), delimiter)
+                return Sheet(cells, _body(path, rows, line), delimiter, is_unicode)
     if failure:
         raise MmnnError(f"{path} is not valid CSV ({failure}): check its quotation marks.")
     return None
 
 
-def _read_text(path: Path) -> str:
+def _read_text(path: Path) -> tuple[str, bool]:
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -58,14 +59,14 @@ def _read_text(path: Path) -> str:
     if raw.startswith(WORKBOOK_MARKS):
         raise MmnnError(f"{path} is a workbook or an archive: save the table as CSV.")
     encoding = next((name for mark, name in MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:64]:
+    if encoding is None and raw[:64].count(0) > len(raw[:64]) // 4:
         encoding = "utf-16-be" if raw[0::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     try:
-        text = raw.decode(encoding or "utf-8")
+        text, is_unicode = raw.decode(encoding or "utf-8"), True
     except UnicodeDecodeError:
         # Numbers and the headers that matter are the same in every legacy code page.
-        text = raw.decode("latin-1")
-    return re.sub("[\ufeff\u200b\x1a]", "", text)
+        text, is_unicode = raw.decode("latin-1"), False
+    return re.sub("[\ufeff\u200b\x1a\0]", "", text), is_unicode
 
 
 def _split(text: str, delimiter: str) -> dict[int, list[str]]:

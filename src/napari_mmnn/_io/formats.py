@@ -23,6 +23,7 @@ READERS = {
     **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
 }
 FROM_EXTRA = {"nd2", "lif", "hdf5", "imaris", "mrc", "nifti"}
+SIGNATURES = {(b"II", b"MM"): "tiff", (b"\x89PNG", b"\xff\xd8", b"BM"): "picture"}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 KNOWN = (
     "TIFF, SVS, NDPI, LSM, STK, PNG, JPEG, BMP, OME-Zarr, CZI, ND2, LIF, HDF5, IMS, MRC or NIfTI"
@@ -47,6 +48,8 @@ def reader_for(path: Path) -> ModuleType:
     name = READERS.get(_format(path), "slices" if path.is_dir() else None)
     if name is None:
         raise MmnnError(f"{path} is not in a known image format: give a {KNOWN} file.")
+    if name in ("tiff", "picture"):
+        name = _by_content(path) or name
     try:
         return import_module(f"{__package__}.readers.{name}")
     except ImportError as error:
@@ -56,6 +59,13 @@ def reader_for(path: Path) -> ModuleType:
             f"Reading {path} needs the extra 'formats': in the checkout, run "
             'pip install ".[formats]".'
         ) from error
+
+
+def _by_content(path: Path) -> str | None:
+    """People rename a picture to change its format, and viewers go along with it."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    return next((name for marks, name in SIGNATURES.items() if start.startswith(marks)), None)
 
 
 def _format(path: Path) -> str:

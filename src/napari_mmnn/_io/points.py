@@ -10,14 +10,15 @@ from napari_mmnn._atomic import write_text
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.delimited import Sheet, decimal_marks, parse_number, read_sheet
-from napari_mmnn._io.notes import Warn
+from napari_mmnn._io.notes import Warn, give_notes
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import is_outline_path, read_marked_points
 from napari_mmnn._io.point_columns import Column, axis_columns, column_names, is_header
 
 LARGEST_CLASS = 65535
 MOST_NAMED_CLASSES = 16
-NAME = re.compile(r"[^\W\d]")
+# A number, however it is written, or a spreadsheet's error. QuPath's 1+ is a name.
+NO_NAME = re.compile(r"""#.*|['="]*[+\-−]?[\d.,\s'’]+([eE][+-]?\d+)?"?""")
 NO_CLASS = ("na", "nan", "n/a", "none", "null", "unclassified")
 SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|min|max):?", re.I)
 
@@ -59,7 +60,7 @@ def read_points(
         coordinates = _coordinates(path, sheet, column, marks, axis, image.size(axis))
         if axis in image.label_axes:
             points[:, image.label_axes.index(axis)] = coordinates
-    return points, _classes(path, sheet, default_class, names)
+    return points, _classes(path, sheet, default_class, names, warn)
 
 
 def write_points(
@@ -153,7 +154,9 @@ def _named_classes(
     return np.array(ids, np.int64)
 
 
-def _classes(path: Path, sheet: Sheet, default_class: int | None, known: ClassNames) -> np.ndarray:
+def _classes(
+    path: Path, sheet: Sheet, default_class: int | None, known: ClassNames, warn: Warn
+) -> np.ndarray:
     names = column_names(sheet.header, path)
     if "class" not in names:
         counters = {
@@ -173,7 +176,10 @@ def _classes(path: Path, sheet: Sheet, default_class: int | None, known: ClassNa
     index = names.index("class")
     cells = [row[index] for row in sheet.rows.values()]
     # QuPath names its classes, and leaves the column empty where there are none.
-    if all(map(NAME.match, filter(None, cells))) and (any(cells) or default_class is not None):
+    if not any(map(NO_NAME.fullmatch, cells)) and (any(cells) or default_class is not None):
+        if not sheet.is_unicode and not "".join(cells).isascii():
+            note = f"{path} is not in UTF-8, so its classes' names may be misspelt: save it so."
+            give_notes([note], warn)
         stated = ["" if cell.casefold() in NO_CLASS else cell for cell in cells]
         return _named_classes(path, stated, default_class, known)
     # Fiji writes class 1 as 1.000; nobody has only classes in whole thousands.

@@ -25,7 +25,16 @@ def read_features(path: Path, image: Image) -> list[Figure]:
     else:
         raw = path.read_bytes()
         texts = [gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw]
-    return [figure for text in texts for figure in _figures(json.loads(text), image, path)]
+    return [figure for text in texts for figure in _figures(_parsed(text, path), image, path)]
+
+
+def _parsed(text: bytes, path: Path) -> Any:
+    try:
+        return json.loads(text)
+    except UnicodeDecodeError:
+        raise MmnnError(f"{path} is not in UTF-8, as GeoJSON must be: save it so.") from None
+    except ValueError as error:
+        raise MmnnError(f"{path} is not valid JSON ({error}): export it again.") from None
 
 
 def members(archive: zipfile.ZipFile) -> list[str]:

@@ -75,6 +75,12 @@ def _gaps(folder: Path, files: list[Path]) -> list[str]:
             f"The files in {folder} are not the slices of one stack, as {files[0].name} and "
             f"{other.name} differ in more than a number: keep one series in the folder."
         )
+    for before, after in pairwise(files):
+        if _numbers(before) == _numbers(after):
+            raise MmnnError(
+                f"{before.name} and {after.name} in {folder} have the same number: "
+                "keep one file for each slice."
+            )
     columns = zip(*map(_numbers, files), strict=True)
     counters = [column for column in columns if len(set(column)) > 1]
     if any(len(set(column)) < len(files) for column in counters):

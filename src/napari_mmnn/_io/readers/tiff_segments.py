@@ -43,8 +43,8 @@ class Segments:
     def read(self, region: Region, recent: Recent) -> np.ndarray:
         spans = [span for span, size in zip(region, self._shape, strict=True) if size > 1]
         inner = [spans.pop() if size > 1 else slice(0, 1) for size in self._page_shape[::-1]][::-1]
-        numbers = np.arange(len(self._pages)).reshape(_long(self._shape)[: len(spans)])
-        numbers = np.ravel(numbers[tuple(spans)]).tolist()
+        every = np.arange(len(self._pages)).reshape(_long(self._shape)[: len(spans)])
+        numbers = np.ravel(every[tuple(spans)]).tolist()
         pixels = np.zeros([len(numbers), *(span.stop - span.start for span in inner)], self._dtype)
         grid = [-(-size // side) for size, side in zip(self._page_shape, self._tile, strict=True)]
         touched = [

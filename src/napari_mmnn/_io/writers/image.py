@@ -1,6 +1,6 @@
 """Labels and scores to TIFF, PNG and OME-Zarr files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -21,8 +21,12 @@ def write_image(
     *,
     labels: bool,
     channel_names: Sequence[str] | None = None,
+    class_names: Mapping[int, str] | None = None,
 ) -> None:
-    """Write class ids (`labels`) or float32 scores, in the format that the suffix names."""
+    """Write class ids (`labels`) or float32 scores, in the format that the suffix names.
+
+    Only OME-Zarr has a place for `class_names`.
+    """
     path = Path(path)
     check_writable(path, image, labels=labels)
     if channel_names is not None and len(channel_names) != image.channel_count:
@@ -34,7 +38,13 @@ def write_image(
     with atomic_path(path) as draft:
         match path.suffix.lower():
             case ".zarr":
-                write_zarr(draft, image, labels=labels, channel_names=channel_names)
+                write_zarr(
+                    draft,
+                    image,
+                    labels=labels,
+                    channel_names=channel_names,
+                    class_names=class_names,
+                )
             case ".png":
                 _write_png(draft, image)
             case _:

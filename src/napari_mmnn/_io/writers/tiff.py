@@ -1,13 +1,16 @@
 """Writing calibrated TIFF files: ImageJ's kind where it fits, and OME-TIFF otherwise."""
 
-from collections.abc import Sequence
+import tempfile
+import threading
+import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from napari_mmnn._image.tiles import core_count
+from napari_mmnn._image.tiles import core_count, corner_of, tiles, within
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.marks import SOFTWARE
 from napari_mmnn._io.readers.stored import Region
@@ -15,6 +18,10 @@ from napari_mmnn._io.readers.stored import Region
 IMAGEJ_ORDER = "TZCYX"
 # Offsets have 32 bits in a classic TIFF; the rest is room for the tags.
 CLASSIC_BYTES = 2**32 - 2**27
+SMALL_BYTES = 2**25
+# A larger plane is a slide's, which is read in parts and is mostly empty.
+LARGEST_UNTILED = 2**26
+TILE_SIDE = 512
 
 
 def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[str] | None) -> None:
@@ -23,10 +30,16 @@ def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[s
     axes = _file_axes(image.axes)
     data = rearrange(image.data, image.axes, axes)
     big = data.nbytes > CLASSIC_BYTES
+    tiled = image.size("Y") * image.size("X") > LARGEST_UNTILED
     # ImageJ would read 32-bit ids as floats, and a step that is not known as 1.
     lengths = {axis in image.spacing for axis in "ZYX" if image.size(axis) > 1}
     ome = (
-        ome or big or len(lengths) > 1 or axes != _in_imagej_order(axes) or data.dtype == np.uint32
+        ome
+        or big
+        or tiled
+        or len(lengths) > 1
+        or axes != _in_imagej_order(axes)
+        or data.dtype == np.uint32
     )
     describe = _ome_metadata if ome else _imagej_metadata
     options: dict[str, Any] = {
@@ -36,13 +49,30 @@ def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[s
         **_resolution(image, ome),
     }
     with tifffile.TiffWriter(path, bigtiff=big, ome=ome, imagej=not ome) as tiff:
-        if not image.lazy:
-            tiff.write(data, compression="zlib", **options)
+        if tiled:
+            _write_tiles(tiff, data, path.parent, options)
+            return
+        if not image.lazy or data.nbytes <= SMALL_BYTES:
+            tiff.write(np.asarray(data), compression="zlib", **options)
             return
         placed = tiff.write(shape=data.shape, dtype=data.dtype, returnoffset=True, **options)
     assert placed is not None
     room = _ReservedPixels(path, placed[0], data.shape)
     data.store(room, lock=False, scheduler="threads", num_workers=core_count())
+
+
+def _write_tiles(tiff: Any, data: Any, folder: Path, options: dict[str, Any]) -> None:
+    import dask.array as da
+
+    if isinstance(data, np.ndarray):
+        data = da.from_array(data, (*[1] * (data.ndim - 2), 2048, 2048), name=False)
+    sides = [TILE_SIDE * -(-side // TILE_SIDE) for side in data.chunksize[-2:]]
+    with tempfile.TemporaryFile(dir=folder) as file:
+        waiting = _WaitingTiles(file, data.shape)
+        blocks = data.rechunk((*data.chunks[:-2], *sides))
+        blocks.store(waiting, lock=False, scheduler="threads", num_workers=core_count())
+        about = {"shape": data.shape, "dtype": data.dtype, "tile": (TILE_SIDE, TILE_SIDE)}
+        tiff.write(waiting.in_order(), compression="zlib", **about, **options)
 
 
 def _file_axes(axes: str) -> str:
@@ -105,10 +135,33 @@ class _ReservedPixels:
     shape: tuple[int, ...]
 
     def __setitem__(self, region: Region, block: np.ndarray) -> None:
-        corner = np.array([part.start for part in region])
+        rows = np.ix_(*(np.arange(part.start, part.stop) for part in region[:-1]))
+        pixels = np.ravel_multi_index((*rows, region[-1].start), self.shape).ravel().tolist()
         # Not a memory map, which kills the process when the disk is full.
         with self.path.open("r+b") as file:
-            for row in np.ndindex(block.shape[:-1]):
-                pixel = int(np.ravel_multi_index(tuple(corner + np.array([*row, 0])), self.shape))
+            for pixel, row in zip(pixels, block.reshape(len(pixels), -1), strict=True):
                 file.seek(self.offset + pixel * block.itemsize)
-                file.write(block[row].tobytes())
+                file.write(row.tobytes())
+
+
+class _WaitingTiles:
+    """Compressed tiles, which come in any order and wait in a file for their turn."""
+
+    def __init__(self, file: IO[bytes], shape: tuple[int, ...]) -> None:
+        self._file, self._lock = file, threading.Lock()
+        self._tile = (*[1] * (len(shape) - 2), TILE_SIDE, TILE_SIDE)
+        self._places: dict[tuple[int, ...], tuple[int, int]] = {}
+
+    def __setitem__(self, region: Region, block: np.ndarray) -> None:
+        for box in tiles(region, self._tile):
+            part, whole = block[within(box, region)], np.zeros(self._tile, block.dtype)
+            whole[..., : part.shape[-2], : part.shape[-1]] = part
+            packed = zlib.compress(whole.data, 1)
+            with self._lock:
+                self._places[corner_of(box)] = self._file.tell(), len(packed)
+                self._file.write(packed)
+
+    def in_order(self) -> Iterator[bytes]:
+        for _, (start, size) in sorted(self._places.items()):
+            self._file.seek(start)
+            yield self._file.read(size)

@@ -4,6 +4,8 @@ The order is `create_store`, fill level 0, the `pyramid_jobs` level by level, `f
 """
 
 import itertools
+import os
+import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -12,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._atomic import remove
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import core_count, map_on_cores, tiles
 from napari_mmnn._image.view import AXES, Image, rearrange
@@ -21,6 +24,8 @@ from napari_mmnn._io.readers.stored import BLOCK_SIDE, Region
 COARSEST_SIDE = 256
 # napari orders levels by name, so "10" would come before "2".
 MOST_LEVELS = 10
+BLOSC: Any = {"id": "blosc", "cname": "zstd", "clevel": 3, "shuffle": 1}
+LABEL_IMAGE = "segmentation"
 COLOURS = ("FF00FF", "00FF00", "00FFFF", "FFFF00", "FF0000", "0000FF")
 
 
@@ -51,6 +56,7 @@ def create_store(
     unit: str | None = None,
     origin: Mapping[str, float] | None = None,
     channel_names: Sequence[str] | None = None,
+    class_names: Mapping[int, str] | None = None,
 ) -> Path:
     """Create all levels, empty, where nothing is yet; return the path of the level-0 array."""
     import zarr
@@ -65,17 +71,21 @@ def create_store(
     metadata = _ome_metadata(axes, len(shapes), labels, spacing or {}, unit, origin or {})
     if channel_names and not labels:
         metadata["omero"] = _channels(channel_names)
-    plan = {"labels": labels, "levels": len(shapes), "metadata": metadata}
-    group: Any = zarr.create_group(path, zarr_format=2, attributes={ZARR_KEY: plan})
+    plan: dict[str, Any] = {"labels": labels, "levels": len(shapes), "metadata": metadata}
+    if labels:
+        plan["image-label"] = _label_metadata(class_names or {})
+    zarr.create_group(path, zarr_format=2, attributes={ZARR_KEY: plan})
     chunks = chunks or [BLOCK_SIDE if axis in "YX" else 1 for axis in axes]
     for level, sizes in enumerate(shapes):
-        group.create_array(
-            str(level),
+        # As a member of the group it would need hard links, which memory sticks do not have.
+        zarr.create_array(
+            path / str(level),
+            zarr_format=2,
             shape=sizes,
             dtype=dtype,
             chunks=tuple(int(min(pair)) for pair in zip(chunks, sizes, strict=True)),
             fill_value=0,
-            compressors={"id": "blosc", "cname": "zstd", "clevel": 3, "shuffle": 1},
+            compressors=BLOSC,
             chunk_key_encoding={"name": "v2", "separator": "/"},
             attributes={"_ARRAY_DIMENSIONS": list(axes.lower())},
         )
@@ -103,11 +113,52 @@ def run_pyramid_job(job: PyramidJob) -> None:
 def finish_store(path: str | PathLike[str]) -> None:
     """Publish the OME metadata, without which no reader takes the store for an image."""
     group = _open(path, "r+")
-    group.update_attributes(group.attrs[ZARR_KEY]["metadata"])
+    plan = group.attrs[ZARR_KEY]
+    if plan["labels"]:
+        _add_label_image(Path(path), plan)
+    group.update_attributes(plan["metadata"])
+
+
+def _add_label_image(path: Path, plan: dict[str, Any]) -> None:
+    """The format knows labels only inside an image, so the store holds its own pixels again.
+
+    Given labels at the root, napari-ome-zarr creates a group two folders above the store.
+    """
+    import zarr
+
+    remove(path / "labels")
+    zarr.create_group(path / "labels", zarr_format=2, attributes={"labels": [LABEL_IMAGE]})
+    about = {**plan["metadata"], "image-label": plan.get("image-label") or _label_metadata({})}
+    zarr.create_group(path / "labels" / LABEL_IMAGE, zarr_format=2, attributes=about)
+    for level in map(str, range(plan["levels"])):
+        shutil.copytree(path / level, path / "labels" / LABEL_IMAGE / level, copy_function=_link)
+
+
+def _link(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:  # memory sticks and many network drives have no links
+        shutil.copyfile(source, target)
+
+
+def _label_metadata(class_names: Mapping[int, str]) -> dict[str, Any]:
+    about: dict[str, Any] = {"version": "0.4", "source": {"image": "../../"}}
+    if named := sorted((int(k), name) for k, name in class_names.items() if k):
+        about["properties"] = [{"label-value": k, "name": name} for k, name in named]
+        about["colors"] = [
+            {"label-value": k, "rgba": [*bytes.fromhex(COLOURS[(k - 1) % len(COLOURS)]), 255]}
+            for k, _ in named
+        ]
+    return about
 
 
 def write_zarr(
-    path: Path, image: Image, *, labels: bool, channel_names: Sequence[str] | None
+    path: Path,
+    image: Image,
+    *,
+    labels: bool,
+    channel_names: Sequence[str] | None,
+    class_names: Mapping[int, str] | None,
 ) -> None:
     axes = store_axes(image.axes)
     data = rearrange(image.data, image.axes, axes)
@@ -121,6 +172,7 @@ def write_zarr(
         unit=image.unit,
         origin=image.origin,
         channel_names=channel_names,
+        class_names=class_names,
     )
     finest = _open(location, "r+")
     if image.lazy:
@@ -186,8 +238,7 @@ def _ome_metadata(
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
     name, method = ("labels", "nearest") if labels else ("scores", "mean")
     multiscale = {"version": "0.4", "name": name, "type": method}
-    metadata = {"multiscales": [{**multiscale, "axes": described, "datasets": datasets}]}
-    return {**metadata, "image-label": {"version": "0.4"}} if labels else metadata
+    return {"multiscales": [{**multiscale, "axes": described, "datasets": datasets}]}
 
 
 def _channels(names: Sequence[str]) -> dict[str, Any]:
