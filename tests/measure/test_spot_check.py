@@ -170,7 +170,7 @@ def test_a_check_of_the_first_format_opens():
 
 
 def test_few_or_unsure_answers_are_warned_of(model):
-    image, mask = spots()
+    image, _ = spots()
     replies = iter([1, "background", None, None, None])
 
     def impatient(_):

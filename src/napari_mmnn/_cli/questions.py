@@ -16,7 +16,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._measure.spot_check.checker import SpotChecker
 
 _CLASS_KEYS = string.digits + "".join(sorted(set(string.ascii_letters) - set("qu")))
-_NEAR, _FAR = 24, 160
+_NEAR, _FAR = 24, 256
 
 
 @dataclass

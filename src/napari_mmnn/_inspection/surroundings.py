@@ -47,7 +47,7 @@ def _coloured(spec: ModelSpec, block: np.ndarray) -> np.ndarray:
 def _marked(picture: np.ndarray, zoom: int) -> np.ndarray:
     """Yellow edged with black shows on any ground."""
     middle, gap = len(picture) // 2, zoom // 2 + 5
-    for width, colour in (1, (0, 0, 0)), (0, (255, 255, 0)):
+    for width, colour in (2, (0, 0, 0)), (1, (255, 255, 0)):
         across = slice(middle - width, middle + width + 1)
         for along in (
             slice(middle - gap - 24, middle - gap + 1),
