@@ -1,14 +1,25 @@
-"""A model that has learned from a spot check's answers."""
+"""A model that has learned from a spot check's answers.
+
+Answers lie anywhere, borders included, so they are weighed as evidence and not obeyed as clicks
+are. They count by their look alone, never by their place.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_softmax
+from scipy.special import log_softmax, softmax
 
 from napari_mmnn._measure.spot_check.record import CheckRecord
 from napari_mmnn._model.prediction import Predictor
-from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._model.spec import ModelSpec, Prototype
+from napari_mmnn._network.layers import MAX_NEURONS, as_real
+
+_MOST_ANSWERS = 200
+_MOST_ANCHORS = 150
+_TRUST = 4.0  # log odds for each unit of the model's excess
+_FREEDOM = 40.0  # the variance of what the answers may add to the log odds, by likeness
+_SHIFT = 4.0  # and everywhere alike
 
 
 def improved(
@@ -19,18 +30,88 @@ def improved(
     `predictor_of` gives `spec`'s predictor on an image of the record, by its number.
     """
     ids, sample = spec.decision.ids.tolist(), record.sample
-    answers = [answer for answer in record.answers if answer.class_id in ids]
+    answers = [answer for answer in record.answers if answer.class_id in ids][:_MOST_ANSWERS]
     if not answers:
         return spec
+    answers.sort(key=lambda answer: sample.groups[answer.row, 0])
+    asked = sample.take(np.array([answer.row for answer in answers]))
     given = np.array([ids.index(answer.class_id) for answer in answers])
-    excess = np.zeros((len(answers), len(ids)))
-    for row, answer in zip(excess, answers, strict=True):
-        box = tuple(slice(at, at + 1) for at in sample.places[answer.row].tolist())
-        row[1:] = predictor_of(int(sample.groups[answer.row, 0])).excess(box).ravel()
-    unit = max(float(np.std(excess[:, 1:])), 1e-6)
+    images, grows = asked.groups[:, 0], _can_grow(spec)
+    excess, features = [], []
+    for image in np.unique(images).tolist():
+        predictor, places = predictor_of(image), asked.places[images == image]
+        excess.append(predictor.excess_at(places))
+        if grows:
+            features.append(as_real(predictor.source.at(places)[:, :, 0, 0]))
+    if not grows:
+        return spec.with_bias(_bias(np.hstack(excess), given).tolist())
+    found = [
+        Prototype(class_id=ids[k], example=0, click=None, place=place)
+        for k, place in zip(given.tolist(), asked.places.tolist(), strict=True)
+    ]
+    return _with_neurons(spec, found, np.hstack(features), np.hstack(excess))
+
+
+def _can_grow(spec: ModelSpec) -> bool:
+    """As `auto` does where it has seen the background: a weighted sum of likenesses."""
+    first, last = spec.network[0], spec.network[-1]
+    return (
+        (len(spec.network), first.similarity, last.similarity) == (2, "coincidence", "inner")
+        and first.activation == last.activation == "linear"
+        and all(part is None for part in (first.mask, first.offsets, last.mask, last.gains))
+        and spec.decision.orientation > 0
+        and 0 < len(spec.prototypes) <= MAX_NEURONS - _MOST_ANSWERS
+    )
+
+
+def _with_neurons(
+    spec: ModelSpec, found: list[Prototype], features: np.ndarray, excess: np.ndarray
+) -> ModelSpec:
+    """A neuron for each answer. The old prototypes are evidence too, so that they still hold."""
+    first, last = spec.network
+    old, earlier = len(first.names), sum(name.startswith("answer ") for name in first.names)
+    names = (*first.names, *(f"answer {earlier + k + 1}" for k in range(len(found))))
+    prototypes = (*spec.prototypes, *found)
+    first = first.changed(names=names, weights=np.vstack([first.weights, features.T]))
+
+    anchors = np.unique(np.linspace(0, old - 1, _MOST_ANCHORS).round().astype(int))
+    rows = np.append(anchors, np.arange(old, len(names)))
+    seen = first.weights[rows].T.astype(np.float32)
+    likeness = first.compare(seen)
+    excess = np.hstack([spec.excess_after(likeness[:old, : len(anchors)]), excess])
+    wanted = spec.decision.ids[:, None] == [prototypes[row].class_id for row in rows]
+    found_weights = _weighed(_FREEDOM * likeness[rows] + _SHIFT, _TRUST * excess, wanted) / _TRUST
+
+    weights = np.pad(last.weights, ((0, 0), (0, len(found))))
+    weights[:, rows] += _FREEDOM * found_weights
+    spec = spec.changed(prototypes=prototypes, network=(first, last.changed(weights=weights)))
+    return spec.with_bias(_SHIFT * found_weights.sum(axis=1))
+
+
+def _weighed(kernel: np.ndarray, start: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """(outputs, n) weights by kernel logistic regression, from the log odds `start`."""
+    levels, axes = np.linalg.eigh((kernel + kernel.T).astype(float) / 2)
+    kept = levels > 1e-6 * levels[-1]
+    roots = axes[:, kept] * np.sqrt(levels[kept])
+    start = np.vstack([np.zeros(len(kernel)), start])
+
+    def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        odds = start + flat.reshape(len(start), -1) @ roots.T
+        slope = (softmax(odds, axis=0) - wanted) @ roots
+        return flat @ flat / 2 - log_softmax(odds, axis=0)[wanted].sum(), flat + slope.ravel()
+
+    best = minimize(cost, np.zeros(len(start) * kept.sum()), jac=True, method="L-BFGS-B").x
+    weights = best.reshape(len(start), -1) @ (roots / levels[kept]).T
+    return np.asarray(weights[1:] - weights[0])
+
+
+def _bias(excess: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """For any network, whatever the scale of its outputs: by logistic regression."""
+    unit = max(float(excess.std()), 1e-12)
+    scores = np.vstack([np.zeros(len(given)), excess / unit])
 
     def cost(values: np.ndarray) -> float:
-        odds = 2 * np.exp(values[0]) * (excess / unit + np.append(0, values[1:]))
-        return -log_softmax(odds, axis=1)[np.arange(len(given)), given].sum() + values @ values / 2
+        odds = 2 * np.exp(values[0]) * (scores + np.append(0, values[1:])[:, None])
+        return values @ values / 2 - log_softmax(odds, axis=0)[given, np.arange(len(given))].sum()
 
-    return spec.with_bias(unit * minimize(cost, np.zeros(len(ids))).x[1:])
+    return np.asarray(unit * minimize(cost, np.zeros(len(scores))).x[1:])
