@@ -31,14 +31,28 @@ def plot(
 
     Parameters
     ----------
+    model : Model
     kind : str
         "network" and "curve" need the model alone. "neurons" needs an `example`'s image, and
         "errors" its gold standard too. "landscape", "level-sets" and "surface" need its points or
         gold standard.
+    path : str or path, optional
+    example : Example or iterable of Example, optional
     weights : two of (layer, neuron, input), each counted from 1
         The axes of a landscape. By default, the output's greatest and least weights.
     measure : "accuracy" or "objective"
         The height of a landscape: balanced accuracy at the best threshold, or the paper's ``A``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from skimage.data import coins
+    >>> from napari_mmnn import Example, fit, plot
+    >>> model = fit(Example(coins(), [[54, 335], [90, 300]], [1, 0]))
+    >>> figure = plot(model, "network", "network.png")
     """
     from matplotlib.figure import Figure
 

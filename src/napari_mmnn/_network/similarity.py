@@ -21,6 +21,12 @@ def coincidence(x: ArrayLike, w: ArrayLike, strictness: float = 1) -> np.ndarray
     Returns
     -------
     (...) float64, from -1 to 1. One zero vector gives 0 and two give 1.
+
+    Examples
+    --------
+    >>> from napari_mmnn import coincidence
+    >>> coincidence([[2, 2], [1, 1], [-2, -2]], [2, 2]).tolist()
+    [1.0, 0.5, -1.0]
     """
     if not 0 < strictness < math.inf:
         raise MmnnError(f"The strictness is {strictness}: give a number above 0.")

@@ -27,11 +27,22 @@ def evaluate(predicted: Any, gold: Any) -> dict[str, float]:
     If `predicted` has one class of object, every id above 0 in `gold` counts as that class, so
     0/255 masks and instance masks work.
 
+    Parameters
+    ----------
+    predicted, gold : array
+        Class ids, in one shape. Lazy arrays are read piece by piece.
+
     Returns
     -------
     dict
         From 0 to 1: `balanced_accuracy`, the mean recall of all classes; and `sensitivity`,
         `specificity`, `dice` and `iou`, each the mean over the classes of object.
+
+    Examples
+    --------
+    >>> from napari_mmnn import evaluate
+    >>> evaluate([[0, 1, 1, 1]], [[0, 0, 1, -1]])["iou"]
+    0.5
     """
     predicted, gold = (a if hasattr(a, "shape") else np.asarray(a) for a in (predicted, gold))
     if tuple(predicted.shape) != tuple(gold.shape):
