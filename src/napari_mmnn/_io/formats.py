@@ -22,7 +22,7 @@ READERS = {
     **dict.fromkeys([".mrc", ".rec"], "mrc"),
     **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
 }
-FROM_EXTRA = {"nd2", "lif", "hdf5", "imaris", "mrc", "nifti"}
+FROM_EXTRA = {"nd2", "lif", "hdf5", "imaris", "mrc"}
 SIGNATURES = {(b"II", b"MM"): "tiff", (b"\x89PNG", b"\xff\xd8", b"BM"): "picture"}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 KNOWN = (
@@ -56,8 +56,7 @@ def reader_for(path: Path) -> ModuleType:
         if name not in FROM_EXTRA:
             raise
         raise MmnnError(
-            f"Reading {path} needs the extra 'formats': in the checkout, run "
-            'pip install ".[formats]".'
+            f"Reading {path} needs the extra 'formats': run pip install \"napari-mmnn[formats]\"."
         ) from error
 
 
