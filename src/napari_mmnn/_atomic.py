@@ -72,7 +72,8 @@ def spellable(text: str) -> str:
 
 def any_length(path: Path) -> Path:
     """The same path in a form that the system takes however long it is."""
-    return Path(windows_form(str(path.absolute()))) if sys.platform == "win32" else path
+    is_long = sys.platform == "win32" and len(str(path.absolute())) >= LONG_PATH
+    return Path(windows_form(str(path.absolute()))) if is_long else path
 
 
 def windows_form(absolute: str) -> str:

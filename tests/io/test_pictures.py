@@ -88,6 +88,7 @@ def test_slices_are_stacked_by_their_numbers(tmp_path, lazy):
         read(tmp_path)
     image = read(tmp_path, axes="ZYX", lazy=lazy)
     np.testing.assert_array_equal(image.data, STACK)
+    np.testing.assert_array_equal(image.data[2:5, 3:9, 4:], STACK[2:5, 3:9, 4:])
     assert image.spacing == {"Y": 0.5, "X": 0.5}
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from napari_mmnn._atomic import any_length
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.formats import READERS, ZARR_MARKERS, image_stem, is_image_path, reader_for
@@ -65,6 +66,7 @@ def read(
     Examples
     --------
     >>> import pathlib, tempfile, numpy as np, tifffile
+    >>> from napari_mmnn import read
     >>> about = {"axes": "CYX", "Channel": {"Name": ["DAPI", "GFP"]}, "PhysicalSizeX": 0.5}
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "cells.ome.tif")
@@ -89,7 +91,7 @@ def open_image(
     lazy: bool = False,
 ) -> Opened:
     """Like `read`, with what a viewer needs. Warnings are returned, which suits threads."""
-    path = Path(path)
+    path = any_length(Path(path))
     index = _chosen_scene(path, scene)
     with reading(path):
         stored = reader_for(path).read_scene(path, index, lazy)
@@ -104,7 +106,7 @@ def read_mask(
     warn: Warn = None,
 ) -> Image:
     """Read integer class ids, with no channel axis. A palette's indices are the ids."""
-    path = Path(path)
+    path = any_length(Path(path))
     index = _chosen_scene(path, scene)
     with reading(path):
         reader = reader_for(path)
@@ -125,7 +127,7 @@ def read_as(path: str | PathLike[str], axes: str, *, scene: int | None, lazy: bo
 
 def scenes(path: str | PathLike[str]) -> list[Scene]:
     """The images of a file, in the order of their indices. Thumbnails and the like are none."""
-    path = Path(path)
+    path = any_length(Path(path))
     with reading(path):
         found = reader_for(path).scenes(path)
     if not found:

@@ -1,16 +1,18 @@
 """Reading a folder with one file for each slice or frame."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.formats import is_image_path, reader_for
 from napari_mmnn._io.marks import is_result
-from napari_mmnn._io.readers.stored import FileArray, Region, Scene, Stored, reading
+from napari_mmnn._io.readers.stored import FileArray, Recent, Region, Scene, Stored, reading
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -98,14 +100,14 @@ def _gaps(folder: Path, files: list[Path]) -> list[str]:
     ]
 
 
-def _one(file: Path, ids: bool) -> Stored:
+def _one(file: Path, ids: bool, lazy: bool = False) -> Stored:
     with reading(file):
         reader = reader_for(file)
         if ids and hasattr(reader, "read_ids"):
             return reader.read_ids(file)
         if len(reader.scenes(file)) > 1:
             raise MmnnError(f"{file} holds several scenes, so it is no slice: open it by itself.")
-        return reader.read_scene(file, 0, False)
+        return reader.read_scene(file, 0, lazy)
 
 
 @dataclass(frozen=True)
@@ -114,15 +116,23 @@ class _Slices:
     shape: tuple[int, ...]
     dtype: np.dtype
     ids: bool
+    recent: Recent = field(default_factory=Recent)
+
+    def _in_part(self, file: Path) -> tuple[Any]:
+        return (_one(file, self.ids, lazy=True).data,)
 
     def __call__(self, folder: Path, region: Region) -> np.ndarray:
         pixels = np.empty([part.stop - part.start for part in region], self.dtype)
         for index, name in enumerate(self.names[region[0]]):
-            data = _one(folder / name, self.ids).data
+            if pixels.shape[1:] == self.shape:
+                data = _one(folder / name, self.ids).data
+            else:
+                (data,) = self.recent.get(name, partial(self._in_part, folder / name))
             if (data.shape, data.dtype.newbyteorder("=")) != (self.shape, self.dtype):
                 raise MmnnError(
                     f"{folder / name} is {data.dtype} of shape {data.shape}, but {self.names[0]} "
                     f"is {self.dtype} of shape {self.shape}: keep one series in the folder."
                 )
-            pixels[index] = data[region[1:]]
+            part = data[region[1:]]
+            pixels[index] = part.compute(scheduler="synchronous") if hasattr(part, "dask") else part
         return pixels

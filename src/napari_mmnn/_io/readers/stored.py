@@ -15,7 +15,7 @@ from napari_mmnn._errors import MmnnError
 
 LARGE_BYTES = 256 * 2**20
 BLOCK_SIDE = 1024
-RECENT_BYTES = 128 * 2**20
+RECENT_BYTES = 64 * 2**20
 
 Region = tuple[slice, ...]
 Steps = dict[str, tuple[float, str | None]]

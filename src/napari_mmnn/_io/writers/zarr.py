@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._atomic import remove
+from napari_mmnn._atomic import any_length, remove
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import core_count, map_on_cores, tiles
 from napari_mmnn._image.view import AXES, Image, rearrange
@@ -63,7 +63,7 @@ def create_store(
 
     if axes != store_axes(axes):
         raise MmnnError(f"OME-Zarr cannot hold the axes {axes}: order them {store_axes(axes)}.")
-    path = Path(path).resolve()
+    path = any_length(Path(path).resolve())
     shapes = [tuple(int(size) for size in shape)]
     while max(shapes[-1][-2:]) > COARSEST_SIDE and len(shapes) < MOST_LEVELS:
         *others, height, width = shapes[-1]
@@ -115,7 +115,7 @@ def finish_store(path: str | PathLike[str]) -> None:
     group = _open(path, "r+")
     plan = group.attrs[ZARR_KEY]
     if plan["labels"]:
-        _add_label_image(Path(path), plan)
+        _add_label_image(any_length(Path(path)), plan)
     group.update_attributes(plan["metadata"])
 
 
@@ -194,7 +194,7 @@ def write_zarr(
 def _open(path: str | PathLike[str], mode: Any) -> Any:
     import zarr
 
-    return zarr.open(Path(path), mode=mode, zarr_format=2)
+    return zarr.open(any_length(Path(path)), mode=mode, zarr_format=2)
 
 
 def _chunks(array: Any) -> list[Region]:
