@@ -2,13 +2,17 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
+import typer
 from imageio.v3 import imread
 from npe2 import PluginManifest
 
 import napari_mmnn
+from napari_mmnn._cli import main
+from napari_mmnn._cli.app import app
 from napari_mmnn._image.view import as_image
 from napari_mmnn._io.points import read_points
 from napari_mmnn._training.settings import Settings
@@ -20,9 +24,18 @@ WITH_EXAMPLES = [
 ]
 
 
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    with pytest.raises(SystemExit, match="0"):
+        main(["demo", "-o", str(folder)])
+    return folder
+
+
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_examples_run(page, mmnn):
-    assert mmnn("demo", "-o", ".")[0] == 0
+def test_examples_run(page, demo, mmnn, monkeypatch):
+    shutil.copytree(demo, ".", dirs_exist_ok=True)
+    monkeypatch.setattr("builtins.input", lambda _: "0")  # for `mmnn check`
     given = {"image": imread("image.png"), "gold": imread("gold.tif")}
     given["points"], given["classes"] = read_points("points.csv", as_image(given["image"]))
     text = page.read_text("utf-8")
@@ -43,13 +56,36 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
+def test_links_to_sections_find_them():
+    def sections(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    lost = [
+        (page.name, target, section)
+        for page in PAGES
+        for target, section in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text("utf-8"))
+        if section not in sections(page.parent / (target or page.name))
+    ]
+    assert lost == []
+
+
+def test_the_reference_has_every_command_with_its_flags():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name, command in typer.main.get_command(app).commands.items():
+        (row,) = re.findall(rf"^\| `{name}[ `][A-Z|. ].*", text, re.M)
+        flags = [one.opts for one in command.params if one.opts[0].startswith("-")]
+        named = set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", row))
+        assert [own for own in flags if named.isdisjoint(own)] == []
+        assert named <= {flag for own in flags for flag in own}
+
+
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     members = [name for name in dir(napari_mmnn.Model) if not name.startswith("_")]
     options = set(Settings.model_fields) - {"preset", "layers", "seed"}
-    assert [
-        name for name in (*napari_mmnn.__all__, *members, *options) if f"`{name}" not in text
-    ] == []
+    names = (*napari_mmnn.__all__, "MultisetClassifier", *members, *options)
+    assert [name for name in names if f"`{name}" not in text] == []
 
 
 def test_the_manifest_is_valid_and_keeps_its_ids():

@@ -68,6 +68,12 @@ def test_fractions_relative_to_other_classes(model):
         table = model.areas(image, labels=mask, relative_to=reference)
         assert table["fraction"].tolist() == [1, mask.sum() / (mask == 0).sum()]
         assert set(table["relative to"]) == {"background"}
+    for both in [0, 1], "background, class 1", "1,0":
+        table = model.areas(image, labels=mask, relative_to=both)
+        assert (table["fraction"][1], table["relative to"][1]) == (
+            mask.mean(),
+            "background + class 1",
+        )
     assert model.areas(image, labels=0 * mask, relative_to=1)["fraction"].isna().all()
     with pytest.raises(MmnnError, match="no class 'tissue'"):
         model.areas(image, relative_to="tissue")
@@ -83,9 +89,11 @@ def test_a_class_that_was_only_painted_is_counted(model):
     }
 
 
-def test_missing_pixels_are_counted_apart(model):
+@pytest.mark.parametrize("masked", [False, True])
+def test_missing_pixels_are_counted_apart(model, masked):
     image, mask = spots()
-    image = np.where(np.arange(96) < 48, image, np.nan)
+    lost = np.broadcast_to(np.arange(96) >= 48, mask.shape)
+    image = np.ma.array(image, mask=lost) if masked else np.where(lost, np.nan, image)
     with pytest.warns(MmnnWarning, match="3,072 of 6,144 pixels are missing"):
         table = model.areas(image, labels=mask)
     assert table["fraction"][1] == mask[:, :48].mean()

@@ -191,6 +191,9 @@ def _as_array(data: Any) -> Any:
         data = data[0]
     if hasattr(data, "dims") and hasattr(data, "data"):  # xarray
         data = data.data
+    if isinstance(data, np.ma.MaskedArray):  # masked pixels are missing ones
+        hidden = np.ma.is_masked(data)
+        data = np.where(data.mask, np.float32(np.nan), data.data) if hidden else data.data
     if not (hasattr(data, "shape") and hasattr(data, "dtype")):
         try:
             data = np.asarray(data)

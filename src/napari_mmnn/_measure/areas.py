@@ -22,7 +22,10 @@ Tally = Counter[tuple[int, int, int]]
 """Pixels by (region, time point, class), where the class may be `MISSING`. Tallies add up."""
 
 Reference = int | str | Iterable[int | str] | None
-"""The classes, by id or name, whose area together is what fractions are fractions of."""
+"""The classes, by id or name, whose area together is what fractions are fractions of.
+
+One text may name several, as in "tissue,stain".
+"""
 
 
 def missing_pixels(image: Image, box: Box) -> np.ndarray | None:
@@ -79,6 +82,8 @@ def reference_classes(relative_to: Reference, names: Mapping[int, str]) -> tuple
     several = isinstance(relative_to, Iterable) and not isinstance(relative_to, str)
     wanted: list[Any] = list(relative_to) if several else [relative_to]  # type: ignore[arg-type]
     ids = {str(k): k for k in names} | {name: k for k, name in names.items()}
+    if isinstance(relative_to, str) and relative_to not in ids:
+        wanted = [part.strip() for part in relative_to.split(",")]
     found = [ids.get(one) if isinstance(one, str) else one for one in wanted]
     for one, class_id in zip(wanted, found, strict=True):
         if class_id not in names:
