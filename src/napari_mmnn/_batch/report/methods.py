@@ -48,12 +48,12 @@ def _training(spec: ModelSpec) -> str:
     given = [f"{name} = {value}" for name, value in settings.items() if len(str(value)) < 60]
     clicks = sum(prototype.click is not None for prototype in spec.prototypes)
     sources = [f"{clicks} marked pixels"] * bool(clicks)
-    if clicks < len(spec.prototypes) or spec.trajectories:
+    answers = sum(name.startswith("answer ") for name in spec.network[0].names)
+    if clicks + answers < len(spec.prototypes) or spec.trajectories:
         sources.append("painted or outlined areas")
-    images = len({prototype.example for prototype in spec.prototypes})
+    sources += [f"{answers} answers of a spot check"] * bool(answers)
     text = f"The network ({', '.join([f'preset {preset}', *given])})"
     text += f" was trained on {_listed(sources)}" if sources else " was trained"
-    text += f" of {images} images" if images > 1 else ""
     return text + (", and training was stopped early." if spec.stopped else ".")
 
 
