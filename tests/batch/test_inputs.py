@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+import zarr
 from folders import counts, listing, rows, write, write_images
 from scenes import CLASSES, POINTS, spots
 
 from napari_mmnn import Example, MmnnWarning, fit
 from napari_mmnn._cli import main
+from napari_mmnn._image.view import as_image
+from napari_mmnn._io.writers.image import write_image
 
 
 def movie(frames=3):
@@ -123,3 +126,14 @@ def test_tables_keep_their_types_in_pandas(counter, predict):
     assert areas["image"].nunique() == 2
     assert areas.groupby("image")["fraction"].sum().tolist() == pytest.approx([1, 1])
     assert [areas[name].dtype.kind for name in ("class", "pixels", "doubtful")] == ["i", "i", "b"]
+
+
+def test_each_well_of_a_zarr_plate_is_an_image_of_its_own(counter, predict):
+    zarr.create_group("plate.zarr", zarr_format=2).create_group("A")
+    for well in (1, 2):
+        write_image(f"plate.zarr/A/{well}.zarr", as_image(np.tile(spots()[0], well)), labels=True)
+    predict("plate.zarr")
+    assert counts() == {"plate.zarr, scene 0": 2, "plate.zarr, scene 1": 4}
+    zarr.open_array("plate.zarr/A/2.zarr/0")[:, :96] = 50
+    assert "1 written, 1 already there" in predict("plate.zarr", "--resume")[1]
+    assert list(counts().values()) == [2, 2]

@@ -55,7 +55,9 @@ def store_path(folder: Path, what: str) -> Path:
     return folder / f"{what}.zarr"
 
 
-def prepare(predictor: Predictor, folder: Path, kinds: list[str], names: list[str]) -> Assignment:
+def prepare(
+    predictor: Predictor, folder: Path, kinds: list[str], names: dict[int, str]
+) -> Assignment:
     """Create the stores, unless an earlier run did."""
     import zarr
 
@@ -76,7 +78,8 @@ def prepare(predictor: Predictor, folder: Path, kinds: list[str], names: list[st
                 spacing=image.spacing,
                 unit=image.unit,
                 origin=image.origin,
-                channel_names=names,
+                channel_names=list(names.values()),
+                class_names=names,
             )
         (folder / "done").mkdir()
     stores = {what: zarr.open_array(store_path(folder, what) / "0", mode="r+") for what in kinds}

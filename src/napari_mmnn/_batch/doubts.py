@@ -109,7 +109,7 @@ def _exposure(spec: ModelSpec, signs: Signs, usual: _Usual) -> Iterator[Doubt]:
     # Both its background and its bright parts, since an empty or a full field changes only one.
     against, which = (usual.levels, "most images")
     if against is None:
-        levels, against, which = levels[:, :1], intensity.fill[:, None], "the training images"
+        against, which = np.column_stack([intensity.fill, intensity.high]), "the training images"
     floor = 0.02 * intensity.span[:, None]
     ratios = np.log((np.abs(levels) + floor) / (np.abs(against) + floor))
     agreed = np.median(np.column_stack([ratios.min(axis=1), ratios.max(axis=1), 0 * floor]), axis=1)

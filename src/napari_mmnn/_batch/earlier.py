@@ -1,22 +1,26 @@
 """What a run does about results that are already there."""
 
 import os
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from napari_mmnn._batch.drawn import work_digest
-from napari_mmnn._batch.measuring import finds_objects
+from napari_mmnn._batch.measuring import Measured, finds_objects
 from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.plan import Job
-from napari_mmnn._batch.records import Record, short_name
-from napari_mmnn._batch.stamps import unchanged
+from napari_mmnn._batch.plan import Job, Plan
+from napari_mmnn._batch.records import Record, rows_in, short_name
+from napari_mmnn._batch.stamps import Stamp, stamp, unchanged
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import tiles
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.images import open_image
+from napari_mmnn._io.images import image_stem, open_image
 from napari_mmnn._model.spec import ModelSpec
 
 _LONGEST_NAME, _LONGEST_PLAIN_NAME = 255, 100  # in bytes
@@ -29,12 +33,14 @@ class Step:
     """To `verify` is to compute a result of unknown origin again, and keep it if it is the same.
 
     `outdated` names the files of the earlier result that the new one does not replace.
+    `inputs` is given where several jobs read the same files, so that these are stamped once.
     """
 
     job: Job
     action: Literal["make", "verify", "keep", "exists", "refuse"]
     reason: str = ""
     outdated: tuple[str, ...] = ()
+    inputs: Stamp | None = None
 
 
 def work_folder(job: Job) -> Path:
@@ -59,8 +65,28 @@ def result_paths(job: Job, spec: ModelSpec, options: Options) -> dict[str, Path]
     return paths | {"labels": job.labels}
 
 
-def decide(job: Job, spec: ModelSpec, options: Options, key: str, record: Record | None) -> Step:
+def decide(planned: Plan, spec: ModelSpec, options: Options, key: str) -> list[Step]:
     """Raises if resuming would put the results of two models or settings in one table."""
+    uses, is_unchanged = Counter(job.inputs for job in planned.jobs), cache(unchanged)
+    stamp_of, steps = cache(stamp), []
+    for job in planned.jobs:
+        record = planned.records.get(image_stem(job.labels))
+        step = _step(job, spec, options, key, record, is_unchanged)
+        if step.action in ("make", "verify") and uses[job.inputs] > 1:
+            with suppress(OSError):  # the job will say what is wrong
+                step = replace(step, inputs=stamp_of(job.inputs))
+        steps.append(step)
+    return steps
+
+
+def _step(
+    job: Job,
+    spec: ModelSpec,
+    options: Options,
+    key: str,
+    record: Record | None,
+    is_unchanged: Callable[[tuple[Path, ...], Stamp], bool],
+) -> Step:
     if job.problem:
         return Step(job, "refuse", job.problem)
     out = job.labels.parent
@@ -80,12 +106,13 @@ def decide(job: Job, spec: ModelSpec, options: Options, key: str, record: Record
     if not resume:
         same = record.key == key and record.is_of(job.source, job.scene, out)
         return Step(job, "make" if same and not existing else "exists")
-    return _resumed(job, options, key, record, wanted)
+    return _resumed(job, options, key, record, wanted, is_unchanged(job.inputs, record.inputs))
 
 
-def _resumed(job: Job, options: Options, key: str, record: Record, wanted: set[str]) -> Step:
+def _resumed(
+    job: Job, options: Options, key: str, record: Record, wanted: set[str], same_pixels: bool
+) -> Step:
     out = job.labels.parent
-    same_pixels = unchanged(job.inputs, record.inputs)
     moved = same_pixels and job.scene == record.scene and not record.found_source(out).exists()
     if not (moved or record.is_of(job.source, job.scene, out)):
         return Step(job, "refuse", f"{out / record.name} was made from {record.title}: {_REMEDY}")
@@ -123,14 +150,24 @@ def _read_otherwise(job: Job, options: Options, record: Record) -> bool:
     )
 
 
-def check_same(path: Path, made: Image) -> None:
-    problem = MmnnError(f"{path} exists, and is not what this model gives for it: {_REMEDY}")
+def check_same(paths: Mapping[str, Path], made: Measured) -> None:
+    """Of those that exist. Another release may number the same objects in another order."""
+    same = {
+        "labels": lambda path: _same_image(path, made.labels, lambda ids: ids),
+        "objects": lambda path: made.ids and _same_image(path, made.ids, lambda ids: ids > 0),
+        "table": lambda path: made.objects is not None and rows_in(path) == len(made.objects),
+    }
+    for what, is_same in same.items():
+        if what in paths and paths[what].exists() and not is_same(paths[what]):
+            raise MmnnError(f"{paths[what]} exists, and is not what this model gives: {_REMEDY}")
+
+
+def _same_image(path: Path, made: Image, seen: Callable[[np.ndarray], np.ndarray]) -> bool:
     try:
         found = open_image(path, lazy=True).image
     except MmnnError:
-        raise problem from None
-    if (found.grid, found.channel_count) != (made.grid, 1) or not all(
-        np.array_equal(found.read(box), made.read(box))
+        return False
+    return (found.grid, found.channel_count) == (made.grid, 1) and all(
+        np.array_equal(seen(found.read(box)), seen(made.read(box)))
         for box in tiles(made.whole, (1, 1, 2048, 2048))
-    ):
-        raise problem
+    )

@@ -1,6 +1,5 @@
 """A folder of results, read back: for the tables and the report, the dock and the spot check."""
 
-import csv
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from napari_mmnn._io.images import open_image
 from napari_mmnn._model.spec import ModelSpec
 
 _MOST_NAMED = 5
+_CHANGED = "so the image is left out of the tables"
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +107,6 @@ class Folder:
         return lines
 
 
-_CHANGED = "so the image is left out of the tables"
-
-
 def read_folder(path: Path) -> Folder:
     """The results of the last run's model and settings."""
     index = Index(path)
@@ -130,7 +127,7 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
     missing = [(one["title"], one["cause"]) for one in index.failures.values() if one["key"] == key]
     sound = []
     for record in records:
-        if cause := _disagreement(path, record):
+        if cause := record.disagreement(path):
             missing.append((record.title, f"{cause}, {_CHANGED}."))
         else:
             sound.append(record)
@@ -144,27 +141,3 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
     files = {usual: path / name for usual, name in index.names.get(key, {}).items()}
     notes = index.notes if latest else []
     return Folder(path, key, spec, settings, results, sorted(missing), notes, files)
-
-
-def _disagreement(folder: Path, record: Record) -> str:
-    """Why the record's numbers may no longer be those of its files."""
-    counted = [n for n in record.files if n == record.name or n.endswith(_COUNTED_ENDINGS)]
-    record = replace(record, files={name: record.files[name] for name in counted})
-    if lost := record.lost(folder):
-        return f"{lost[0]} is gone"
-    for name in record.edited(folder):
-        if not name.endswith(".csv") or _rows_in(folder / name) != record.findings.objects:
-            return f"{name} was changed by another program"
-    return ""
-
-
-_COUNTED_ENDINGS = ("_objects.csv", "_objects.tif", "_objects.ome.zarr")
-
-
-def _rows_in(path: Path) -> int:
-    """A table that a spreadsheet only saved again still has a row for each object."""
-    try:
-        with path.open(encoding="utf-8", errors="replace", newline="") as file:
-            return sum(1 for row in csv.reader(file) if row) - 1
-    except (OSError, csv.Error):
-        return -1

@@ -41,6 +41,7 @@ from napari_mmnn._io.writers import image as writers
 from napari_mmnn._io.writers import zarr as write_zarr
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.regions import as_regions
+from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.inputs import channel_doubt, model_input
 from napari_mmnn._model.prediction import Predictor
@@ -78,13 +79,15 @@ def run_job(
 ) -> Findings:
     """With `shared`, the image's tiles go to a cluster."""
     spec, options, job = batch.spec, batch.options, step.job
-    inputs = stamp(job.inputs)  # before reading: a file that changes meanwhile is then done again
-    opened, notes = open_input(spec, job.source, job.scene, job.work.axes or options.axes)
+    # Before reading, so that a file which changes meanwhile is done again on resuming.
+    inputs = step.inputs or stamp(job.inputs)
+    source, scene = job.place
+    opened, notes = open_input(spec, source, scene, job.work.axes or options.axes)
     if on_worker and math.prod(opened.image.grid) > MOST_PIXELS_FOR_ONE_WORKER:
         raise WorthSharing
     image = opened.image
     if shared and not image.lazy:
-        image = open_image(job.source, scene=job.scene, axes=image.axes, lazy=True).image
+        image = open_image(source, scene=scene, axes=image.axes, lazy=True).image
         shared = shared if image.lazy else None  # a PNG would travel whole with every tile
     elif image.lazy and math.prod(image.grid) <= _MOST_LAZY_PIXELS_AT_ONCE:
         image = replace(image, data=np.asarray(image.data[...], image.dtype))
@@ -106,7 +109,7 @@ def run_job(
     folder = _claim_folder(batch, job, image, inputs)
     drafts = {what: folder / f"new-{what}{_suffix(path)}" for what, path in targets.items()}
     kinds: list[str] = [what for what in ("labels", "scores", "probabilities") if what in targets]
-    names = [spec.class_name(k) for k in spec.decision.ids.tolist()]
+    names = class_names(spec)
     in_chunks = image.lazy or math.prod(image.grid) > MOST_PIXELS_AT_ONCE
     if in_chunks:
         predictor = Predictor(spec, chosen, keep=False)
@@ -140,14 +143,13 @@ def run_job(
         else "",
     )
     if step.action == "verify":
-        _keep_if_same(job, folder, targets, measured)
+        _keep_if_same(folder, targets, measured)
     _write_objects(measured, image, drafts)
     for what, result in (results | {"labels": measured.labels}).items():
         if in_chunks and drafts[what].suffix == ".zarr" and not (corrected and what == "labels"):
             _finish_store(folder, what, drafts[what], run)
         else:
-            channels = None if what == "labels" else names
-            writers.write_image(drafts[what], result, labels=not channels, channel_names=channels)
+            _write_layers(drafts[what], result, names, labels=what == "labels")
     _install(batch, step, drafts, targets, inputs, findings)
     return findings
 
@@ -199,15 +201,20 @@ def _notes(spec: ModelSpec, job: Job, image: Image) -> list[str]:
     return notes
 
 
-def _keep_if_same(job: Job, folder: Path, targets: dict[str, Path], measured: Measured) -> None:
+def _keep_if_same(folder: Path, targets: dict[str, Path], measured: Measured) -> None:
     """Results of unknown origin join the tables only if this run would have made just them."""
     try:
-        check_same(job.labels, measured.labels)
-        if measured.ids is not None and targets["objects"].exists():
-            check_same(targets["objects"], measured.ids)
+        check_same(targets, measured)
     except Exception:
         remove(folder)
         raise
+
+
+def _write_layers(path: Path, result: Image, names: dict[int, str], labels: bool) -> None:
+    if labels:
+        writers.write_image(path, result, labels=True, class_names=names)
+    else:
+        writers.write_image(path, result, labels=False, channel_names=list(names.values()))
 
 
 def _write_objects(measured: Measured, image: Image, drafts: dict[str, Path]) -> None:

@@ -41,6 +41,14 @@ class Job:
             "" if self.scene is None else f", scene {self.scene}"
         )
 
+    @property
+    def place(self) -> tuple[Path, int | None]:
+        """A well of a zarr plate is opened by its own folder, which spares listing all wells."""
+        own = self.files[0] if len(self.files) == 1 else None
+        if self.scene is not None and own and own != self.source.resolve() and own.is_dir():
+            return own, None
+        return self.source, self.scene
+
     def portable(self) -> "Job":
         """For a process that has another working folder."""
         return replace(

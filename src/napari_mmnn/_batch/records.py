@@ -4,11 +4,12 @@ Each result has a file of its own in a hidden folder, so adding one costs the sa
 there are, and several processes can fill one folder.
 """
 
+import csv
 import json
 import os
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from napari_mmnn._model.spec import ModelSpec
 HIDDEN = ".mmnn-batch"
 FORMAT = "napari-mmnn batch"
 VERSION = 1
+_COUNTED_ENDINGS = ("_objects.csv", "_objects.tif", "_objects.ome.zarr")
 
 Rows = list[dict[str, Any]]
 
@@ -95,6 +97,30 @@ class Record:
 
     def lost(self, folder: Path) -> list[str]:
         return [name for name in self.files if not (folder / name).exists()]
+
+    def disagreement(self, folder: Path) -> str:
+        """Why the numbers may no longer be those of the files, if they may not."""
+        counted = {
+            name: before
+            for name, before in self.files.items()
+            if name == self.name or name.endswith(_COUNTED_ENDINGS)
+        }
+        record = replace(self, files=counted)
+        if lost := record.lost(folder):
+            return f"{lost[0]} is gone"
+        for name in record.edited(folder):
+            # A table that a spreadsheet only saved again still has a row for each object.
+            if not name.endswith(".csv") or rows_in(folder / name) != self.findings.objects:
+                return f"{name} was changed by another program"
+        return ""
+
+
+def rows_in(path: Path) -> int | None:
+    try:
+        with path.open(encoding="utf-8", errors="replace", newline="") as file:
+            return sum(1 for row in csv.reader(file) if row) - 1
+    except (OSError, csv.Error):
+        return None
 
 
 def set_key(model: str, settings: dict[str, Any]) -> str:

@@ -84,15 +84,13 @@ def run_folder(
     if options.outlines and not finds_objects(spec, options):
         raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")
     planned = plan(inputs, out, options, work or {})
-    side = _LARGE_SIDE if len(planned.jobs) <= _MOST_LARGE else _SMALL_SIDE
+    names = {*planned.records, *(image_stem(job.labels) for job in planned.jobs)}
+    side = _LARGE_SIDE if len(names) <= _MOST_LARGE else _SMALL_SIDE
     folder = planned.folder
     model = records.model_digest(spec, folder, planned.records.values())
     batch = Batch(spec, model, options, options.settings(), folder is not None, side)
     key = records.set_key(model, batch.settings)
-    steps = [
-        decide(job, spec, options, key, planned.records.get(image_stem(job.labels)))
-        for job in planned.jobs
-    ]
+    steps = decide(planned, spec, options, key)
     if all(step.action == "exists" for step in steps):
         return Run([Outcome(step.job, "exists") for step in steps], planned.notes, None)
 

@@ -82,18 +82,19 @@ def read_examples(
     for flag, files in ("--points", points), ("--counter-points", counter_points), ("--gold", gold):
         check_one_for_each(images, files, flag)
     views = [with_spacing(read_image(path, axes=axes, scene=scene), spacing) for path in images]
-    marked = []
+    marked: list[Sequence[Any]] = []
     for index, image in enumerate(views):
         tables = [
             read_points(files[index], image, default_class=k, names=legend.classes)
             for files, k in ((points, 1), (counter_points, 0))
             if files
         ]
-        marked.append([np.concatenate(column) for column in zip(*tables, strict=True)])
+        columns = [np.concatenate(column) for column in zip(*tables, strict=True)]
+        marked.append(columns or [None, None])
     masks = read_golds(gold, views, unknown, legend) if gold else [None] * len(views)
     return [
-        Example(image, *clicks, gold=mask)
-        for image, clicks, mask in zip(views, marked, masks, strict=True)
+        Example(image, places, classes, mask)
+        for image, (places, classes), mask in zip(views, marked, masks, strict=True)
     ]
 
 
