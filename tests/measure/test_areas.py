@@ -10,6 +10,7 @@ from scenes import spots, spots_example
 
 from napari_mmnn import MmnnError, MmnnWarning, fit
 from napari_mmnn._image.view import Image, as_image
+from napari_mmnn._model import objects
 from napari_mmnn._model.areas import find_areas
 
 
@@ -106,6 +107,13 @@ def test_a_region_outside_the_image_is_warned_of(model):
     assert table["pixels"].tolist() == [0, 0]
     with pytest.warns(MmnnWarning, match="0 everywhere"):
         assert model.areas(spots()[0], regions=np.zeros((64, 96), int)).empty
+
+
+def test_a_region_of_a_mask_with_no_object_is_counted_as_zero(model):
+    image, mask = spots()
+    regions = np.broadcast_to(np.digitize(np.arange(96), [35, 50]) + 1, mask.shape)
+    found = objects.find(model.spec, as_image(image), mask).select(regions=regions)
+    assert objects.counts(model.spec, found)["objects"].tolist() == [1, 0, 1]
 
 
 def test_tiles_and_workers_give_what_memory_gives(model):

@@ -23,8 +23,11 @@ def test_one_channel_gives_the_model_of_that_channel_alone(wanted):
     model = fit(Example(image, POINTS, CLASSES), channels=wanted)
     alone = fit(Example(PLANES["DAPI"], POINTS, CLASSES))
     assert (model.scores(image) == alone.scores(PLANES["DAPI"])).all()
-    assert (model.predict(image.data, "CYX") == model.predict(image)).all()
-    assert sum(name.startswith("mean intensity") for name in model.measure(image)[1]) == 4
+    with pytest.warns(MmnnWarning, match="no names, and were taken to be 'GFP', 'DAPI'"):
+        assert (model.predict(image.data, "CYX") == model.predict(image)).all()
+    ids, table = model.measure(image)
+    for name, plane in PLANES.items():
+        assert table[f"mean intensity {name}"][0] == pytest.approx(plane[ids == 1].mean())
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -120,7 +120,7 @@ def area_table(
     others = sorted({k for _, _, k in tally} - {MISSING, *names})
     classes = [*names, *others]
     groups = sorted({key[:2] for key in tally})
-    groups += [(region, 0) for region in sorted(regions.names.keys() - {g[0] for g in groups})]
+    groups += [(region, 0) for region in sorted(regions.named.keys() - {g[0] for g in groups})]
     groups.sort()
     counts = np.array([[tally[*group, k] for k in (MISSING, *classes)] for group in groups], int)
     missing, pixels = np.hsplit(counts.reshape(len(groups), len(classes) + 1), [1])
@@ -156,7 +156,7 @@ def area_doubts(tally: Tally, regions: Regions) -> list[str]:
             "left out of every area and fraction."
         )
     found = {region for region, _, _ in tally}
-    if empty := [name for region, name in regions.names.items() if region not in found]:
+    if empty := [name for region, name in regions.named.items() if region not in found]:
         doubts.append(
             f"No pixel of the image lies in {', '.join(map(repr, empty[:5]))}"
             f"{' and others' * (len(empty) > 5)}: check that the regions were drawn on this image."

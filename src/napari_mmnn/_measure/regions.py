@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.tiles import overlap, shape_of, tile_at, within
+from napari_mmnn._image.tiles import overlap, shape_of, tile_at, tiles, within
 from napari_mmnn._image.view import Box, Image, as_image
 from napari_mmnn._schema import Schema
 
@@ -97,10 +97,15 @@ class Regions:
 
     def __init__(self, grid: Sequence[int]) -> None:
         self.grid = tuple(grid)
-        self.names: dict[int, str] = {1: "whole image"}
+        self.named: dict[int, str] = {1: "whole image"}
+
+    @property
+    def names(self) -> dict[int, str]:
+        """Of all regions. `named` has those that are known without reading anything."""
+        return self.named
 
     def name(self, region: int) -> str:
-        return self.names.get(region, f"region {region}") if region else ""
+        return self.named.get(region, f"region {region}") if region else ""
 
     def parts(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         """Boxes within `box`, each with its (T, Z, Y, X) ids, 0 outside.
@@ -135,8 +140,8 @@ class DrawnRegions(Regions):
 
     def __init__(self, shapes: Sequence[Shape], grid: Sequence[int]) -> None:
         super().__init__(grid)
-        self.names = dict(enumerate(dict.fromkeys(shape.name for shape in shapes), 1))
-        ids = {name: region for region, name in self.names.items()}
+        self.named = dict(enumerate(dict.fromkeys(shape.name for shape in shapes), 1))
+        ids = {name: region for region, name in self.named.items()}
         placed = [(shape, box) for shape in shapes if (box := shape.bounds(grid))]
         sizes = dict.fromkeys(ids, 0.0)
         for shape, box in placed:
@@ -171,11 +176,23 @@ class DrawnRegions(Regions):
 
 
 class MaskRegions(Regions):
-    """`names` stays empty, since finding the ids of a large mask would mean reading it all."""
+    """One for each id of an integer image."""
 
     def __init__(self, mask: Image, grid: Sequence[int]) -> None:
         super().__init__(grid)
-        self.mask, self.names = mask, {}
+        self.mask, self.named = mask, {}
+        self._found: dict[int, str] | None = None
+
+    @property
+    def names(self) -> dict[int, str]:
+        """The first call reads the whole mask."""
+        if self._found is None:
+            found: set[int] = set()
+            for box in tiles(self.mask.whole, (1, 1, 2048, 2048)):
+                for _, ids in self.parts(box):
+                    found.update(ids[np.diff(ids, prepend=0) != 0].tolist())
+            self._found = {region: self.name(region) for region in sorted(found - {0})}
+        return self._found
 
     def parts(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         ids = self.mask.read(box)[0]

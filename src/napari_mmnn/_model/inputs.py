@@ -47,10 +47,17 @@ def chosen_channels(inputs: Inputs, image: Image) -> Image:
 
 
 def channel_doubt(spec: ModelSpec, image: Image) -> str:
-    """A warning if the channels had to be matched by position, though they have other names."""
+    """A warning if the channels had to be matched by position, though the model knows their names."""
     inputs = _known(spec)
-    named = inputs.channel_names and len(inputs.channel_names) == len(image.channels)
-    return _match(inputs, image)[1] if named and image.chosen_by != inputs else ""
+    names = inputs.channel_names
+    if len(names) != image.channel_count or image.chosen_by == inputs:
+        return ""
+    if not image.channels and len(names) > 1:
+        return (
+            f"The image's channels have no names, and were taken to be {_listed(names)} as in "
+            "training: check their order."
+        )
+    return _match(inputs, image)[1]
 
 
 def _known(spec: ModelSpec) -> Inputs:

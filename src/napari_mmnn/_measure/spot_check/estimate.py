@@ -46,7 +46,8 @@ class Estimate:
         heads["region"] = [region for _, region, _ in self._keys]
         heads["region name"] = self._region_names()
         if any("T" in image.axes for image in images):
-            heads["t"] = [t for _, _, t in self._keys]
+            times = zip(images, self._keys, strict=True)
+            heads["t"] = [t if "T" in image.axes else None for image, (_, _, t) in times]
         table = self._table(heads, self._pixels, self._predicted, self._answers)
         pixels = self._interval(self._pixels, self._predicted, self._answers)
         for heading in dict.fromkeys(image.size[0] for image in images if image.size):
