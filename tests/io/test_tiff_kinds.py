@@ -2,8 +2,10 @@
 
 import io
 import json
+import os
 import struct
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,11 +14,17 @@ from PIL import Image as Pillow
 
 from napari_mmnn._errors import UnknownAxes
 from napari_mmnn._io.images import open_image, read, scenes
+from napari_mmnn._io.readers import tiff
 
 STACK = np.random.default_rng(0).integers(0, 255, (6, 24, 32), np.uint8)
 PLANE = STACK[0]
 SLIDE = np.dstack([*(np.indices((512, 768)) // 4), np.full((512, 768), 90)]).astype(np.uint8)
 BYTE, TEXT, SHORT, LONG, RATIONAL, FLOAT = 1, 2, 3, 4, 5, 11
+
+
+@pytest.fixture(params=[1, 99], ids=["kept", "parsed anew"])
+def kept(request, monkeypatch):
+    monkeypatch.setattr(tiff, "MANY_SCENES", request.param)
 
 
 def check_slide(path, step, factors):
@@ -196,7 +204,7 @@ def write_channel_files(folder):
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_an_ome_tiff_in_several_files_is_one_image(tmp_path, lazy):
+def test_an_ome_tiff_in_several_files_is_one_image(tmp_path, lazy, kept):
     first, second = write_channel_files(tmp_path)
     (one,), (other,) = scenes(first), scenes(second)
     assert (one.key, one.files) == (other.key, (first.resolve(), second.resolve()))
@@ -204,6 +212,7 @@ def test_an_ome_tiff_in_several_files_is_one_image(tmp_path, lazy):
     np.testing.assert_array_equal(image.data, STACK[:2])
     assert image.channels == ("DAPI", "GFP")
     second.unlink()
+    os.utime(tmp_path, (0, 0))  # the folder's clock may not have ticked since
     found = open_image(first, lazy=lazy)
     assert "missing" in found.notes[0]
     np.testing.assert_array_equal(found.image.data, [PLANE, 0 * PLANE])
@@ -227,7 +236,7 @@ def write_micro_manager(path, position, frames):
     path.write_bytes(b"II*\0" + header + out[40:])
 
 
-def test_the_positions_of_micro_manager_are_scenes(tmp_path):
+def test_the_positions_of_micro_manager_are_scenes(tmp_path, kept):
     paths = [tmp_path / f"a_MMStack_Pos{k}.ome.tif" for k in range(2)]
     for k, path in enumerate(paths):
         write_micro_manager(path, k, STACK[3 * k : 3 * k + 3])
@@ -235,6 +244,18 @@ def test_the_positions_of_micro_manager_are_scenes(tmp_path):
     image = read(paths[0], scene=1)
     assert (image.axes, image.spacing) == ("TYX", {"Y": 0.5, "X": 0.5})
     np.testing.assert_array_equal(image.data, STACK[3:])
+
+
+def test_a_plate_is_parsed_once(tmp_path, monkeypatch):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        for well in range(12):
+            file.write(PLANE + well, compression="zlib", metadata={"PhysicalSizeX": well + 1})
+    assert len(scenes(tmp_path / "a.ome.tif")) == 12
+    monkeypatch.delattr(tifffile, "TiffFile")
+    with ThreadPoolExecutor(3) as pool:
+        wells = list(pool.map(lambda k: read(tmp_path / "a.ome.tif", scene=k), range(12)))
+    np.testing.assert_array_equal([well.data for well in wells], [PLANE + k for k in range(12)])
+    assert [well.spacing["X"] for well in wells] == list(range(1, 13))
 
 
 @pytest.mark.parametrize(

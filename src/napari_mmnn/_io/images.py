@@ -149,11 +149,11 @@ def list_scenes(path: str | PathLike[str]) -> list[str]:
 
 
 def _chosen_scene(path: Path, scene: int | None) -> int:
+    with reading(path):
+        count = len(reader_for(path).scenes(path))
+    if (scene is None and count == 1) or (scene is not None and 0 <= scene < count):
+        return scene or 0
     names = list_scenes(path)
-    if scene is None and len(names) == 1:
-        return 0
-    if scene is not None and 0 <= scene < len(names):
-        return scene
     listed = [f"{index} = {name}" for index, name in enumerate(names[:MOST_SCENES_NAMED])]
     more = f" and so on to {len(names) - 1}" if len(names) > len(listed) else ""
     cause = f"holds {len(names)} scenes" if scene is None else f"has no scene {scene}"

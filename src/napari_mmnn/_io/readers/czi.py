@@ -20,22 +20,23 @@ from napari_mmnn._io.readers.stored import (
     Steps,
     Stored,
     measured_time_step,
+    once_per_file,
 )
 
 PYRAMID_FACTORS = sorted({base**power for base in (2, 3) for power in range(12)})
 
 
 def scenes(path: Path) -> list[Scene]:
-    blocks, metadata = contents(path)
+    by_scene, metadata = _scenes(path)
     names = {
         scene.get("Index"): scene.get("Name", "") for scene in metadata.iterfind(".//Scenes/Scene")
     }
-    return [Scene(names.get(str(number), "")) for number in _by(blocks, "S")]
+    return [Scene(names.get(str(number), "")) for number in by_scene]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    blocks, metadata = contents(path)
-    channels = _by(list(_by(blocks, "S").values())[scene], "C")
+    by_scene, metadata = _scenes(path)
+    channels = _by(list(by_scene.values())[scene], "C")
     finest = [block for own in channels.values() for block in _finest(own)]
     # Blocks of a mosaic are laid in the order of their M index.
     finest.sort(key=lambda block: block.start("M"))
@@ -43,7 +44,7 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
     array, axes = _array(path, finest, limits, 1)
     steps: Steps = {
         distance.get("Id", ""): (float(distance.findtext("Value") or 0), "m")
-        for distance in metadata.iterfind(".//Scaling/Items/Distance")
+        for distance in metadata.iterfind("Metadata/Scaling/Items/Distance")
     }
     timing, notes = measured_time_step(_times(path, finest), path) if "T" in axes else ({}, [])
     numbers = range(*limits.get("C", (min(channels), min(channels) + 1)))
@@ -57,6 +58,12 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
         notes=notes + _gaps(path, finest, limits, _blank(array.dtype, "S" in axes)),
         coarser=partial(_coarser, path, channels, limits),
     )
+
+
+@once_per_file
+def _scenes(path: Path) -> tuple[dict[int, list[Block]], ElementTree.Element]:
+    blocks, metadata = contents(path)
+    return _by(blocks, "S"), metadata
 
 
 def _by(blocks: list[Block], axis: str) -> dict[int, list[Block]]:

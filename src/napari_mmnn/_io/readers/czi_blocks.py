@@ -9,7 +9,6 @@ import re
 import struct
 from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 from xml.etree import ElementTree
@@ -55,13 +54,6 @@ class Block:
 
 
 def contents(path: Path) -> tuple[list[Block], ElementTree.Element]:
-    about = path.stat()
-    return _contents(path.resolve(), about.st_mtime_ns, about.st_size)
-
-
-@lru_cache(maxsize=4)
-def _contents(path: Path, modified: int, size: int) -> tuple[list[Block], ElementTree.Element]:
-    """Kept, since each of a plate's scenes needs the whole directory."""
     with path.open("rb") as file:
         part, directory, metadata = struct.unpack_from("<48xiqq", _segment(file, 0, b"ZISRAWFILE"))
         if not directory:

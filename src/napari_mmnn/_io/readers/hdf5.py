@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import LETTERS
-from napari_mmnn._io.readers.stored import FileArray, Region, Scene, Steps, Stored
+from napari_mmnn._io.readers.stored import FileArray, Region, Scene, Steps, Stored, once_per_file
 
 with suppress(ImportError):
     import hdf5plugin  # noqa: F401  (adds compressions, if the user has it)
@@ -31,13 +31,12 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 def scenes(path: Path) -> list[Scene]:
-    with opened(path) as file:
-        return [Scene(name) for name in _names(file)]
+    return [Scene(name) for name in _names(path)]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
+    name = _names(path)[scene]
     with opened(path) as file:
-        name = _names(file)[scene]
         dataset = file[name]
         check_filters(dataset, path)
         axes, dtype = _axes(dataset), dataset.dtype.newbyteorder("=")
@@ -65,7 +64,8 @@ def _read(name: str, path: Path, region: Region) -> np.ndarray:
         return file[name][region]
 
 
-def _names(file: Any) -> list[str]:
+@once_per_file
+def _names(path: Path) -> list[str]:
     names = []
 
     def visit(name: str, node: Any) -> None:
@@ -75,7 +75,8 @@ def _names(file: Any) -> list[str]:
             if wide >= 2 and not (level and int(level[1])):
                 names.append(name)
 
-    file.visititems(visit)
+    with opened(path) as file:
+        file.visititems(visit)
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(12), name))
 
 

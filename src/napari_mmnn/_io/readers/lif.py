@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import liffile
@@ -17,6 +18,7 @@ from napari_mmnn._io.readers.stored import (
     Steps,
     Stored,
     check_length,
+    once_per_file,
 )
 
 # Wavelengths of emission and of excitation are channels, and M counts the tiles.
@@ -38,23 +40,22 @@ class _Axis:
 
 
 def scenes(path: Path) -> list[Scene]:
-    with path.open("rb") as handle, liffile.LifFile(handle) as file:
-        return [Scene(name) for name, _, _ in _scenes(file.xml_element)]
+    return [Scene(name) for name, _, _ in _contents(path)[0]]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    with liffile.LifFile(path) as file:
-        name, image, tile = _scenes(file.xml_element)[scene]
-        memory = image.find("Memory")
-        if image.find(DESCRIPTION) is None or memory is None or memory.get("Size") == "0":
-            raise MmnnError(
-                f"Scene {scene} of {path} ({name}) holds photon counts or no pixels: "
-                "export it as an image in LAS X."
-            )
-        block = file.memory_blocks.get(memory.get("MemoryBlockID", ""))
-        if block is None:
-            raise ValueError("it is cut short")
-        check_length(path, block.offset + block.size)
+    listed, blocks = _contents(path)
+    name, image, tile = listed[scene]
+    memory = image.find("Memory")
+    if image.find(DESCRIPTION) is None or memory is None or memory.get("Size") == "0":
+        raise MmnnError(
+            f"Scene {scene} of {path} ({name}) holds photon counts or no pixels: "
+            "export it as an image in LAS X."
+        )
+    block = blocks.get(memory.get("MemoryBlockID", ""))
+    if block is None:
+        raise ValueError("it is cut short")
+    check_length(path, block.offset + block.size)
     axes = _axes(image)
     start = block.offset + sum(tile * axis.stride for axis in axes if axis.letter == "M")
     axes = [axis for axis in axes if axis.letter != "M"]
@@ -85,6 +86,12 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
         colours=[COLOURS.get(channel.get("LUTName", "").lower(), "") for channel in channels],
         rgb=rgb,
     )
+
+
+@once_per_file
+def _contents(path: Path) -> tuple[list[tuple[str, Element, int]], dict[str, Any]]:
+    with path.open("rb") as handle, liffile.LifFile(handle) as file:
+        return _scenes(file.xml_element), file.memory_blocks
 
 
 def _scenes(root: Element) -> list[tuple[str, Element, int]]:

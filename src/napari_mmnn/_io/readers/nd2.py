@@ -21,6 +21,7 @@ from napari_mmnn._io.readers.stored import (
     Stored,
     hex_colour,
     measured_time_step,
+    once_per_file,
     stays_on_disk,
 )
 
@@ -28,29 +29,54 @@ MISSING = -1
 FRAME_AXES = "CYXS"
 
 
+@dataclass(frozen=True)
+class _Contents:
+    """`chunks` has each frame's place along the loops, and is None for a legacy file."""
+
+    names: list[str]
+    channels: list[Any]
+    attributes: Any
+    dtype: np.dtype
+    loops: dict[str, int]
+    chunks: np.ndarray | None
+
+
 def scenes(path: Path) -> list[Scene]:
-    with path.open("rb") as handle, nd2.ND2File(handle) as file:
-        loop = next((loop for loop in file.experiment if loop.type == "XYPosLoop"), None)
-        names = [point.name or "" for point in loop.parameters.points] if loop else []
-        count = file.sizes.get("P", 1)
-        return [Scene(name) for name in (names if len(names) == count else [""] * count)]
+    return [Scene(name) for name in _contents(path).names]
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    with nd2.ND2File(path.resolve()) as file:
-        channels = getattr(file.metadata, "channels", None) or []
-        if file.is_legacy:
-            data, axes, timing, notes = _legacy(file, scene, lazy)
-        else:
-            data, axes, timing, notes = _modern(path, file, scene, lazy)
-        return Stored(
-            data,
-            axes.replace("S", "C"),
-            _lengths(channels) | timing,
-            channels=[about.channel.name for about in channels],
-            colours=[hex_colour(*about.channel.color[:3]) for about in channels],
-            rgb="S" in axes,
-            notes=notes,
+    contents = _contents(path)
+    data, axes, timing, notes = (
+        _legacy(path, scene, lazy)
+        if contents.chunks is None
+        else _modern(path, contents, scene, lazy)
+    )
+    return Stored(
+        data,
+        axes.replace("S", "C"),
+        _lengths(contents.channels) | timing,
+        channels=[about.channel.name for about in contents.channels],
+        colours=[hex_colour(*about.channel.color[:3]) for about in contents.channels],
+        rgb="S" in axes,
+        notes=notes,
+    )
+
+
+@once_per_file
+def _contents(path: Path) -> _Contents:
+    with path.open("rb") as handle, nd2.ND2File(handle) as file:
+        loop = next((loop for loop in file.experiment if loop.type == "XYPosLoop"), None)
+        names = [point.name or "" for point in loop.parameters.points] if loop else []
+        loops = {axis: size for axis, size in file.sizes.items() if axis not in FRAME_AXES}
+        count = loops.get("P", 1)
+        return _Contents(
+            names if len(names) == count else [""] * count,
+            getattr(file.metadata, "channels", None) or [],
+            file.attributes,
+            np.dtype(file.dtype),
+            loops,
+            None if file.is_legacy else _frame_chunks(path, tuple(loops.values())),
         )
 
 
@@ -62,22 +88,24 @@ def _lengths(channels: list[Any]) -> Steps:
     return {axis: (step, "µm") for axis, known, step in stated if known}
 
 
-def _legacy(file: Any, scene: int, lazy: bool) -> tuple[Any, str, Steps, list[str]]:
+def _legacy(path: Path, scene: int, lazy: bool) -> tuple[Any, str, Steps, list[str]]:
     """The JPEG 2000 files of the first versions, for which the library gives no times."""
     # Once the file is closed, each block opens it again under the library's lock.
-    data = file.to_dask(wrapper=False)
-    data = data[tuple(scene if axis == "P" else slice(None) for axis in file.sizes)]
+    with nd2.ND2File(path.resolve()) as file:
+        data, axes = file.to_dask(wrapper=False), "".join(file.sizes)
+    data = data[tuple(scene if axis == "P" else slice(None) for axis in axes)]
     if not stays_on_disk(data.shape, data.dtype, lazy):
         data = data.compute(scheduler="synchronous")
-    return data, "".join(file.sizes).replace("P", ""), {}, []
+    return data, axes.replace("P", ""), {}, []
 
 
-def _modern(path: Path, file: Any, scene: int, lazy: bool) -> tuple[Any, str, Steps, list[str]]:
-    about, notes = file.attributes, []
+def _modern(
+    path: Path, contents: _Contents, scene: int, lazy: bool
+) -> tuple[Any, str, Steps, list[str]]:
+    about, loops, dtype, notes = contents.attributes, contents.loops, contents.dtype, []
     if about.compressionType == "lossy":
         raise MmnnError(f"{path} has lossy compression: save it again in NIS-Elements without.")
-    loops = {axis: size for axis, size in file.sizes.items() if axis not in FRAME_AXES}
-    chunks = _frame_chunks(path, tuple(loops.values()))
+    chunks: Any = contents.chunks
     chunks = chunks[(*(scene if axis == "P" else slice(None) for axis in loops), ...)]
     axes = "".join(loops).replace("P", "")
     if (chunks == MISSING).all():
@@ -93,9 +121,8 @@ def _modern(path: Path, file: Any, scene: int, lazy: bool) -> tuple[Any, str, St
         notes += uneven
     if missing := np.count_nonzero(chunks == MISSING):
         notes.append(f"{missing} frame(s) of {path} were never taken, and read as zeros.")
-    samples = 3 if file.components_per_channel == 3 else 1
+    samples = 3 if about.componentCount == 3 * (about.channelCount or 1) else 1
     shape = (about.componentCount // samples, about.heightPx, about.widthPx, samples)
-    dtype = np.dtype(file.dtype)
     pixel = about.componentCount * dtype.itemsize
     row = about.widthBytes or about.widthPx * pixel
     strides = (samples * dtype.itemsize, row, pixel, dtype.itemsize)

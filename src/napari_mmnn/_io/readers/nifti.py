@@ -40,7 +40,8 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
         size = np.prod(volume.shape, dtype=np.int64) * volume.get_data_dtype().itemsize
         check_length(path, volume.dataobj.offset + int(size))
         dtype = _read(path, (slice(0, 1),) * len(shape)).dtype.newbyteorder("=")
-        data = FileArray(path.resolve(), shape, dtype, _read).pixels(axes, lazy)
+        # nibabel goes by the suffix, which the target of a link may lack.
+        data = FileArray(path.absolute(), shape, dtype, _read).pixels(axes, lazy)
     kept = [size > 1 or axis in "YX" for axis, size in zip(axes, shape, strict=True)]
     return Stored(
         data[tuple(slice(None) if keep else 0 for keep in kept)],

@@ -6,8 +6,9 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ LARGE_BYTES = 256 * 2**20
 BLOCK_SIDE = 1024
 RECENT_BYTES = 64 * 2**20
 
+Parsed = TypeVar("Parsed")
 Region = tuple[slice, ...]
 Steps = dict[str, tuple[float, str | None]]
 
@@ -123,6 +125,21 @@ def reading(path: Path) -> Iterator[None]:
         raise MmnnError(
             f"Cannot read {path} ({detail}): check that it is a complete {path.suffix} file."
         ) from error
+
+
+def once_per_file(parse: Callable[[Path], Parsed]) -> Callable[[Path], Parsed]:
+    """Keeps what was parsed until the file changes, since each of a plate's scenes needs it."""
+
+    @lru_cache(maxsize=4)
+    def kept(path: Path, stamp: tuple[int, ...]) -> Parsed:
+        return parse(path)
+
+    @wraps(parse)
+    def current(path: Path) -> Parsed:
+        about = path.stat()
+        return kept(path.resolve(), (about.st_mtime_ns, about.st_size, about.st_ino))
+
+    return current
 
 
 def check_length(path: Path, end: int) -> None:

@@ -23,6 +23,7 @@ from napari_mmnn._io.readers.stored import (
     Region,
     Scene,
     Stored,
+    once_per_file,
     rotation_note,
     stays_on_disk,
 )
@@ -36,6 +37,7 @@ IN_SEVERAL_FILES = ("ome", "mmstack", "ndtiff")
 # Micro-Manager's stage positions, and the positions and mosaic tiles of an LSM file.
 POSITION_AXES = {"mmstack": "R", "ndtiff": "R", "lsm": "PM"}
 ONE_IMAGE = ("svs", "ndpi", "qpi")
+MANY_SCENES = 8
 ORIENTATION_TAG = 274
 _FILTERS_LOCK = threading.Lock()
 
@@ -64,19 +66,32 @@ class _Part:
         return [page if page is not None and page.offset else None for page in pages]
 
 
+@dataclass(frozen=True)
+class _Contents:
+    tiff: Any
+    logged: list[str]
+    parts: list[_Part]
+    scenes: list[Scene]
+    lock: Any
+
+
 def scenes(path: Path) -> list[Scene]:
-    with _checked(path) as (tiff, _):
-        return [_scene(part) for part in _parts(tiff)]
+    with _opened(path) as contents:
+        return contents.scenes
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
     path, given = path.resolve(), path
-    with _checked(path) as (tiff, logged):
-        part = _parts(tiff)[scene]
+    with _opened(path) as contents:
+        tiff, part = contents.tiff, contents.parts[scene]
         series = part.series
         _check_complete(series)
         _check_codec(series.keyframe, given)
-        if part.position or stays_on_disk(series.shape, series.dtype, lazy):
+        if (
+            part.position
+            or len(contents.parts) >= MANY_SCENES
+            or stays_on_disk(series.shape, series.dtype, lazy)
+        ):
             data = _lazy(path, tiff, part.number, 0)[part.index]
             if not stays_on_disk(data.shape, data.dtype, lazy):
                 data = data.compute(scheduler="synchronous")
@@ -90,7 +105,7 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
             *calibration(tiff, series),
             *names_and_colours(tiff, series),
             rgb="S" in axes and series.keyframe.photometric != PHOTOMETRIC.MINISBLACK,
-            notes=_notes(tiff, part, logged, given),
+            notes=_notes(tiff, part, contents.logged, given),
             coarser=lambda: [as_rgb(level) for level in _coarser(path, scene)],
         )
 
@@ -163,6 +178,35 @@ def _as_rgb(page: Any, axes: str, data: Any) -> Any:
 
 
 @contextmanager
+def _opened(path: Path) -> Iterator[_Contents]:
+    """A plate is parsed once for all its scenes, unless files come or go beside it."""
+    path = path.resolve()
+    kept, folder = _plate(path), path.parent.stat().st_mtime_ns
+    if contents := kept.get(folder):
+        with contents.lock:
+            was_closed = contents.tiff.filehandle.closed
+            contents.tiff.filehandle.open()
+            try:
+                yield contents
+            finally:
+                if was_closed:
+                    contents.tiff.close()
+        return
+    with _checked(path) as (tiff, logged):
+        parts = _parts(tiff)
+        contents = _Contents(tiff, logged, parts, list(map(_scene, parts)), threading.RLock())
+        yield contents
+    if len(parts) >= MANY_SCENES:
+        kept.clear()
+        kept[folder] = contents
+
+
+@once_per_file
+def _plate(path: Path) -> dict[int, _Contents]:
+    return {}
+
+
+@contextmanager
 def _checked(path: Path) -> Iterator[tuple[Any, list[str]]]:
     """tifffile only logs that a file is cut short, and returns the planes that are left."""
     thread, messages = threading.get_ident(), []
@@ -220,8 +264,8 @@ def _check_codec(page: Any, path: Path) -> None:
 
 
 def _coarser(path: Path, scene: int) -> list[Any]:
-    with _checked(path) as (tiff, _):
-        part = _parts(tiff)[scene]
+    with _opened(path) as contents:
+        tiff, part = contents.tiff, contents.parts[scene]
         levels = range(1, len(part.series.levels))
         return [_lazy(path, tiff, part.number, level)[part.index] for level in levels]
 
@@ -249,5 +293,5 @@ def _decode(number: int, level: int, recent: Recent, path: Path, region: Region)
 @lru_cache(maxsize=32)
 def _segments(path: Path, modified: int, number: int, level: int) -> Segments:
     """Finding every page takes longer than decoding a block, so their places are kept."""
-    with _checked(path) as (tiff, _):
-        return Segments(tiff.series[number].levels[level])
+    with _opened(path) as contents:
+        return Segments(contents.tiff.series[number].levels[level])

@@ -1,6 +1,7 @@
 """Pixel sizes in TIFF files: from OME-XML, ImageJ, the instrument, or the resolution tags."""
 
 import re
+from functools import lru_cache
 from typing import Any
 from xml.etree import ElementTree
 
@@ -28,12 +29,7 @@ def ome_pixels(tiff: Any, series: Any) -> ElementTree.Element | None:
     """The element of the OME-XML that describes the series."""
     if not tiff.is_ome:
         return None
-    try:
-        images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
-    except ElementTree.ParseError:  # tifffile has read the file without it, too
-        return None
-    # tifffile makes no series of an image that it cannot read, so their numbers may differ.
-    images = [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None]
+    images = _ome_images(tiff.ome_metadata)
     if series.kind == "mmstack":  # one series for all positions, which share their settings
         images = images[:1]
     elif len(images) == len(tiff.series):
@@ -41,6 +37,16 @@ def ome_pixels(tiff: Any, series: Any) -> ElementTree.Element | None:
     else:
         images = [image for image in images if image.get("Name") == series.name]
     return images[0].find("{*}Pixels") if len(images) == 1 else None
+
+
+@lru_cache(maxsize=2)
+def _ome_images(xml: str) -> list[ElementTree.Element]:
+    try:
+        images = ElementTree.fromstring(xml).findall("{*}Image")
+    except ElementTree.ParseError:  # tifffile has read the file without it, too
+        return []
+    # tifffile makes no series of an image that it cannot read, so their numbers may differ.
+    return [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None]
 
 
 def _ome_steps(element: ElementTree.Element | None) -> Steps:
