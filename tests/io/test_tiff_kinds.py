@@ -14,7 +14,7 @@ from PIL import Image as Pillow
 
 from napari_mmnn._errors import UnknownAxes
 from napari_mmnn._io.images import open_image, read, scenes
-from napari_mmnn._io.readers import tiff
+from napari_mmnn._io.readers import tiff_scenes
 
 STACK = np.random.default_rng(0).integers(0, 255, (6, 24, 32), np.uint8)
 PLANE = STACK[0]
@@ -24,7 +24,7 @@ BYTE, TEXT, SHORT, LONG, RATIONAL, FLOAT = 1, 2, 3, 4, 5, 11
 
 @pytest.fixture(params=[1, 99], ids=["kept", "parsed anew"])
 def kept(request, monkeypatch):
-    monkeypatch.setattr(tiff, "MANY_SCENES", request.param)
+    monkeypatch.setattr(tiff_scenes, "MANY_SCENES", request.param)
 
 
 def check_slide(path, step, factors):
