@@ -155,6 +155,13 @@ def test_the_smaller_of_two_outlines_keeps_its_pixels(save):
     assert np.bincount(ids.ravel())[1:].tolist() == [4, 77]
 
 
+def test_outlines_on_several_slices_are_said_to_stay_apart(save):
+    planes = [{"plane": {"z": z, "t": 0}} for z in (0, 1)]
+    path = save(*(feature("Polygon", [square(2, 2, 2)], geometry=plane) for plane in planes))
+    with pytest.warns(UserWarning, match="not joined"):
+        assert read_outlines(path, blank("ZYX")).ids[:, 2, 2].tolist() == [1, 2, 0]
+
+
 @pytest.mark.parametrize("packing", ["plain", "gzip", "zip", "utf-16"])
 def test_points_from_qupath(tmp_path, packing):
     plane = {"plane": {"c": -1, "z": 2, "t": 0}}

@@ -72,6 +72,9 @@ def read_outlines(path: str | PathLike[str], image: Image, *, warn: Warn = None)
         numbers = stated
     else:
         numbers = _renumbered(figures)
+    if len({figure.z for figure in figures if not figure.number}) > 1:
+        note = f"Each outline in {path} is an object of its own: slices are not joined in 3D."
+        give_notes([note], warn)
     ids, overlapping = SparseArray(image.label_shape, np.int32), False
     for index in np.argsort([-figure.geometry.area for figure in figures], kind="stable"):
         for box, inside in _filled(figures[index], image):
