@@ -25,7 +25,7 @@ from napari_mmnn._batch.run import run_folder
 from napari_mmnn._model.spec import ModelSpec
 
 SIDE = 384
-AS_IT_IS = "as it is"
+AS_IT_IS, ALL_SPOILT = "as it is", "all spoilt"
 
 
 class Trial(NamedTuple):
@@ -143,16 +143,21 @@ def report(batches: list[Batch]) -> None:
     seen = defaultdict(list)
     for batch in batches:
         for trial, flagged, first in judged(batch):
-            for group in (trial.fault, "all"):
-                seen[group, verdict(trial, batch)].append((flagged, first))
+            kind = verdict(trial, batch)
+            for group in [AS_IT_IS] if trial.fault == AS_IT_IS else [trial.fault, ALL_SPOILT]:
+                seen[group, kind].append(flagged)
+                seen[group, "area"] += [flagged] * (trial.area < 0.5)
+                seen[group, "first"] += [first] * (kind == "bad")
 
-    def cell(group: str, kind: str, column: int = 0) -> str:
-        return f"{sum(one[column] for one in seen[group, kind])} of {len(seen[group, kind])}"
-
-    groups = [*dict.fromkeys(trial.fault for trial in batches[0].trials), "all"]
+    groups = [*dict.fromkeys(trial.fault for trial in batches[0].trials), ALL_SPOILT]
+    headings = {"bad": "Bad, flagged", "first": "Bad, first", "area": "Area off by 2 ×, flagged"}
+    headings |= {"between": "In between, flagged", "good": "Good, flagged"}
     print_table(
-        ["Images", "Bad, flagged", "In between, flagged", "Good, flagged"],
-        [[group, *(cell(group, kind) for kind in ("bad", "between", "good"))] for group in groups],
+        ["Images", *headings.values()],
+        [
+            [group, *(f"{sum(seen[group, k])} of {len(seen[group, k])}" for k in headings)]
+            for group in groups
+        ],
     )
 
 

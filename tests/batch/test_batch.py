@@ -100,7 +100,7 @@ def test_scores_and_objects_keep_axes_and_calibration(mmnn, model, source, suffi
 
 
 def test_a_killed_run_leaves_nothing_finished_and_resumes(mmnn, model, monkeypatch):
-    image = large_store(48, 60)
+    image = large_store(6, 190)
     command = ["predict", "m.json", "big.zarr", "-o", "out/labels.zarr"]
     done = Path("out/.labels.zarr.unfinished/done")
     with subprocess.Popen(

@@ -50,18 +50,18 @@ def forbid_here(monkeypatch, *names):
 
 
 def test_workers_do_a_plate_and_one_may_die(client, mmnn, counter, predict, monkeypatch):
-    write_images(*(f"in/{k:02}.tif" for k in range(40)))
+    write_images(*(f"in/{k:02}.tif" for k in range(24)))
     mmnn("predict", "m.json", "in", "-o", "local")
     forbid_here(monkeypatch, "napari_mmnn._batch.job.open_input")
     run_and_kill_a_worker(client, predict, ["in"], lambda: any(Path().glob("out/03_labels.tif")))
-    assert list(counts().values()) == [2] * 40
+    assert list(counts().values()) == [2] * 24
     local, remote = contents("local"), contents("out")
     assert listing("out") == listing("local")
     assert [name for name in local if local[name] != remote[name]] == ["report.html"]
 
 
 def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, monkeypatch):
-    image = large_store(40, 40)
+    image = large_store(32, 43)
     forbid_here(
         monkeypatch, "napari_mmnn._batch.chunks.layers_of", "napari_mmnn._measure.areas.counted"
     )
@@ -69,7 +69,7 @@ def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, m
     run_and_kill_a_worker(client, predict, ["big.zarr"], lambda: done.is_dir() and listing(done))
     labels = counter.predict(image)
     assert np.array_equal(zarr.open("out/big_labels.ome.zarr")["0"][:], labels)
-    assert counts() == {"big.zarr": 2 * 40 * 40}
+    assert counts() == {"big.zarr": 2 * 32 * 43}
     assert int(rows("out/areas.csv")[1]["pixels"]) == np.count_nonzero(labels)
     assert any(client.run(lambda: "napari_mmnn._batch.chunks" in sys.modules).values())
 

@@ -10,11 +10,10 @@ from napari_mmnn._batch.records import Rows
 from napari_mmnn._batch.workers import Runner
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image
-from napari_mmnn._measure.areas import reference_classes
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.regions import Regions
 from napari_mmnn._model import objects
-from napari_mmnn._model.areas import class_names, find_areas
+from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 
@@ -46,14 +45,6 @@ def finds_objects(spec: ModelSpec, options: Options) -> bool:
     return any(one is not None for one in (spec.objects, spec.object_classes, options.objects_from))
 
 
-def reference(spec: ModelSpec, relative_to: str | None) -> tuple[int, ...]:
-    """The ids of the classes that `Options.relative_to` names. A name may hold a comma."""
-    names = class_names(spec)
-    if not relative_to or relative_to in names.values():
-        return reference_classes(relative_to or None, names)
-    return reference_classes([one.strip() for one in relative_to.split(",")], names)
-
-
 def measure(
     predictor: Predictor,
     image: Image,
@@ -70,7 +61,7 @@ def measure(
         image,
         labels=labels,
         regions=given.regions,
-        relative_to=reference(spec, options.relative_to) or None,
+        relative_to=options.relative_to or None,
         run=run,
         progress=progress,
     )

@@ -12,13 +12,15 @@ from napari_mmnn._batch import records, summaries
 from napari_mmnn._batch.earlier import Step, decide, work_folder
 from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.job import Batch, WorthSharing, run_job
-from napari_mmnn._batch.measuring import finds_objects, reference
+from napari_mmnn._batch.measuring import finds_objects
 from napari_mmnn._batch.options import Options, Work
 from napari_mmnn._batch.plan import Job, Plan, plan
 from napari_mmnn._batch.workers import DEATHS, Cluster, ClusterLost, Runner, connected
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._io.images import image_stem
+from napari_mmnn._measure.areas import reference_classes
+from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.spec import ModelSpec
 
 # A thumbnail's side in pixels, so that the report of a plate stays under about 50 MB.
@@ -80,7 +82,7 @@ def run_folder(
     `Cancelled`; the tables then hold what was finished.
     """
     options = options or Options()
-    reference(spec, options.relative_to)  # a mistake should not fail every image
+    reference_classes(options.relative_to or None, class_names(spec))  # before any work
     if options.outlines and not finds_objects(spec, options):
         raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")
     planned = plan(inputs, out, options, work or {})

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from napari_mmnn._batch.folder import Folder, Result
-from napari_mmnn._batch.measuring import reference
 from napari_mmnn._batch.report.page import ALL_IMAGES
 from napari_mmnn._batch.summaries import add_check, kept_check
 from napari_mmnn._batch.workers import Runner
@@ -57,7 +56,7 @@ def check_folder(
             yield work((number, result), run, waiting) if _large(result) else next(small)
             waiting(done=number + 1)
 
-    relative_to = reference(folder.spec, folder.settings.get("relative_to"))
+    relative_to = folder.settings.get("relative_to")
     return checker_of(folder.spec, each(), relative_to or None, seed)
 
 

@@ -81,7 +81,7 @@ def connected(scheduler: str | None) -> Iterator[Cluster | None]:
         from distributed import Client
     except ImportError:
         raise MmnnError(
-            "--scheduler needs the extra 'cluster': in the checkout, run pip install '.[cluster]'."
+            "--scheduler needs the extra 'cluster': run pip install \"napari-mmnn[cluster]\"."
         ) from None
     try:
         client = Client(scheduler, timeout=15, set_as_default=False)
