@@ -42,6 +42,16 @@ def test_results_and_repeats_are_not_counted(counter, mmnn, predict):
     assert counts() == {"in/a.tif": 2, "in/stained_objects.tif": 2}
 
 
+def test_masks_and_previews_are_left_out_and_copies_are_named(counter, predict):
+    write_images("in/a.tif", "in/a_cp_masks.tif", "in/a_thumb_1.tif", "in/a_gel_mask.tif")
+    Path("in/copy.tif").write_bytes(Path("in/a.tif").read_bytes())
+    printed = predict("in")[1]
+    assert list(counts()) == ["in/a.tif", "in/a_gel_mask.tif", "in/copy.tif"]
+    assert f"each counted: {Path('in/a.tif')} and {Path('in/copy.tif')}." in printed
+    assert "a_cp_masks.tif" in printed
+    assert "a_thumb_1.tif" in printed
+
+
 def test_a_movie_is_counted_by_time_point(counter, predict):
     write("in/movie.tif", movie(), imagej=True, metadata={"axes": "TYX"})
     write_images("in/still.tif")

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -75,11 +76,16 @@ def test_another_model_on_other_images_gets_tables_of_its_own(done, predict):
     assert sizes == [20, 450]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no time of last change")
 def test_resume_does_again_what_changed_and_only_that(done, predict):
-    write("in/b.tif", np.tile(spots()[0], (1, 2)))
+    before = Path("in/b.tif").stat()
+    write("in/b.tif", np.where(np.arange(96) < 45, spots()[0], 50).astype(np.uint8))
+    os.utime("in/b.tif", ns=(before.st_atime_ns, before.st_mtime_ns))
     os.utime("in/a.tif", (0, 0))  # as after copying
     assert "1 written, 1 already there" in predict("in", "--resume")[1]
-    assert counts() == {"in/a.tif": 2, "in/b.tif": 4}
+    assert counts() == {"in/a.tif": 2, "in/b.tif": 1}
+    Path("in/b.tif").write_text("damaged")
+    assert (predict("in", "--resume")[0], counts()) == (1, {"in/a.tif": 2})
 
 
 def test_resume_checks_every_file_of_an_image(counter, predict):

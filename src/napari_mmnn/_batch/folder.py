@@ -1,5 +1,6 @@
 """A folder of results, read back: for the tables and the report, the dock and the spot check."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from napari_mmnn._io.images import open_image
 from napari_mmnn._model.spec import ModelSpec
 
 _MOST_NAMED = 5
+_COPIES = "Identical files, which are each counted"
 _CHANGED = "so the image is left out of the tables"
 
 
@@ -98,6 +100,7 @@ class Folder:
 
     def sentences(self) -> list[str]:
         lines = [f"Warning: {title}: {cause}" for title, cause in self.missing if _CHANGED in cause]
+        lines += [note for note in self.notes if note.startswith(_COPIES)]
         if doubtful := self.doubtful:
             lines.append(f"{len(doubtful)} of {len(self.results)} images are doubtful:")
             lines += [f"  {one.title}: {one.doubts[0].text}" for one in doubtful[:_MOST_NAMED]]
@@ -124,13 +127,11 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
         else (records[0].model, records[0].settings)
     )
     spec = kept_model(path, model)
-    missing = [(one["title"], one["cause"]) for one in index.failures.values() if one["key"] == key]
-    sound = []
+    missing = {one["title"]: one["cause"] for one in index.failures.values() if one["key"] == key}
     for record in records:
-        if cause := record.disagreement(path):
-            missing.append((record.title, f"{cause}, {_CHANGED}."))
-        else:
-            sound.append(record)
+        if record.title not in missing and (cause := record.disagreement(path)):
+            missing[record.title] = f"{cause}, {_CHANGED}."
+    sound = [record for record in records if record.title not in missing]
     numbers = [headlines(spec, record.findings) for record in sound]
     doubts = find_doubts(spec, [record.findings for record in sound], numbers)
     results = [
@@ -139,5 +140,18 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
     ]
     results.sort(key=lambda one: (-sum(doubt.weight for doubt in one.doubts), one.title))
     files = {usual: path / name for usual, name in index.names.get(key, {}).items()}
-    notes = index.notes if latest else []
-    return Folder(path, key, spec, settings, results, sorted(missing), notes, files)
+    notes = [*(index.notes if latest else ()), *_copies(sound)]
+    return Folder(path, key, spec, settings, results, sorted(missing.items()), notes, files)
+
+
+def _copies(records: Sequence[Record]) -> list[str]:
+    titles = defaultdict(list)
+    for record in records:
+        if record.inputs.content:
+            titles[record.inputs.content, record.scene].append(record.title)
+    groups = sorted(sorted(group) for group in titles.values() if len(group) > 1)
+    if not groups:
+        return []
+    others = sum(map(len, groups)) - 2
+    more = f"; {others} more files also have a twin" if others else ""
+    return [f"{_COPIES}: {groups[0][0]} and {groups[0][1]}{more}."]

@@ -9,9 +9,11 @@ from pathlib import Path
 from napari_mmnn._batch.records import HIDDEN, read_records
 from napari_mmnn._batch.summary_files import is_summary_name
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._io.images import image_stem, is_image_path, is_result
+from napari_mmnn._io.images import READERS, image_stem, is_image_path, is_result
 
-_RESULT = re.compile(r"(.+?)(_scene\d+)?_(labels|scores|probabilities|objects)")
+_RESULT = re.compile(r"(.+?)(_scene\d+)?_(labels|scores|probabilities|objects|(cp_)?masks?)")
+# As MetaMorph and ImageXpress name the previews that they save beside each image.
+_PREVIEW = re.compile(r".+_thumb(nail)?(_?\d+|_?[0-9a-f]{8}-[-0-9a-f]+)?", re.IGNORECASE)
 _LITTER = {"thumbs.db", "desktop.ini", "__macosx"}
 _MOST_NAMED = 8
 
@@ -87,9 +89,14 @@ def _images_among(
 ) -> list[Path]:
     paths = [p for p in paths if not p.name.startswith(".") and p.name.lower() not in _LITTER]
     results = _results_among(paths)
+    previews = {path for path in paths if _PREVIEW.fullmatch(image_stem(path))}
+    if all(path in previews or path in results or not is_image_path(path) for path in paths):
+        previews = set()
     found = []
     for path in paths:
-        if path in results:
+        if path in previews:
+            left_out["as previews"].append(path)
+        elif path in results:
             left_out["as results or masks of other images"].append(path)
         elif path.resolve() in not_images:
             left_out["as regions or objects"].append(path)
@@ -116,7 +123,9 @@ def _results_among(paths: Sequence[Path]) -> set[Path]:
         if named:
             whole = named[1] + (named[2] or "")
             kin = {named[1], whole, f"{whole}_labels", f"{whole}_objects"} - {named[0]}
-            kin.add(named[1].rpartition("_")[0])  # a_tif_labels, where stems clashed
+            stem, _, suffix = named[1].rpartition("_")
+            if f".{suffix.lower()}" in READERS:  # a_tif_labels, where stems clashed
+                kin.add(stem)
         if (named and kin & stems[path.parent]) or is_result(path):
             results.add(path)
     return results

@@ -44,8 +44,12 @@ def _files(paths: Iterable[Path]) -> list[Path]:
 
 
 def _size_and_times(files: Sequence[Path]) -> tuple[int, str]:
-    facts = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
-    return sum(size for size, _ in facts), xxhash.xxh3_64_hexdigest(repr(facts).encode())
+    statuses = [file.stat() for file in files]
+    size = sum(status.st_size for status in statuses)
+    # No program can set ctime back, but it also moves for no reason, so the content must decide.
+    strict = size <= MOST_BYTES_READ
+    facts = [(one.st_size, one.st_mtime_ns, strict and one.st_ctime_ns) for one in statuses]
+    return size, xxhash.xxh3_64_hexdigest(repr(facts).encode())
 
 
 def _content(files: Iterable[Path]) -> str:
