@@ -72,7 +72,24 @@ def multiscale(plane, name, level):
         mean, spread = values.mean(-1), values.std(-1)
         return {"anisotropy": spread, "valley": mean + spread, "ridge": mean - spread}[name]
     slope = np.sqrt(sum((shifted(finest, a) - shifted(finest, -a)) ** 2 for a in axes))
+
+    def closed(image, at):
+        return ndi.grey_closing(image, 2 ** (at + 2) - 1)
+
+    def opened(image, at):
+        return ndi.grey_opening(image, 2 ** (at + 2) - 1)
+
     return {
+        "band": lambda: blur(plane, [0, 1]) - smooth,
+        "busy": lambda: opened(closed(slope, level - 1), level),
+        "dark": lambda: closed(finest, level) - finest,
+        "bright": lambda: finest - opened(finest, level),
+        "pits": lambda: closed(finest, level) - closed(finest, level // 2),
+        "peaks": lambda: opened(finest, level // 2) - opened(finest, level),
+        "above": lambda: finest - opened(closed(finest, level // 2), level),
+        "below": lambda: closed(opened(finest, level // 2), level) - finest,
+        "ringed": lambda: closed(closed(finest, 2) - finest, level),
+        "walled": lambda: closed(finest - opened(finest, 2), level),
         "raw": lambda: plane,
         "smooth": lambda: smooth,
         "contrast": lambda: finest - smooth,

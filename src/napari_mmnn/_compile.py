@@ -1,12 +1,17 @@
 """The one way kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-Integer = int | np.integer[Any]
+from napari_mmnn._version import __version__
+
+SHARED_FILES = ("_compile.py", "_features/sorting.py", "_network/kernels.py")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -23,10 +28,23 @@ def summing_kernel(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     # Never parallel=True: numba's fallback threading layer aborts when two threads enter it.
     options.update(nogil=True, error_model="numpy")
+    # numba names its cache after the function and watches only that function's file. So a kernel
+    # would keep the old code of one that it calls in another file, even after an upgrade.
+    function.__qualname__ += f"_{_shared_digest()}"
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _shared_digest() -> str:
+    """Of the release, and the files whose kernels or constants are used by kernels elsewhere."""
+    here = Path(__file__).parent
+    sources = b"".join(
+        (here / name).read_bytes() for name in SHARED_FILES if (here / name).exists()
+    )
+    return hashlib.sha256(__version__.encode() + sources).hexdigest()[:8]
 
 
 @kernel

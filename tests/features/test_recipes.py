@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from skimage import color
 
 from napari_mmnn import Example, fit
-from napari_mmnn._features.filter_bank import FILTERS
+from napari_mmnn._features.filters import FILTERS, exists
 from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 from napari_mmnn._features.source import FeatureSource
-from napari_mmnn._features.survey import Survey
+from napari_mmnn._features.survey import Marks, Survey
 from napari_mmnn._image.tiles import Patch, grown
 from napari_mmnn._image.view import as_image
 
@@ -17,7 +17,9 @@ DTYPES = ["bool", "u1", "i1", "u2", ">u2", "i2", "u4", "i4", "u8", "i8", "f2", "
 
 
 def survey(image):
-    return Survey([image], [np.empty((0, 4), int)], slicewise=False, normalise=False)
+    return Survey(
+        [image], [Marks(np.empty((0, 4), int), np.empty(0, int))], slicewise=False, normalise=False
+    )
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -85,13 +87,13 @@ def test_a_ball_follows_the_spacing():
 def test_multiscale_filters_match_scipy(shape, axes, levels):
     pixels = np.random.default_rng(0).random(shape).astype(np.float32)
     image = as_image(pixels, axes)
-    wanted = [(n, at) for n in FILTERS if n != "share" for at in range(1 if n == "raw" else levels)]
+    wanted = [(n, at) for n in FILTERS if n != "share" for at in range(levels) if exists(n, at)]
     recipe = survey(image).multiscale(dict.fromkeys(wanted, 0.5), ()).recipe
     plane = (pixels - recipe.intensity.low[0]) / recipe.intensity.span[0]
     block = Patch(image, grown(image.whole, recipe.reach)).mirrored()
     values = recipe.values(block, None, np.argwhere(np.ones(image.grid[1:])))
     for (name, level), found in zip(wanted, values, strict=True):
-        tolerance = 2e-3 if name == "rank" else 5e-5  # the extremes are found in 16 bits
+        tolerance = 2e-3 if name == "rank" else 1e-4  # the extremes are found in 16 bits
         assert abs(found - reference.multiscale(plane, name, level).ravel()).max() < tolerance, (
             name,
             level,

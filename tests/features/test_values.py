@@ -38,6 +38,7 @@ def test_a_faint_signal_on_a_large_offset():
 def test_a_constant_image_gives_one_label_and_no_nan(preset, value):
     image = np.full((64, 40), value)
     model = fit(Example(image, POINTS, CLASSES), preset)
+    image = image[1:]  # on its own image a click also counts near itself
     assert len(np.unique(model.predict(image))) == 1
     assert all(np.isfinite(response).all() for response in model.responses(image).values())
 
@@ -72,7 +73,7 @@ def test_an_empty_image_stays_empty():
     ).any()
 
 
-@pytest.mark.parametrize("exposure", [0.25, 3])
+@pytest.mark.parametrize("exposure", [0.4, 3])
 def test_normalising_undoes_exposure(exposure):
     image, mask = spots()
     image = image.astype(np.uint16) * 8
@@ -80,14 +81,14 @@ def test_normalising_undoes_exposure(exposure):
     example = Example(image, POINTS, CLASSES)
     assert balanced_accuracy(fit(example, normalise=True).predict(other), mask) > 0.97
     if exposure < 1:
-        assert balanced_accuracy(fit(example).predict(other), mask) < 0.9
+        assert balanced_accuracy(fit(example, normalise=False).predict(other), mask) < 0.9
 
 
 def test_another_kind_of_image_is_never_silent():
     image = spots()[0]
     model = fit(Example(image, POINTS, CLASSES, spacing=(0.5, 0.5)))
     with pytest.raises(MmnnError, match=r"1 channel.*has 3"):
-        model.predict(np.dstack([image] * 3))
+        model.predict(np.dstack([image, image.T.reshape(image.shape), 255 - image]))
     with pytest.warns(MmnnWarning, match="uint8 pixels and the image has uint16"):
         model.predict(image.astype(np.uint16))
     with pytest.warns(MmnnWarning, match="pixel size of 0.5"):

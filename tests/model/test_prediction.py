@@ -124,6 +124,7 @@ def test_only_near_slices_feel_each_other(preset, axes, options, spacing, felt):
     model = fit(
         Example(stack, np.c_[[1, 1], POINTS], CLASSES, axes=axes, spacing=spacing),
         preset,
+        normalise=False,
         **options,
     )
     before = model.responses(stack, axes)["prototype 1"][1]

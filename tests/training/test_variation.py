@@ -16,7 +16,7 @@ IMAGE = IMAGE.astype(float)
 
 
 def measured(*images):
-    annotations = Annotations([Example(image, gold=MASK) for image in images], Settings())
+    annotations = Annotations([Example(image, gold=MASK) for image in images], Settings(normalise=False))
     recipe = annotations.survey().multiscale(TUNING.steepness(), ()).recipe
     pixels = annotations.labelled(3000)
     return variation(recipe, annotations.features(recipe, pixels), pixels, 1)
@@ -25,7 +25,7 @@ def measured(*images):
 def test_a_change_of_exposure_is_that_of_the_image_itself():
     image = np.dstack([IMAGE, np.roll(IMAGE, 9, 0), np.roll(IMAGE, 20, 1)])
     image -= image.min(axis=(0, 1))
-    recipe = fit(Example(image, [[20, 20]])).spec.features
+    recipe = fit(Example(image, [[20, 20]]), normalise=False).spec.features
 
     def features(pixels):
         view = as_image(pixels)
@@ -33,7 +33,7 @@ def test_a_change_of_exposure_is_that_of_the_image_itself():
 
     gains = np.array([0.7, 0.8, 0.75])
     before, expected = features(image), features(image * gains)
-    error = np.abs(exposed(recipe, before, gains[:, None, None]) - expected)
+    error = np.abs(exposed(recipe, before, gains[:, None]) - expected)
     assert np.abs(before - expected).mean() > 0.02
     assert error.mean() < 0.003
     assert error.mean(axis=1).max() < 0.015

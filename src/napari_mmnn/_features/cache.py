@@ -3,26 +3,30 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from operator import attrgetter
-from typing import Any, Generic, TypeVar
-
-import numpy as np
+from typing import Any, TypeVar, cast
 
 Value = TypeVar("Value")
+_LEAST_BYTES = 4096  # what a value is taken to hold besides its `nbytes`
 
 
-class Cache(Generic[Value]):
-    """Drops the least recently used values past a total size. Safe across threads."""
+class FeatureCache:
+    """Values that are named by their pixels' content, up to `budget` bytes. Safe across threads.
 
-    def __init__(self, budget: int, size_of: Callable[[Value], int]) -> None:
-        self.budget = budget
-        self._size_of = size_of
-        self._values: OrderedDict[Hashable, Value] = OrderedDict()
+    The least recently used go first.
+    """
+
+    def __init__(self, budget: int) -> None:
+        self._budget = budget
+        self._values: OrderedDict[Hashable, Any] = OrderedDict()
         self._used = 0
         self._lock = threading.Lock()
 
+    @property
+    def budget(self) -> int:
+        return self._budget
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Cache, (self.budget, self._size_of)  # a worker starts with an empty one
+        return FeatureCache, (self.budget,)  # a worker starts with an empty one
 
     def __contains__(self, key: Hashable) -> bool:
         with self._lock:
@@ -32,14 +36,14 @@ class Cache(Generic[Value]):
         with self._lock:
             if key in self._values:
                 self._values.move_to_end(key)
-                return self._values[key]
+                return cast(Value, self._values[key])
         value = make()
         with self._lock:
             if key not in self._values:
                 self._values[key] = value
-                self._used += self._size_of(value)
+                self._used += _size_of(value)
             while self._used > self.budget:
-                self._used -= self._size_of(self._values.popitem(last=False)[1])
+                self._used -= _size_of(self._values.popitem(last=False)[1])
         return value
 
     def clear(self) -> None:
@@ -48,8 +52,9 @@ class Cache(Generic[Value]):
             self._used = 0
 
 
-class FeatureCache(Cache[np.ndarray]):
-    """Tiles of features, named by their pixels' content, up to `budget` bytes."""
+def _size_of(value: Any) -> int:
+    return int(getattr(value, "nbytes", 0)) + _LEAST_BYTES
 
-    def __init__(self, budget: int) -> None:
-        super().__init__(budget, attrgetter("nbytes"))
+
+# For callers that bring none, so that `predict` follows `fit` at once. It changes no result.
+SHARED_CACHE = FeatureCache(256 * 2**20)

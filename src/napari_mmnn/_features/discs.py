@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._compile import aligned, kernel
-from napari_mmnn._features.intensity import Exposure
+from napari_mmnn._features.exposure import Exposure
 from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
 from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 

@@ -1,28 +1,23 @@
 """What the training images' values were like, and bringing other pixels into those terms."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from napari_mmnn._features.exposure import Exposure, Matching
 from napari_mmnn._schema import Numbers, Schema
 
 MAX_CHANNELS = 256
 REFERENCE_PERCENTILES = (1, 99)
 
 
-class Exposure(NamedTuple):
-    """Per channel, ``gain × value + shift`` matches one image to the training images."""
-
-    gain: tuple[float, ...]
-    shift: tuple[float, ...]
-
-
 class Intensity(Schema):
     """Per channel: the range without lone outliers, and the value that stands in for NaN.
 
-    `reference` holds the 1st and 99th percentiles where each image is to be matched to them.
+    `reference` holds the 1st and 99th percentiles where any range of values is to be matched.
+    `matching` says how an image's exposure is matched; models of format 1 use `reference` alone.
     """
 
     dtype: str = Field(pattern=r"^(bool|u?int(8|16|32|64)|float(16|32|64|96|128))$")
@@ -30,6 +25,7 @@ class Intensity(Schema):
     high: Numbers
     fill: Numbers
     reference: Numbers | None = None
+    matching: Matching | None = None
 
     @model_validator(mode="after")
     def _one_value_a_channel(self) -> Self:
@@ -40,6 +36,8 @@ class Intensity(Schema):
             raise ValueError("each channel should have a low, a high and a fill value")
         if self.reference is not None and self.reference.shape != (2, *shape):
             raise ValueError("each channel should have two reference values")
+        if self.matching is not None and self.matching.levels.shape[1:] != shape:
+            raise ValueError("each channel should have levels to be matched to")
         return self
 
     @property

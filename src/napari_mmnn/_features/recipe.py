@@ -5,11 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 
-from napari_mmnn._features.intensity import Exposure, Intensity
+from napari_mmnn._features.exposure import Exposure
+from napari_mmnn._features.intensity import Intensity
 from napari_mmnn._schema import Schema
 
 MAX_FEATURES = 20_000
+MAX_SCALE = 16
 
 
 class Description(NamedTuple):
@@ -23,11 +26,12 @@ class Description(NamedTuple):
 class Recipe(Schema):
     """`voxel` is a voxel's size along Z, Y and X relative to its shortest side.
 
-    A size of 0 along Z means slice by slice.
+    A size of 0 along Z means slice by slice. The image is first binned by `scale` in the plane.
     """
 
     intensity: Intensity
     voxel: tuple[float, float, float] = (0, 1, 1)
+    scale: int = Field(default=1, ge=1, le=MAX_SCALE)
 
     @property
     def size(self) -> int:
@@ -56,10 +60,6 @@ class Recipe(Schema):
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
         """(features, Z, Y, X) for a (C, Z, Y, X) block, less `reach` on every side."""
         raise NotImplementedError
-
-    def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """(n, Z, Y, X) scores after any smoothing; they are valid `margin` in from the border."""
-        return scores
 
     @cached_property
     def digest(self) -> bytes:

@@ -9,15 +9,14 @@ import numpy as np
 
 from napari_mmnn._compile import aligned
 
-_LARGEST_KEPT = 32 * 2**20
+_LARGEST_KEPT = 64 * 2**20
 _free: deque[np.ndarray] = deque(maxlen=16)
 _dropped: deque[np.ndarray] = deque(maxlen=8)
 
 
 @contextmanager
-def scratch(rows: int, columns: int) -> Iterator[np.ndarray]:
+def scratch(size: int) -> Iterator[np.ndarray]:
     """A float32 array of zeros or old values, the caller's alone until the block ends."""
-    size = rows * columns
     try:
         room = _free.pop()
     except IndexError:
@@ -25,7 +24,7 @@ def scratch(rows: int, columns: int) -> Iterator[np.ndarray]:
     if len(room) < size:
         room = aligned(size)
         room[:] = 0  # stray denormal numbers would slow the filters down
-    yield room[:size].reshape(rows, columns)
+    yield room[:size]
     if room.nbytes <= _LARGEST_KEPT:
         _free.append(room)
 

@@ -2,34 +2,49 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
 from napari_mmnn._features.discs import Discs
-from napari_mmnn._features.intensity import Exposure, exposure_of
+from napari_mmnn._features.exposure import Exposure, levels_of
+from napari_mmnn._features.intensity import exposure_of
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.recipe import Recipe
+from napari_mmnn._image.resampling import (
+    SAME,
+    Factors,
+    needed,
+    resample,
+    resampled,
+    resampled_pixels,
+)
 from napari_mmnn._image.tiles import (
     Patch,
     corner_of,
     grown,
+    in_memory,
     map_on_cores,
+    overlap,
     shape_of,
     tile_at,
     with_content,
+    within,
 )
 from napari_mmnn._image.view import Box, Image
 
-TILE_CACHE = FeatureCache(
-    256 * 2**20
-)  # for callers that bring none, so that `predict` follows `fit`
 _SURVEY_PIXELS = 2**20
+_STRIP = 2**15
 
 
 class FeatureSource:
-    """With `keep`, tiles go into the cache; by default they do if the whole image would fit."""
+    """With `keep`, tiles go into the cache; by default they do if the whole image would fit.
+
+    Features are those of `working`: the image with pixels `factors` times as large, which is the
+    recipe's scale times `zoom`. Boxes and pixels are always given on the grid of `image`.
+    """
 
     def __init__(
         self,
@@ -37,69 +52,126 @@ class FeatureSource:
         recipe: Recipe,
         keep: bool | None = None,
         cache: FeatureCache | None = None,
+        zoom: Factors = SAME,
     ) -> None:
-        self.image, self.recipe, self.cache = image, recipe, cache or TILE_CACHE
+        self.recipe, self.cache = recipe, cache or SHARED_CACHE
+        self.factors = (recipe.scale * zoom[0], recipe.scale * zoom[1])
         if keep is None:
-            keep = 1.2 * math.prod(image.grid) * recipe.size <= self.cache.budget
+            size = math.prod(image.grid) / math.prod(self.factors) * recipe.size
+            keep = 1.3 * size <= self.cache.budget
         self.keep = keep and isinstance(recipe, Multiscale)
-        if self.keep:
-            self.image = with_content(image)
-        self.exposure: Exposure | None = None
-        if recipe.intensity.reference is not None:
-            blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]
-            self.exposure = exposure_of(blocks, recipe.intensity.reference)
+        self.image = with_content(image) if self.keep else image
+        self.working = resampled(self.image, self.factors)
+        stretch = 2 ** int(np.clip(round(math.log2(min(self.factors))), -2, 2))
+        self.tile = (*recipe.tile[:2], *(int(side * stretch) for side in recipe.tile[2:]))
+        self._whole, self._exposures = self.image, dict[int, Exposure | None]()
+        self.exposure(0)  # here, and not by each worker that gets a copy
+
+    def exposure(self, time: int) -> Exposure | None:
+        """What brings the image, at that time point, to the training images' terms."""
+        intensity, image = self.recipe.intensity, self._whole
+        if intensity.matching is None:
+            time = 0
+        if time not in self._exposures:
+            found = None
+            if intensity.matching is not None:
+                found = intensity.matching.exposure(frame_levels(image, time, self.cache))
+            elif intensity.reference is not None:
+                blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]
+                found = exposure_of(blocks, intensity.reference)
+            self._exposures[time] = found
+        return self._exposures[time]
+
+    def loaded(self, region: Box) -> "FeatureSource":
+        """A source for `region` alone, which reads it once and not again for every tile."""
+        box = grown(self.span(region), self.recipe.reach)
+        box = overlap(box, self.working.whole) or box
+        local = copy(self)
+        local.image = in_memory(self.image, needed(box, self.factors, self.image.grid))
+        local.working = resampled(local.image, self.factors)
+        return local
+
+    def span(self, box: Box) -> Box:
+        """The working pixels whose features `box` needs, the recipe's margin included."""
+        return grown(self._core(box), self.recipe.margin)
 
     def around(self, box: Box) -> np.ndarray:
-        """(features, Z, Y, X) for `box`, at one time point, grown by the recipe's margin."""
-        patch = self._patch(box)
+        """(features, Z, Y, X) for the `span` of a box at one time point."""
+        patch, exposure = self._patch(box), self.exposure(box[0].start)
 
         def compute() -> np.ndarray:
-            return self.recipe.compute(patch.mirrored(), self.exposure)
+            return self.recipe.compute(patch.mirrored(), exposure)
 
         if not self.keep:
             return compute()
-        return self.cache.get(self._key(patch), compute)
+        return self.cache.get(self._key(box, patch), compute)
 
-    def mapped(
-        self, box: Box, work: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`work` on the (features, pixels) of `around`, and the features that smoothing needs."""
+    def restored(self, values: np.ndarray, box: Box) -> np.ndarray:
+        """(n, Z, Y, X) values for `box`, from those for its `span`."""
+        core = values[(slice(None), *within(self._core(box), self.span(box))[1:])]
+        if self.factors == SAME:
+            return core
+        return resample(core, box, self._back, self.working.grid)
+
+    def mapped(self, box: Box, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`work` on the features of `around` as (features, pixels), a few rows at a time."""
         if isinstance(self.recipe, Discs):
-            strips = self.recipe.strips(self._patch(box).mirrored(), self.exposure)
-            return np.hstack([work(strip) for strip in strips]), np.empty(0)
-        features = self.around(box)
-        return work(features.reshape(len(features), -1)), features
+            strips = self.recipe.strips(self._patch(box).mirrored(), self.exposure(box[0].start))
+        else:
+            features = self.around(box).reshape(self.recipe.size, -1)
+            strips = (features[:, at : at + _STRIP] for at in range(0, features.shape[1], _STRIP))
+        values = np.hstack([work(strip) for strip in strips])
+        return values.reshape(-1, *shape_of(self.span(box))[1:])
 
     def slowest_first(self, boxes: list[Box]) -> list[Box]:
         """Cached tiles go last, so that no core ends up waiting for another's long one."""
         if not self.keep or self.image.content is None:  # finding out would mean reading it all
             return boxes
-        return sorted(boxes, key=lambda box: self._key(self._patch(box)) in self.cache)
+        return sorted(boxes, key=lambda box: self._key(box, self._patch(box)) in self.cache)
 
     def at(self, pixels: np.ndarray, radius: int = 0) -> np.ndarray:
         """(features, n, side, side): a square around each of (n, 4) pixels, within the margin."""
-        _, owner = np.unique(pixels // self.recipe.tile, axis=0, return_inverse=True)
+        _, owner = np.unique(pixels // self.tile, axis=0, return_inverse=True)
         order = np.argsort(owner.ravel(), kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(owner.ravel()[order])) + 1)
 
         def gather(members: np.ndarray) -> np.ndarray:
             own = pixels[members]
             if self.keep:
-                box = tile_at(own[0], self.recipe.tile, self.image.grid)
+                box = tile_at(own[0], self.tile, self.image.grid)
             else:
                 box = tuple(map(slice, own.min(axis=0).tolist(), (own.max(axis=0) + 1).tolist()))
-            z, y, x = ((own - corner_of(box))[:, 1:] + self.recipe.margin).T
+            _, z, y, x = (resampled_pixels(own, self.factors) - corner_of(self.span(box))).T
             squares = sliding_window_view(self.around(box), (2 * radius + 1,) * 2, axis=(2, 3))
             return squares[:, z, y - radius, x - radius]
 
         parts = list(map_on_cores(gather, groups))
         return np.concatenate(parts, axis=1)[:, np.argsort(order)]
 
-    def _patch(self, box: Box) -> Patch:
-        return Patch(self.image, grown(grown(box, self.recipe.margin), self.recipe.reach))
+    @property
+    def _back(self) -> Factors:
+        return 1 / self.factors[0], 1 / self.factors[1]
 
-    def _key(self, patch: Patch) -> Hashable:
-        return self.recipe.digest, self.exposure, patch.digest()
+    def _core(self, box: Box) -> Box:
+        return box if self.factors == SAME else needed(box, self._back, self.working.grid)
+
+    def _patch(self, box: Box) -> Patch:
+        return Patch(self.working, grown(self.span(box), self.recipe.reach))
+
+    def _key(self, box: Box, patch: Patch) -> Hashable:
+        return self.recipe.digest, self.exposure(box[0].start), patch.digest()
+
+
+def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:
+    """`levels_of` one time point."""
+
+    def measure() -> np.ndarray:
+        boxes = _spread_boxes((1, *image.grid[1:]), survey_tile(image.size("Z")), 1)
+        return levels_of([image.read((slice(time, time + 1), *box[1:]))[:, 0] for box in boxes])
+
+    if image.content is None:
+        return measure()
+    return cache.get(("levels", image.content, image.axes, time), measure)
 
 
 def sample_features(sources: Sequence[FeatureSource]) -> np.ndarray:
@@ -115,9 +187,13 @@ def survey_boxes(
 
     They never depend on the clicks, so the features of an image stay the same as clicks are added.
     """
-    counts = np.array([-(-size // step) for size, step in zip(image.grid, tile, strict=True)])
-    pixels = math.prod(map(min, image.grid, tile))
-    budget = min(share * _SURVEY_PIXELS, max(math.prod(image.grid), _SURVEY_PIXELS) / 4)
+    return _spread_boxes(image.grid, tile, share)
+
+
+def _spread_boxes(grid: tuple[int, ...], tile: Sequence[int], share: float) -> list[Box]:
+    counts = np.array([-(-size // step) for size, step in zip(grid, tile, strict=True)])
+    pixels = math.prod(map(min, grid, tile))
+    budget = min(share * _SURVEY_PIXELS, max(math.prod(grid), _SURVEY_PIXELS) / 4)
     wanted = int(np.clip(budget // pixels, 4, 64))
     if counts.prod() <= wanted:
         cells = np.indices(counts.tolist()).reshape(4, -1).T
@@ -126,7 +202,7 @@ def survey_boxes(
         strides = np.sqrt([3, 7, 2, 5]) % 1
         spread = (0.5 + np.arange(8 * wanted)[:, None] * strides) % 1
         cells = np.array(list(dict.fromkeys(map(tuple, (spread * counts).astype(int))))[:wanted])
-    return [tile_at(cell * tile, tile, image.grid) for cell in cells]
+    return [tile_at(cell * tile, tile, grid) for cell in cells]
 
 
 def spread_pixels(image: Image, count: int) -> np.ndarray:

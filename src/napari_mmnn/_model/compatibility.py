@@ -6,6 +6,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.intensity import Intensity, joint_range, percentiles, ranges
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.view import Image
+from napari_mmnn._model.pixel_size import notice
 from napari_mmnn._model.spec import ModelSpec
 
 _DIMMER = 3.5  # two bits fewer make 4
@@ -99,11 +100,12 @@ def _has_fewer_bits(intensity: Intensity, blocks: list[np.ndarray], high: np.nda
 
 
 def _pixel_size(spec: ModelSpec, image: Image) -> str:
-    for axis in "XYZ" if spec.features.voxel[0] > 0 else "XY":
+    resampled = notice(spec, image)
+    for axis in ("" if resampled else "XY") + "Z" * (spec.features.voxel[0] > 0):
         before, now = spec.spacing.get(axis), image.spacing.get(axis)
         if before and now and not 0.9 < now / before < 1.11:
             return (
                 f"The model was trained at a pixel size of {before:.4g} along {axis} and the image "
                 f"has {now:.4g}: resample the image, or train on one like it."
             )
-    return ""
+    return resampled

@@ -1,5 +1,6 @@
 """Applying a model to an image, tile by tile."""
 
+import itertools
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.tiles import (
     Progress,
-    grown,
-    in_memory,
+    corner_of,
     map_on_cores,
     shape_of,
     tiles,
@@ -22,8 +23,12 @@ from napari_mmnn._image.tiles import (
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._model.decision import leads
 from napari_mmnn._model.inputs import model_input
+from napari_mmnn._model.local import PlacedTerms
+from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
+
+_BAND_VALUES = 2**20
 
 Work = Callable[["Predictor", Box], np.ndarray]
 """Gives (n, Z, Y, X) values for one tile, as `Predictor.labels` does."""
@@ -41,13 +46,35 @@ class Predictor:
     ) -> None:
         image = model_input(spec, image)
         self.spec, self.image = spec, image
-        self.source = FeatureSource(image, spec.features, keep, cache)
-        self.tile = spec.features.tile
+        self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
+        self.tile = self.source.tile
+        own = (own for own in spec.local if own.belongs_to(self.source.image, self.source.cache))
+        self._terms = [PlacedTerms.of(one, self.source.factors, spec.features.voxel) for one in own]
 
     def excess(self, box: Box) -> np.ndarray:
-        first, features = self.source.mapped(box, self.spec.network[0].compare)
-        excess = self._as_image(self.spec.excess_after(first), box)
-        return self._core(self.spec.features.smooth(excess, features), box)
+        spec, source = self.spec, self.source
+        if isinstance(spec.features, Multiscale):
+            features = source.around(box)
+            excess = spec.features.smooth(self._weighed(features, source.span(box)), features)
+        else:
+            excess = source.mapped(box, spec.excess)
+        return source.restored(excess, box)
+
+    def _weighed(self, features: np.ndarray, span: Box) -> np.ndarray:
+        """The excess before smoothing, in bands of rows: all responses would not fit a cache."""
+        spec, (_, depth, height, width) = self.spec, features.shape
+        flat = features.reshape(len(features), -1)
+        excess = np.empty((len(spec.decision.classes), depth, height, width), np.float32)
+        rows = max(1, _BAND_VALUES // (len(spec.network[0].names) * width))
+        for z, y in itertools.product(range(depth), range(0, height, rows)):
+            start, count = (z * height + y) * width, min(rows, height - y)
+            first = spec.network[0].compare(flat, slice(start, start + count * width))
+            band = spec.excess_after(first).reshape(-1, 1, count, width)
+            for terms in self._terms:
+                corner = np.add(corner_of(span), (0, z, y, 0))
+                terms.add(first.reshape(-1, 1, count, width), corner, band)
+            excess[:, z, y : y + count] = band[:, 0]
+        return excess
 
     def excess_at(self, pixels: np.ndarray) -> np.ndarray:
         """(outputs, n) at (n, 4) pixels."""
@@ -69,15 +96,12 @@ class Predictor:
 
     def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
         network = self.spec.network[: layer + 1]
-        first, _ = self.source.mapped(box, network[0].compare)
-        values = network[-1].activate(layers.last_comparison(network, first)[which])
-        return self._core(self._as_image(values, box), box)
 
-    def _as_image(self, values: np.ndarray, box: Box) -> np.ndarray:
-        return values.reshape(-1, *shape_of(grown(box, self.spec.features.margin))[1:])
+        def respond(features: np.ndarray) -> np.ndarray:
+            first = network[0].compare(features)
+            return network[-1].activate(layers.last_comparison(network, first)[which])
 
-    def _core(self, values: np.ndarray, box: Box) -> np.ndarray:
-        return values[(slice(None), *within(box, grown(box, self.spec.features.margin))[1:])]
+        return self.source.restored(self.source.mapped(box, respond), box)
 
     def result(
         self, work: Work, dtype: Any, channels: int | None = None, progress: Progress | None = None
@@ -116,18 +140,15 @@ class Predictor:
 
     def loaded(self, region: Box) -> "Predictor":
         """A predictor for `region` alone, which reads it once and not again for every tile."""
-        recipe, local = self.spec.features, copy(self)
-        local.source = copy(self.source)
-        local.source.image = in_memory(
-            self.image, grown(grown(region, recipe.margin), recipe.reach)
-        )
+        local = copy(self)
+        local.source = self.source.loaded(region)
         return local
 
     @property
     def chunk(self) -> tuple[int, ...]:
         """A unit of lazy or distributed work: several tiles, so that there are not too many."""
         side = 1024 if self.tile[1] == 1 else 256
-        return 1, self.tile[1], side, side
+        return 1, self.tile[1], max(side, self.tile[2]), max(side, self.tile[3])
 
     def _lazy(self, work: Work, dtype: Any, count: int) -> Any:
         import dask.array as da

@@ -12,6 +12,7 @@ from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.decision import Decision
+from napari_mmnn._model.local import Local
 from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
@@ -82,6 +83,7 @@ class ModelSpec(Schema):
 
     `stopped` says that training was stopped early. `usual_unlikeness` holds the training images'
     `UNLIKENESS_PERCENTILES` of `unlikeness`, or nothing where they were not measured.
+    `resamples` says that an image of another known pixel size is brought to `spacing`.
     """
 
     settings: dict[str, Any] = {}
@@ -90,12 +92,14 @@ class ModelSpec(Schema):
     usual_unlikeness: tuple[float, ...] = ()
     class_names: dict[int, str] = {}
     spacing: dict[str, Annotated[float, Field(gt=0)]] = {}
+    resamples: bool = False
     decision: Decision
     objects: ObjectSettings | None = None
     object_classes: ObjectClasses | None = None
     prototypes: tuple[Prototype, ...]
     features: Discs | Multiscale = Field(discriminator="kind")
     network: Network
+    local: tuple[Local, ...] = ()
     trajectories: tuple[Trajectory, ...] = ()
 
     @model_validator(mode="after")
@@ -107,7 +111,15 @@ class ModelSpec(Schema):
             raise ValueError("each first-layer neuron should have one prototype")
         if self.network[-1].activation == "sigmoid" and not 0 < self.decision.threshold < 1:
             raise ValueError("the threshold of a sigmoid output should lie between 0 and 1")
+        shape = len(self.network[0].names), len(self.decision.classes)
+        if any(max(t.neurons) >= shape[0] or t.weights.shape[1] != shape[1] for t in self.local):
+            raise ValueError("each local term should have a neuron, and a weight for each output")
         return self
+
+    @property
+    def scale(self) -> int:
+        """By how much the image is binned in the plane before it is filtered."""
+        return self.features.scale
 
     @property
     def first_threshold(self) -> float | None:

@@ -64,6 +64,8 @@ def compare_unsigned(
 @kernel
 def compare_bytes(
     x: np.ndarray,
+    offset: int,
+    rows: np.ndarray,
     weights: np.ndarray,
     scale: np.ndarray,
     kind: int,
@@ -72,9 +74,10 @@ def compare_bytes(
 ) -> None:
     """`compare_unsigned` for 8-bit features, in 16-bit integers: four times the work a cycle.
 
-    The `scale` of any GROUP inputs sums to at most 65535, so their sums cannot overflow.
+    It reads the `rows` of `x`, from the pixel `offset`. The `scale` of any GROUP of them sums to
+    at most 65535, so their sums cannot overflow.
     """
-    inputs, pixels = x.shape
+    inputs, pixels = len(rows), out.shape[1]
     neurons, block = len(out), 2 * BLOCK
     totals = aligned((neurons + 2) * block).reshape(-1, block)
     short = aligned((neurons + 5) * block // 2).view(np.uint16).reshape(-1, block)
@@ -83,13 +86,13 @@ def compare_bytes(
     weight_sizes = weights.sum(axis=1).astype(np.float32)
     for start in range(0, pixels, block):
         count = min(block, pixels - start)
-        first = np.uint64(start)
+        first = np.uint64(offset + start)
         totals[:] = 0
         for group in range(0, inputs, GROUP):
             sums[:] = 0
             for i in range(group, min(group + GROUP, inputs), 4):
                 for lane in range(4):
-                    row = min(i + lane, inputs - 1)
+                    row = rows[i + lane]
                     high, low = np.uint16(scale[i + lane] >> 8), np.uint16(scale[i + lane] & 255)
                     for p in range(count):  # value × scale / 256, without leaving 16 bits
                         value = x[row, first + np.uint64(p)]

@@ -71,20 +71,23 @@ class NeuronLayer(Schema):
         links = np.ones(self.weights.shape) if self.mask is None else self.mask
         return links if self.gains is None else links * self.gains
 
-    def compare(self, x: np.ndarray) -> np.ndarray:
+    def compare(self, x: np.ndarray, pixels: slice = slice(None)) -> np.ndarray:
         """(inputs, pixels) to (neurons, pixels) before the activation. uint8 stands for x / 255."""
         dtype = np.float64 if x.dtype == np.float64 else np.float32
-        x = np.ascontiguousarray(x)
-        out = np.empty((len(self.names), x.shape[1]), dtype)
+        start, stop, _ = pixels.indices(x.shape[1])
+        out = np.empty((len(self.names), stop - start), dtype)
         kind = KINDS.get(self.similarity, 0)
-        if self._unsigned and x.dtype == np.uint8 and self.weights.max() <= 1:
-            kernels.compare_bytes(x, *self._in_integers, kind, self.strictness, out)
-        elif not (
-            self._unsigned
-            and x.dtype == np.float32
-            and kernels.compare_unsigned(x, *self._padded, kind, self.strictness, out)
-        ):
-            self._compare_in_general(as_real(x), out)
+        if x.dtype == np.uint8 and self._fits_bytes:
+            x = np.ascontiguousarray(x)
+            kernels.compare_bytes(x, start, *self._in_integers, kind, float(self.strictness), out)
+        else:
+            x = np.ascontiguousarray(x[:, pixels])
+            if not (
+                self._unsigned
+                and x.dtype == np.float32
+                and kernels.compare_unsigned(x, *self._padded, kind, float(self.strictness), out)
+            ):
+                self._compare_in_general(as_real(x), out)
         if self.offsets is not None:
             out += self.offsets.astype(dtype)[:, None]
         return out
@@ -110,17 +113,26 @@ class NeuronLayer(Schema):
         return self.similarity in KINDS and self.mask is None and bool(self.weights.min() >= 0)
 
     @cached_property
-    def _in_integers(self) -> tuple[np.ndarray, np.ndarray]:
-        """Similarities do not change when inputs and weights are scaled alike."""
-        _, scale = self._padded
+    def _fits_bytes(self) -> bool:
+        return self._unsigned and bool(self.weights.max() <= 1)
+
+    @cached_property
+    def _in_integers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The inputs with a gain, their weights and their gains, padded to a multiple of four.
+
+        Similarities do not change when inputs and weights are scaled alike.
+        """
+        rows = np.flatnonzero(self.scales[0])
+        padding = 0, -len(rows) % 4
+        scale, rows = (
+            np.pad(self.scales[0, rows].astype(np.float32), padding),
+            np.pad(rows, padding),
+        )
         largest = np.add.reduceat(scale.astype(float), range(0, len(scale), kernels.GROUP)).max()
         gains = np.rint(scale * ((65535 - kernels.GROUP) / largest))
-        weights = np.zeros((len(self.weights), len(gains)))
-        weights[:, : self.weights.shape[1]] = self.weights
         # Rounded as the kernel rounds its inputs, so that a pixel still matches itself.
-        return (np.round(weights * 255, 3) * gains // 256).astype(np.uint16), gains.astype(
-            np.uint16
-        )
+        weights = np.round(self.weights[:, rows] * 255, 3) * gains // 256
+        return rows, weights.astype(np.uint16, order="C"), gains.astype(np.uint16)
 
     @cached_property
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,16 +1,19 @@
 """The clicks and gold standards of all examples, and their features."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
 from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
 from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._features.source import FeatureSource, sample_features
-from napari_mmnn._features.survey import Survey
+from napari_mmnn._features.survey import Marks, Survey
+from napari_mmnn._image.resampling import resampled_pixels
 from napari_mmnn._image.tiles import with_content
+from napari_mmnn._model.pixel_size import zoom_between
 from napari_mmnn._model.spec import Prototype
 from napari_mmnn._network.layers import MAX_NEURONS, as_real
 from napari_mmnn._training.example import Example, clicked_pixels
@@ -22,6 +25,7 @@ CLICK_DISC = np.array(
     [(0, y, x) for y in _STEPS for x in _STEPS if y * y + x * x <= _STEPS[-1] ** 2]
 )
 MAX_CLICKS = MAX_NEURONS // 2
+_MARKS = 8
 
 
 class Annotations:
@@ -55,7 +59,8 @@ class Annotations:
             )
         self.gold = Gold(examples, settings.gold_ids)
         self.classes = sorted({*self.clicks.classes.tolist(), *self.gold.sizes})
-        self._keep, self._cache = keep, cache
+        self._keep, self.cache = keep, cache or SHARED_CACHE
+        self._zooms = [zoom_between(self.images[0].spacing, image) for image in self.images]
         self._sources: dict[tuple[bytes, int], FeatureSource] = {}
         self._check()
 
@@ -63,22 +68,44 @@ class Annotations:
     def objects(self) -> list[int]:
         return [k for k in self.classes if k]
 
-    def survey(self) -> Survey:
-        marked = self.clicks
-        if self.gold.sizes:
-            marked = joined([marked, self.gold.sample(4, np.random.default_rng(0))])
+    def survey(self, scale: int = 1) -> Survey:
+        marked, normalise = self._marked, self.settings.normalise
+        own = [marked.examples == k for k in range(len(self.examples))]
         return Survey(
             self.images,
-            [marked.places[marked.examples == k] for k in range(len(self.examples))],
+            [Marks(marked.places[which], marked.classes[which]) for which in own],
             slicewise=self.settings.slicewise,
-            normalise=self.settings.normalise,
+            normalise=normalise if self.settings.preset == "auto" else bool(normalise),
+            scale=scale,
+            zooms=self._zooms,
+            cache=self.cache,
         )
+
+    @cached_property
+    def _marked(self) -> Pixels:
+        """The first and the last few clicks of each class, and a few pixels of its paint."""
+        kept = [np.empty(0, int)]
+        for k in self.classes:
+            own = np.flatnonzero(self.clicks.classes == k)
+            kept += [own[:_MARKS], own[-_MARKS:]]
+        marked = self.clicks.take(np.unique(np.concatenate(kept)))
+        if self.gold.sizes:
+            return joined([marked, self.gold.sample(4, np.random.default_rng(0))])
+        return marked
+
+    def working_places(self, recipe: Recipe, pixels: Pixels) -> np.ndarray:
+        """Where the pixels lie on the grid of their image's features."""
+        places = pixels.places.copy()
+        for index in np.unique(pixels.examples).tolist():
+            own = pixels.examples == index
+            places[own] = resampled_pixels(places[own], self.source(recipe, index).factors)
+        return places
 
     def source(self, recipe: Recipe, index: int) -> FeatureSource:
         key = recipe.digest, index
         if key not in self._sources:
             self._sources[key] = FeatureSource(
-                self.images[index], recipe, self._keep or None, self._cache
+                self.images[index], recipe, self._keep or None, self.cache, self._zooms[index]
             )
         return self._sources[key]
 

@@ -81,10 +81,11 @@ class Settings(Schema):
     slicewise: bool = Field(
         default=False, description="Treat each slice of a stack on its own, in place of 3D filters."
     )
-    normalise: bool = Field(
-        default=False,
-        description="Match each image's 1st and 99th percentiles to the training images', for "
-        "batches whose exposure or stain varies. An empty image then no longer stays empty.",
+    normalise: bool | None = Field(
+        default=None,
+        description="Match each image's exposure and stain to the training images'. Left out, "
+        "'auto' undoes a drift of up to about four times. On, any change, such as another bit "
+        "depth. Turn it off where brightness is what you measure.",
     )
     gold_ids: Literal["auto", "classes", "objects"] = Field(
         default="auto",
@@ -172,7 +173,7 @@ class FitOptions(TypedDict, total=False):
     local: bool
     network: str | None
     slicewise: bool
-    normalise: bool
+    normalise: bool | None
     gold_ids: Literal["auto", "classes", "objects"]
     threshold: float | None
     steps: int | None

@@ -1,25 +1,31 @@
 """`auto` with a gold standard: prototypes are found in it; gains and weights are backpropagated."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from napari_mmnn._features.survey import Surveyed
-from napari_mmnn._model.spec import Prototype
+from napari_mmnn._image.tiles import shape_of
 from napari_mmnn._network.gradients import through_similarity
 from napari_mmnn._network.layers import NeuronLayer
 from napari_mmnn._training.adam import Adam
-from napari_mmnn._training.annotations import Annotations, prototype_names
-from napari_mmnn._training.auto.gains import feature_gains
+from napari_mmnn._training.annotations import Annotations
+from napari_mmnn._training.auto.dabs import Dabs, dabs_of
+from napari_mmnn._training.auto.from_dabs import MOST_NEURONS, Weighed, neurons, representatives
+from napari_mmnn._training.auto.gains import as_gains, log_gains
 from napari_mmnn._training.auto.tuning import Tuning
 from napari_mmnn._training.auto.variation import variation, varied
 from napari_mmnn._training.gold import Pixels
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.prototypes import typical_pixels
 
+_MUCH = 20_000  # pixels
+_MOSTLY = 0.25  # of the annotated tiles; from here on, the classes' sizes are the image's
 _PER_CLASS = 6000
 _NEURONS = 40
+_STRICTNESS = 2
 _STEPS = 280
 _BATCH = 384
 _BALANCE = 0.78  # 1 weighs the classes alike, 0 by their size
@@ -35,21 +41,35 @@ class _Checkpoint(NamedTuple):
     bias: np.ndarray
 
 
+def is_enough(annotations: Annotations) -> bool:
+    """Whether there is so much of a gold standard that gains can be learnt from it."""
+    gold = annotations.gold
+    if not gold.sizes:
+        return False
+    much = sum(gold.sizes.values()) > _MUCH or _coverage(annotations) > _MOSTLY
+    return much or annotations.settings.steps is not None
+
+
+def _coverage(annotations: Annotations) -> float:
+    boxes = annotations.gold.annotated_boxes()
+    return sum(annotations.gold.sizes.values()) / sum(math.prod(shape_of(box)) for _, box in boxes)
+
+
 def train(
     annotations: Annotations,
     surveyed: Surveyed,
-    discs: np.ndarray,
+    clicks: Dabs,
     tuning: Tuning,
     monitor: Monitor,
-) -> tuple[list[Prototype], NeuronLayer, np.ndarray, np.ndarray]:
-    """Prototypes, their layer, the (background and objects, neurons) weights, and the biases."""
+) -> Weighed:
+    """The classes are the background and the objects."""
     rng = annotations.rng
     pixels = annotations.labelled(_PER_CLASS)
     x = annotations.features(surveyed.recipe, pixels)
     ids = np.array([0, *annotations.objects])
     truth = np.searchsorted(ids, pixels.classes)
     few = _first_of_each(truth, 200)
-    gains = feature_gains(x[:, few, None], pixels.classes[few], surveyed, tuning)
+    gains = as_gains(log_gains(x[:, few], 0 * x[:, few], pixels.classes[few], surveyed, tuning) / 2)
 
     each = max(6, _NEURONS // len(annotations.classes))
     wanted = {
@@ -58,13 +78,9 @@ def train(
     found = typical_pixels(
         x * np.sqrt(gains, dtype=np.float32)[:, None], pixels.classes, wanted, rng
     )
-    prototypes = annotations.prototypes(pixels.take(found))
-    first = NeuronLayer(
-        names=prototype_names(prototypes),
-        strictness=tuning.strictness,
-        gains=gains,
-        weights=np.hstack([discs.mean(axis=2), x[:, found]]).T,
-    )
+    clicks = clicks.take(representatives(clicks.pixels.classes, MOST_NEURONS))
+    dabs = clicks.then(dabs_of(pixels.take(found), x[:, found, None]))
+    first = neurons(dabs, gains).changed(strictness=_STRICTNESS)
     steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, _STEPS))
     batches = rng.choice(len(truth), (steps, _BATCH), p=_chances(pixels, truth))
     # Noise keeps a class that has only a few objects from being learnt by heart.
@@ -88,12 +104,8 @@ def train(
                 if latest.accuracy >= max(best.accuracy - slack, initial.accuracy):
                     best = latest
             monitor.advance(step, steps)
-    return (
-        prototypes,
-        best.first.changed(),
-        best.scores / _LOGIT_PER_SCORE,
-        best.bias / _LOGIT_PER_SCORE,
-    )
+    scores, bias = best.scores / _LOGIT_PER_SCORE, best.bias / _LOGIT_PER_SCORE
+    return Weighed(dabs, best.first.changed(), scores, bias, 0 * scores, _LOGIT_PER_SCORE)
 
 
 def _chances(pixels: Pixels, truth: np.ndarray) -> np.ndarray:

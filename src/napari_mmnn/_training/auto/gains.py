@@ -3,49 +3,79 @@
 import numpy as np
 
 from napari_mmnn._features.survey import LEAST_DEVIATION, Surveyed
-from napari_mmnn._training.auto.tuning import Tuning, at_clicks
+from napari_mmnn._training.auto.tuning import TWINS, Tuning
 
-_NORMAL_SPREAD = 0.25  # what is left of a variance after squashing, with no tail to cut off
+STATISTICS = ("separation", "unrest", "variety", "spread", "rarity", "tail", "agreement", "pairs")
+UNLABELLED = 1024
+_NORMAL_SPREAD = 0.2  # what is left of a variance after squashing, with no tail to cut off
 
 
-def feature_gains(
-    discs: np.ndarray, classes: np.ndarray, surveyed: Surveyed, tuning: Tuning
+def log_gains(
+    means: np.ndarray,
+    variances: np.ndarray,
+    classes: np.ndarray,
+    surveyed: Surveyed,
+    tuning: Tuning,
 ) -> np.ndarray:
-    """Gains that sum to 1, from the (features, clicks, pixels) values around each click.
+    """From the (features, clicks) mean and variance around each click."""
+    fewness = np.sqrt(len(np.unique(classes)) / len(classes))
+    powers = np.array([tuning.powers[name] for name in STATISTICS]) @ (1, fewness)
+    priors = [tuning.filters[TWINS.get(name, name)][at] for _, name, at in surveyed.recipe.rows]
+    return np.asarray(powers @ statistics(means, variances, classes, surveyed, tuning) + priors)
 
-    A gain is the filter's prior times powers of five statistics, each relative to the feature's
-    variance over the image. With one class, the image's mean stands in for a second.
+
+def statistics(
+    means: np.ndarray,
+    variances: np.ndarray,
+    classes: np.ndarray,
+    surveyed: Surveyed,
+    tuning: Tuning,
+) -> np.ndarray:
+    """(`STATISTICS`, features), each in terms of the feature's variance over the image.
+
+    With one class, the image's mean stands in for the background.
     """
-    recipe, sample = surveyed
+    recipe, sample = surveyed.recipe, surveyed.sample[:, :UNLABELLED]
     ids, owner = np.unique(classes, return_inverse=True)
     members = owner == np.arange(len(ids))[:, None]
     class_mean = (members / members.sum(axis=1, keepdims=True)).T
-    clicks = discs.mean(axis=2, dtype=float)
+    middle, variance = sample.mean(axis=1, keepdims=True), sample.var(axis=1) + 1e-6
+    deviation = np.sqrt(variance)[:, None]
+    clicks, sample = (means - middle) / deviation, (sample - middle) / deviation
     centres = clicks @ class_mean
-    image_mean, variance = sample.mean(axis=1), sample.var(axis=1) + 1e-6
-    rivals = centres if len(ids) > 1 else np.column_stack([centres, image_mean])
+    rivals = centres if len(ids) > 1 else np.pad(centres, ((0, 0), (1, 0)))
+    leads = rivals[:, 1:] - rivals[:, :1]
 
-    within_discs = (discs.var(axis=2) @ class_mean).mean(axis=1) / variance
-    between_clicks = ((clicks - centres[:, owner]) ** 2 @ class_mean).mean(axis=1) / variance
-    background = centres[:, 0] if ids[0] == 0 else image_mean
-    steepness, prior = np.transpose(
-        [(tuning.filters[name][0], tuning.filters[name][1][at]) for name, at in recipe.filters]
-        * len(recipe.channels)
-    )
+    unrest = (variances @ class_mean).mean(axis=1) / variance
+    variety = ((clicks - centres[:, owner]) ** 2 @ class_mean).mean(axis=1)
+    steepness = np.array([tuning.steepness_of(name) for _, name, _ in recipe.rows])
     flat = recipe.steepness * LEAST_DEVIATION > 0.999 * steepness
-    statistics = [
-        (tuning.separation, 0.02 + rivals.var(axis=1) / variance),
-        (
-            tuning.scatter,
-            1 + tuning.within_discs * within_discs + tuning.between_clicks * between_clicks,
-        ),
-        # Small where squashing cut off a long tail, as for a filter that rare objects excite.
-        (tuning.spread, np.where(flat, _NORMAL_SPREAD, np.maximum(variance / steepness**2, 0.01))),
-        (tuning.variety, 0.1 + between_clicks),
-        (tuning.rarity, 0.2 + (background - image_mean) ** 2 / variance),
-    ]
-    per_class = len(classes) / len(ids)
-    gains = prior * np.prod(
-        [value ** at_clicks(power, per_class) for power, value in statistics], 0
+    spread = np.where(flat, _NORMAL_SPREAD, np.maximum(variance / steepness**2, 0.01))
+    guess = (leads / (0.1 + variety + 3 * unrest)[:, None]).T.astype(np.float32) @ sample
+    guess /= guess.std(axis=1, keepdims=True) + 1e-9
+    first, second = np.triu_indices(rivals.shape[1], 1)
+    gaps = (rivals[:, first] - rivals[:, second]) ** 2
+    return np.array(
+        [
+            np.log(0.02 + rivals.var(axis=1)),
+            np.log(0.01 + unrest),
+            np.log(0.1 + variety),
+            # Small where squashing cut off a long tail, as for a filter that rare objects excite.
+            2 * np.log(spread),
+            # A background that is typical of the image, and objects out on the long tail.
+            np.log(0.2 + rivals[:, 0] ** 2 * (ids[0] == 0)),
+            2 * np.tanh(leads).mean(axis=1) * np.tanh((sample * sample * sample).mean(axis=1)),
+            # How closely the feature follows a first guess at the classes, over the whole image.
+            3 * ((sample @ guess.T / sample.shape[1]) ** 2).mean(axis=1),
+            # As separation, but a pair of classes that are alike counts as much as any.
+            np.log(0.1 + (gaps / (gaps.mean(axis=0) + 0.02)).mean(axis=1)),
+        ]
     )
-    return gains / gains.sum()
+
+
+def as_gains(logs: np.ndarray, dropped: float = 0) -> np.ndarray:
+    """Gains that sum to 1. The least, up to a share of `dropped`, become 0 and cost no time."""
+    gains = np.exp(logs - logs.max())
+    order = np.argsort(gains, kind="stable")
+    gains[order[np.cumsum(gains[order]) < dropped * gains.sum()]] = 0
+    return np.asarray(gains / gains.sum())

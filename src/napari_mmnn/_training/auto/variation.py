@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._features.multiscale import Multiscale
+from napari_mmnn._training.auto.tuning import BRIGHTNESSES
 from napari_mmnn._training.gold import Pixels
 
-_LEVELS = ("raw", "smooth", "closing", "opening")
 _LEAST_PIXELS = 20
 # The rest of a bright floor is taken for the camera's offset, which no exposure changes.
 _HIGHEST_FLOOR = 0.5
@@ -41,15 +41,16 @@ def variation(recipe: Multiscale, x: np.ndarray, pixels: Pixels, margin: float) 
     freedom = len(kept) - len(set(cells[kept, 0]))
     if not freedom:
         return Variation(0, 0, 0)
-    means = _values(recipe, x) @ ((owner.reshape(-1, 1) == kept) / sizes[kept])
+    means = recipe.unsquash(x) @ ((owner.reshape(-1, 1) == kept) / sizes[kept])
 
     def log_ratios(name: str, lift: np.ndarray | float) -> np.ndarray:
         """(channels, cells): against the same class in the other images."""
-        own = means[:, _named(recipe, name)]
-        logs = np.log(np.maximum(own.sum(axis=1) / max(own.shape[1], 1), 0) + lift)
+        own = _named(recipe, name) & (_owners(recipe) == np.arange(len(recipe.channels))[:, None])
+        having = own.any(axis=1)
+        logs = np.log(np.maximum(own[having] @ means / own[having].sum(1, keepdims=True), 0) + lift)
         return logs - logs @ (kin / kin.sum(axis=0))
 
-    brightness = log_ratios("smooth", _floors(recipe)[:, 0] + 0.03)
+    brightness = log_ratios("smooth", _floors(recipe) + 0.03)
     exposure = brightness.mean(axis=0, keepdims=True)
     detail = log_ratios("grain", 1e-3).mean(axis=0, keepdims=True) - exposure
     spreads = [
@@ -66,7 +67,7 @@ def varied(
     if not any(spreads):
         return x
     exposure, colour, detail = (
-        np.exp(spread * rng.standard_normal((rows, 1, x.shape[1]), np.float32))
+        np.exp(spread * rng.standard_normal((rows, x.shape[1]), np.float32))
         for spread, rows in zip(spreads, (1, len(recipe.channels), 1), strict=True)
     )
     return exposed(recipe, x, exposure * colour, detail)
@@ -75,25 +76,26 @@ def varied(
 def exposed(
     recipe: Multiscale, x: np.ndarray, gains: np.ndarray, detail: np.ndarray | float = 1
 ) -> np.ndarray:
-    """`x` with the channels multiplied by (channels, 1, n) `gains`. Shares are approximate."""
-    values, floors = _values(recipe, x), _floors(recipe)
-    levels, shares = _named(recipe, *_LEVELS), _named(recipe, "share")
-    values[:, levels] = (values[:, levels] + floors) * gains - floors
-    values[:, shares] *= gains / gains.mean(axis=0)
-    values[:, ~(levels | shares | _named(recipe, "rank"))] *= gains * detail
-    return recipe.squash(values.reshape(x.shape))
+    """`x` with the channels multiplied by (channels, n) `gains`. Shares are approximate."""
+    values, owners = recipe.unsquash(x), _owners(recipe)
+    levels, shares = _named(recipe, *BRIGHTNESSES), _named(recipe, "share")
+    rest, floors = ~(levels | shares | _named(recipe, "rank")), _floors(recipe)[owners[levels]]
+    values[levels] = (values[levels] + floors) * gains[owners[levels]] - floors
+    values[shares] *= (gains / gains.mean(axis=0))[owners[shares]]
+    values[rest] *= (gains * detail)[owners[rest]]
+    return recipe.squash(values)
 
 
-def _values(recipe: Multiscale, x: np.ndarray) -> np.ndarray:
-    """(channels, filters, n), as before they were squashed."""
-    return recipe.unsquash(x).reshape(len(recipe.channels), len(recipe.filters), -1)
+def _owners(recipe: Multiscale) -> np.ndarray:
+    """Each feature's place among the recipe's channels."""
+    return np.array([recipe.channels.index(channel) for channel, _, _ in recipe.rows])
 
 
 def _named(recipe: Multiscale, *names: str) -> np.ndarray:
-    return np.array([name in names for name, _ in recipe.filters])
+    return np.array([name in names for _, name, _ in recipe.rows])
 
 
 def _floors(recipe: Multiscale) -> np.ndarray:
-    """(channels, 1, 1): how far below a filter's zero true black lies."""
+    """(channels, 1): how far below a filter's zero true black lies."""
     floors = np.clip(recipe.intensity.low / recipe.intensity.span, 0, _HIGHEST_FLOOR)
-    return floors[list(recipe.channels), None, None].astype(np.float32)
+    return floors[list(recipe.channels), None].astype(np.float32)

@@ -70,7 +70,7 @@ class PresetBuilder:
         )
         spec = ModelSpec.checked(
             {"decision": decision, "prototypes": self.prototypes, "features": self.recipe}
-            | {"network": network, "stopped": self.monitor.interrupted}
+            | {"network": network, "stopped": self.monitor.interrupted, "resamples": True}
         )
         return spec.with_usual_unlikeness(self.annotations.unlabelled(self.recipe))
 

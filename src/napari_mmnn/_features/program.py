@@ -1,0 +1,110 @@
+"""From the filters of one channel to a list of operations, each over just the range it needs."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_mmnn._features.filters import RAW, TOTAL, Plane, expression
+from napari_mmnn._features.operations import Op
+
+_TAPS = {Op.BLUR: 2, Op.GREATEST: 1, Op.LEAST: 1, Op.SLOPE: 1, Op.BEND: 1, Op.TWIST: 1}
+_SEPARABLE = (Op.BLUR, Op.GREATEST, Op.LEAST)
+_SHORT = (Op.GREATEST, Op.LEAST, Op.SHORTEN, Op.SHORT_SUBTRACT)
+_FLAT = (0, 0, 0)
+Steps = tuple[tuple[int, int, int], ...]
+
+
+class Program(NamedTuple):
+    """One row for each operation. Planes 0 and 1 hold the channel and the sum of all channels."""
+
+    ops: np.ndarray
+    planes: np.ndarray  # (n, 4): the target and the inputs; an emitted feature's row for a target
+    widths: np.ndarray  # (n, 4): 2 where that plane holds 16 bits, else 1
+    halos: np.ndarray  # (n, 3): how far past the tile the result is needed
+    jumps: np.ndarray  # (n, 3) voxels
+    levels: np.ndarray
+    units: np.ndarray  # (n, 2): an emitted plane's zero and unit
+    plane_count: int
+    reach: tuple[int, ...]
+
+    def laid_out(self, shape: tuple[int, ...], reach: tuple[int, ...]) -> np.ndarray:
+        """The steps of `operations.run` for a block whose tile lies `reach` in from each side."""
+        strides = np.array([shape[1] * shape[2], shape[2], 1])
+        starts = (np.array(reach) - self.halos) @ strides
+        offsets = self.planes * plane_size(shape) * self.widths + starts[:, None]
+        offsets[:, 0] = np.where(self.ops >= Op.EMIT, self.planes[:, 0], offsets[:, 0])
+        counts = shape[0] * strides[0] - 2 * starts
+        return np.column_stack([self.ops, offsets, counts, self.jumps * strides]).astype(np.uint64)
+
+
+def plane_size(shape: tuple[int, ...]) -> int:
+    return -(-shape[0] * shape[1] * shape[2] // 16) * 16
+
+
+class _Step(NamedTuple):
+    op: int
+    inputs: tuple[int, ...]  # earlier steps
+    jumps: tuple[int, ...] = _FLAT
+    level: int = 0
+    row: int = 0
+    units: tuple[float, float] = (0, 1)
+
+
+@lru_cache(64)
+def program(filters: tuple[tuple[str, int], ...], steps: Steps) -> Program:
+    """`steps` has each level's voxels between taps."""
+    listed = [_Step(Op.CHANNEL, ()), _Step(Op.TOTAL, ())]
+    numbers = {RAW: 0, TOTAL: 1}
+
+    def add(plane: Plane) -> int:
+        if plane not in numbers:
+            inputs = tuple(map(add, plane.inputs))
+            z, y, x = steps[plane.level] if plane.op in _TAPS else _FLAT
+            if z and plane.op in _SEPARABLE:
+                listed.append(_Step(plane.op, inputs, (z, 0, 0)))
+                inputs, z = (len(listed) - 1,), 0
+            listed.append(_Step(plane.op, inputs, (z, y, x), plane.level))
+            numbers[plane] = len(listed) - 1
+        return numbers[plane]
+
+    # Level by level, so that few planes wait for a later use.
+    for row in sorted(range(len(filters)), key=lambda row: filters[row][1]):
+        plane = expression(*filters[row])
+        op = Op.SHORT_EMIT if plane.op in _SHORT else Op.EMIT
+        listed.append(_Step(op, (add(plane),), row=row, units=(plane.zero, plane.unit)))
+    halos = _halos(listed)
+    homes = _homes(listed)
+    uses = np.array([(k, *(step.inputs * 3)[:3]) for k, step in enumerate(listed)][2:])
+    planes = homes[uses]
+    ops, _, jumps, levels, rows, units = map(
+        np.array, zip(*(s._replace(inputs=()) for s in listed[2:]), strict=True)
+    )
+    planes[:, 0] = np.where(ops >= Op.EMIT, rows, planes[:, 0])
+    widths = np.array([1 + (step.op in _SHORT) for step in listed])[uses]
+    reach = tuple(halos[:2].max(axis=0).tolist())
+    return Program(ops, planes, widths, halos[2:], jumps, levels, units, homes.max() + 1, reach)
+
+
+def _halos(listed: list[_Step]) -> np.ndarray:
+    halos = np.zeros((len(listed), 3), int)
+    for k, step in reversed(list(enumerate(listed))):
+        for place, source in enumerate(step.inputs):
+            taps = 0 if place else _TAPS.get(Op(step.op), 0)
+            halos[source] = np.maximum(halos[source], halos[k] + taps * np.array(step.jumps))
+    return halos
+
+
+def _homes(listed: list[_Step]) -> np.ndarray:
+    """The plane that each step writes to: the one last freed, which is likeliest to be cached."""
+    last_use = {source: k for k, step in enumerate(listed) for source in step.inputs}
+    homes, free, count = [0, 1], [], 2
+    for k, step in list(enumerate(listed))[2:]:
+        if step.op >= Op.EMIT:
+            homes.append(0)
+        else:
+            if not free:
+                free, count = [count], count + 1
+            homes.append(free.pop())
+        free += [homes[s] for s in set(step.inputs) - {0, 1} if last_use[s] == k]
+    return np.array(homes)

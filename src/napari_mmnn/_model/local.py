@@ -1,0 +1,139 @@
+"""What a click adds near itself, on the image where it was made and on no other."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import xxhash
+from pydantic import Field, model_validator
+
+from napari_mmnn._compile import kernel
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.source import survey_boxes
+from napari_mmnn._image.resampling import Factors, resampled_pixels
+from napari_mmnn._image.tiles import grown, overlap
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._schema import Numbers, Schema
+
+_WITNESSED = 16  # pixels around a witness
+_FAR = 1e6
+f32, u64 = np.float32, np.uint64
+
+
+class Local(Schema):
+    """Terms ``weights × (1 - distance / reach)³ × response⁴`` that are added to the outputs.
+
+    They apply to the image with this `grid` and `fingerprint`. Each has a row in `neurons`,
+    `places` (along T, Z, Y and X), `reaches` (in the features' pixels) and `weights`.
+    """
+
+    grid: tuple[int, int, int, int]
+    fingerprint: str
+    witnesses: tuple[tuple[int, int, int, int], ...] = Field(max_length=16)
+    neurons: tuple[int, ...] = Field(min_length=1)
+    places: Numbers
+    reaches: Numbers
+    weights: Numbers
+
+    @model_validator(mode="after")
+    def _one_row_a_term(self) -> Self:
+        count = len(self.neurons)
+        shapes = self.places.shape, self.reaches.shape, self.weights.shape[:-1]
+        if shapes != ((count, 4), (count,), (count,)) or min(self.neurons) < 0:
+            raise ValueError("each local term should have a neuron, a place, a reach and weights")
+        if self.reaches.min() < 1 or np.abs(self.places).max() > 2**40:
+            raise ValueError("each local term should have a usual place and reach")
+        return self
+
+    def belongs_to(self, image: Image, cache: FeatureCache) -> bool:
+        return (
+            image.grid == self.grid
+            and fingerprint(image, self.witnesses, cache) == self.fingerprint
+        )
+
+
+def fingerprint(image: Image, witnesses: Sequence[tuple[int, ...]], cache: FeatureCache) -> str:
+    """A checksum of a sample of the image, and of the pixels around a few clicks."""
+
+    def digest(boxes: Sequence[Box]) -> bytes:
+        state = xxhash.xxh3_128()
+        for box in boxes:
+            state.update(np.ascontiguousarray(image.read(box)).view(np.uint8).data)
+        return state.digest()
+
+    def sample() -> bytes:
+        return digest(survey_boxes(image, share=0))
+
+    spread = cache.get(("print", image.content, image.axes), sample) if image.content else sample()
+    points = [tuple(slice(at, at + 1) for at in place) for place in witnesses]
+    near = [overlap(grown(box, (0, _WITNESSED, _WITNESSED)), image.whole) for box in points]
+    return xxhash.xxh3_128_hexdigest(spread + digest([box for box in near if box]))
+
+
+def sides(voxel: Sequence[float]) -> np.ndarray:
+    """The length of a step along T, Z, Y and X. Nothing reaches another time or a lone slice."""
+    return np.array([_FAR, voxel[0] or _FAR, *voxel[1:]])
+
+
+def nearness(distances: np.ndarray, reach: float, responses: np.ndarray) -> np.ndarray:
+    """What a term's weights are multiplied by."""
+    left, squares = np.maximum(1 - distances / reach, 0), responses * responses
+    return np.asarray(left * left * left * squares * squares)
+
+
+class PlacedTerms(NamedTuple):
+    """A `Local` on the grid of the features."""
+
+    local: Local
+    pixels: np.ndarray
+    sides: np.ndarray
+
+    @classmethod
+    def of(cls, local: Local, factors: Factors, voxel: Sequence[float]) -> "PlacedTerms":
+        return cls(local, resampled_pixels(local.places, factors), sides(voxel))
+
+    def add(self, responses: np.ndarray, corner: np.ndarray, excess: np.ndarray) -> None:
+        """To (outputs, Z, Y, X) `excess`, from the first layer's `responses`; both start at `corner`."""
+        local, places = self.local, self.pixels - corner
+        outside = np.maximum(np.maximum(-places, places + 1 - (1, *excess.shape[1:])), 0)
+        near = np.flatnonzero(np.linalg.norm(outside * self.sides, axis=1) < local.reaches)
+        if len(near):
+            _add(
+                responses,
+                np.array(local.neurons)[near],
+                np.ascontiguousarray(places[near, 1:], f32),
+                (self.sides[1:] / local.reaches[near, None]).astype(f32),
+                local.weights[near].astype(f32),
+                excess,
+            )
+
+
+@kernel
+def _add(
+    responses: np.ndarray,
+    neurons: np.ndarray,
+    places: np.ndarray,
+    scales: np.ndarray,
+    weights: np.ndarray,
+    excess: np.ndarray,
+) -> None:
+    outputs, depth, height, width = excess.shape
+    for n in range(len(neurons)):
+        neuron, middle, scale = neurons[n], places[n, 2], scales[n, 2]
+        first = u64(max(middle - f32(1) / scale, f32(0)))
+        last = u64(max(min(middle + f32(1) / scale + f32(1), f32(width)), f32(0)))
+        for z in range(depth):
+            for y in range(height):
+                dz, dy = (
+                    (f32(z) - places[n, 0]) * scales[n, 0],
+                    (f32(y) - places[n, 1]) * scales[n, 1],
+                )
+                across = dz * dz + dy * dy
+                for k in range(outputs if across < 1 else 0):
+                    weight = weights[n, k]
+                    for x in range(first, last):
+                        dx = (f32(np.int32(x)) - middle) * scale
+                        left = f32(1) - np.sqrt(across + dx * dx)
+                        left = left if left > 0 else f32(0)
+                        square = responses[neuron, z, y, x] * responses[neuron, z, y, x]
+                        excess[k, z, y, x] += weight * (left * left * left) * (square * square)
