@@ -13,10 +13,13 @@ from napari_mmnn._image.view import Box, Image, as_image, label_array
 from napari_mmnn._measure.areas import as_labels
 from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._measure.objects.counted import Objects
-from napari_mmnn._measure.objects.found import Evidence, Found
+from napari_mmnn._measure.objects.evidence import Evidence
+from napari_mmnn._measure.objects.found import Found, in_one_piece
+from napari_mmnn._measure.objects.maps import object_maps
 from napari_mmnn._measure.objects.measures import Run
 from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.object_classes import ObjectClasses
+from napari_mmnn._model.object_scores import Scores, zoom_of
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 
@@ -41,7 +44,8 @@ def find(
 
     `image` has all its channels. `labels` are class ids that stand in for the prediction, and
     `instances` are object ids from another tool. `intensities` is measured in place of `image`.
-    With `labels` or `instances` there need be no model.
+    With either there need be no model. Along with a `predictor`, `labels` are taken to be its own,
+    and only spare it the work.
     """
     if labels is not None and instances is not None:
         raise MmnnError("Give class labels or the ids of objects, not both.")
@@ -51,12 +55,22 @@ def find(
         if tuple(ids.shape) != image.label_shape:
             raise MmnnError(f"The objects must be ids of shape {image.label_shape}.")
         evidence = Evidence(image, partial(_given, as_image(ids, image.label_axes)), instances=True)
-    elif labels is not None:
-        evidence = Evidence(_read_by(spec, image), partial(_given, as_labels(labels, image)))
     else:
-        assert spec is not None
-        predictor = predictor or Predictor(spec, model_input(spec, image))
-        evidence = Evidence(predictor.image, partial(_predicted, predictor))
+        drawn = labels is not None and predictor is None
+        if spec is not None and predictor is None and (labels is None or _can_read(spec, image)):
+            predictor = Predictor(spec, model_input(spec, image))
+        if predictor is None:
+            evidence = Evidence(image, partial(_given, as_labels(labels, image)))
+        else:
+            given = None if labels is None else as_labels(labels, image)
+            evidence = Evidence(
+                predictor.image,
+                partial(_predicted, predictor) if given is None else partial(_given, given),
+                scores=Scores.of(predictor, in_one_piece(image.grid) and image.grid[0] == 1),
+                class_ids=predictor.spec.decision.classes,
+                drawn=drawn,
+                zoom=zoom_of(predictor.spec, image),
+            )
     settings = (spec and spec.objects) or ObjectSettings()
     return Found(evidence, measured, settings, partial(_class_name, spec), run, tile)
 
@@ -96,6 +110,11 @@ def table(
     return rows
 
 
+def maps(found: Found, objects: Objects) -> dict[str, Any]:
+    """The depth, seeds and borders that learned objects were found by, as lazy images."""
+    return object_maps(found.evidence, objects)
+
+
 def counts(spec: ModelSpec | None, objects: Objects) -> "pd.DataFrame":
     """A row for each region (if there are any), time point and class, even where none was found."""
     ids = sorted({*(spec.decision.classes if spec else [1]), *np.unique(objects.classes).tolist()})
@@ -133,12 +152,13 @@ def _class_name(spec: ModelSpec | None, class_id: int) -> str:
     return spec.class_name(class_id) if spec else f"class {class_id}"
 
 
-def _read_by(spec: ModelSpec | None, image: Image) -> Image:
+def _can_read(spec: ModelSpec, image: Image) -> bool:
     """With labels given, any image will do, even one that the model could not segment."""
     try:
-        return model_input(spec, image) if spec else image
+        model_input(spec, image)
     except MmnnError:
-        return image
+        return False
+    return True
 
 
 def _on_grid(other: Any, image: Image) -> Image:

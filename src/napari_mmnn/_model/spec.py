@@ -95,6 +95,8 @@ class ModelSpec(Schema):
     resamples: bool = False
     decision: Decision
     objects: ObjectSettings | None = None
+    middle_score: float = Field(default=0.5, gt=0)  # what learned objects usually score inside
+    depth: "ModelSpec | None" = None  # how deep in an object a pixel lies, learned from outlines
     object_classes: ObjectClasses | None = None
     prototypes: tuple[Prototype, ...]
     features: Discs | Multiscale = Field(discriminator="kind")

@@ -15,6 +15,7 @@ from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
 from napari_mmnn._training.example import Example, with_view
 from napari_mmnn._training.monitor import Monitor
+from napari_mmnn._training.objects.learn import learn_objects
 from napari_mmnn._training.paper.presets import PresetBuilder
 from napari_mmnn._training.settings import FitOptions, Settings, unused_settings, used_settings
 
@@ -111,7 +112,10 @@ def train(
             spec = PresetBuilder(annotations, monitor).build()
         return spec.changed(inputs=inputs, spacing=spacing)
 
-    spec = train_pixels(chosen, settings)
+    if settings.objects:
+        spec = learn_objects(chosen, settings, train_pixels, cache)
+    else:
+        spec = train_pixels(chosen, settings)
     spec = spec.changed(settings=settings.non_default(), trajectories=monitor.trajectories())
     for number, (other, used) in enumerate(zip(examples[1:], chosen[1:], strict=True), 2):
         doubts = [channel_doubt(spec, other.view), *mismatches(spec, used.view, read_values=False)]

@@ -143,19 +143,23 @@ class Gold:
         return True
 
     def _read(self, index: int, box: Box) -> np.ndarray:
-        example = self._examples[index]
-        block = example.view.like(example.gold).read(box)[0]
-        if block.dtype.kind == "f":
-            block = np.where(np.isnan(block), -1, block)
-            if not (np.isfinite(block) & (block == np.floor(block))).all():
-                raise MmnnError("The gold standard holds fractions: give whole-number class ids.")
-        return block.astype(np.int64)
+        return read_gold(self._examples[index], box)
 
     def _by_class(self, counts: Counter[int]) -> Counter[int]:
         merged: Counter[int] = Counter()
         for found, count in counts.items():
             merged[self.single_class if self.single_class and found else found] += count
         return merged
+
+
+def read_gold(example: Example, box: Box) -> np.ndarray:
+    """(T, Z, Y, X) ids as they were given; negative where nothing is annotated."""
+    block = example.view.like(example.gold).read(box)[0]
+    if block.dtype.kind == "f":
+        block = np.where(np.isnan(block), -1, block)
+        if not (np.isfinite(block) & (block == np.floor(block))).all():
+            raise MmnnError("The gold standard holds fractions: give whole-number class ids.")
+    return block.astype(np.int64)
 
 
 def boxes_to_read(example: Example) -> list[Box]:

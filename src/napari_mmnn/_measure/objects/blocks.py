@@ -9,6 +9,7 @@ import numpy as np
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box
 
+FULL_CONFIDENCE = 256
 MISSING_CLASS = 2**31 - 1  # of pixels that are NaN: neither object nor background
 
 
@@ -58,7 +59,7 @@ class Block:
 
     `starts`, `lengths` and `pieces` describe the runs, in raster order. The other arrays describe
     the pieces: `low` and `high` are their first and last (Z, Y, X) within the box, and objects
-    are numbered in the order of `keys`.
+    are numbered in the order of `keys`. Learned pieces have their pixels' summed `confidence`.
     """
 
     box: Box
@@ -70,6 +71,7 @@ class Block:
     low: np.ndarray
     high: np.ndarray
     keys: np.ndarray
+    confidence: np.ndarray | None = None
 
     @classmethod
     def of(cls, box: Box, ids: np.ndarray, classes: np.ndarray | int = 1) -> "Block":
@@ -119,6 +121,13 @@ class Block:
         out = np.zeros(shape_of(box or self.box)[1:], values.dtype)
         self.runs(values, box).draw(out, box or self.box)
         return out
+
+    def sums(self, values: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
+        """Of (Z, Y, X) values over each piece; 0 for those that are not `wanted`."""
+        kept = slice(None) if wanted is None else wanted[self.pieces]
+        lengths = self.lengths[kept]
+        own = values.reshape(-1)[pixels_of(self.starts[kept], lengths)]
+        return np.bincount(np.repeat(self.pieces[kept], lengths), own, len(self))
 
     def pieces_at(self, places: np.ndarray) -> np.ndarray:
         """The piece at each of (n, 3) places in the box, or -1."""

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_GOLD_PIXELS = 2**26
+SMALL_IS_FAINT = 0.06  # the further confidence needed, times the usual size over the object's
 
 
 class Objects:
@@ -49,10 +50,17 @@ class Objects:
         self.measured = measures.image
         self._all = every = measures.objects
         fails = {"too small": (every.sizes < settings.min_size) & ~measures.vouched}
+        if settings.radius is not None and settings.min_confidence:
+            least = (
+                settings.min_confidence + SMALL_IS_FAINT * (settings.usual_size or 0) / every.sizes
+            )
+            fails["too faint"] = (measures.confidence < least) & ~measures.vouched
+        self._real = ~np.any(list(fails.values()), axis=0)
         if settings.exclude_border:
             fails["on the border"] = every.on_border()
         if settings.limits:
             fails["outside the limits"] = self._outside_limits(progress) & ~measures.vouched
+            self._real &= ~fails["outside the limits"]
         if regions is not None:
             self._region = regions.at(measures.middles())
             fails["outside the regions"] = self._region == 0
@@ -116,9 +124,7 @@ class Objects:
                 "gold standard: paint a part of the image instead."
             )
         # Objects that are real, and only not counted, must not be learned as background.
-        real = self._kept | (self._all.sizes >= self.settings.min_size)
-        if self.settings.limits:
-            real &= self._kept | ~self._outside_limits(None)
+        real = self._real
         classes = np.append(0, self._all.classes * real).astype(np.uint16)
         numbers = np.append(0, np.cumsum(real) * real).astype(np.uint32)
         ids = np.asarray(BoxArray(lambda box: self._all.drawn(box, numbers), self.image, np.uint32))
@@ -177,7 +183,9 @@ class Objects:
             for kind in ("mean", "total")
         ]
         columns = self._measures.sizes_and_places() | {name: intensities[name] for name in first}
-        return columns | intensities | self._measures.shapes()
+        columns |= intensities | self._measures.shapes()
+        learned = self.settings.radius is not None and self._measures.labels is None
+        return columns | ({"confidence": self._measures.confidence} if learned else {})
 
     def _outside_limits(self, progress: Progress | None) -> np.ndarray:
         columns = self._measures.sizes_and_places() | self._measures.shapes()

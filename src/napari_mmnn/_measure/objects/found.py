@@ -1,8 +1,9 @@
 """All the objects of an image, kept so that a filter or a correction costs little."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,40 +14,42 @@ from napari_mmnn._image.tiles import (
     Progress,
     checksum,
     corner_of,
+    grown,
     map_on_cores,
+    overlap,
     tile_at,
     tiles,
     within,
 )
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._measure.areas import missing_pixels
+from napari_mmnn._measure.objects.basins import landscape_of
 from napari_mmnn._measure.objects.blocks import MISSING_CLASS, Block
 from napari_mmnn._measure.objects.components import connected_pieces, joined_across_faces
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.objects.counted import Objects
 from napari_mmnn._measure.objects.editing import edited
+from napari_mmnn._measure.objects.evidence import Evidence
 from napari_mmnn._measure.objects.holes import with_holes_filled
 from napari_mmnn._measure.objects.measures import Measures, Run
 from napari_mmnn._measure.objects.memo import Memo
 from napari_mmnn._measure.objects.necks import cut_at_necks
-from napari_mmnn._measure.objects.partition import Partition, column, sides_of
+from napari_mmnn._measure.objects.partition import Partition, clipped, column, sides_of
 from napari_mmnn._measure.objects.settings import ObjectSettings
+from napari_mmnn._measure.objects.surface import (
+    ball_size,
+    basins_in,
+    halo_of,
+    learned_sides,
+)
 from napari_mmnn._measure.regions import as_regions
 
 MAX_SIDE = 2**23 - 2
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What objects are found in. It pickles if its parts do, and so can go to other machines.
-
-    `classes` gives a box's (Z, Y, X) class ids, or with `instances` its object ids. Pixels that
-    are NaN in `image` are in no object.
-    """
-
-    image: Image
-    classes: Callable[[Box], np.ndarray]
-    instances: bool = False
+def in_one_piece(grid: Sequence[int]) -> bool:
+    """Whether learned objects are found with no tiles, whose halos would cost too much."""
+    return math.prod(grid[1:]) <= (2**21 if grid[1] == 1 else 2**23)
 
 
 class Found:
@@ -68,7 +71,8 @@ class Found:
                 "the image."
             )
         self._tile = tile or ((1, 1, 1024, 1024) if self.image.grid[1] == 1 else (1, 64, 256, 256))
-        self._boxes = tiles(self.image.whole, self._tile)
+        whole = tile is None and in_one_piece(self.image.grid)
+        self._learned_tile = (1, *self.image.grid[1:]) if whole else self._tile
         self._measured, self._name_of, self._run = measured, name_of, run
         self._memo, self._lock = Memo(), threading.RLock()
 
@@ -92,9 +96,20 @@ class Found:
                 return Measures(result, labels, self._measured, self._memo, self._run)
 
             measures = self._memo.get("edited", (objects, corrections.digest()), corrected)
+        if settings.radius is not None and self.evidence.zoom != (1, 1, 1):
+            size = round(settings.min_size * math.prod(self.evidence.zoom))
+            settings = settings.changed(min_size=size, usual_size=self._usual_size(settings))
+        elif settings.radius is not None and settings.usual_size is None:
+            settings = settings.changed(usual_size=self._usual_size(settings))
         return Objects(
             measures, settings, corrections, regions, self.image, self._name_of, missing, progress
         )
+
+    def _usual_size(self, settings: ObjectSettings) -> float:
+        """In this image's pixels."""
+        if settings.usual_size is None:
+            return ball_size(settings.radius or 1, learned_sides(self.evidence))
+        return settings.usual_size * math.prod(self.evidence.zoom)
 
     def _objects(
         self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
@@ -105,16 +120,26 @@ class Found:
             stamp = corrections.fixed.digest(), corrections.fixed_classes
             return memo.get("fixed", stamp, partial(self._fixed, corrections)), None, 0
         if self.evidence.instances:
-            blocks = self._tiles(partial(_given_pieces, self.evidence.classes), None, {}, progress)
+            work = partial(_given_pieces, self.evidence.classes)
+            blocks = self._tiles(work, self._tile, None, Corrections(), progress)
             return *memo.get("given", None, partial(_by_id, image.grid, blocks)), 0
-        painted: dict[Hashable, list[Any]] = {}
-        for box, values in corrections.paint_blocks(image):
-            for part in tiles(box, self._tile):
-                if (own := values[within(part, box)]).any():
-                    cell = corner_of(tile_at(corner_of(part), self._tile, image.grid))
-                    painted.setdefault(cell, []).append((corner_of(part), checksum(own)))
         paint = Corrections(corrections.paint)
-        blocks = self._tiles(partial(_pieces, self.evidence, paint), None, painted, progress)
+        if settings.radius is not None:
+            learn, tile = partial(basins_in, self.evidence, settings, paint), self._learned_tile
+            reach = halo_of(self.evidence, settings)
+            basins = self._tiles(learn, tile, settings.surface, paint, progress, reach)
+            blocks = [one.block for one in basins]
+            landscape = memo.get("landscape", blocks, partial(landscape_of, basins, tile))
+            rule = settings.split_depth, self._usual_size(settings)
+            objects = memo.get(
+                "hills",
+                (blocks, rule),
+                lambda: Partition(image.grid, blocks, landscape.merged(*rule)),
+            )
+            return objects, None, sum(one.missing for one in basins)
+        blocks = self._tiles(
+            partial(_pieces, self.evidence, paint), self._tile, None, paint, progress
+        )
         missing = int(column(blocks, "sizes")[column(blocks, "classes") == MISSING_CLASS].sum())
         objects = plain = memo.get("plain", blocks, partial(_connected, image.grid, blocks))
         if settings.fill_holes:
@@ -133,13 +158,22 @@ class Found:
     def _tiles(
         self,
         work: Callable[[Box], Any],
-        stamp: Any,
-        painted: dict[Hashable, list[Any]],
+        tile: Sequence[int],
+        made_with: Any,
+        paint: Corrections,
         progress: Progress | None,
+        reach: Sequence[int] = (0, 0, 0),
     ) -> list[Any]:
         """Tiles that were done before a stop are kept, so that asking again goes on from there."""
-        stamps = {c: (stamp, painted.get(c)) for c in map(corner_of, self._boxes)}
-        stale = [b for b in self._boxes if self._memo.held(c := corner_of(b), stamps[c]) is None]
+        image, boxes = self.image, tiles(self.image.whole, tile)
+        stamps: dict[Hashable, list[Any]] = {corner_of(box): [made_with] for box in boxes}
+        for box, values in paint.paint_blocks(image):
+            for part in tiles(clipped(grown(box, reach), image.grid), tile):
+                cell = tile_at(corner_of(part), tile, image.grid)
+                seen = overlap(grown(cell, reach), box)
+                if seen and (own := values[within(seen, box)]).any():
+                    stamps[corner_of(cell)].append((corner_of(seen), checksum(own)))
+        stale = [b for b in boxes if self._memo.held(c := corner_of(b), stamps[c]) is None]
         results: Iterable[Any] = self._run(work, stale, progress) if stale else ()
         for result in results:
             self._memo.put(corner := corner_of(result.box), stamps[corner], result)
@@ -147,7 +181,10 @@ class Found:
 
     def _fixed(self, corrections: Corrections) -> Partition:
         ids, classes = self.image.like(corrections.fixed), np.array((0, *corrections.fixed_classes))
-        blocks = [_given_pieces(lambda box: ids.read(box)[0, 0], box) for box in self._boxes]
+        blocks = [
+            _given_pieces(lambda box: ids.read(box)[0, 0], box)
+            for box in tiles(ids.whole, self._tile)
+        ]
         groups = column(blocks, "keys").astype(np.int64)
         blocks = [replace(block, classes=classes[block.keys]) for block in blocks]
         return Partition(self.image.grid, blocks, groups)

@@ -42,6 +42,10 @@ class Measures:
             )
         return shape_measures(self.objects, np.where(np.isinf(sides), 1, sides), unit)
 
+    @cached_property
+    def confidence(self) -> np.ndarray:
+        return self.objects.confidence()
+
     def middles(self) -> np.ndarray:
         """(objects, 4) centroids along T, Z, Y and X, in pixels."""
         along = [self._shapes[f"{axis} (px)"] for axis in "zyx"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box
-from napari_mmnn._measure.objects.blocks import Block
+from napari_mmnn._measure.objects.blocks import FULL_CONFIDENCE, Block
 
 
 class Partition:
@@ -74,6 +74,14 @@ class Partition:
         rows = np.atleast_1d(objects) - 1
         low, high = self.low[rows].min(axis=0), self.high[rows].max(axis=0) + 1
         return tuple(map(slice, low.tolist(), high.tolist()))
+
+    def confidence(self) -> np.ndarray:
+        """Each object's mean. What was not learned counts as 1."""
+        total = np.zeros(self.count + 1)
+        for block, owner in self.owned():
+            sure = block.sizes * float(FULL_CONFIDENCE)
+            np.add.at(total, owner, sure if block.confidence is None else block.confidence)
+        return np.asarray(total[1:] / self.sizes / FULL_CONFIDENCE)
 
     def on_border(self) -> np.ndarray:
         """The first and last slices are border too, unless there is only one."""

@@ -35,11 +35,24 @@ class ObjectSettings(Schema):
         le=MAX_RADIUS,
         description="Half the width of a usual object, in pixels. Learning the objects sets it.",
     )
+    usual_size: float | None = Field(
+        default=None,
+        gt=0,
+        description="With a radius: the pixels (or voxels) of a usual object; by default, those "
+        "of a ball. Much smaller parts are seldom cut off.",
+    )
     smoothing: float = Field(
         default=0,
         ge=0,
         le=MAX_RADIUS,
-        description="With a radius: how far outlines and depth are smoothed, in pixels.",
+        description="With a radius: how far outlines are smoothed, in pixels.",
+    )
+    level: float = Field(
+        default=0,
+        gt=-1,
+        lt=1,
+        description="With a radius: where outlines lie, between the background (-1) and an "
+        "object's middle (1). Lower it for larger objects.",
     )
     learned_share: float = Field(
         default=0,
@@ -47,6 +60,13 @@ class ObjectSettings(Schema):
         le=1,
         description="With a radius: 0 parts objects by their shape alone, and 1 by the look of "
         "their middles and borders alone.",
+    )
+    min_confidence: float = Field(
+        default=0,
+        ge=0,
+        le=2,
+        description="With a radius: fainter objects are dropped. A usual middle has 1, and small "
+        "objects count as fainter.",
     )
     limits: dict[str, tuple[float | None, float | None]] = Field(
         default={}, description="For columns of the table, the least and most that is counted."
@@ -58,6 +78,11 @@ class ObjectSettings(Schema):
             if least is not None and most is not None and least > most:
                 raise ValueError(f"the limits of {column!r} should be the least, then the most")
         return self
+
+    @property
+    def surface(self) -> tuple[Any, ...]:
+        """All that shapes the surface of learned objects: with any other change it is reused."""
+        return self.radius, self.smoothing, self.level, self.learned_share, self.fill_holes
 
     def updated(self, **values: Any) -> Self:
         """`changed`, except that asking for `split` sets a learned way of parting aside."""

@@ -1,0 +1,71 @@
+"""What a model sees of objects in an image: the scores that learned objects are found in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_mmnn._image.tiles import map_on_cores, shape_of, tiles, within
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
+
+SHELLS = 3  # the classes of a model of depth, from an object's rim to its middle
+DEPTH_SHARE = 0.5  # of the say in where an outline lies
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Gives `Evidence.scores`. With `alone`, no other box is being worked on meanwhile."""
+
+    pixels: Predictor
+    depth: Predictor | None
+    alone: bool
+
+    @classmethod
+    def of(cls, pixels: Predictor, alone: bool) -> "Scores":
+        spec = pixels.spec.depth
+        if spec is None:
+            return cls(pixels, None, alone)
+        depth = Predictor(spec, pixels.image, pixels.source.keep, pixels.source.cache)
+        return cls(pixels, depth, alone)
+
+    def __call__(self, box: Box) -> np.ndarray:
+        spec = self.pixels.spec
+        excess = self._excess(self.pixels, box)
+        out = np.empty((1 + len(excess), *excess.shape[1:]), np.float32)
+        if self.depth is None:
+            np.divide(excess, np.float32(spec.middle_score), out=out[1:])
+            np.max(out[1:], axis=0, out=out[0])
+            return out
+        shells = self.depth.spec.decision.probabilities(self._excess(self.depth, box))
+        out[0] = 0
+        for shell, chance in zip(self.depth.spec.decision.classes, shells[1:], strict=True):
+            out[0] += np.float32(shell / SHELLS / spec.middle_score) * chance
+        ground = (
+            DEPTH_SHARE * shells[0] + (1 - DEPTH_SHARE) * spec.decision.probabilities(excess)[0]
+        )
+        out[1:] = np.where(excess == excess.max(axis=0), 1 - 2 * ground, -1)
+        return out
+
+    def _excess(self, predictor: Predictor, box: Box) -> np.ndarray:
+        local = predictor.loaded(box)
+        out = np.empty((len(predictor.spec.decision.classes), *shape_of(box)[1:]), np.float32)
+
+        def fill(tile: Box) -> None:
+            out[:, *within(tile, box)[1:]] = local.excess(tile)
+
+        for _ in (map_on_cores if self.alone else map)(fill, tiles(box, predictor.tile)):
+            pass
+        return out
+
+
+def zoom_of(spec: ModelSpec, image: Image) -> tuple[float, float, float]:
+    """Along Z, Y and X, how many of the image's pixels span one of the training image's."""
+    z, y, x = (
+        spec.spacing[axis] / image.spacing[axis]
+        if axis in spec.spacing and axis in image.spacing
+        else 1
+        for axis in "ZYX"
+    )
+    # Past these, one of the two pixel sizes is likelier to be wrong.
+    return (z if image.size("Z") > 1 else 1, y, x) if 1 / 8 <= x <= 32 else (1, 1, 1)

@@ -1,0 +1,169 @@
+"""Objects from outlines: a second network learns how deep in an object each pixel lies."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from copy import copy
+
+import numpy as np
+from scipy import ndimage as ndi
+from skimage.segmentation import find_boundaries
+
+from napari_mmnn._errors import MmnnWarning
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._image.view import Image
+from napari_mmnn._measure.objects.distance import distance_inside
+from napari_mmnn._measure.objects.settings import MAX_RADIUS
+from napari_mmnn._measure.objects.surface import ball_size
+from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._training.example import Example
+from napari_mmnn._training.objects.from_clicks import sizes_and_radii
+from napari_mmnn._training.objects.outlines import WindowedGold, numbered, shells
+from napari_mmnn._training.objects.tuning import FROM_OUTLINES
+from napari_mmnn._training.objects.windows import Window
+
+Train = Callable[[Sequence[Example], str], ModelSpec]
+"""Fits pixels' classes, given what the gold standards' ids are."""
+
+# Objects in other images are larger and smaller, paler and darker: (zoom, gain, gamma).
+VARIATIONS = ((0.6, 1.2, 0.8), (1.6, 0.75, 1.2))
+_SOME_MISSING = 0.8  # found outside the outlines, as a share of the area inside them
+
+
+def learn_from_outlines(
+    examples: Sequence[Example],
+    windows: Sequence[Window],
+    golds: Sequence[np.ndarray],
+    train: Train,
+    cache: FeatureCache | None,
+) -> ModelSpec:
+    """Each window has its `read_outlines` in `golds`."""
+    sides = windows[0].sides
+    measured = [
+        sizes_and_radii(numbered(g), w.sides, MAX_RADIUS)
+        for w, g in zip(windows, golds, strict=True)
+    ]
+    size, radius = (float(np.median(np.concatenate(each))) for each in zip(*measured, strict=True))
+    golds = [_with_walls(gold) for gold in golds]
+    spec, golds = _pixels(examples, windows, golds, radius, train, cache)
+
+    limit = 6 * radius
+    depth = [shells(gold, window.sides, limit) for window, gold in zip(windows, golds, strict=True)]
+    lessons = _with_golds(examples, windows, depth, clicks=False)
+    lessons += [_varied(windows[0], golds[0], limit, *variation) for variation in VARIATIONS]
+    spec = spec.changed(depth=train(lessons, "classes"), middle_score=1)
+    cores = [
+        w.scores(spec, cache)[0][own == own.max()] for w, own in zip(windows, depth, strict=True)
+    ]
+    slimness = max(size / ball_size(radius, sides), 1)
+    return spec.changed(
+        objects=FROM_OUTLINES.settings(radius, size, slimness),
+        middle_score=max(float(np.median(np.concatenate(cores))), 0.1),
+    )
+
+
+def _with_walls(gold: np.ndarray) -> np.ndarray:
+    """Where objects tile the image, the lines on which they meet stand in for the background."""
+    if (gold <= 0).mean() > 0.02:
+        return gold
+    walls = np.stack([find_boundaries(plane, mode="thick") for plane in gold])
+    return np.where(walls & (gold > 0), 0, gold)
+
+
+def _pixels(
+    examples: Sequence[Example],
+    windows: Sequence[Window],
+    golds: Sequence[np.ndarray],
+    radius: float,
+    train: Train,
+    cache: FeatureCache | None,
+) -> tuple[ModelSpec, list[np.ndarray]]:
+    """The model of pixels, and the outlines with unknown where objects seem to be left out."""
+    pairs = list(zip(windows, golds, strict=True))
+    away = [distance_inside(gold <= 0, window.sides, 2 * radius) for window, gold in pairs]
+    class_id = min({int(k) for example in examples for k in example.classes} - {0}, default=1)
+    if any(getattr(e.corrections, "fixed", None) is not None for e in examples):
+        return train(examples, "classes"), list(golds)
+    if any((gold < 0).any() for gold in golds) and any((gold == 0).any() for gold in golds):
+        # The background was painted too. What lies right beside an outline is added to it.
+        known = [np.where((g < 0) & (far <= 2), 0, g) for g, far in zip(golds, away, strict=True)]
+        classes = [np.where(gold > 0, class_id, gold) for gold in known]
+        return train(_with_golds(examples, windows, classes), "classes"), known
+
+    def trained(known: Sequence[np.ndarray]) -> ModelSpec:
+        classes = [np.where(gold > 0, class_id, gold) for gold in known]
+        return train(_with_golds(examples, windows, classes), "classes")
+
+    known = [np.maximum(gold, 0) for gold in golds]
+    spec, outlined = trained(known), sum(int((gold > 0).sum()) for gold in golds)
+    for turn in range(3):
+        unlined = [
+            _unlined(
+                window.scores(spec.changed(middle_score=1), cache)[0], far, radius, window.sides
+            )
+            for window, far in zip(windows, away, strict=True)
+        ]
+        missed = sum(int(sure.sum()) for sure, _ in unlined)
+        if not turn and not (golds[0] < 0).any():
+            if missed < _SOME_MISSING * outlined:
+                break
+            warnings.warn(
+                "Only some objects seem to be outlined, so what looks like them was not learned "
+                "as background. If all are outlined, the rest of the image is too like them.",
+                MmnnWarning,
+                stacklevel=2,
+            )
+        known = [
+            np.where(maybe, -1, np.maximum(gold, 0))
+            for gold, (_, maybe) in zip(golds, unlined, strict=True)
+        ]
+        spec = trained(known)
+    return spec, known
+
+
+def _unlined(
+    excess: np.ndarray, away: np.ndarray, radius: float, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Away from the outlines: where objects seem to be, and where they may be."""
+    like = (excess > -0.1) & (away > 2)
+    cores = distance_inside(like, sides, radius) > radius / 3
+    near = distance_inside(~cores, sides, radius)
+    return like & (near <= radius / 3 + 1), (near <= radius / 2 + 1) & (away > 2)
+
+
+def _with_golds(
+    examples: Sequence[Example],
+    windows: Sequence[Window],
+    golds: Sequence[np.ndarray],
+    clicks: bool = True,
+) -> list[Example]:
+    twins = []
+    for k, example in enumerate(examples):
+        own = [(w, gold) for w, gold in zip(windows, golds, strict=True) if w.example == k]
+        twin = copy(example)
+        twin.gold = WindowedGold(example.view, own) if own else None
+        if not clicks:
+            ground = example.classes == 0
+            twin.points, twin.classes = example.points[ground], example.classes[ground]
+        twins.append(twin)
+    return twins
+
+
+def _varied(
+    window: Window, gold: np.ndarray, limit: float, zoom: float, gain: float, gamma: float
+) -> Example:
+    """The window with objects of another size and shade; enlarged, only its richest part."""
+    pixels, image = window.image.read(window.box)[:, 0], window.image
+    sizes = np.minimum(gold.shape, (gold.shape[0], *[max(int(410 / zoom), 1)] * 2))
+    richest = ndi.uniform_filter((gold > 0).mean(axis=0), sizes[1:], mode="constant").argmax()
+    middle = np.array([0, *np.unravel_index(richest, gold.shape[1:])])
+    starts = np.clip(middle - sizes // 2, 0, np.subtract(gold.shape, sizes))
+    part = tuple(map(slice, starts, starts + sizes))
+    factors = np.maximum((zoom if window.sides[0] < 2 else 1, zoom, zoom), 1 / sizes)
+    values: np.ndarray = np.nan_to_num(pixels[:, *part].astype(np.float32), posinf=0, neginf=0)
+    values = np.stack([ndi.zoom(channel, factors, order=1) for channel in values])
+    low, top = min(float(values.min()), 0), max(float(values.max()), 1e-30)
+    values = low + gain * (top - low) * ((values - low) / (top - low)) ** gamma
+    if pixels.dtype.kind in "ui":
+        values = np.clip(np.rint(values), None, np.iinfo(pixels.dtype).max)
+    view = Image(values.astype(pixels.dtype), "CZYX", image.spacing, image.unit)
+    return Example(view, gold=shells(ndi.zoom(gold[part], factors, order=0), window.sides, limit))

@@ -1,0 +1,85 @@
+"""The parts of annotated images that objects are learned in: small enough to hold in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._image.tiles import corner_of, shape_of
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._measure.areas import missing_pixels
+from napari_mmnn._measure.objects.evidence import Evidence
+from napari_mmnn._measure.objects.found import Found
+from napari_mmnn._measure.objects.partition import sides_of
+from napari_mmnn._measure.objects.settings import ObjectSettings
+from napari_mmnn._model.object_scores import Scores
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
+
+MOST_WINDOWS = 4
+
+
+@dataclass(frozen=True)
+class Window:
+    """One time point of a box of an example's image."""
+
+    example: int
+    image: Image
+    box: Box
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        return sides_of(dict(self.image.spacing), self.image.grid)
+
+    def holds(self, pixels: np.ndarray) -> np.ndarray:
+        inside = pixels - corner_of(self.box)
+        return np.asarray(((inside >= 0) & (inside < shape_of(self.box))).all(axis=1))
+
+    def own(self, pixels: np.ndarray) -> np.ndarray:
+        """Those of (n, 4) pixels that it holds, as (m, 3) places within it."""
+        return np.asarray((pixels - corner_of(self.box))[self.holds(pixels), 1:])
+
+    def scores(self, spec: ModelSpec, cache: FeatureCache | None) -> np.ndarray:
+        """As `Evidence.scores` gives them. Where the image has no value, there is no object."""
+        scores = Scores.of(Predictor(spec, self.image, None, cache), alone=True)(self.box)
+        if (missing := missing_pixels(self.image, self.box)) is not None:
+            scores[:, missing[0]] = -1
+        return scores
+
+    def found(self, scores: np.ndarray, class_ids: Sequence[int]) -> Found:
+        """Its objects, as if it were a whole image."""
+        image = self.image.like(np.broadcast_to(np.uint8(0), scores.shape[1:]), "ZYX")
+        evidence = Evidence(
+            image,
+            lambda box: image.read(box)[0, 0],
+            scores=lambda box: scores[:, *box[1:]],
+            class_ids=tuple(class_ids),
+            drawn=False,
+        )
+        return Found(evidence, image, ObjectSettings(), str, tile=image.grid)
+
+
+def windows_around(images: Sequence[Image], marks: Sequence[np.ndarray]) -> list[Window]:
+    """A few that hold as many as they can of each image's (n, 4) marked pixels."""
+    left = list(marks)
+    windows: list[Window] = []
+    while len(windows) < MOST_WINDOWS and any(map(len, left)):
+        options = [
+            Window(k, images[k], _box_around(pixel, images[k].grid))
+            for k, pixels in enumerate(left)
+            for pixel in pixels[:: len(pixels) // 16 + 1]
+        ]
+        best = max(options, key=lambda window: window.holds(left[window.example]).sum())
+        left[best.example] = left[best.example][~best.holds(left[best.example])]
+        windows.append(best)
+    return windows
+
+
+def _box_around(pixel: np.ndarray, grid: Sequence[int]) -> Box:
+    depth = min(grid[1], 48)
+    side = 768 if depth == 1 else int(np.clip((2**21 / depth) ** 0.5, 192, 768))
+    sizes = np.minimum((1, depth, side, side), grid)
+    starts = np.clip(pixel - sizes // 2, 0, np.subtract(grid, sizes))
+    return tuple(map(slice, starts.tolist(), (starts + sizes).tolist()))
