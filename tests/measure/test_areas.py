@@ -6,9 +6,9 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scenes import spots, spots_example
+from scenes import CLASSES, POINTS, spots, spots_example
 
-from napari_mmnn import MmnnError, MmnnWarning, fit
+from napari_mmnn import Example, MmnnError, MmnnWarning, fit
 from napari_mmnn._image.view import Image, as_image
 from napari_mmnn._model import objects
 from napari_mmnn._model.areas import find_areas
@@ -114,6 +114,35 @@ def test_a_region_of_a_mask_with_no_object_is_counted_as_zero(model):
     regions = np.broadcast_to(np.digitize(np.arange(96), [35, 50]) + 1, mask.shape)
     found = objects.find(model.spec, as_image(image), mask).select(regions=regions)
     assert objects.counts(model.spec, found)["objects"].tolist() == [1, 0, 1]
+
+
+def test_polygons_without_names_and_masked_masks(model):
+    image, mask = spots()
+    left, corner = np.array([(0, 0), (0, 48), (64, 48), (64, 0)]), [(0, 0), (0, 2), (2, 0)]
+    table = model.areas(image, labels=mask, regions=[left, corner]).query("`class` == 1")
+    assert table["pixels"].tolist() == [mask[:, :48].sum(), 0]
+    hidden = np.ma.array(np.ones_like(mask), mask=mask)
+    assert model.areas(image, labels=mask, regions=hidden)["fraction"].tolist() == [1, 0]
+    with pytest.raises(MmnnError, match="from 0 up"):
+        model.areas(image, labels=hidden)
+
+
+def test_paths_and_lists_of_images_are_refused(model):
+    image, _ = spots()
+    for given in {"image": "a.tif"}, {"image": image, "regions": "a.tif"}:
+        with pytest.raises(MmnnError, match="open it with read"):
+            model.areas(**given)
+    with pytest.raises(MmnnError, match="one image at a time"):
+        model.areas([image, image[:60]])
+    assert model.areas([image, image[::2, ::2]]).equals(model.areas(image))
+
+
+@pytest.mark.parametrize("method", ["areas", "measure"])
+def test_another_bit_depth_is_warned_of_in_a_lazy_image_too(method):
+    image = spots()[0].astype(np.uint16)
+    model = fit(Example(image, POINTS, CLASSES), normalise=False)
+    with pytest.warns(MmnnWarning):
+        getattr(model, method)(da.from_array(image * 200))
 
 
 def test_tiles_and_workers_give_what_memory_gives(model):

@@ -110,6 +110,16 @@ def test_an_absent_class_may_be_zero(model):
     table = model.spot_check(blank, lambda _: 0, count=20).areas
     assert (table["low"][1], table["high"][0]) == (0, 1)
     assert table["high"][1] < 0.02
+    table = model.spot_check(blank, lambda _: 0, count=20, relative_to=1).areas
+    assert table[["fraction", "low", "high"]].isna().all(axis=None)
+
+
+def test_a_network_of_the_paper_gets_a_better_bias():
+    image = field()
+    points = [np.unravel_index(np.abs(image - level).argmin(), image.shape) for level in (2, -1)]
+    model, truth = fit(Example(image, points, [1, 0]), "two-layer"), image > 1.4
+    better = model.spot_check(image, simulated(truth)).model
+    assert (better.predict(image) != truth).mean() < (model.predict(image) != truth).mean() / 2
 
 
 def test_missing_pixels_are_never_asked_about(model):

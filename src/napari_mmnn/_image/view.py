@@ -3,6 +3,8 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -123,6 +125,8 @@ def as_image(data: Any, axes: str | None = None, spacing: Spacing = None) -> Ima
 
 def label_array(labels: Any, image: Image) -> Any:
     """An array, or an `Image` such as a mask that was read, in the order of `image`'s axes."""
+    if np.ma.is_masked(labels):  # as not annotated
+        return np.where(labels.mask, np.int8(-1), labels.data)
     if not isinstance(labels, Image):
         return labels if hasattr(labels, "shape") else np.asarray(labels)
     if labels.axes == image.label_axes or (labels.grid, labels.channel_count) != (image.grid, 1):
@@ -187,6 +191,8 @@ def checked_axes(axes: str, shape: Sequence[int]) -> str:
 
 
 def _as_array(data: Any) -> Any:
+    if isinstance(data, str | PathLike):
+        raise MmnnError(f"{data} is a path and not an image: open it with read(path) first.")
     if isinstance(data, Sequence) and len(data) and _is_pyramid(data):
         data = data[0]
     if hasattr(data, "dims") and hasattr(data, "data"):  # xarray
@@ -198,7 +204,9 @@ def _as_array(data: Any) -> Any:
         try:
             data = np.asarray(data)
         except ValueError as error:
-            raise MmnnError("The image's rows differ in length: give a regular array.") from error
+            raise MmnnError(
+                "The image's parts differ in shape: give a regular array, one image at a time."
+            ) from error
     if np.dtype(data.dtype).kind not in "buif":
         raise MmnnError(f"The image holds {data.dtype} values: give an array of real numbers.")
     if 0 in data.shape:
@@ -209,8 +217,13 @@ def _as_array(data: Any) -> Any:
 def _is_pyramid(levels: Sequence[Any]) -> bool:
     if not all(len(getattr(level, "shape", ())) >= 2 for level in levels):
         return False
-    sizes = [math.prod(level.shape) for level in levels]
-    return sizes == sorted(set(sizes), reverse=True)
+    # Several images that merely differ in size must not pass for the first one's levels.
+    return all(
+        len(fine.shape) == len(coarse.shape)
+        and max(steps := np.divide(coarse.shape, np.maximum(fine.shape, 1))) <= 1
+        and min(steps) <= 0.75
+        for fine, coarse in pairwise(levels)
+    )
 
 
 def stated_axes(data: Any) -> str:

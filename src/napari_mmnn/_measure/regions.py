@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -207,7 +208,7 @@ class MaskRegions(Regions):
 
 
 def as_regions(regions: Any, image: Image) -> Regions:
-    """From None, shapes, a mapping of names to (y, x) vertices, or an integer image.
+    """From None, shapes, lists of (y, x) vertices with names or without, or an integer image.
 
     A mask may leave out T, or T and Z, and then holds for every time point or slice.
     """
@@ -217,6 +218,10 @@ def as_regions(regions: Any, image: Image) -> Regions:
         if regions.grid != image.grid:
             raise MmnnError("The regions were made for an image of another shape.")
         return regions
+    if isinstance(regions, str | PathLike):
+        raise MmnnError(f"{regions} is a path and not a mask: open it with read(path) first.")
+    if isinstance(regions, list | tuple) and all(map(_is_outline, regions)):
+        regions = {f"region {k}": vertices for k, vertices in enumerate(regions, 1)}
     if isinstance(regions, Mapping):
         regions = [_polygon(str(name), vertices) for name, vertices in regions.items()]
     if isinstance(regions, list | tuple) and all(isinstance(one, Shape) for one in regions):
@@ -224,6 +229,13 @@ def as_regions(regions: Any, image: Image) -> Regions:
             raise MmnnError("There are no regions: draw one, or leave the regions out.")
         return DrawnRegions(regions, image.grid)
     return MaskRegions(_mask(regions, image), image.grid)
+
+
+def _is_outline(item: Any) -> bool:
+    try:
+        return np.shape(item)[1:] == (2,)
+    except ValueError:
+        return False
 
 
 def _polygon(name: str, vertices: Any) -> Shape:
@@ -242,7 +254,12 @@ def _mask(mask: Any, image: Image) -> Image:
         if fits and mask.channel_count == 1:
             return mask
         mask = mask.data
-    array = mask if hasattr(mask, "shape") else np.asarray(mask)
+    try:
+        array = mask if hasattr(mask, "shape") else np.asarray(mask)
+    except ValueError:
+        raise MmnnError("The regions must be a mask, or polygons of (y, x) vertices.") from None
+    if isinstance(array, np.ma.MaskedArray):
+        array = array.filled(0)
     for left_out in ("", "T", "TZ"):
         axes = "".join(axis for axis in image.label_axes if axis not in left_out)
         if tuple(array.shape) == tuple(map(image.size, axes)):

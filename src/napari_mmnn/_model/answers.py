@@ -106,12 +106,17 @@ def _weighed(kernel: np.ndarray, start: np.ndarray, wanted: np.ndarray) -> np.nd
 
 
 def _bias(excess: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """For any network, whatever the scale of its outputs: by logistic regression."""
-    unit = max(float(excess.std()), 1e-12)
+    """For any network, whatever the scale of its outputs: by logistic regression.
+
+    It is 0 unless it gets more of the answers right, since such outputs may follow no curve.
+    """
+    unit = float(np.median(np.abs(excess - np.median(excess))) or np.abs(excess).max() or 1)
     scores = np.vstack([np.zeros(len(given)), excess / unit])
 
     def cost(values: np.ndarray) -> float:
-        odds = 2 * np.exp(values[0]) * (scores + np.append(0, values[1:])[:, None])
+        odds = np.exp(1.5 * values[0]) * (scores + 2 * np.append(0, values[1:])[:, None])
         return values @ values / 2 - log_softmax(odds, axis=0)[given, np.arange(len(given))].sum()
 
-    return np.asarray(unit * minimize(cost, np.zeros(len(scores))).x[1:])
+    shift = 2 * np.append(0, minimize(cost, np.zeros(len(scores))).x[1:])
+    before, after = (((scores + s).argmax(axis=0) == given).sum() for s in (0, shift[:, None]))
+    return np.asarray(unit * shift[1:] * (after > before))

@@ -170,7 +170,7 @@ class Model:
         view = as_image(image, axes, spacing)
         places = view.to_grid(checked_points(points, view))
         if instances is None:
-            self._input(view)
+            self._input(view, read_all=True)
         found = objects.find(self.spec, view, instances=instances, intensities=intensities)
         learned, doubts = learn_object_classes([(found.select(), places, list(classes))])
         _warn(doubts, stacklevel=3)
@@ -308,7 +308,7 @@ class Model:
             An id for each object, 0 elsewhere, such as from another tool.
         intensities : array, optional
             Another image on the same grid, whose channels are measured in place of `image`'s.
-        regions : array or mapping, optional
+        regions : array, list or mapping, optional
             As for `areas`. Objects outside them are left out.
         progress : callable, optional
             Called with (done, total).
@@ -331,7 +331,7 @@ class Model:
         """
         view = as_image(image, axes, spacing)
         if labels is None and instances is None:
-            self._input(view)
+            self._input(view, read_all=True)
         ids, table, doubts = objects.measure(
             self.spec,
             view,
@@ -361,9 +361,9 @@ class Model:
         ----------
         image, axes, spacing
             As for `Example`.
-        regions : array or mapping, optional
-            An integer image that is 0 outside, or names with the (y, x) vertices of a polygon for
-            each. Left out, the whole image is one region.
+        regions : array, list or mapping, optional
+            An integer image that is 0 outside, or polygons of (y, x) vertices, in a list or by
+            name. Left out, the whole image is one region.
         relative_to : int, str or several, optional
             Classes, by id or name. Fractions are then of their area together, not of the region.
         labels : array, optional
@@ -390,7 +390,7 @@ class Model:
         view = as_image(image, axes, spacing)
         table, doubts = find_areas(
             self.spec,
-            self._input(view) if labels is None else view,
+            self._input(view, read_all=True) if labels is None else view,
             labels=labels,
             regions=regions,
             relative_to=relative_to,
@@ -449,7 +449,7 @@ class Model:
             raise MmnnError("`ask` must be a function that gives the class of a pixel.")
         if not isinstance(count, int | np.integer) or not 1 <= count <= MAX_ANSWERS:
             raise MmnnError(f"The count {count!r} is not valid: give 1 to {MAX_ANSWERS:,}.")
-        predictor = Predictor(self.spec, self._input(as_image(image, axes, spacing)))
+        predictor = Predictor(self.spec, self._input(as_image(image, axes, spacing), read_all=True))
         subject = Subject(predictor.image, regions, labels, predictor=predictor)
         checker = start_check(
             self.spec, [subject], relative_to=relative_to, seed=seed, progress=progress
@@ -481,10 +481,13 @@ class Model:
         """
         file.save_spec(self.spec, path)
 
-    def _input(self, image: Image) -> Image:
-        """The channels that the model reads, after a warning for each way they are unusual."""
+    def _input(self, image: Image, read_all: bool = False) -> Image:
+        """The channels that the model reads, after a warning for each way they are unusual.
+
+        A lazy image's values are looked at only if the caller is about to `read_all` of them.
+        """
         chosen = model_input(self.spec, image)
-        doubts = mismatches(self.spec, chosen, read_values=not chosen.lazy)
+        doubts = mismatches(self.spec, chosen, read_values=read_all or not chosen.lazy)
         _warn([channel_doubt(self.spec, image), *doubts], stacklevel=4)
         return chosen
 

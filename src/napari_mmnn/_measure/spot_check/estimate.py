@@ -96,6 +96,9 @@ class Estimate:
         columns["class name"] = list(names.values()) * len(pixels)
         whole = np.maximum(pixels[:, among].sum(axis=1, keepdims=True, dtype=float), 1e-30)
         fractions = self._interval(pixels / whole, predicted, answers, among)
+        unknown = self._absent(predicted, answers)[:, among].all(axis=1, keepdims=True)
+        if reference:  # a fraction of nothing
+            fractions = tuple(np.where(unknown, np.nan, own) for own in fractions)
         columns |= zip(("fraction", "low", "high"), (f.ravel() for f in fractions), strict=True)
         if reference:
             columns["relative to"] = reference_name(reference, names)
@@ -104,20 +107,23 @@ class Estimate:
         columns["answers"] = answers.ravel()
         return pd.DataFrame(columns)
 
+    def _absent(self, predicted: np.ndarray, answers: np.ndarray) -> np.ndarray:
+        """A curve never reaches 0, but a class that nobody has seen there may well be absent."""
+        return np.asarray((answers == 0) & ((predicted == 0) | (self._answers.sum(axis=0) == 0)))
+
     def _interval(
         self,
         draws: np.ndarray,
         predicted: np.ndarray,
         answers: np.ndarray,
         among: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         """The middle, low and high of each class. The middles `among` some keep their sum."""
         among = np.ones(draws.shape[1], bool) if among is None else among
         low, middle, high = np.quantile(draws.astype(float), [0.025, 0.5, 0.975], axis=2)
         total = draws[:, among, 0].sum(axis=1, keepdims=True, dtype=float)
         middle *= total / np.maximum(middle[:, among].sum(axis=1, keepdims=True), 1e-30)
-        # A curve never reaches 0, but a class that nobody has seen there may well be absent.
-        absent = (answers == 0) & ((predicted == 0) | (self._answers.sum(axis=0) == 0))
+        absent = self._absent(predicted, answers)
         alone = among & ((among & ~absent).sum(axis=1, keepdims=True) == ~absent)
         low, high = np.where(absent, 0, low), np.where(alone, total, high)
         return middle, np.minimum(low, middle), np.maximum(high, middle)
