@@ -56,7 +56,7 @@ def test_a_wrong_area_is_corrected_and_the_model_learns(tmp_path):
     check = model.spot_check(image, simulated(truth))
     row = check.areas.iloc[1]
     assert row["unchecked fraction"] == model.predict(image).mean() > 2 * truth.mean()
-    assert holds(row, truth.mean()) and row["high"] < 1.5 * truth.mean()
+    assert holds(row, truth.mean()) and row["high"] < 0.7 * row["unchecked fraction"]
     assert row["fraction"] == pytest.approx(truth.mean(), rel=0.2)
     assert check.areas["fraction"].sum() == pytest.approx(1)
     assert len({point for point, _ in check.answers}) == 50

@@ -71,7 +71,7 @@ def test_a_ball_past_the_limit():
 
 def test_images_of_different_kinds():
     with pytest.raises(MmnnError, match="different numbers of channels"):
-        fit([spots_example(), Example(np.dstack([IMAGE] * 3), POINTS)])
+        fit([spots_example(), Example(np.dstack([IMAGE, IMAGE, IMAGE // 2]), POINTS)])
     with pytest.warns(MmnnWarning, match="Image 2 is unlike the first"):
         fit([spots_example(), Example(IMAGE.astype(np.uint16), POINTS)])
 

@@ -106,17 +106,16 @@ def _weighed(kernel: np.ndarray, start: np.ndarray, wanted: np.ndarray) -> np.nd
 
 
 def _bias(excess: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """For any network, whatever the scale of its outputs: by logistic regression.
-
-    It is 0 unless it gets more of the answers right, since such outputs may follow no curve.
-    """
-    unit = float(np.median(np.abs(excess - np.median(excess))) or np.abs(excess).max() or 1)
-    scores = np.vstack([np.zeros(len(given)), excess / unit])
-
-    def cost(values: np.ndarray) -> float:
-        odds = np.exp(1.5 * values[0]) * (scores + 2 * np.append(0, values[1:])[:, None])
-        return values @ values / 2 - log_softmax(odds, axis=0)[given, np.arange(len(given))].sum()
-
-    shift = 2 * np.append(0, minimize(cost, np.zeros(len(scores))).x[1:])
-    before, after = (((scores + s).argmax(axis=0) == given).sum() for s in (0, shift[:, None]))
-    return np.asarray(unit * shift[1:] * (after > before))
+    """For any network, whatever the scale of its outputs: cuts that get the most answers right."""
+    scores = np.vstack([np.zeros(len(given)), excess])
+    bias = np.zeros(len(scores))
+    for k in range(1, len(scores)):
+        leads = scores[k] - np.delete(scores + bias[:, None], k, axis=0).max(axis=0)
+        levels = np.unique(leads)
+        cuts = np.sort(np.append(0, (levels[1:] + levels[:-1]) / 2))
+        errors = ((leads > cuts[:, None]) != (given == k)).sum(axis=1)
+        if errors.min() < errors[cuts == 0][0]:
+            # The middle of the good cuts is steadier than the very best.
+            support = np.cumsum(np.exp(errors.min() - errors))
+            bias[k] = -cuts[np.searchsorted(support, support[-1] / 2)]
+    return bias[1:]

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 USUAL_COUNT = 50
 FEWEST_ANSWERS = 20
 _CANDIDATES = 800
+_FOCUS = 0.75  # Neyman's 0.5 suits plain counting; a curve lets sure pixels borrow from others
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -129,7 +130,7 @@ class SpotChecker:
 
     @cached_property
     def _next_row(self) -> int | None:
-        """Pixels are drawn as densely as their class is in doubt (Neyman's allocation)."""
+        """Pixels are drawn as densely as their class is in doubt."""
         asked = self._pixels[[answer.row for answer in self.record.answers]]
         rows = self._order[~np.isin(self._pixels[self._order], asked)]
         if not len(rows) or len(asked) >= MAX_ANSWERS:
@@ -143,7 +144,8 @@ class SpotChecker:
         shares = at.weights / np.bincount(everywhere.groups, everywhere.weights)[at.groups]
         # What counts is the error relative to a class's area.
         areas = np.maximum(chances @ shares / shares.sum(), 1e-4)[:, None]
-        density = shares * np.sqrt((chances * (1 - chances) / areas**2)[1:].sum(axis=0) + 1e-9)
+        doubt = (chances * (1 - chances) / areas**2)[1:].sum(axis=0) + 1e-9
+        density = shares * doubt**_FOCUS
         start = np.random.default_rng(self.record.seed).random()
         step = (start + len(asked) * _GOLDEN) % 1
         reached = np.cumsum(density)
