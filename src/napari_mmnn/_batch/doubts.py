@@ -17,10 +17,10 @@ from napari_mmnn._batch.signs import Signs
 from napari_mmnn._model.spec import ModelSpec
 
 FEWEST_PEERS, FEWEST_FOR_OUTLIERS = 3, 4
-UNLIKE = 0.14  # the rise of the median or the 90th percentile
+UNLIKE = 0.12  # the rise of the median or the 90th percentile
 BRIGHTER = 1.8
 CLIPPED = 0.03  # the share of pixels, over twice the batch's
-BLURRED = 1.6
+BLURRED = 1.5
 OUTLYING, DEVIATIONS = 3.0, 4.0  # a ratio to the median, and robust deviations of its logarithm
 _FEW = {"count": 2.0, "share": 0.03, "area": 0.003}  # added, since small numbers vary by chance
 _HEAVIEST = 4.0

@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.exposure import levels_of
 from napari_mmnn._features.intensity import Intensity, joint_range, percentiles, ranges
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.view import Image
@@ -59,7 +60,23 @@ def _range(spec: ModelSpec, image: Image) -> str:
     """As between 12 and 16 bits in one dtype. A blank image is no mismatch."""
     intensity = spec.features.intensity
     blocks = [image.read(box)[:, 0] for box in survey_boxes(image, share=0)]
+    odd = _odd_channels(intensity, blocks)
+    if odd.size and intensity.matching:  # the model may undo the change by itself
+        gain, shift = np.reshape(intensity.matching.exposure(levels_of(blocks)), (2, -1, 1, 1, 1))
+        if (gain != 1).any() or shift.any():
+            odd = _odd_channels(intensity, [block * gain + shift for block in blocks])
+    if not odd.size:
+        return ""
+    c = odd[0]
+    low, high = percentiles(blocks, (1, 99), count=3000)
+    return (
+        f"The model was trained on values from {intensity.low[c]:.4g} to {intensity.high[c]:.4g} "
+        f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth, or train "
+        "with per-image normalisation."
+    )
 
+
+def _odd_channels(intensity: Intensity, blocks: list[np.ndarray]) -> np.ndarray:
     def outside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         room = 3 * intensity.span
         faint = (low < high) & (high > 0) & (high < intensity.low / 4)
@@ -70,22 +87,15 @@ def _range(spec: ModelSpec, image: Image) -> str:
     if odd.size:  # lone pixels were left out of the training range, so they must be here too
         odd = odd[outside(*joint_range(np.array([ranges(block) for block in blocks])))[odd]]
     if not odd.size and _has_fewer_bits(intensity, blocks, high):
-        odd = np.argsort(-intensity.span)
-    if not odd.size:
-        return ""
-    c = odd[0]
-    return (
-        f"The model was trained on values from {intensity.low[c]:.4g} to {intensity.high[c]:.4g} "
-        f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth, or train "
-        "with per-image normalisation."
-    )
+        return np.argsort(-intensity.span)
+    return odd
 
 
 def _has_fewer_bits(intensity: Intensity, blocks: list[np.ndarray], high: np.ndarray) -> bool:
     """An empty field is dim too, but it keeps its background's level and shows only noise."""
     varied = intensity.high > intensity.low
     ceiling = intensity.high / _DIMMER
-    if not varied.any() or (high >= ceiling)[varied].any():
+    if not varied.any() or ((high >= ceiling) | (ceiling <= 0))[varied].any():
         return False
     _, brightest = joint_range(np.array([ranges(block) for block in blocks]))
     (middle,) = percentiles(blocks, (50,), count=3000)
