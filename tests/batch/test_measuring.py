@@ -134,6 +134,23 @@ def test_channels_are_chosen_and_matched_by_name(mmnn, predict):
     assert float(rows("out/b_objects.csv")[0]["mean intensity GFP"]) == 7
 
 
+def test_objects_that_touch_are_learned_and_counted_as_in_python(mmnn, predict):
+    y, x = np.indices((80, 120))
+    centres = [(20, 20), (20, 60), (58, 25), (58, 44), (50, 85), (35, 97)]
+    mask = np.any([np.hypot(y - row, x - column) < 11 for row, column in centres], axis=0)
+    image = (50 + 120 * mask + np.random.default_rng(0).normal(0, 5, y.shape)).astype(np.uint8)
+    write("in/a.tif", image)
+    write("in/b.tif", image[::-1])
+    Path("p.csv").write_text("y,x,class\n20,20,1\n20,60,1\n58,25,1\n5,110,0\n40,45,0\n")
+    settings = ["--set", "objects=true", "--set", "exclude_border=true"]
+    assert mmnn("train", "in/a.tif", "--points", "p.csv", *settings, "-o", "m.json")[0] == 0
+    predict("in")
+    assert counts() == {"in/a.tif": 6, "in/b.tif": 6}
+    ids, _ = load("m.json").measure(image[::-1])
+    assert np.array_equal(tifffile.imread("out/b_objects.tif"), ids)
+    assert "touched the image" in Path("out/report.html").read_text(encoding="utf-8")
+
+
 def stained(brown):
     """Twelve nuclei, of which the first few are brown and the rest blue; and their ids."""
     y, x = np.indices((96, 128))

@@ -69,9 +69,7 @@ def measure(
     if not finds_objects(spec, options):
         return Measured(image.like(labels), None, None, tables, warnings, [])
 
-    # Objects that were learned are parted by more than their labels show.
-    learned = spec.objects is not None and spec.objects.radius is not None
-    known = None if learned or given.instances else predicted
+    known = None if given.instances else predicted
     found = objects.find(
         spec, image, known, instances=given.instances, predictor=predictor, run=run
     )
