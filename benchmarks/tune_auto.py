@@ -51,9 +51,9 @@ def _halve(image: np.ndarray) -> np.ndarray:
 def _episodes(image: np.ndarray, mask: np.ndarray) -> dict[str, Any]:
     """Standardised features at weighted pixels, and around the clicks of simulated users."""
     import scoreboard
+    from napari_mmnn._features.filter_bank import FILTERS
     from scipy import ndimage as ndi
 
-    from napari_mmnn._features.filter_bank import FILTERS
     from napari_mmnn._features.survey import Survey
     from napari_mmnn._image.tiles import Patch, grown
     from napari_mmnn._image.view import as_image

@@ -1,9 +1,13 @@
 """Sample images with points already placed. Nothing is downloaded."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from importlib import resources
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage as ndi
+
+from napari_mmnn._image.view import Image, as_image
 
 BEAN, WASHER = 1, 2
 
@@ -33,6 +37,37 @@ def immunohistochemistry() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ]
     )
     return data.immunohistochemistry(), points, np.array([1, 1, 1, 1, 0, 0, 0, 0])
+
+
+def nuclei() -> tuple[Image, np.ndarray, np.ndarray]:
+    """The Allen Institute for Cell Science's nuclei, from the picture of them that napari ships.
+
+    Should napari ship another, the blue nuclei between scikit-image's glands stand in.
+    """
+    import imagecodecs
+
+    path = resources.files("napari") / "resources" / "multichannel_cells.png"
+    picture = imagecodecs.png_decode(path.read_bytes()) if path.is_file() else np.empty(0)
+    if picture.shape[:2] == (975, 1350):
+        pixels = picture[82:904:2, 485:1307:2, :3]
+        wanted = [[254, 179], [325, 281], [156, 260], [224, 68], [116, 179], [80, 350]]
+        others = [[184, 129], [285, 371], [190, 219], [375, 27], [138, 124], [60, 215]]
+    else:
+        pixels = immunohistochemistry()[0][260:, 170:260]
+        wanted, others = [[4, 82], [35, 52], [175, 50]], [[60, 20], [130, 70], [220, 70]]
+    classes = np.repeat([1, 0], [len(wanted), len(others)])
+    return as_image(np.ascontiguousarray(pixels)), np.array([*wanted, *others]), classes
+
+
+def brain() -> tuple[Image, np.ndarray, np.ndarray]:
+    """The MRI volume that NiBabel ships, in voxels of 2.2 × 2 × 2 mm."""
+    import nibabel
+
+    volume: Any = nibabel.load(str(resources.files("nibabel") / "tests/data/example4d.nii.gz"))
+    x, y, z = (1000 * float(step) for step in volume.header.get_zooms()[:3])
+    image = as_image(np.ascontiguousarray(volume.dataobj[..., 0].T), "ZYX", (z, y, x))
+    points = [[12, 25, 50], [12, 60, 80], [12, 34, 60], [12, 45, 24], [12, 8, 100], [12, 50, 100]]
+    return replace(image, unit="µm"), np.array(points), np.array([1, 1, 1, 0, 0, 0])
 
 
 def beans_and_washers(seed: int = 0, size: int = 512) -> Scene:

@@ -7,6 +7,8 @@ import threading
 import pytest
 from gui.user import User
 
+from napari_mmnn._gui.panels import dialogs
+
 
 def pytest_configure(config):
     """On Linux, windows open on a virtual screen of their own, so that tests can move the mouse."""
@@ -50,7 +52,7 @@ def make_user(make_napari_viewer, qtbot, caplog):
 
     yield make
     for user in users:
-        user.close_dock()
+        user.close_docks()
     qtbot.waitUntil(
         lambda: not any(t.name.startswith("mmnn") for t in threading.enumerate()), timeout=60_000
     )
@@ -62,3 +64,15 @@ def make_user(make_napari_viewer, qtbot, caplog):
 @pytest.fixture
 def user(make_user):
     return make_user()
+
+
+@pytest.fixture
+def answer(monkeypatch):
+    """Stands in for the dialogs: every one gets this answer."""
+
+    def give(reply):
+        for name in ("ask_to_save", "ask_to_open", "ask_for_text", "confirm"):
+            monkeypatch.setattr(dialogs, name, lambda *_, **__: reply)
+        return reply
+
+    return give

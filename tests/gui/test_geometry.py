@@ -1,13 +1,12 @@
 """A click samples the pixel under the cursor, and outputs lie exactly on the image."""
 
-import dask.array as da
 import numpy as np
 import pytest
 from reference import balanced_accuracy
 from scenes import CLASSES, POINTS, spots, spots_example
 
 from napari_mmnn import Example, fit
-from napari_mmnn._gui.binding import maps
+from napari_mmnn._gui.state import display
 
 IMAGE, MASK = spots()
 STACK = np.stack([spots(seed)[0] for seed in range(3)])
@@ -20,7 +19,7 @@ TRANSFORMS = [
 
 
 def clicked(user):
-    return np.rint(user.plugin.bench.sheet.points).tolist()
+    return np.rint(user.state.annotations.image.points).tolist()
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
@@ -29,7 +28,7 @@ def test_a_transformed_image(user, transform):
     assert clicked(user) == POINTS.tolist()
     assert np.array_equal(user.labels, EXPECTED)
     image.translate = (5, 5)
-    user.press(user.dock.click.unsure)
+    user.press(user.dock.click.uncertainty)
     assert clicked(user) == POINTS.tolist()
     for name in ("segmentation", "uncertainty", "gold standard"):
         assert user.viewer.layers[name].data_to_world((7, 90)) == pytest.approx(
@@ -39,16 +38,16 @@ def test_a_transformed_image(user, transform):
 
 def test_the_users_own_layers_with_transforms_of_their_own(user):
     image = user.viewer.add_image(IMAGE, scale=(2, 2), translate=(10, 10))
-    bench = user.open_dock().plugin.bench
+    user.open_dock()
     for role, place in zip(("prototypes", "counter-prototypes"), POINTS, strict=True):
         layer = user.viewer.add_points(ndim=2, scale=(5, 3), rotate=20)
         layer.data = [layer.world_to_data(image.data_to_world(place))]
-        bench.choose_layer(role, layer)
+        user.use_layer(role, layer)
     user.wait()
     assert np.array_equal(user.labels, EXPECTED)
     fine = np.kron(MASK, np.ones((2, 2), np.uint8))[20:] * 255
-    bench.choose_layer("gold standard", user.viewer.add_labels(fine, translate=(29.5, 9.5)))
-    user.session.update(unpainted="background")
+    user.use_layer("gold standard", user.viewer.add_labels(fine, translate=(29.5, 9.5)))
+    user.do(user.state.annotations.change, unpainted="background")
     user.wait()
     assert np.array_equal(
         user.labels,
@@ -60,20 +59,18 @@ def test_the_users_own_layers_with_transforms_of_their_own(user):
 
 def test_layers_in_different_units(user, tmp_path):
     user.viewer.add_image(STACK, scale=(2, 0.5, 0.5), units="um", axis_labels=("z", "y", "x"))
-    bench = user.open_dock().plugin.bench
+    user.open_dock()
     for role, place in zip(("prototypes", "counter-prototypes"), POINTS, strict=True):
-        bench.choose_layer(role, user.viewer.add_points([[2000, *(500 * place)]], units="nm"))
+        user.use_layer(role, user.viewer.add_points([[2000, *(500 * place)]], units="nm"))
     user.wait()
     assert clicked(user) == [[1, 20, 20], [1, 50, 12]]
-    place = user.plugin.pointer.go_to(bench.active, np.array([0, 2, 10, 30]))
-    assert place == pytest.approx([4000, 5000, 15_000])
-    assert bench.active.image.in_view(user.viewer.dims)[1] == slice(2, 3)
+    user.do(user.state.view.go_to, (0, 2, 10, 30))
+    assert user.viewer.dims.point == pytest.approx([4000, 5000, 15_000], abs=1)
+    assert user.state.view.seen[1] == slice(2, 3)
 
-    user.viewer.layers.clear()
-    user.close_dock()
+    user.start_afresh()
     user.start(scale=(500, 500), translate=(1000, 0), units="nm")
-    user.plugin.files.save_project(tmp_path / "p.mmnn")
-    user.start_afresh().plugin.files.open(tmp_path / "p.mmnn")
+    user.reopen(tmp_path / "p.mmnn")
     assert user.viewer.layers[0].data_to_world((2, 2)) == pytest.approx((2, 1))
     assert str(user.viewer.layers[0].units[0]) == "micrometer"
 
@@ -82,7 +79,7 @@ def test_transposed_rolled_and_3d_display(user):
     user.image = user.viewer.add_image(STACK, scale=(3, 1, 1))
     page = user.open_dock().click
     assert "Say what the axes" in user.message
-    user.choose(page.images.axes, "ZYX")
+    user.choose(page.axes, "ZYX")
     user.viewer.dims.point = (3, 0, 0)
     user.viewer.dims.transpose()
     user.mark("prototype", 1, 20, 20)
@@ -103,69 +100,42 @@ def test_a_plane_among_4d_layers_and_points_of_other_dimensions(user):
     user.viewer.add_labels(np.zeros((2, 3, 64, 96), int))
     user.start()
     assert np.array_equal(user.labels, EXPECTED)
-    user.plugin.bench.choose_layer("prototypes", user.viewer.add_points([[1, 2, 20, 20]]))
+    user.use_layer("prototypes", user.viewer.add_points([[1, 2, 20, 20]]))
     user.wait()
     assert clicked(user) == POINTS.tolist()
 
     stack = user.viewer.add_image(STACK, axis_labels=("t", "y", "x"))
-    user.plugin.bench.choose_image(stack)
+    user.show_image(stack)
     user.viewer.dims.point = (0, 2, 0, 0)
-    user.plugin.bench.choose_layer("prototypes", user.viewer.add_points([[40, 70]]))
+    user.use_layer("prototypes", user.viewer.add_points([[40, 70]]))
     user.wait()
     user.viewer.dims.point = (0, 0, 0, 0)
-    user.plugin.bench.sync()
+    user.wait()
     assert clicked(user) == [[2, 40, 70]]
 
 
-@pytest.mark.parametrize("layout", ["rgb", "layers", "CYX", "ZCYX"])
+@pytest.mark.parametrize("layout", ["rgb", "layers", "apart", "CYX", "ZCYX"])
 def test_every_way_of_showing_channels(user, layout):
     if layout == "rgb":
         user.image = user.viewer.add_image(np.moveaxis(STACK, 0, -1), rgb=True)
     elif layout == "layers":
         layers = user.viewer.add_image(STACK, channel_axis=0)
         user.image = layers[0]
+    elif layout == "apart":
+        user.image, *_ = [user.viewer.add_image(plane) for plane in STACK]
     else:
         user.image = user.viewer.add_image(STACK if layout == "CYX" else STACK[None], rgb=False)
-    images = user.open_dock().click.images
-    if layout == "layers":
+    dock = user.open_dock()
+    if layout == "apart":
         for index in (1, 2):
-            images.menu.aboutToShow.emit()
-            images.menu.actions()[index].trigger()
-    elif layout != "rgb":
-        user.choose(images.axes, layout)
+            user.set(dock.channel_layers[index], True)
+    elif "Y" in layout:
+        user.choose(dock.axes, layout)
     user.mark("prototype", 20, 20)
     user.mark("counter-prototype", 50, 12)
     model = fit(Example(STACK, POINTS, CLASSES, axes="CYX"))
-    assert np.array_equal(user.session.model.weights[0], model.weights[0])
+    assert np.array_equal(user.model.weights[0], model.weights[0])
     assert (user.labels == model.predict(STACK, "CYX")).all()
-
-
-def test_a_huge_image_is_segmented_where_it_is_on_screen(user):
-    def huge(step):
-        block = np.tile(IMAGE, (16, 16))[::step, ::step]
-        return da.tile(da.from_array(block), (24, 16))
-
-    levels = [huge(step) for step in (1, 4, 16)]
-    user.image = user.viewer.add_image(levels, contrast_limits=(0, 255))
-    user.open_dock()
-    camera = user.viewer.scene.camera
-    camera.center, camera.zoom = (100, 100), 4
-    user.qtbot.wait(100)
-    user.plugin.pointer.use("prototype")
-    user.click(20, 20)
-    user.plugin.pointer.use("counter-prototype")
-    user.click(50, 12)
-    for centre in (100, 100), (20_000, 9000):
-        camera.center = centre
-        user.qtbot.wait(100)
-        user.wait()
-        layer = user.viewer.layers["segmentation"]
-        y, x = np.rint(layer.world_to_data(centre)).astype(int)
-        assert layer.data.size <= 2**21
-        assert min(y, x) >= 0
-        truth = np.roll(MASK, np.negative(centre), (0, 1))[:60, :80]
-        assert balanced_accuracy(layer.data[y : y + 60, x : x + 80], truth) > 0.95
-    assert "part in view" in user.message
 
 
 def test_the_slice_on_screen_comes_first(user):
@@ -175,9 +145,9 @@ def test_the_slice_on_screen_comes_first(user):
     user.open_dock()
     user.mark("prototype", 20, 20)
 
-    order, next_batch = [], maps._next_batch
+    order, next_batch = [], display.next_tiles
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(maps, "_next_batch", lambda *a: order.append(next_batch(*a)) or order[-1])
+        patch.setattr(display, "next_tiles", lambda *a: order.append(next_batch(*a)) or order[-1])
         user.mark("counter-prototype", 50, 12)
     assert [box[0].start for box in order[0][1]] == [31]
     assert (user.labels == user.labels[31]).all()

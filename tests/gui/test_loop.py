@@ -8,7 +8,7 @@ from reference import balanced_accuracy
 from scenes import CLASSES, POINTS, spots, spots_example
 
 from napari_mmnn import Example, fit
-from napari_mmnn._gui.state import session as session_module
+from napari_mmnn._gui.state import training
 
 IMAGE, MASK = spots()
 
@@ -28,33 +28,29 @@ def test_click_segment_train_and_inspect(user):
     assert layers.selection.active is layers["counter-prototypes"]
 
     layers["gold standard"].data = MASK.astype(np.uint16)
-    train = user.tab("train")
-    user.choose(train.unpainted, "background")
-    user.choose(train.preset, "four-layer")
+    train = user.tab("Train")
+    user.set(train.unpainted, "background")
+    user.set(train.preset, "four-layer")
     model = fit(spots_example(gold=MASK), "four-layer")
     assert np.array_equal(user.labels, model.predict(IMAGE))
-    assert (
-        train.curve.figure.axes[0].lines[0].get_ydata().tolist()
-        == (100 * model.trajectories[0].accuracy).tolist()
-    )
+    drawn = train.curve.canvas.figure.axes[0].lines[0].get_ydata()
+    assert drawn.tolist() == (100 * model.trajectories[0].accuracy).tolist()
     user.press(train.score)
-    assert f"{100 * balanced_accuracy(user.labels, MASK):.1f}" in train.scores.text()
-    user.press(train.errors)
+    assert f"{100 * balanced_accuracy(user.labels, MASK):.1f}" in train.scores.value
+    user.press(train.error_map)
     assert np.array_equal(layers["errors"].data > 0, user.labels != MASK)
 
-    inspect = user.tab("inspect")
+    inspect = user.tab("Inspect")
     for _ in range(2):
-        user.press(inspect.all)
+        user.press(inspect.all_neurons)
     responses = model.responses(IMAGE)
-    assert [name for name in user.names if name.endswith("(neuron)")] == [
-        f"{name} (neuron)" for name in responses
-    ]
+    shown = [name for name in user.names if name.endswith("(neuron)")]
+    assert shown == [f"{name} (neuron)" for name in responses]
     for name, response in responses.items():
         assert np.array_equal(layers[f"{name} (neuron)"].data, response)
-    for name, response in responses.items():
         low, high = layers[f"{name} (neuron)"].contrast_limits
         assert (low == -high) == (response.min() < 0)
-    user.press(inspect.clear)
+    user.press(inspect.clear_layers)
     assert not any(name.endswith("(neuron)") for name in user.names)
 
 
@@ -62,8 +58,8 @@ def test_moving_deleting_undoing_and_the_keys(user):
     user.start()
     first = user.labels
     user.key(Qt.Key.Key_Q)
-    assert user.plugin.pointer.tool == "prototype"
-    user.press(user.dock.click.classes.new)
+    assert user.state.view.tool == "prototype"
+    user.press(user.dock.click.new)
     user.click(40, 70)
     assert (user.labels[20, 20], user.labels[40, 70]) == (1, 2)
     user.key(Qt.Key.Key_U)
@@ -71,26 +67,25 @@ def test_moving_deleting_undoing_and_the_keys(user):
     user.key(Qt.Key.Key_U, Qt.KeyboardModifier.ShiftModifier)
     assert user.labels[40, 70] == 2
     user.key(Qt.Key.Key_W)
-    assert user.session.active_class == 1
+    assert user.state.annotations.active_class == 1
     points = user.viewer.layers["prototypes"]
     points.selected_data = {1}
     points.remove_selected()
     user.wait()
-    assert user.dock.click.classes.choice.values == [1]
+    assert user.dock.click.active_class.choices == (1,)
     assert np.array_equal(user.labels, first)
     points.data = [[40, 70]]
     user.wait()
-    assert np.array_equal(
-        user.labels, fit(Example(IMAGE, [[40, 70], POINTS[1]], CLASSES)).predict(IMAGE)
-    )
+    moved = fit(Example(IMAGE, [[40, 70], POINTS[1]], CLASSES))
+    assert np.array_equal(user.labels, moved.predict(IMAGE))
     user.key(Qt.Key.Key_H)
     assert not user.viewer.layers["segmentation"].visible
 
 
-def test_painting_and_undoing_paint(user):
+def test_painting_and_napari_s_own_undo(user):
     user.start()
     before = user.labels
-    user.press(user.dock.click.classes.new)
+    user.press(user.dock.click.new)
     user.mark("paint", 40, 70)
     assert (user.labels[20, 20], user.labels[40, 70]) == (1, 2)
     user.viewer.layers["gold standard"].undo()
@@ -102,68 +97,48 @@ def test_painting_and_undoing_paint(user):
 
 def test_the_newest_request_wins_and_work_is_off_the_gui_thread(user, monkeypatch):
     user.start()
-    release, threads, train = threading.Event(), [], session_module.train
+    release, threads, train = threading.Event(), [], training.train
 
     def slow(*arguments, **options):
         threads.append(threading.current_thread())
         release.wait(60)
         return train(*arguments, **options)
 
-    monkeypatch.setattr(session_module, "train", slow)
+    monkeypatch.setattr(training, "train", slow)
     landed = []
     user.viewer.layers["segmentation"].events.data.connect(lambda event: landed.append(event.value))
     user.viewer.layers["counter-prototypes"].add([40, 70])
     user.qtbot.waitUntil(lambda: bool(threads))
     user.viewer.layers["counter-prototypes"].data = [[5, 60]]
-    user.qtbot.waitUntil(lambda: not user.plugin.bench.pending)
+    user.controller.sync()
     release.set()
     user.wait()
     assert threading.main_thread() not in threads
     assert len(landed) == 1
-    assert np.array_equal(
-        landed[0], fit(Example(IMAGE, [POINTS[0], [5, 60]], CLASSES)).predict(IMAGE)
-    )
+    newest = fit(Example(IMAGE, [POINTS[0], [5, 60]], CLASSES))
+    assert np.array_equal(landed[0], newest.predict(IMAGE))
 
 
 def test_without_live_the_dock_says_when_it_is_out_of_date(user):
     user.start()
     before = user.labels
     user.press(user.dock.click.live)
-    user.choose(user.tab("train").preset, "two-layer")
-    user.dock.train.forms[0].fields["radius"].value = 1
-    user.wait()
+    user.set(user.tab("Train").preset, "two-layer")
+    user.set(user.dock.training.radius, 1)
     assert "out of date" in user.message
     assert np.array_equal(user.labels, before)
-    assert not user.tab("files").save_model.isEnabled()
-    user.press(user.tab("click").segment)
+    assert not user.tab("Files").save_model.enabled
+    user.press(user.tab("Click").segment)
     assert np.array_equal(user.labels, fit(spots_example(), "two-layer", radius=1).predict(IMAGE))
-
-
-def test_cancelling_keeps_the_best_so_far(user):
-    user.start()
-    user.session.change_settings(preset="four-layer", steps=100_000)
-    user.qtbot.waitUntil(
-        lambda: (
-            user.dock.status.cancel.isEnabled()
-            and len(user.session.curves and user.session.curves[0]) > 3
-        ),
-        timeout=60_000,
-    )
-    user.press(user.dock.status.cancel)
-    assert "best weights so far" in user.message
-    assert balanced_accuracy(user.labels, MASK) > 0.9
 
 
 def test_the_slider_moves_the_threshold_without_retraining(user):
     user.start()
-    fitted, area = user.session.unvaried_model, user.labels.sum()
-    user.dock.click.threshold.slider.setValue(370)
-    user.wait()
-    assert user.session.unvaried_model is fitted
+    fitted, area = user.state.training.base, user.labels.sum()
+    user.set(user.tab("Train").threshold, 370)
+    assert user.state.training.base is fitted
     assert user.labels.sum() < area
-    assert np.array_equal(
-        user.labels, fitted.with_threshold(user.session.model.threshold).predict(IMAGE)
-    )
+    assert np.array_equal(user.labels, fitted.with_threshold(user.model.threshold).predict(IMAGE))
 
 
 def test_bad_input_gets_a_sentence_and_can_be_undone(user):
@@ -174,9 +149,7 @@ def test_bad_input_gets_a_sentence_and_can_be_undone(user):
     user.press(user.dock.click.undo)
     assert balanced_accuracy(user.labels, MASK) > 0.97
     wrong = user.viewer.add_labels(np.ones((5, 5), int))
-    user.wait()
-    user.plugin.bench.choose_layer("gold standard", wrong)
-    user.wait()
+    user.use_layer("gold standard", wrong)
     assert "has shape (5, 5)" in user.message
     user.viewer.layers.remove(wrong)
     user.wait()
@@ -189,32 +162,17 @@ def test_uncertainty_the_next_click_and_the_click_list(user):
     image[45:60, 35:50] += 62
     user.start(image)
     page = user.dock.click
-    user.press(page.unsure)
+    user.press(page.uncertainty)
     unsure = user.viewer.layers["uncertainty"].data
     assert unsure[52, 42] > 2 * max(unsure[20, 20], unsure[50, 12])
-    user.press(page.next)
+    user.press(page.where_should_i_click_next)
     assert np.abs(np.subtract(user.viewer.scene.camera.center[-2:], (52, 42))).max() < 8
+    assert "click here next" in user.names
     user.mark("counter-prototype", 21, 22)
     assert "click here next" not in user.names
-    assert "⚠" in page.clicks.list.item(2).text()
-    page.clicks.list.itemClicked.emit(page.clicks.list.item(2))
+    clicks = page.clicks.native
+    assert "⚠" in clicks.item(2).text()
+    clicks.itemClicked.emit(clicks.item(2))
+    user.wait()
     assert user.viewer.layers["counter-prototypes"].selected_data == {1}
     assert tuple(user.viewer.scene.camera.center[-2:]) == (21, 22)
-
-
-def test_edits_are_never_overwritten(user):
-    user.start()
-    objects = user.tab("objects")
-    user.press(objects.copy)
-    corrected = user.viewer.layers["corrected"]
-    corrected.fill((40, 70), 0)
-    painted_on = user.viewer.layers["segmentation"]
-    painted_on.paint((5, 50), 1)
-    kept = corrected.data.copy(), painted_on.data.copy()
-    user.viewer.layers["counter-prototypes"].add([5, 50])
-    user.wait()
-    assert np.array_equal(corrected.data, kept[0])
-    assert np.array_equal(painted_on.data, kept[1])
-    assert (user.labels[5, 50], user.labels[40, 70]) == (0, 1)
-    user.press(objects.as_gold)
-    assert np.array_equal(user.session.project.examples()[0].gold[0:64, 0:96], kept[0])

@@ -10,9 +10,10 @@ from scenes import POINTS, spots
 
 from napari_mmnn import MmnnError, fit
 from napari_mmnn._image.view import as_image
+from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
 from napari_mmnn._project.file import load_project, save_project
-from napari_mmnn._project.project import BACKGROUND_PAINT, ClassStyle, Project, Sheet
-from napari_mmnn._project.sources import identify
+from napari_mmnn._project.project import ClassStyle, Project
+from napari_mmnn._project.sources import Source, identify
 
 SAVED = Path(__file__).parents[1] / "saved"
 NAME = '=<b>"核"</b>'
@@ -23,19 +24,17 @@ def saved(tmp_path):
     image, folder = spots()[0], tmp_path / "first"
     (folder / "images").mkdir(parents=True)
     tifffile.imwrite(folder / "images" / "a.tif", image)
-    source = identify(str(folder / "images" / "a.tif"), image).source
-    sheet = Sheet("a", as_image(image), POINTS, np.array([7, 0]), sources=[source])
-    project = Project([sheet], {7: ClassStyle(name=NAME, colour="#123456")})
-    save_project(
-        Project([sheet], project.classes, model=fit(project.examples())), folder / "p.mmnn"
-    )
+    source = identify(Source(path=str(folder / "images" / "a.tif")), image).source
+    one = AnnotatedImage("a", as_image(image), POINTS, np.array([7, 0]), sources=[source])
+    project = Project([one], {7: ClassStyle(name=NAME, colour="#123456")})
+    save_project(Project([one], project.classes, model=fit(project.examples())), folder / "p.mmnn")
     return folder / "p.mmnn"
 
 
 def test_a_project_opens_after_its_folder_has_moved(saved):
     moved = Path(shutil.move(saved.parent, saved.parent.with_name("second")))
     project = load_project(moved / "p.mmnn")
-    assert np.array_equal(project.sheets[0].image.data, spots()[0])
+    assert np.array_equal(project.images[0].image.data, spots()[0])
     assert project.classes[7].name == NAME
     assert project.model.classes == (0, 7)
     with zipfile.ZipFile(moved / "p.mmnn") as archive:
@@ -49,7 +48,7 @@ def test_a_missing_image_loses_nothing(saved, damage):
     image = saved.parent / "images" / "a.tif"
     damage(image)
     project = load_project(saved)
-    assert project.sheets[0].missing
+    assert project.images[0].missing
     with pytest.raises(MmnnError, match="'a' is missing"):
         project.examples()
     save_project(project, saved)
@@ -59,34 +58,34 @@ def test_a_missing_image_loses_nothing(saved, damage):
 
 def test_projects_of_every_released_version_open_whole():
     project = load_project(SAVED / "project-v1.mmnn")
-    (sheet,) = project.sheets
-    assert (sheet.image.axes, sheet.image.spacing, sheet.image.unit) == (
+    (one,) = project.images
+    assert (one.image.axes, one.image.spacing, one.image.unit) == (
         "YX",
         {"Y": 0.5, "X": 0.5},
         "µm",
     )
-    assert (sheet.points.tolist(), sheet.classes.tolist()) == (
+    assert (one.points.tolist(), one.classes.tolist()) == (
         [[20, 20], [40, 70], [50, 12]],
         [2, 7, 0],
     )
-    assert (sheet.corner, np.unique(sheet.paint).tolist()) == ((10, 5), [0, 2, BACKGROUND_PAINT])
+    assert (one.corner, np.unique(one.paint).tolist()) == ((10, 5), [0, 2, BACKGROUND_PAINT])
     assert {k: style.name for k, style in project.classes.items()} == {2: "small", 7: NAME}
-    assert (project.settings.preset, project.settings.radius, project.objects.min_size) == (
+    assert (project.settings.preset, project.settings.radius, project.objects["min_size"]) == (
         "two-layer",
         2,
         5,
     )
-    assert project.model.predict(sheet.image)[[20, 50], [20, 12]].tolist() == [2, 0]
+    assert project.model.predict(one.image)[[20, 50], [20, 12]].tolist() == [2, 0]
 
 
 def test_paint_becomes_a_gold_standard():
     paint = np.array([[0, 3, BACKGROUND_PAINT]], np.uint16)
-    sheet = Sheet(
+    one = AnnotatedImage(
         "a", as_image(np.zeros((2, 4))), np.empty((0, 2)), np.empty(0, int), paint, (1, 1)
     )
     whole = slice(0, 2), slice(0, 4)
-    assert sheet.gold("unknown")[whole].tolist() == [[-1] * 4, [-1, -1, 3, 0]]
-    assert sheet.gold("background")[whole].tolist() == [[-1] * 4, [-1, 0, 3, 0]]
+    assert one.gold("unknown")[whole].tolist() == [[-1] * 4, [-1, -1, 3, 0]]
+    assert one.gold("background")[whole].tolist() == [[-1] * 4, [-1, 0, 3, 0]]
 
 
 def test_newer_damaged_and_pickled_projects_are_refused(saved):
@@ -97,7 +96,7 @@ def test_newer_damaged_and_pickled_projects_are_refused(saved):
     with pytest.raises(MmnnError, match="damaged"):
         load_project(saved)
     with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("project.json", json.dumps(document | {"version": 2}))
+        archive.writestr("project.json", json.dumps(document | {"version": 3}))
     with pytest.raises(MmnnError, match="upgrade"):
         load_project(saved)
     with zipfile.ZipFile(saved, "w") as archive:
@@ -111,5 +110,5 @@ def test_newer_damaged_and_pickled_projects_are_refused(saved):
 def test_a_changed_array_is_not_taken_for_its_file(tmp_path):
     pixels = np.stack([spots(seed)[0] for seed in range(2)])
     tifffile.imwrite(tmp_path / "c.tif", pixels, imagej=True, metadata={"axes": "CYX"})
-    assert identify(str(tmp_path / "c.tif"), pixels[1]).source.channel == 1
-    assert identify(str(tmp_path / "c.tif"), pixels + 1) is None
+    assert identify(Source(path=str(tmp_path / "c.tif")), pixels[1]).source.channel == 1
+    assert identify(Source(path=str(tmp_path / "c.tif")), pixels + 1) is None

@@ -82,7 +82,7 @@ def predict(
             stream = sys.stderr if outcome.status == "failed" else sys.stdout
             print(f"[{done}/{total}] {outcome.line}", file=stream, flush=True)
 
-        run = run_folder(spec, inputs, output, options, {}, advance, report)
+        run = run_folder(spec, inputs, output, options, shared.read_work(model), advance, report)
     print(summary(run))
     if not run.succeeded:
         raise typer.Exit(1)

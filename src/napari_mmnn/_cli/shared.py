@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from napari_mmnn._batch.opening import with_spacing
+from napari_mmnn._batch.options import ImageWork, Work
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.images import read_image, read_mask
@@ -65,6 +66,12 @@ def read_model(path: Path) -> Model:
     if model is None:
         raise MmnnError(f"The project {path} has no model yet: run mmnn train on it first.")
     return model
+
+
+def read_work(path: Path) -> Work:
+    """What a project knows of its images; a model knows nothing."""
+    known = load_project(path, images=False).work() if is_project_path(path) else {}
+    return {place: ImageWork(**fields) for place, fields in known.items()}
 
 
 def read_examples(

@@ -1,5 +1,6 @@
 """`mmnn train`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -80,7 +81,6 @@ def train(
             images[1:], points, counter_points, gold, unknown, axes, scene, spacing
         )
         project = load_project(images[0])
-        examples = project.examples()
     options = (
         ({"gold_ids": legend.gold_ids} if legend.gold_ids else {})
         | shared.parsed(changes or ())
@@ -91,14 +91,16 @@ def train(
     shared.object_settings(None, for_objects)  # a mistake should not cost the training
     settings = project.settings.changed(**options)
     fit.warn_of_unused(settings, options)
+    if is_project_path(images[0]):
+        examples = project.examples(settings.objects)
     marks = read_marks(examples, object_classes, objects_from)
 
     with shared.progress_bar() as bar:
         task = bar.add_task("Training", total=None)
         monitor = Monitor(lambda done, total: bar.update(task, completed=done, total=total))
         fitted = fit.train(fit.as_examples(examples), settings, monitor)
-        spec = project.finished(fitted).spec
-        objects = spec.objects or fitted.spec.objects
+        spec = replace(project, settings=settings).finished(project.with_answers(fitted)).spec
+        objects = spec.objects
         if for_objects:
             objects = shared.object_settings(objects, for_objects)
         named = {k: name for k, name in legend.classes.names.items() if k in fitted.classes}

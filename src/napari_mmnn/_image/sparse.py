@@ -36,7 +36,7 @@ class SparseArray:
             sparse = like.copy()
         for box in tiles(tuple(slice(0, size) for size in sparse.shape), sparse.tile):
             corner, values = corner_of(box), np.asarray(array[box])
-            if not np.array_equal(values, sparse._tiles.get(corner)):
+            if not np.array_equal(values, sparse._tiles.get(corner, ())):
                 sparse._write(corner, ..., values)
         return sparse
 

@@ -4,6 +4,7 @@ import json
 import math
 import zipfile
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,45 +15,30 @@ from pydantic import ValidationError
 
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.view import Image, as_image, rearrange
-from napari_mmnn._measure.objects import ObjectSettings
+from napari_mmnn._image.sparse import SparseArray
+from napari_mmnn._image.view import as_image, rearrange
+from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._model import file as model_file
 from napari_mmnn._model.model import Model
-from napari_mmnn._project.project import ClassStyle, Project, Sheet, Unpainted
-from napari_mmnn._project.sources import Source, joined_data
-from napari_mmnn._schema import Numbers, Schema, first_problem
-from napari_mmnn._training.settings import Settings
+from napari_mmnn._project.annotated_image import AnnotatedImage
+from napari_mmnn._project.project import Project
+from napari_mmnn._project.saved import (
+    SavedChoices,
+    SavedImage,
+    SavedMarks,
+    SavedProject,
+    from_version_1,
+    same_fields,
+)
+from napari_mmnn._project.sources import Joined, joined
+from napari_mmnn._schema import first_problem
 
 FORMAT = "napari-mmnn project"
-VERSION = 1
+VERSION = 2
 SUFFIX = ".mmnn"
 MOST_EMBEDDED_BYTES = 2**28
-_MOST_PAINT_PIXELS = 2**30
-
-
-class _SavedSheet(Schema):
-    name: str
-    axes: str
-    shape: tuple[int, ...]
-    spacing: dict[str, float]
-    unit: str | None
-    world: Numbers | None
-    sources: tuple[Source, ...]
-    points: Numbers
-    classes: tuple[int, ...]
-    corner: tuple[int, ...]
-    holds_classes: bool
-    used: bool
-
-
-class _SavedProject(Schema):
-    sheets: tuple[_SavedSheet, ...]
-    classes: dict[int, ClassStyle]
-    settings: Settings
-    unpainted: Unpainted
-    objects: ObjectSettings | None
-    current: bool
-    pooled: bool
+_MOST_LAYER_PIXELS = 2**30
+_LABELS = ("paint", "strokes", "region_mask", "given_objects")
 
 
 def is_project_path(path: str | PathLike[str]) -> bool:
@@ -63,127 +49,125 @@ def save_project(
     project: Project, path: str | PathLike[str], most_embedded: int = MOST_EMBEDDED_BYTES
 ) -> list[str]:
     """An image that has no file goes into the archive. Returns the names of those too large to."""
-    folder, left_out = Path(path).parent, []
-    saved = _SavedProject(
-        sheets=tuple(_describe(sheet, folder) for sheet in project.sheets),
-        classes=dict(project.classes),
-        settings=project.settings,
-        unpainted=project.unpainted,
-        objects=project.objects,
-        current=project.current,
-        pooled=project.pooled,
-    )
-    document = {"format": FORMAT, "version": VERSION, **saved.model_dump(mode="json")}
+    images, left_out = [_describe(one, Path(path).parent) for one in project.images], []
+    saved = SavedProject.checked(same_fields(SavedChoices, project) | {"images": images})
+    documents = {"project": {"format": FORMAT, "version": VERSION, **saved.model_dump(mode="json")}}
+    if project.model:
+        documents["model"] = model_file.to_document(project.model.spec)
     with (
         atomic_path(path) as draft,
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
-        archive.writestr("project.json", model_file.readable_json(document))
-        if project.model:
-            archive.writestr(
-                "model.json", model_file.readable_json(model_file.to_document(project.model.spec))
-            )
-        for index, sheet in enumerate(project.sheets):
-            image = sheet.image
-            if sheet.paint is not None:
-                if math.prod(sheet.paint.shape) > _MOST_PAINT_PIXELS:
-                    raise MmnnError(
-                        f"The gold standard of {sheet.name!r} is too large for a "
-                        "project: save the model."
-                    )
-                _write_array(archive, f"paint-{index}.npy", np.asarray(sheet.paint))
-            if sheet.sources or sheet.missing:
+        for name, document in documents.items():
+            archive.writestr(f"{name}.json", model_file.readable_json(document))
+        for index, one in enumerate(project.images):
+            for name, array in _label_arrays(one, index):
+                _write_array(archive, name, array)
+            image = one.image
+            if one.sources or one.missing:
                 continue
             if math.prod(image.data.shape) * image.dtype.itemsize > most_embedded:
-                left_out.append(sheet.name)
+                left_out.append(one.name)
             else:
-                _write_array(
-                    archive,
-                    f"image-{index}.npy",
-                    rearrange(image.read(image.whole), "CTZYX", image.axes),
-                )
+                pixels = rearrange(image.read(image.whole), "CTZYX", image.axes)
+                _write_array(archive, f"image-{index}.npy", pixels)
     return left_out
 
 
 def load_project(path: str | PathLike[str], images: bool = True) -> Project:
-    """An image that cannot be read is marked `missing`; its annotations are kept."""
+    """An image that cannot be read is marked `missing`, as all are without `images`.
+
+    Its annotations are kept.
+    """
     path = Path(path)
     try:
         with zipfile.ZipFile(path) as archive:
-            content = model_file.versioned_content(
-                _read_json(archive, "project.json"), str(path), FORMAT, VERSION
+            document = _read_json(archive, "project.json")
+            content = model_file.versioned_content(document, str(path), FORMAT, VERSION)
+            saved = SavedProject.model_validate(
+                from_version_1(content) if document["version"] == 1 else content
             )
-            saved = _SavedProject.model_validate(content)
             model = None
             if "model.json" in archive.namelist():
                 model = Model(
                     model_file.from_document(_read_json(archive, "model.json"), str(path))
                 )
-            sheets = [
-                _restore(sheet, archive, k, path.parent)
-                for k, sheet in enumerate(saved.sheets if images else ())
+            restored = [
+                _restore(one, archive, k, path.parent, images) for k, one in enumerate(saved.images)
             ]
     except MmnnError:
         raise
     except OSError as error:
         raise MmnnError(f"Cannot read {path} ({error.strerror}): check the path.") from None
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError) as error:
+    except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError) as error:
         cause = first_problem(error) if isinstance(error, ValidationError) else error
         raise MmnnError(
             f"{path} is damaged or is no project ({cause}): restore it from a copy."
         ) from None
-    return Project(
-        sheets,
-        saved.classes,
-        saved.settings,
-        saved.unpainted,
-        saved.objects,
-        model,
-        saved.current,
-        saved.pooled,
+    return Project(restored, model=model, **same_fields(SavedChoices, saved))
+
+
+def _describe(one: AnnotatedImage, folder: Path) -> SavedImage:
+    return SavedImage(
+        **same_fields(SavedMarks, one),
+        axes=one.image.axes,
+        shape=tuple(one.image.data.shape),
+        spacing=dict(one.image.spacing),
+        unit=one.image.unit,
+        channels=one.image.channels,
+        sources=tuple(source.seen_from(folder) for source in one.sources),
+        points=one.points,
+        classes=tuple(one.classes.tolist()),
     )
 
 
-def _describe(sheet: Sheet, folder: Path) -> _SavedSheet:
-    return _SavedSheet(
-        name=sheet.name,
-        axes=sheet.image.axes,
-        shape=tuple(sheet.image.data.shape),
-        spacing=dict(sheet.image.spacing),
-        unit=sheet.image.unit,
-        world=sheet.world,
-        sources=tuple(source.seen_from(folder) for source in sheet.sources),
-        points=sheet.points,
-        classes=tuple(sheet.classes.tolist()),
-        corner=sheet.corner,
-        holds_classes=sheet.holds_classes,
-        used=sheet.used,
-    )
+def _label_arrays(one: AnnotatedImage, index: int) -> Iterator[tuple[str, np.ndarray]]:
+    groups = {"corrections": one.corrections.to_saved()} if one.corrections else {}
+    for name in _LABELS:
+        if isinstance(array := getattr(one, name), SparseArray):
+            groups[name] = array.to_saved()
+        elif array is not None and math.prod(array.shape) <= _MOST_LAYER_PIXELS:
+            groups[name] = SparseArray.of(array).to_saved()
+        elif array is not None:
+            raise MmnnError(
+                f"A Labels layer of {one.name!r} is too large for a project: choose 'none' in its "
+                "place, or save the model."
+            )
+    for group, arrays in groups.items():
+        yield from ((f"{group}-{index}/{part}.npy", array) for part, array in arrays.items())
 
 
-def _restore(saved: _SavedSheet, archive: zipfile.ZipFile, index: int, folder: Path) -> Sheet:
+def _restore(
+    saved: SavedImage, archive: zipfile.ZipFile, index: int, folder: Path, pixels: bool
+) -> AnnotatedImage:
+    def group(name: str) -> dict[str, np.ndarray]:
+        own = [entry for entry in archive.namelist() if entry.startswith(f"{name}-{index}/")]
+        return {Path(entry).stem: _read_array(archive, entry) for entry in own}
+
     sources = [source.found_from(folder) or source for source in saved.sources]
-    data = _read_array(archive, f"image-{index}.npy")
-    if sources:
-        try:
-            data = joined_data(sources, saved.axes)
-        except MmnnError:
-            data = None
+    try:
+        found = joined(sources, saved.axes) if sources and pixels else Joined(None)
+    except MmnnError:
+        found = Joined(None)
+    data = _read_array(archive, f"image-{index}.npy") if pixels and not sources else found.data
     missing = data is None or tuple(data.shape) != saved.shape
-    image: Image = as_image(
-        np.broadcast_to(np.uint8(0), saved.shape) if missing else data, saved.axes, saved.spacing
-    )
-    return Sheet(
-        name=saved.name,
-        image=replace(image, unit=saved.unit),
+    blank = np.broadcast_to(np.uint8(0), saved.shape)
+    image = as_image(blank if missing else data, saved.axes, saved.spacing)
+    image = replace(image, unit=saved.unit, channels=saved.channels)
+    labels = {name: SparseArray.from_saved(**parts) for name in _LABELS if (parts := group(name))}
+    if (dense := _read_array(archive, f"paint-{index}.npy")) is not None:  # of version 1
+        labels["paint"] = SparseArray.of(dense)
+    corrections = group("corrections")
+    return AnnotatedImage(
+        **same_fields(SavedMarks, saved),
+        **labels,  # type: ignore[arg-type]
+        image=image,
         points=saved.points.reshape(len(saved.classes), len(image.label_axes)),
         classes=np.array(saved.classes, np.int64),
-        paint=_read_array(archive, f"paint-{index}.npy"),
-        corner=saved.corner,
-        holds_classes=saved.holds_classes,
-        used=saved.used,
+        corrections=Corrections.from_saved(corrections) if corrections else Corrections(),
         sources=sources,
-        world=saved.world,
+        levels=() if missing else [image.like(level, saved.axes) for level in found.coarser],
+        colours=found.colours,
         missing=missing,
     )
 

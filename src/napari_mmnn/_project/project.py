@@ -1,26 +1,25 @@
 """What a project holds, and the one way that a model is made from it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.tiles import overlap, shape_of, within
-from napari_mmnn._image.view import GRID_AXES, Image
-from napari_mmnn._measure.objects import ObjectSettings
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._measure.objects.settings import WITHOUT_SPECKS, ObjectSettings
+from napari_mmnn._model.answers import improved
 from napari_mmnn._model.model import Model
-from napari_mmnn._project.sources import Source
+from napari_mmnn._model.object_classes import ObjectClasses
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._project.annotated_image import AnnotatedImage, Unpainted
 from napari_mmnn._schema import Schema
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.settings import JOINING, Settings
 
-BACKGROUND_PAINT = 65_535
-"""In a Labels layer 0 is unpainted, so painted background needs an id of its own."""
-
-Unpainted = Literal["unknown", "background"]
+Origin = Literal["fitted", "opened"]
 
 
 class ClassStyle(Schema):
@@ -29,98 +28,58 @@ class ClassStyle(Schema):
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
-    """One image and its annotations, in its pixels.
-
-    `paint` is the gold standard as a Labels layer holds it, and may cover only a part of the
-    image, from `corner` on. With `holds_classes` its ids are known to be classes, not objects.
-    `world` is the affine matrix from label axes to the viewer's world.
-    A `missing` image is a blank of the right shape.
-    Only `used` sheets feed the model. `key` changes whenever the content does.
-    """
-
-    name: str
-    image: Image
-    points: np.ndarray
-    classes: np.ndarray
-    paint: Any = None
-    corner: tuple[int, ...] = ()
-    holds_classes: bool = False
-    sources: Sequence[Source] = ()
-    world: np.ndarray | None = None
-    missing: bool = False
-    used: bool = True
-    key: Hashable = None
-
-    @property
-    def annotated(self) -> bool:
-        return len(self.points) > 0 or self.paint is not None
-
-    def gold(self, unpainted: Unpainted) -> "PaintedGold | None":
-        return None if self.paint is None else PaintedGold(self, unpainted)
-
-
-class PaintedGold:
-    """A sheet's paint as the gold standard of the whole image, converted as it is read."""
-
-    def __init__(self, sheet: Sheet, unpainted: Unpainted) -> None:
-        self._paint, self._unpainted = sheet.paint, -1 if unpainted == "unknown" else 0
-        self.shape, self.dtype = sheet.image.label_shape, np.dtype(np.int64)
-        self.holds_classes = sheet.holds_classes
-        corner = sheet.corner or (0,) * len(self.shape)
-        self._box = tuple(
-            slice(at, at + size) for at, size in zip(corner, sheet.paint.shape, strict=True)
-        )
-        along = dict(zip(sheet.image.label_axes, self._box, strict=True))
-        self.annotated_region = tuple(along.get(axis, slice(0, 1)) for axis in GRID_AXES)
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        gold = np.full(shape_of(index), -1, self.dtype)
-        if shared := overlap(index, self._box):
-            paint = np.asarray(self._paint[within(shared, self._box)]).astype(self.dtype)
-            gold[within(shared, index)] = np.select(
-                [paint == 0, paint == BACKGROUND_PAINT], [self._unpainted, 0], paint
-            )
-        return gold
-
-
-@dataclass(frozen=True, eq=False)
 class Project:
-    """`current` says that `model` was fitted to just these annotations and settings.
+    """`current` says that `model` belongs to just these annotations and settings.
 
-    With `pooled`, the dock uses the annotations on other images beside the one on show.
+    `objects` has the object settings that the user chose, over those that the model learned; it is
+    None until they count. `relative_to` has the classes that areas are given as a share of.
     """
 
-    sheets: Sequence[Sheet] = ()
+    images: Sequence[AnnotatedImage] = ()
     classes: Mapping[int, ClassStyle] = field(default_factory=dict)
     settings: Settings = field(default_factory=Settings)
     unpainted: Unpainted = "unknown"
-    objects: ObjectSettings | None = None
+    objects: Mapping[str, Any] | None = None
+    object_classes: ObjectClasses | None = None
+    relative_to: tuple[int, ...] = ()
     model: Model | None = None
     current: bool = False
-    pooled: bool = True
+    origin: Origin = "fitted"
 
     @property
-    def annotated(self) -> list[Sheet]:
-        return [sheet for sheet in self.sheets if sheet.annotated and sheet.used]
+    def annotated(self) -> list[AnnotatedImage]:
+        return [image for image in self.images if image.annotated and image.used]
 
-    def examples(self) -> list[Example]:
-        examples = []
-        for sheet in self.annotated:
-            if sheet.missing:
-                raise MmnnError(
-                    f"The image {sheet.name!r} is missing: put its file "
-                    "back, or beside the project."
-                )
+    @property
+    def checked(self) -> list[AnnotatedImage]:
+        return [image for image in self.images if image.answers and image.used]
+
+    def examples(self, objects: bool | None = None) -> list[Example]:
+        """With `objects`, which is otherwise the project's setting, corrections teach too."""
+        teach, examples = self.settings.objects if objects is None else objects, []
+        for one in self.annotated:
+            gold, corrections = one.gold(self.unpainted), one.corrections if teach else None
+            image = _present(one).image
             try:
                 examples.append(
-                    Example(sheet.image, sheet.points, sheet.classes, sheet.gold(self.unpainted))
+                    Example(image, one.points, one.classes, gold, corrections=corrections or None)
                 )
             except MmnnError as error:
                 if len(self.annotated) == 1:
                     raise
-                raise MmnnError(f"On {sheet.name!r}: {error}") from None
+                raise MmnnError(f"On {one.name!r}: {error}") from None
         return examples
+
+    def with_answers(self, model: Model, cache: FeatureCache | None = None) -> Model:
+        """`model`, just fitted, as the answers of the spot checks improve it."""
+        for one in map(_present, self.checked):
+            predictor = Predictor(model.spec, one.image, cache=cache)
+            model = Model(improved(model.spec, one.check, lambda _, own=predictor: own))  # type: ignore[arg-type,misc]
+        return model
+
+    def object_settings(self, model: Model | None) -> ObjectSettings | None:
+        own = model.spec.objects if model else None
+        return own if self.objects is None else (own or WITHOUT_SPECKS).updated(**self.objects)
 
     def finished(self, model: Model) -> Model:
         """`model` with what needs no training: names, object settings and a chosen threshold."""
@@ -128,6 +87,31 @@ class Project:
         kinds = sorted({prototype.class_id for prototype in model.spec.prototypes} - {0})
         if model.spec.settings.get("preset") in JOINING and self.classes.keys() >= set(kinds):
             names = {1: " or ".join(self.classes[k].name for k in kinds)}
-        model = Model(model.spec.changed(class_names=names, objects=self.objects))
+        spec = model.spec.changed(
+            class_names=names or model.spec.class_names,
+            objects=self.object_settings(model),
+            object_classes=self.object_classes,
+        )
         threshold = self.settings.threshold
-        return model if threshold is None else model.with_threshold(threshold)
+        return Model(spec) if threshold is None else Model(spec).with_threshold(threshold)
+
+    def work(self) -> dict[tuple[Path, int | None], dict[str, Any]]:
+        """By file and scene, what a batch is to know of each image: an `ImageWork`'s fields."""
+        return {
+            (Path(one.sources[0].path), one.sources[0].scene): {
+                "corrections": one.corrections or None,
+                "regions": one.measured_in,
+                "axes": one.sources[0].axes,
+                "spacing": one.typed_spacing or None,
+            }
+            for one in self.images
+            if len({(source.path, source.scene) for source in one.sources}) == 1
+        }
+
+
+def _present(image: AnnotatedImage) -> AnnotatedImage:
+    if image.missing:
+        raise MmnnError(
+            f"The image {image.name!r} is missing: put its file back, or beside the project."
+        )
+    return image

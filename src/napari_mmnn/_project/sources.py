@@ -1,7 +1,6 @@
 """References to image files, which hold when a folder moves."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -9,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_mmnn._errors import MmnnError, MmnnWarning
+from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.images import list_scenes, read_as, read_image
+from napari_mmnn._io.images import Opened, list_scenes, open_image
 from napari_mmnn._schema import Schema
 
 _MOST_SCENES_TRIED = 32
@@ -41,72 +40,83 @@ class Source(Schema):
         places = [folder / (self.relative or name), Path(self.path), folder / name]
         return next((self.changed(path=str(p.resolve())) for p in places if p.exists()), None)
 
-    def read(self) -> Image:
-        image = read_image(self.path, axes=self.axes, scene=self.scene)
-        if self.channel is None:
-            return image
-        if "C" not in image.axes or not 0 <= self.channel < image.channel_count:
-            raise MmnnError(
-                f"{self.path} has no channel {self.channel}: restore the original file."
-            )
-        return image.like(one_channel(image.data, image.axes.index("C"), self.channel))
+    def open(self, lazy: bool = False) -> Opened:
+        return open_image(self.path, axes=self.axes, scene=self.scene, lazy=lazy)
 
 
-def joined_data(sources: Sequence[Source], axes: str) -> Any:
-    """The pixels of one source, or of several as channels, for an image with `axes`."""
-    images = [source.read() for source in sources]
-    arrays = [image.data for image in images]
-    if len(images) == 1 and axes == "C" + images[0].label_axes != images[0].axes:
-        at = images[0].axes.find("C")  # the file's channels were split into layers
-        arrays = (
-            [one_channel(arrays[0], at, c) for c in range(images[0].channel_count)]
-            if at >= 0
-            else arrays
+class Joined(NamedTuple):
+    """Pixels, the coarser levels of their pyramid, and the file's colours of the channels."""
+
+    data: Any
+    coarser: Sequence[Any] = ()
+    colours: tuple[str, ...] = ()
+
+
+def joined(sources: Sequence[Source], axes: str) -> Joined:
+    """One source, or several as channels, for an image with `axes`."""
+    files = [source.open() for source in sources]
+    pyramids = [
+        [_part(x, one) for x in file.levels()] for one, file in zip(sources, files, strict=True)
+    ]
+    data, *coarser = (_as_one(level, axes) for level in zip(*pyramids, strict=False))
+    whole = len(sources) == 1 and sources[0].channel is None
+    return Joined(data, coarser, files[0].colours if whole else ())
+
+
+def _part(image: Image, source: Source) -> Image:
+    if source.channel is None:
+        return image
+    if "C" not in image.axes or not 0 <= source.channel < image.channel_count:
+        raise MmnnError(
+            f"{source.path} has no channel {source.channel}: restore the original file."
         )
+    return image.like(one_channel(image.data, image.axes.index("C"), source.channel))
+
+
+def _as_one(images: Sequence[Image], axes: str) -> Any:
+    first, arrays = images[0], [image.data for image in images]
+    if len(images) == 1 and "C" in first.axes and axes != first.axes:
+        # The file's channels were split into layers.
+        arrays = [
+            one_channel(first.data, first.axes.index("C"), c) for c in range(first.channel_count)
+        ]
     if len(arrays) == 1:
         return arrays[0]
     return np.stack(arrays) if all(isinstance(a, np.ndarray) for a in arrays) else Channels(arrays)
 
 
 class Identity(NamedTuple):
-    """A part of a file, with its axes and calibration, and the whole file's channel count."""
+    """A part of a file with its axes, calibration and names; and the file's channel count."""
 
     source: Source
     axes: str
     spacing: Mapping[str, float]
     unit: str | None
-    channels: int
+    names: tuple[str, ...]
+    channel_count: int
 
 
-def identify(path: str, data: Any, axes: str | None = None) -> Identity | None:
-    """Which scene and channel of the file `data` is, judged by its shape and a patch of pixels."""
-    with suppress(MmnnError), warnings.catch_warnings(action="ignore", category=MmnnWarning):
-        count = len(list_scenes(path))
-        for scene in range(min(count, _MOST_SCENES_TRIED)):
+def identify(hint: Source, data: Any) -> Identity | None:
+    """Which scene and channel of a file `data` is, judged by its shape and a patch of pixels."""
+    with suppress(MmnnError):
+        count = len(list_scenes(hint.path))
+        for scene in range(min(count, _MOST_SCENES_TRIED)) if hint.scene is None else [hint.scene]:
+            source = Source(path=str(Path(hint.path).resolve()), scene=scene if count > 1 else None)
             with suppress(MmnnError):
-                whole = read_as(path, axes or "", scene=scene, lazy=True)
-                source = Source(
-                    path=str(Path(path).resolve()),
-                    scene=scene if count > 1 else None,
-                    axes=whole.axes,
-                )
+                try:
+                    whole = source.open(lazy=True).image
+                except UnknownAxes:
+                    whole = source.changed(axes=hint.axes).open(lazy=True).image
+                source, rest = source.changed(axes=whole.axes), (whole.spacing, whole.unit)
                 if _same(whole.data, data):
-                    return Identity(
-                        source, whole.axes, whole.spacing, whole.unit, whole.channel_count
-                    )
-                for channel in range(
-                    whole.channel_count if whole.label_shape == tuple(data.shape) else 0
+                    return Identity(source, whole.axes, *rest, whole.channels, whole.channel_count)
+                split = "C" in whole.axes and whole.label_shape == tuple(data.shape)
+                for c in sorted(
+                    range(whole.channel_count * split), key=lambda c: c != hint.channel
                 ):
-                    if "C" in whole.axes and _same(
-                        one_channel(whole.data, whole.axes.index("C"), channel), data
-                    ):
-                        return Identity(
-                            source.changed(channel=channel),
-                            whole.label_axes,
-                            whole.spacing,
-                            whole.unit,
-                            whole.channel_count,
-                        )
+                    part, name = source.changed(channel=c), whole.channels[c : c + 1]
+                    if _same(_part(whole, part).data, data):
+                        return Identity(part, whole.label_axes, *rest, name, whole.channel_count)
     return None
 
 

@@ -1,1 +1,1 @@
-"""What the dock knows and does, with neither Qt nor napari."""
+"""All that the docks of one viewer know and do, with neither Qt nor napari."""

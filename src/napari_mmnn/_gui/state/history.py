@@ -1,28 +1,28 @@
 """Undo and redo."""
 
+from collections.abc import Hashable
 from typing import Generic, TypeVar
 
-State = TypeVar("State")
+Step = TypeVar("Step")
 _MOST_STEPS = 200
 
 
-class History(Generic[State]):
-    def __init__(self, state: State) -> None:
-        self._states, self._at = [state], 0
+class History(Generic[Step]):
+    def __init__(self) -> None:
+        self._steps: list[tuple[Hashable, Step]] = []
+        self._at = -1
 
-    @property
-    def can_undo(self) -> bool:
-        return self._at > 0
+    def can_move(self, by: int) -> bool:
+        return 0 <= self._at + by < len(self._steps)
 
-    @property
-    def can_redo(self) -> bool:
-        return self._at < len(self._states) - 1
+    def record(self, key: Hashable, step: Step) -> None:
+        """With the key of the present step, it takes that one's place."""
+        if self._steps and key == self._steps[self._at][0]:
+            self._steps[self._at] = key, step
+        else:
+            self._steps = [*self._steps[: self._at + 1], (key, step)][-_MOST_STEPS:]
+            self._at = len(self._steps) - 1
 
-    def record(self, state: State) -> None:
-        if state != self._states[self._at]:
-            self._states = [*self._states[: self._at + 1], state][-_MOST_STEPS:]
-            self._at = len(self._states) - 1
-
-    def step(self, by: int) -> State:
-        self._at = min(max(self._at + by, 0), len(self._states) - 1)
-        return self._states[self._at]
+    def move(self, by: int) -> Step:
+        self._at += by
+        return self._steps[self._at][1]

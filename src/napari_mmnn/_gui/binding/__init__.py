@@ -1,1 +1,0 @@
-"""The state, tied to a viewer's layers."""

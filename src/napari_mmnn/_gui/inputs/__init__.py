@@ -1,0 +1,1 @@
+"""Layers to state: images, points, paint, shapes, the mouse and the keys."""

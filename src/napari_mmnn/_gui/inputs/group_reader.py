@@ -1,0 +1,158 @@
+"""One image's layers, read into the fields of an `AnnotatedImage`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Points
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._gui.inputs import labels, points, shapes
+from napari_mmnn._gui.inputs.image_layers import ImageLayers
+from napari_mmnn._gui.inputs.registry import Own, Registry, id_of
+from napari_mmnn._gui.inputs.subscriptions import Subscriptions
+from napari_mmnn._gui.state.annotations import Reading
+from napari_mmnn._gui.state.layer_choices import LayerGroup, Role
+from napari_mmnn._image.sparse import SparseArray
+from napari_mmnn._image.view import Image
+
+_TRANSFORMS = "scale translate rotate shear affine units"
+
+
+class GroupReader:
+    """Calls `changed` whenever one of the layers does. `new_class` is that of a new prototype."""
+
+    def __init__(
+        self,
+        registry: Registry,
+        group: LayerGroup,
+        changed: Callable[[], None],
+        new_class: Callable[[], int],
+    ) -> None:
+        self.group, self.image = group, ImageLayers(registry, group)
+        self.layers: dict[Role, Any] = {r: registry.find(id_) for r, id_ in group.roles.items()}
+        self.subscriptions = Subscriptions()
+        self._registry, self._changed, self._new_class = registry, changed, new_class
+        self._reading: Reading | str | None = None
+        self._painted: dict[Role, labels.Painted] = {}
+        self._stale = set(self.layers)
+        self._seen: dict[str, object] = {}
+        listen = self.subscriptions.add
+        for layer in self.image.layers:
+            listen(layer, f"data axis_labels {_TRANSFORMS}", self._on_image)
+            listen(layer, "name", self._on_change)
+            listen(layer, "set_data", self._on_redraw)
+        for role, layer in self.layers.items():
+            if isinstance(layer, Labels):
+                listen(layer, f"data paint {_TRANSFORMS}", partial(self._on_paint, role))
+            else:
+                listen(layer, "data", self._on_marks)
+                listen(layer, f"features {_TRANSFORMS}", self._on_change)
+            listen(layer, "set_data", self._on_redraw)
+
+    @property
+    def unread(self) -> bool:
+        return self._reading is None
+
+    def read(self) -> Reading | str:
+        """Or why the layers cannot be read. It is the same object until they change."""
+        if self._reading is None:
+            try:
+                self._reading = self._read()
+            except MmnnError as error:
+                self._reading = str(error)
+        return self._reading
+
+    def _read(self) -> Reading:
+        fields, contents = self.image.fields(), dict[str, Any]()
+        view = fields["image"]
+        places: list[Any] = [np.empty((0, len(view.label_axes)))]
+        classes: list[Any] = [np.empty(0, np.int64)]
+        for role in ("prototypes", "counter-prototypes"):
+            if layer := self.layers.get(role):
+                self._seen[id_of(layer)] = len(layer.data)
+                contents[role] = layer.data.copy(), layer.features.copy()
+                places.append(points.pixels_of(layer, self.image, self._registry))
+                wanted = role == "prototypes"
+                classes.append(
+                    points.classes_of(layer) if wanted else np.zeros(len(layer.data), np.int64)
+                )
+        gold, given, mask = (
+            self._labels(role, view) for role in ("gold standard", "given objects", "regions")
+        )
+        if isinstance(gold.data, SparseArray | None):
+            contents["gold standard"] = gold.data
+        drawn = None if isinstance(x := self.layers.get("regions"), Labels) else x
+        fields |= {
+            "points": np.vstack(places),
+            "classes": np.concatenate(classes),
+            "paint": gold.data,
+            "corner": gold.corner,
+            "holds_classes": self.group.roles.get("gold standard") in self._registry.class_ids,
+            "regions": shapes.regions_of(drawn, self.image, view.label_axes) if drawn else (),
+            "region_mask": _whole(mask, view),
+            "given_objects": _whole(given, view),
+            "layer_keys": {"paint": gold.key, "mask": mask.key, "given": given.key},
+        }
+        return Reading(fields, contents)
+
+    def _labels(self, role: Role, view: Image) -> labels.Painted:
+        layer, before = self.layers.get(role), self._painted.get(role, labels.Painted())
+        if role in self._stale and isinstance(layer, Labels):
+            part = bool(self._registry.own.get(id_of(layer), Own()).corner)
+            self._painted[role] = labels.read(layer, self.image, view, before.data, part)
+            self._stale.discard(role)
+        return self._painted.get(role, before)
+
+    def _on_change(self, _event: Any = None) -> None:
+        self._reading = None
+        self._changed()
+
+    def _on_paint(self, role: Role, _event: Any = None) -> None:
+        self._stale.add(role)
+        self._on_change()
+
+    def _on_image(self, _event: Any = None) -> None:
+        self.image.touch()
+        self._stale = set(self.layers)
+        self._on_change()
+
+    def _on_marks(self, event: Any) -> None:
+        layer, rows, action = event.source, list(event.data_indices), str(event.action)
+        # napari counts from the end for what was just added one by one.
+        if action == "added" and max(rows, default=0) < 0:
+            if layer is self.layers.get("prototypes"):
+                points.set_feature(layer, points.CLASS, rows, self._new_class(), 1)
+            elif layer is self.layers.get("regions") and id_of(layer) in self._registry.own:
+                taken = set(event.source.features[shapes.NAME][:-1])
+                names = (f"region {k}" for k in range(1, len(taken) + 2))
+                fresh = next(name for name in names if name not in taken)
+                points.set_feature(layer, shapes.NAME, [-1], fresh, "")
+        if not action.endswith("ing"):
+            self._on_change()
+
+    def _on_redraw(self, event: Any) -> None:
+        """Pasting, an edit in place and napari's undo show only as a redraw of the same slice."""
+        layer, dims = event.source, self._registry.viewer.dims
+        if isinstance(layer, Points):
+            if len(layer.data) != self._seen.get(id_of(layer)):
+                self._on_change()
+            return
+        shown = dims.point, dims.order, dims.ndisplay, layer.visible
+        moved, self._seen[id_of(layer)] = self._seen.get(id_of(layer), shown) != shown, shown
+        if not moved and not layer.multiscale:
+            if isinstance(layer, Labels):
+                self._on_paint(next(role for role, held in self.layers.items() if held is layer))
+            elif isinstance(layer.data, np.ndarray):
+                self.image.touch()
+                self._on_change()
+
+
+def _whole(painted: labels.Painted, view: Image) -> Any:
+    if not painted.corner:
+        return painted.data
+    whole = SparseArray(view.label_shape, painted.data.dtype)
+    ends = np.add(painted.corner, painted.data.shape)
+    whole[tuple(map(slice, painted.corner, ends))] = np.asarray(painted.data)
+    return whole

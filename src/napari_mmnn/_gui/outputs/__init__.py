@@ -1,0 +1,1 @@
+"""State to layers: results, responses, annotation layers and the camera."""

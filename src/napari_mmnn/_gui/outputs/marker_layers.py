@@ -1,0 +1,62 @@
+"""Points that only show a place: where to look, and the examples of the objects' classes."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers import Points
+
+from napari_mmnn._gui.inputs.image_layers import ImageLayers
+from napari_mmnn._gui.inputs.registry import Registry
+from napari_mmnn._gui.outputs.layer_list import add_output, remove_output
+from napari_mmnn._gui.state.dock_state import DockState
+
+_RING = 40  # screen pixels
+
+
+class MarkerLayers:
+    def __init__(self, registry: Registry, state: DockState) -> None:
+        self._registry, self._viewer, self._state = registry, registry.viewer, state
+        self._layers: dict[str, Any] = {}
+
+    def update(self, image: ImageLayers | None) -> None:
+        marker, examples = self._state.view.marker, self._state.counting.example_marks()
+        rings = [(marker.pixel, "yellow")] if marker else []
+        self._show("ring", marker.name if marker else "", rings, image)
+        self._show("examples", "object examples", examples, image)
+
+    def _show(self, kind: str, name: str, marks: list[Any], image: ImageLayers | None) -> None:
+        annotated, layer = self._state.annotations.image, self._layers.get(kind)
+        dims = self._viewer.dims
+        if layer and not (
+            marks and image and layer.ndim == image.layer.ndim and layer in self._viewer.layers
+        ):
+            remove_output(self._registry, self._layers.pop(kind))
+        if not (marks and image and annotated):
+            return
+        if kind not in self._layers:
+            self._layers[kind] = Points(
+                ndim=image.layer.ndim, units=(dims.units or image.layer.units)[-image.layer.ndim :]
+            )
+            self._layers[kind].editable = False
+            add_output(self._registry, self._layers[kind])
+        layer, (pixels, colours) = self._layers[kind], zip(*marks, strict=True)
+        places = image.in_viewer(annotated.image.from_grid(np.array(pixels, float)))
+        if kind == "ring":  # and a square round the very pixel
+            places = np.repeat(places, 2, axis=0)
+        if (layer.name, layer.metadata.get("colours")) == (name, colours) and np.array_equal(
+            layer.data, places
+        ):
+            return
+        layer.name, layer.metadata, layer.data = name, {"colours": colours}, places
+        pixel, zoom = (
+            abs(image.label_to_world(dims.units)[-2, -2]) or 1,
+            self._viewer.scene.camera.zoom,
+        )
+        layer.selected_data, layer.canvas_size_limits = set(), (8, 60 if kind == "ring" else 12)
+        if kind == "ring":
+            layer.symbol, layer.size = ["disc", "square"], [_RING / zoom, 1.5 * pixel]
+            layer.face_color, layer.border_color = "transparent", "yellow"
+            layer.border_width = [0.06, 0.2]
+        else:
+            layer.symbol, layer.size = "diamond", 12 / zoom
+            layer.face_color, layer.border_color, layer.border_width = list(colours), "black", 0.15

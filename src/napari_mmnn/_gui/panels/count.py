@@ -1,0 +1,314 @@
+"""From the segmentation to counted, corrected, classed and measured objects."""
+
+from functools import partial
+from typing import Any
+
+from magicgui import widgets
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._gui.controller import Controller
+from napari_mmnn._gui.panels import dialogs
+from napari_mmnn._gui.panels.click import undo_buttons
+from napari_mmnn._gui.panels.controls import Fold, prepare, row
+from napari_mmnn._gui.panels.fields import labels_for
+from napari_mmnn._gui.panels.image import PixelSizePanel
+from napari_mmnn._gui.panels.panel import Panel, unless
+from napari_mmnn._gui.panels.parameters import settings_form
+from napari_mmnn._gui.panels.table import Table
+from napari_mmnn._gui.state import exports
+from napari_mmnn._gui.state.view import Tool
+from napari_mmnn._measure.objects.corrections import Corrections
+from napari_mmnn._measure.objects.settings import ObjectSettings
+
+_SETTINGS = {
+    "min_size": "Smallest (pixels)",
+    "exclude_border": "Leave out those on the border",
+    "fill_holes": "Fill holes",
+    "split": "Split at necks",
+    "split_depth": "Neck depth",
+}
+_LEARNED = labels_for(ObjectSettings, {}, _SETTINGS)
+_TOOLS: dict[Tool, str] = {
+    "add": "Click on an object that was missed.",
+    "remove": "Click on a false object.",
+    "part": "Click on an object that is really two.",
+    "join": "Click where two parts of one object meet.",
+    "cut": "Drag a line across an object.",
+}
+_NO_MEASURES = ("object", "class", "t", "region", "label", "decided by", "likeness")
+_MOST_LINES = 6
+
+
+class CountPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller, "counting")
+        state, counting, annotations = self.state, self.state.counting, self.state.annotations
+        counted = unless(lambda: counting.value, "Press 'Count' first.")
+        self._table = Table(
+            "objects_table",
+            lambda number: controller.attempt(partial(counting.select, int(number))),
+        )
+        total = self.text("total", self._total)
+        total.native.setStyleSheet("font-weight: bold")
+        self.add(
+            row(
+                settings_form(self, {"objects": "Learn to part touching objects"}),
+                self.button(
+                    "Count objects",
+                    "The count then follows your clicks, and a batch counts the same way.",
+                    state.count,
+                    self._why_no_count,
+                ),
+            ),
+            total,
+            self.text("remarks", self._remarks),
+            row(
+                *(self.tool(tool, tool.capitalize(), tip, counted) for tool, tip in _TOOLS.items())
+            ),
+            row(*correction_tools(self), *undo_buttons(self)),
+            self._table,
+            row(
+                "Colour by",
+                self.choice(
+                    "colour_by",
+                    "A column of the table.",
+                    self._columns,
+                    lambda column: counting.choose(colour_by=column),
+                    counted,
+                ),
+                self.button(
+                    "Export",
+                    "The table (.csv, .xlsx), for Fiji (.zip), for QuPath (.geojson), ids (.tif).",
+                    self._export,
+                    self._why_not_export,
+                ),
+            ),
+            Fold("Classes of objects", self.part(KindsPanel)),
+            Fold(
+                "Which objects count",
+                self.form(
+                    lambda: counting.settings, counting.change_settings, _SETTINGS, self._unused
+                ),
+                self.shown_if(
+                    lambda: counting.settings.radius,
+                    self.form(lambda: counting.settings, counting.change_settings, _LEARNED),
+                ),
+                self.part(LimitsPanel),
+            ),
+            Fold(
+                "More",
+                self.part(PixelSizePanel),
+                self.layer_choice("given objects", "Another tool's objects"),
+                row(
+                    self.button(
+                        "Use as gold standard",
+                        "Train on the objects as they are now, and keep them so on this image.",
+                        state.use_as_gold,
+                        self._why_not_export,
+                    ),
+                    self.button(
+                        "Clear corrections",
+                        "Remove this image's corrections.",
+                        lambda: annotations.change_image(corrections=Corrections()),
+                        unless(
+                            lambda: annotations.image and annotations.image.corrections,
+                            "There are no corrections.",
+                        ),
+                    ),
+                ),
+            ),
+        )
+        self.on_refresh(
+            lambda: self._table.show_frame(
+                counting.value and counting.value.table, counting.selected
+            )
+        )
+
+    def _why_no_count(self) -> str:
+        given = "given objects" in self.state.layers.roles
+        return self.state.why_no_image() if given else self.state.why_no_model()
+
+    def _why_not_export(self) -> str:
+        return self.state.why_not_final() or (
+            "" if self.state.counting.current else "There is no finished count."
+        )
+
+    def _unused(self) -> dict[str, str]:
+        settings = self.state.counting.settings
+        if settings.radius is not None:
+            return {"split": "The objects are parted as was learned."}
+        return {} if settings.split else {"split_depth": "Tick 'Split at necks' first."}
+
+    def _total(self) -> str:
+        counting = self.state.counting
+        if not (counted := counting.value):
+            return ""
+        lines = _lines(counted.counts, "class name") + (
+            [] if counted.shares is None else _lines(counted.shares, "object class")
+        )
+        stale = "" if counting.current and not self.state.training.out_of_date else " (out of date)"
+        return "\n".join(line + stale for line in lines)
+
+    def _remarks(self) -> str:
+        if not (counted := self.state.counting.value):
+            return self.state.counting.problem
+        objects, lines = counted.objects, list(counted.doubts)
+        if objects.left_out:
+            lines.append(
+                "Left out: "
+                + ", ".join(f"{n:,} {why}" for why, n in objects.left_out.items())
+                + "."
+            )
+        if objects.corrections:
+            lines.append("Corrections by hand are included.")
+        return " ".join([self.state.counting.problem, *lines]).strip()
+
+    def _columns(self) -> tuple[Any, str]:
+        counting = self.state.counting
+        names = list(counting.value.table.columns[1:]) if counting.value else []
+        return [
+            ("object", ""),
+            *((name, name) for name in names),
+        ], counting.colour_by if counting.colour_by in names else ""
+
+    def _export(self) -> None:
+        if path := dialogs.ask_to_save(
+            self, "Export the objects", "objects.csv", *exports.OBJECT_FILES
+        ):
+            exports.export_objects(self.state, path)
+
+
+def correction_tools(panel: Panel) -> list[Any]:
+    why_not = unless(
+        lambda: panel.state.display.result in panel.state.display.maps, "There is no result yet."
+    )
+    return [
+        panel.tool("paint result", "Paint", "Correct the result: paint the chosen class.", why_not),
+        panel.tool("erase result", "Erase", "Correct the result: paint background.", why_not),
+    ]
+
+
+def _lines(counts: Any, column: str) -> list[str]:
+    """Frames are never added up: a movie gets the range over its time points."""
+    keys = [name for name in ("region name", column) if name in counts]
+    lines = []
+    for names, rows in counts.groupby(keys, sort=False):
+        low, high = rows["objects"].min(), rows["objects"].max()
+        found = (
+            f"{low:,} objects" if len(rows) == 1 else f"{low:,} to {high:,} objects a time point"
+        )
+        share = (
+            f" ({100 * rows['share'].iloc[0]:.1f} %)"
+            if "share" in rows and len(rows) == 1 and low
+            else ""
+        )
+        lines.append(f"{', '.join(names)}: {found}{share}")
+    return lines[:_MOST_LINES] + [f"and {len(lines) - _MOST_LINES} more"] * (
+        len(lines) > _MOST_LINES
+    )
+
+
+class KindsPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        counting = self.state.counting
+        counted = unless(lambda: counting.value, "Press 'Count objects' first.")
+        self.append(
+            row(
+                self.choice(
+                    "kind",
+                    "The class that a click gives.",
+                    lambda: (
+                        [(k, k) for k in counting.kinds],
+                        counting.kind or next(iter(counting.kinds), None),
+                    ),
+                    self._choose,
+                    counted,
+                ),
+                self.button(
+                    "New class",
+                    "Such as 'positive' or 'negative'.",
+                    lambda: self._choose(dialogs.ask_for_text(self, "The name of the class")),
+                    counted,
+                ),
+                self.tool(
+                    "classify",
+                    "Mark",
+                    "Click on objects of this class.",
+                    lambda: counted() or ("" if counting.kinds else "Add a class first."),
+                ),
+            )
+        )
+        self.append(self.text("decided", self._decided))
+
+    def _choose(self, kind: str) -> None:
+        if kind:
+            self.state.counting.choose(kind=kind)
+            self.state.view.choose_tool("classify")
+
+    def _decided(self) -> str:
+        counted, number = self.state.counting.value, self.state.counting.selected
+        if not (counted and counted.classes and number):
+            return ""
+        own = counted.table.loc[number]
+        y, x = counted.classes.examples[own["decided by"] - 1].place[2:]
+        example = f"example {own['decided by']} at y {y:.0f}, x {x:.0f}"
+        return f"Object {number} is {own['object class']}, like {example}."
+
+
+class LimitsPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
+        self._column, counting = "", self.state.counting
+        self._ends = [widgets.LineEdit(name=name) for name in ("least", "most")]
+        for end in self._ends:
+            end.native.setPlaceholderText(end.name)
+            prepare(end, "Leave it empty for no limit.")
+        counted = unless(lambda: counting.value, "Press 'Count objects' first.")
+        self.add(
+            row(
+                "Limit",
+                self.choice(
+                    "limit",
+                    "A column of the table.",
+                    self._columns,
+                    partial(setattr, self, "_column"),
+                    counted,
+                ),
+            ),
+            row(
+                *self._ends,
+                self.button(
+                    "Apply", "Count only the objects within these limits.", self._apply, counted
+                ),
+            ),
+            self.ticks("limits", self._limits, lambda column, _: self._set(column, None, None)),
+        )
+
+    def _columns(self) -> tuple[Any, str]:
+        counted = self.state.counting.value
+        numeric = counted.table.select_dtypes("number") if counted else ()
+        names = [name for name in numeric if name not in _NO_MEASURES]
+        self._column = self._column if self._column in names else next(iter(names), "")
+        return [(name, name) for name in names], self._column
+
+    def _limits(self) -> tuple[Any, Any]:
+        limits = self.state.counting.settings.limits
+        ends = {
+            name: [f"{sign} {at:g}" for sign, at in zip("≥≤", pair, strict=True) if at is not None]
+            for name, pair in limits.items()
+        }
+        return [(f"{name} {', '.join(words)}", name) for name, words in ends.items()], list(limits)
+
+    def _apply(self) -> None:
+        try:
+            ends = [float(end.value) if end.value.strip() else None for end in self._ends]
+        except ValueError:
+            raise MmnnError("A limit must be a number such as 12.5, or empty.") from None
+        self._set(self._column, *ends)
+
+    def _set(self, column: str, *ends: float | None) -> None:
+        limits = self.state.counting.settings.limits | {column: ends}
+        self.state.counting.change_settings(
+            limits={k: v for k, v in limits.items() if v != (None, None)}
+        )

@@ -1,0 +1,235 @@
+"""Projects, models and images; and running the model over a folder."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui import widgets
+from magicgui.types import FileDialogMode
+from qtpy.QtCore import QUrl
+from qtpy.QtGui import QDesktopServices
+from qtpy.QtWidgets import QApplication
+
+from napari_mmnn._batch.options import Options
+from napari_mmnn._errors import UnknownAxes
+from napari_mmnn._gui.controller import Controller
+from napari_mmnn._gui.panels import dialogs
+from napari_mmnn._gui.panels.controls import Fold, label, row
+from napari_mmnn._gui.panels.fields import FieldWidget, labels_for
+from napari_mmnn._gui.panels.panel import Panel, unless
+from napari_mmnn._gui.panels.table import Table
+from napari_mmnn._gui.state import imports
+from napari_mmnn._io.images import READERS, ZARR_MARKERS, list_scenes
+from napari_mmnn._io.outlines.reading import OUTLINE_SUFFIXES, is_outline_path
+from napari_mmnn._project.file import SUFFIX
+
+_STORE_FILES = (*ZARR_MARKERS, ".zattrs")
+
+
+class FilesPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller, "files")
+        state, unsavable = self.state, self.state.annotations.why_not_save
+
+        def why_no_model() -> str:
+            return state.why_not_final() if state.training.model else state.why_no_model()
+
+        self.add(
+            row(
+                self.button("New project", "Start afresh. The images stay open.", self._new),
+                self.button(
+                    "Open saved",
+                    "Open a project or a model. Dropping one on napari works too.",
+                    self._open,
+                ),
+                self.button(
+                    "Open image",
+                    "With its axes, channels and pixel size. For OME-Zarr, choose its zarr.json.",
+                    self._open_image,
+                ),
+            ),
+            row(
+                self.button(
+                    "Save project",
+                    "Save the clicks, paint, corrections, regions, answers and model.",
+                    partial(self._save, state.files.save_project),
+                    lambda: unsavable() or state.why_no_image(),
+                ),
+                self.button(
+                    "Save model",
+                    "Save only what is needed for other images.",
+                    self._save_model,
+                    why_no_model,
+                ),
+                self.button(
+                    "Copy command",
+                    "Save the project, and copy the command that repeats this result.",
+                    partial(self._save, self._copy),
+                    lambda: why_no_model() or unsavable(),
+                ),
+            ),
+            self.button(
+                "Import from Fiji, QuPath or a table",
+                "Points, outlines or regions of this image.",
+                self.import_marks,
+                state.why_no_image,
+            ),
+            self.part(BatchPanel),
+        )
+
+    def import_marks(self, path: Path | None = None) -> None:
+        path = path or dialogs.ask_to_open(
+            self, "Import", *OUTLINE_SUFFIXES, ".csv", ".tsv", ".txt"
+        )
+        if path and (
+            use := dialogs.ask_for_text(self, "Use it as", choices=imports.USES)
+            if is_outline_path(path)
+            else "points"
+        ):
+            imports.import_marks(self.state, path, use)
+
+    def _new(self) -> None:
+        if not self.state.files.unsaved or dialogs.confirm(
+            self, "Discard the work that is not saved?"
+        ):
+            self.state.files.new_project()
+
+    def _open(self) -> None:
+        if path := dialogs.ask_to_open(self, "Open a project or a model", SUFFIX, ".json"):
+            self.state.files.open(path)
+
+    def _save(self, save: Any) -> None:
+        if path := dialogs.ask_to_save(
+            self, "Save the project", self.state.files.project_path or f"project{SUFFIX}", SUFFIX
+        ):
+            save(path)
+
+    def _save_model(self) -> None:
+        if path := dialogs.ask_to_save(self, "Save the model", "model.mmnn.json", ".mmnn.json"):
+            self.state.files.save_model(path)
+
+    def _copy(self, path: Path) -> None:
+        clipboard: Any = QApplication.clipboard()
+        clipboard.setText(self.state.files.command(path))
+        self.state.status.notify(f"Saved {path.name}, and copied the command.")
+
+    def _open_image(self) -> None:
+        if not (path := dialogs.ask_to_open(self, "Open an image", *READERS, *_STORE_FILES)):
+            return
+        path = path.parent if path.name in _STORE_FILES else path
+        scenes = [f"{k}: {name}" for k, name in enumerate(list_scenes(path))]
+        if (
+            chosen := dialogs.ask_for_text(self, "Scene", choices=scenes)
+            if scenes[1:]
+            else scenes[0]
+        ):
+            try:
+                self.state.files.open_image(path, scenes.index(chosen))
+            except UnknownAxes:
+                if axes := dialogs.ask_for_text(
+                    self, "The file does not name its axes. Give them, such as ZYX or CYX:"
+                ):
+                    self.state.files.open_image(path, scenes.index(chosen), axes)
+
+
+class BatchPanel(Panel):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller, "batch")
+        batch, heading = self.state.batch, label("Run on a folder")
+        heading.native.setStyleSheet("font-weight: bold; padding-top: 6px")
+        self._results = Table("results", lambda at: controller.attempt(partial(self._open, at)))
+        self._listed: tuple[object, Any] = None, None
+        self._doubts = ""
+        ran = unless(lambda: batch.folder and not batch.job, "Run a batch first.")
+        self.add(
+            heading,
+            row(
+                "From", self._folder("source", "A folder, a file, or a pattern such as data/*.tif")
+            ),
+            row("To    ", self._folder("target", "The folder for the results")),
+            Fold(
+                "Options",
+                self.form(
+                    lambda: batch.options,
+                    batch.change_options,
+                    labels_for(Options, {"existing": "If results exist"}, ["relative_to"]),
+                ),
+            ),
+            row(
+                self.button(
+                    "Run batch",
+                    "Segment, count and measure every image. Run it again after more clicks.",
+                    batch.run,
+                    self._why_not_run,
+                ),
+                self.button(
+                    "Earlier results",
+                    "List the results that are in the 'To' folder.",
+                    batch.show_results,
+                    unless(lambda: batch.target and not batch.job, "Choose the 'To' folder first."),
+                ),
+            ),
+            self.shown_if(lambda: batch.folder, self._results),
+            self.text("doubts", lambda: self._doubts),
+            row(
+                self.button(
+                    "Open the report",
+                    "Outlines, numbers, plots and a methods paragraph.",
+                    self._open_report,
+                    ran,
+                ),
+                self.button(
+                    "Spot check the folder",
+                    "Answer about 50 pixels from all its images.",
+                    self.state.check.start_on_folder,
+                    ran,
+                ),
+            ),
+            self.text("log", lambda: batch.log),
+        )
+        self.on_refresh(self._show)
+
+    def _folder(self, name: str, tip: str) -> Any:
+        batch, edit = (
+            self.state.batch,
+            widgets.FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, name=name),
+        )
+        edit.choose_btn.text, edit.margins = "…", (0, 0, 0, 0)
+        edit.line_edit.native.setPlaceholderText(tip)
+        self.on_refresh(lambda: FieldWidget(edit.line_edit).show(getattr(batch, name)))
+        self.control(edit.line_edit, tip, lambda text: batch.choose_folders(**{name: text}))
+        return edit
+
+    def _why_not_run(self) -> str:
+        state, batch = self.state, self.state.batch
+        if not state.training.model:
+            return "There is no model yet: click on an object, or open one."
+        if batch.job or state.counting.job:
+            return "Wait for the work that is running."
+        return state.why_not_final() or (
+            "" if batch.source and batch.target else "Choose both folders first."
+        )
+
+    def _show(self) -> None:
+        if (folder := self.state.batch.folder) and folder is not self._listed[0]:
+            import pandas as pd
+
+            shared = f"{Path(self.state.batch.source).expanduser()}{os.sep}"
+            rows = [
+                ("⚠" * bool(x.doubts), x.title.removeprefix(shared), x.numbers)
+                for x in folder.results
+            ]
+            self._listed = folder, pd.DataFrame(rows, columns=["", "click to open", "result"])
+            self._doubts = ""
+        self._results.show_frame(self._listed[1])
+
+    def _open(self, at: int) -> None:
+        result = self.state.batch.folder.results[at]  # type: ignore[union-attr]
+        self._doubts = " ".join(doubt.text for doubt in result.doubts)
+        self.state.files.open_image(result.source, result.scene, result.axes)
+        self.state.view.choose_tool("prototype")
+
+    def _open_report(self) -> None:
+        report = self.state.batch.folder.report  # type: ignore[union-attr]
+        QDesktopServices.openUrl(QUrl.fromLocalFile(str(report and report.resolve())))

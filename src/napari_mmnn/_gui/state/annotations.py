@@ -1,0 +1,237 @@
+"""The project as it is being made: its images with their marks, its classes and its settings."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from psygnal import Signal
+
+from napari_mmnn._gui.state.history import History
+from napari_mmnn._gui.state.layer_choices import LayerChoices
+from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
+from napari_mmnn._project.project import ClassStyle, Project
+from napari_mmnn._training.gold import MOST_CLASSES
+from napari_mmnn._training.settings import LayerPlan
+
+# Neither cyan nor red, which are the prototypes' and the counter-prototypes'.
+PALETTE = ("#ffd92f", "#e06bff", "#6fe04a", "#ff9a3d", "#5c8dff", "#ffb3d1", "#c9b27c", "#ffffff")
+STARTING_LAYERS = (
+    LayerPlan(strictness=5, trained=False),
+    LayerPlan(width=3, trained=True),
+    LayerPlan(trained=True),
+)
+NOT_IN_LAYERS = ("strokes", "corrections", "object_clicks")
+_ALSO_SAVED = ("check", "checked_regions", "set_aside")
+CHOSEN_BY_USER = {"min_size", "fill_holes", "exclude_border", "limits"}
+"""The object settings that hold for any way of parting objects."""
+
+LayerContents = Mapping[str, Any]
+"""What each annotation layer holds, in a form that only the layers' own code reads."""
+
+
+class Reading(NamedTuple):
+    """What an image's layers hold: `fields` of an `AnnotatedImage`, and `contents` for undo."""
+
+    fields: Mapping[str, Any]
+    contents: LayerContents
+
+
+def default_style(class_id: int) -> ClassStyle:
+    return ClassStyle(name=f"class {class_id}", colour=PALETTE[(class_id - 1) % len(PALETTE)])
+
+
+class Annotations:
+    """`images` has the ids of the layer groups. `blocked` says why a layer cannot be read.
+
+    A sample has classes and settings of its own, and never feeds a model with other images.
+    """
+
+    changed = Signal()
+    restored = Signal(object)  # LayerContents that the image on show is to go back to
+
+    def __init__(self, layers: LayerChoices) -> None:
+        self._layers = layers
+        self.images: dict[str, AnnotatedImage] = {}
+        self._readings: dict[str, Reading | str] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        self.images, self._readings = {}, {}
+        self.active_class, self.blocked = 1, ""
+        self._missing: dict[frozenset[str], AnnotatedImage] = {}
+        self._histories: dict[str, History[tuple[AnnotatedImage, LayerContents]]] = {}
+        self._shared: dict[str | None, Project] = {}
+
+    @property
+    def image(self) -> AnnotatedImage | None:
+        """The one on show, if its layers can be read."""
+        id_ = self._layers.active or ""
+        return self.images.get(id_) if isinstance(self._readings.get(id_), Reading) else None
+
+    @property
+    def project(self) -> Project:
+        return replace(self._own, images=tuple(self.in_project().values()))
+
+    def in_project(self) -> dict[str, AnnotatedImage]:
+        groups = self._layers.groups
+        return {
+            id_: image
+            for id_, image in self.images.items()
+            if id_ in groups and (id_ if groups[id_].sample else None) == self._sample
+        }
+
+    def feeding(self) -> list[str]:
+        """The images behind the model's examples, in their order."""
+        return [k for k, image in self.in_project().items() if image.annotated and image.used]
+
+    def classes(self, more: Iterable[int] = ()) -> dict[int, ClassStyle]:
+        """Those in use. The project keeps the others' names, for when undo brings one back."""
+        ids = {self.active_class, *more}
+        for id_ in self.feeding():
+            image = self.images[id_]
+            clicked, painted = set(image.classes.tolist()) - {0}, image.painted_ids
+            of_objects = (
+                len(clicked) == 1 or len(painted) > MOST_CLASSES or self._own.settings.objects
+            )
+            ids |= clicked | (
+                painted if image.holds_classes or image.strokes or not of_objects else set()
+            )
+        return {k: self.style(k) for k in sorted(ids) if 0 < k < BACKGROUND_PAINT}
+
+    def style(self, class_id: int) -> ClassStyle:
+        return self._own.classes.get(class_id) or default_style(class_id)
+
+    def to_save(self) -> Project:
+        """With the marks of missing images. A project reopens on its last image."""
+        images = [i for i in self.in_project().values() if i.marked and i is not self.image]
+        images += [*filter(None, [self.image]), *self._missing.values()]
+        return replace(self._own, images=images, classes={**self._own.classes, **self.classes()})
+
+    def why_not_save(self) -> str:
+        """Why `to_save` would lack some of the user's work, if it would."""
+        groups = self._layers.groups
+        own = (image for k, image in self.images.items() if k in groups and not groups[k].sample)
+        if self._sample and any(image.marked for image in own):
+            return "A sample is on show: choose one of your own images first."
+        return self.blocked
+
+    def read(self, readings: Mapping[str, Reading | str]) -> None:
+        """Take in what each image's layers hold, or why they cannot be read."""
+        before, self._readings, self.blocked = self._readings, dict(readings), ""
+        self.images = {k: image for k, image in self.images.items() if k in readings}
+        for id_, reading in readings.items():
+            group = self._layers.groups[id_]
+            if isinstance(reading, Reading):
+                image = self.images.get(id_)
+                if image is None or reading is not before.get(id_):
+                    fields = reading.fields
+                    self._store(
+                        id_, replace(image, **fields) if image else AnnotatedImage(**fields)
+                    )
+            elif id_ == self._layers.active:
+                self.blocked = reading
+            elif group.roles and not (group.sample or self._sample or self.blocked):
+                self.blocked = f"On {self._layers.available[group.channels[0]].name!r}: {reading}"
+        held = {layer for group in self._layers.groups.values() for layer in group.roles.values()}
+        self._missing = {ids: image for ids, image in self._missing.items() if not ids & held}
+        self._choose_used()
+
+    def open(
+        self,
+        project: Project,
+        images: Mapping[str, AnnotatedImage],
+        missing: Mapping[frozenset[str], AnnotatedImage],
+    ) -> None:
+        """`missing` is keyed by the layers that hold each such image's marks."""
+        if not self._sample:
+            self._missing = dict(missing)
+            for id_, image in self.in_project().items():
+                self.images[id_] = replace(image, set_aside=image.set_aside or image.annotated)
+        for id_, saved in images.items():
+            held = {name: getattr(saved, name) for name in (*NOT_IN_LAYERS, *_ALSO_SAVED)}
+            self._histories.pop(id_, None)
+            self._store(id_, replace(self.images.get(id_, saved), **held))
+        self._shared[self._sample] = replace(project, images=(), model=None)
+        self._choose_used()
+
+    def change(self, **values: Any) -> None:
+        """Change fields of the project."""
+        self._shared[self._sample] = replace(self._own, **values)
+        self.changed.emit()
+
+    def change_image(self, **values: Any) -> None:
+        """Change fields of the image on show that no layer holds."""
+        if self.image:
+            self._store(str(self._layers.active), replace(self.image, **values))
+            self.changed.emit()
+
+    def change_settings(self, **values: Any) -> None:
+        settings = self._own.settings
+        if values.get("preset", settings.preset) != settings.preset:
+            values = {"threshold": None, "weights": {}} | values  # both belong to one network
+        if values.get("preset") == "custom":
+            values = {"layers": settings.layers or STARTING_LAYERS} | values
+        changed, objects = settings.changed(**values), self._own.objects
+        if objects and changed.objects != settings.objects:  # they belong to one way of parting
+            objects = {name: value for name, value in objects.items() if name in CHOSEN_BY_USER}
+        self.change(settings=changed, objects=objects)
+
+    def choose_class(self, class_id: int) -> None:
+        self.active_class = class_id
+        self.changed.emit()
+
+    def style_class(self, class_id: int, **values: str) -> None:
+        self.change(classes={**self._own.classes, class_id: self.style(class_id).changed(**values)})
+
+    def set_aside(self, id_: str, aside: bool) -> None:
+        self.images[id_] = replace(self.images[id_], set_aside=aside)
+        self._choose_used()
+
+    def can_undo(self, by: int = -1) -> bool:
+        history = self._histories.get(self._layers.active or "")
+        return history is not None and history.can_move(by if self.image or by > 0 else 0)
+
+    def undo(self, by: int = -1) -> None:
+        """`by` 1 redoes."""
+        if self.can_undo(by):
+            image, contents = self._histories[str(self._layers.active)].move(
+                by if self.image else 0
+            )
+            self.put(contents, **{name: getattr(image, name) for name in NOT_IN_LAYERS})
+
+    def put(self, contents: LayerContents, **values: Any) -> None:
+        """Change layers and other fields of the image on show, as one step."""
+        id_ = str(self._layers.active)
+        self.images[id_] = replace(self.images[id_], **values)
+        self.restored.emit(contents)
+        self.changed.emit()
+
+    def forget_history(self) -> None:
+        self._histories.pop(self._layers.active or "", None)
+
+    @property
+    def _sample(self) -> str | None:
+        group = self._layers.group
+        return self._layers.active if group and group.sample else None
+
+    @property
+    def _own(self) -> Project:
+        return self._shared.get(self._sample) or self._shared.setdefault(self._sample, Project())
+
+    def _store(self, id_: str, image: AnnotatedImage) -> None:
+        self.images[id_], reading = image, self._readings[id_]
+        if isinstance(reading, Reading):
+            history = self._histories.setdefault(id_, History())
+            key = image.annotations_key, image.corrections_key, image.object_clicks
+            # What is painted on disk is not kept, and is napari's to undo.
+            key = key if "gold standard" in reading.contents else (key[0][0], *key[1:])  # type: ignore[index]
+            history.record(key, (image, reading.contents))
+
+    def _choose_used(self) -> None:
+        shown = self.image
+        for id_, image in self.images.items():
+            alike = not shown or image.image.channel_count == shown.image.channel_count
+            used = id_ == self._layers.active or (alike and not image.set_aside)
+            if used != image.used:
+                self.images[id_] = replace(image, used=used)
+        self.changed.emit()

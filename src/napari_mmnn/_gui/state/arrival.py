@@ -1,0 +1,57 @@
+"""A project, a sample or an image on its way to the docks, by way of napari's layers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from napari_mmnn._gui.state.layer_choices import Role
+from napari_mmnn._io.images import image_stem, list_scenes, open_image
+from napari_mmnn._project.annotated_image import AnnotatedImage
+from napari_mmnn._project.project import Project
+from napari_mmnn._project.sources import Source
+
+KEY = "napari-mmnn"
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """`path` is that of a saved project. With `only_images`, the work goes on with one more image.
+
+    `notes` are for the user.
+    """
+
+    project: Project
+    path: Path | None = None
+    sample: bool = False
+    only_images: bool = False
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Tag:
+    """In a layer's metadata until a dock takes it off. `part` is a role, or a channel's number."""
+
+    arrival: Arrival
+    image: int
+    part: Role | int
+    last: bool = False
+
+    def __deepcopy__(self, memo: Any) -> None:
+        """A copy of a layer is not to copy the project's images."""
+
+
+def image_arrival(path: Path, scene: int | None = None, axes: str | None = None) -> Arrival:
+    """Of a file with several scenes and none chosen, the first, with a note."""
+    names, notes = list_scenes(path), []
+    if scene is None and names[1:]:
+        notes = [f"This is the first of {len(names)} scenes: Files > Open image has the others."]
+    scene = scene or 0 if names[1:] else None
+    found = open_image(path, scene=scene, axes=axes)
+    image = AnnotatedImage(
+        image_stem(path) + ("" if scene is None else f" {names[scene]}"),
+        found.image,
+        sources=[Source(path=str(path.resolve()), scene=scene, axes=found.image.axes)],
+        levels=found.levels()[1:],
+        colours=found.colours,
+    )
+    return Arrival(Project([image]), only_images=True, notes=(*found.notes, *notes))

@@ -1,0 +1,285 @@
+"""The objects of the image on show: counted, corrected, classed and selected."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._gui.state.annotations import PALETTE, Annotations
+from napari_mmnn._gui.state.jobs import Job, Measurement, Post
+from napari_mmnn._gui.state.maps import OBJECTS, STAGE, Map, Stroke, correct
+from napari_mmnn._gui.state.prediction import Prediction
+from napari_mmnn._gui.state.training import Training
+from napari_mmnn._gui.state.view import Pixel, View
+from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._inspection.object_colours import coloured_by
+from napari_mmnn._measure.objects.corrections import Add, Cut, Join, Part, Remove
+from napari_mmnn._measure.objects.counted import Objects
+from napari_mmnn._measure.objects.settings import WITHOUT_SPECKS, ObjectSettings
+from napari_mmnn._model import objects as model_objects
+from napari_mmnn._model.object_classes import ObjectClasses, learn_object_classes
+from napari_mmnn._project.annotated_image import AnnotatedImage
+
+OBJECT_CLASS = "object class"
+
+
+class Counted(NamedTuple):
+    """`table` is indexed by object. `shares` is None without `classes`.
+
+    `stages` are the maps by which learned objects were parted.
+    """
+
+    objects: Objects
+    table: Any
+    counts: Any
+    shares: Any
+    classes: ObjectClasses | None
+    doubts: Sequence[str]
+    stages: Mapping[str, Any]
+
+
+class Counting(Measurement[Counted]):
+    """`kinds` are the names of the classes of objects, and `kind` the one that a click gives."""
+
+    def __init__(
+        self, annotations: Annotations, training: Training, view: View, post: Post
+    ) -> None:
+        super().__init__(post, "Counting")
+        self._annotations, self._training, self._view = annotations, training, view
+        self._found: dict[str, tuple[Hashable, Any]] = {}
+        self._added = list[str]()
+        self._taught = self._was_taught = False
+        self.kind = self.colour_by = ""
+        self.selected = 0
+        self._coloured: Any = (None,)
+
+    @property
+    def settings(self) -> ObjectSettings:
+        return self._annotations.project.object_settings(self._training.base) or WITHOUT_SPECKS
+
+    @property
+    def kinds(self) -> list[str]:
+        project = self._annotations.project
+        clicked = [
+            name for image in project.images if image.used for _, name in image.object_clicks
+        ]
+        known = project.object_classes.names if project.object_classes and not clicked else ()
+        return list(dict.fromkeys([*known, *clicked, *self._added]))
+
+    @property
+    def unused_id(self) -> int:
+        return self.value.objects.count + 1 if self.value else 1
+
+    def start(self) -> None:
+        """The settings go into the model too, so that a batch counts the same way."""
+        self.change_settings()
+        super().start()
+
+    def change_settings(self, **values: Any) -> None:
+        self.settings.updated(**values)  # so that a bad value is refused, and not kept
+        self._annotations.change(objects={**(self._annotations.project.objects or {}), **values})
+
+    def choose(self, **values: Any) -> None:
+        """Set `kind`, `colour_by` or `selected`."""
+        vars(self).update(values)
+        self._added += [self.kind] if values.get("kind") else []
+        self.changed.emit()
+
+    def select(self, number: int) -> None:
+        """Go to an object."""
+        if self.value and 0 < number <= self.value.objects.count:
+            box, self.selected = self.value.objects.box_of(number), number
+            middle = tuple((span.start + span.stop) // 2 for span in box)
+            small = (
+                30 * (box[3].stop - box[3].start)
+                < self._view.seen[3].stop - self._view.seen[3].start
+            )
+            across = max(12 * (box[3].stop - box[3].start), 100) if small else None
+            self._view.go_to(middle, f"object {number}", across)
+
+    def use_tool(self, tool: Any, path: Sequence[Pixel]) -> None:
+        annotated, pixel = self._annotations.image, path[0]
+        if not (annotated and self.value):
+            return
+        # What the user sees is what they mean, even while the last edit is being counted.
+        objects = self.value.objects
+        if tool == "select":
+            self.choose(selected=objects.at(pixel))
+            self._view.mark(None)
+        elif tool == "classify":
+            if not (number := objects.at(pixel)):
+                raise MmnnError("There is no object here: click inside one.")
+            others = [click for click in annotated.object_clicks if objects.at(click[0]) != number]
+            self._annotations.change_image(
+                object_clicks=(*others, (pixel, self.kind or self.kinds[0]))
+            )
+            self.colour_by = OBJECT_CLASS
+        else:
+            kind: Any = {
+                "add": partial(Add, class_id=self._annotations.active_class),
+                "remove": Remove,
+                "part": Part,
+                "join": Join,
+                "cut": Cut,
+            }[tool]
+            points = list(dict.fromkeys(path)) if tool == "cut" else [pixel]
+            if tool != "cut" or points[1:]:
+                correct(self._annotations, (), objects.with_edit(kind(points=points)).edits[-1:])
+
+    def example_marks(self) -> list[tuple[Pixel, str]]:
+        clicks = self._annotations.image.object_clicks if self._annotations.image else ()
+        return [(pixel, self._colours()[name]) for pixel, name in clicks]
+
+    def update(self, id_: str, prediction: Prediction | None, wait: bool) -> None:
+        annotated, project = self._annotations.image, self._annotations.project
+        if not annotated or not (prediction or annotated.given_objects is not None):
+            self.drop()
+            return
+        images = {
+            k: x for k, x in self._annotations.in_project().items() if x.used and x.object_clicks
+        }
+        taught, images = bool(images), {id_: annotated} | images
+        self._found = {k: found for k, found in self._found.items() if k in images}
+        model, settings = self._training.model, self.settings
+        known = None if taught or self._was_taught else project.object_classes
+        basis = self._training.labels_key, annotated.key, annotated.layer_keys.get("given")
+        marks = [
+            (x.key, x.corrections_key, x.regions_key, x.layer_keys, x.object_clicks)
+            for x in images.values()
+        ]
+        key = basis, marks, settings, id(known), model and model.spec.class_names
+
+        def work(job: Job) -> Counted:
+            spec = model and model.spec
+            each = [
+                self._objects(k, x, spec, prediction if k == id_ else None, basis[0], settings, job)
+                for k, x in images.items()
+            ]
+            clicked: Any = [
+                (found, *zip(*x.object_clicks, strict=True))
+                for found, x in zip(each, images.values(), strict=True)
+                if x.object_clicks
+            ]
+            classes, doubts = known, list[str]()
+            if len({name for *_, names in clicked for name in names}) > 1:
+                try:
+                    classes, doubts = learn_object_classes(clicked)
+                except MmnnError as error:
+                    doubts = [str(error)]
+            return _counted(spec, self._found[id_][1], each[0], classes, doubts, job)
+
+        # On a huge image a new model would mean minutes of counting, so that is left to the user.
+        huge, wanted = (
+            is_huge(annotated.image),
+            project.object_settings(self._training.base) is not None,
+        )
+        self._taught = taught
+        self.follow((id_, huge and basis), key, work, wanted and not huge, wait)
+
+    def land(self, key: object, value: Counted) -> None:
+        super().land(key, value)
+        self.selected, self._was_taught = 0, self._taught
+        if value.classes is not self._annotations.project.object_classes:
+            self._annotations.change(object_classes=value.classes)
+
+    def maps(self, outlined: bool) -> dict[str, Map]:
+        if not (counted := self.value):
+            return {}
+        objects, column = counted.objects, self.colour_by
+        one = Map(
+            OBJECTS,
+            objects,
+            objects.ids_in,
+            dtype=np.uint32,
+            colours={},
+            style={"opacity": 0.6},
+            outlined=outlined,
+            paint=self._paint,
+        )
+        if column in counted.table:
+            if self._coloured[0] != (key := (one.key, column)):
+                self._coloured = key, *coloured_by(objects, counted.table[column], self._colours())
+            one = replace(
+                one,
+                title=f"objects by {column}",
+                key=key,
+                read=self._coloured[1],
+                colours=self._coloured[2],
+            )
+        stages = {
+            STAGE + name: Map(name, objects, objects.image.like(array).read, fit_contrast=True)
+            for name, array in counted.stages.items()
+        }
+        return {OBJECTS: one} | stages
+
+    def _colours(self) -> dict[str, str]:
+        return {name: PALETTE[(k + 3) % len(PALETTE)] for k, name in enumerate(self.kinds)}
+
+    def _paint(self, stroke: Stroke) -> None:
+        """With an object's own id, napari's brush and bucket join others to it."""
+        counted: Any = self.value
+        objects, new = counted.objects, stroke[0][2].new
+        own = 0 < new <= objects.count and self.colour_by not in counted.table
+        class_id = int(objects.classes[new - 1]) if own else new and self._annotations.active_class
+        edits = []
+        if own and (others := {k for *_, dab in stroke for k in dab.old} - {0, new}):
+            boxes = [(k, objects.box_of(k)) for k in (new, *others)]
+            places = [
+                np.argwhere(objects.ids_in(box) == k)[0] + [s.start for s in box]
+                for k, box in boxes
+            ]
+            edits.append(objects.with_edit(Join(points=np.array(places).tolist())).edits[-1])
+        correct(
+            self._annotations,
+            [(b, mask, dab._replace(new=class_id)) for b, mask, dab in stroke],
+            edits,
+        )
+
+    def _objects(
+        self,
+        id_: str,
+        annotated: AnnotatedImage,
+        spec: Any,
+        prediction: Prediction | None,
+        labels_key: Hashable,
+        settings: ObjectSettings,
+        job: Job,
+    ) -> Objects:
+        """What was found is kept, so that a filter or a correction does not search again."""
+        given = annotated.given_objects
+        key = (
+            annotated.key,
+            labels_key if given is None else annotated.layer_keys["given"],
+            spec and spec.class_names,
+        )
+        if self._found.get(id_, (None,))[0] != key:
+            shared: Any = (
+                {"labels": prediction.labels, "predictor": prediction.predictor}
+                if prediction and given is None
+                else {}
+            )
+            self._found[id_] = (
+                key,
+                model_objects.find(spec, annotated.image, instances=given, **shared),
+            )
+        return self._found[id_][1].select(
+            settings, annotated.corrections, annotated.measured_in, job.progress
+        )
+
+
+def _counted(
+    spec: Any,
+    found: Any,
+    objects: Objects,
+    classes: ObjectClasses | None,
+    doubts: Sequence[str],
+    job: Job,
+) -> Counted:
+    table = model_objects.table(classes, objects, job.progress)
+    shares = model_objects.class_counts(classes, objects, table) if classes else None
+    table = table.set_index(table["object"].to_numpy())
+    counts, stages = model_objects.counts(spec, objects), model_objects.maps(found, objects)
+    return Counted(objects, table, counts, shares, classes, [*objects.doubts, *doubts], stages)

@@ -1,0 +1,98 @@
+"""The model's labels on the image on show, computed once for the overlay and the numbers alike."""
+
+import threading
+from collections.abc import Hashable
+from functools import cached_property
+
+import imagecodecs
+import numpy as np
+
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._gui.state.viewport import Window, in_memory
+from napari_mmnn._image.tiles import corner_of, map_on_cores, shape_of, tile_at, tiles, within
+from napari_mmnn._image.view import Box
+from napari_mmnn._inspection.clicks import image_sample
+from napari_mmnn._inspection.uncertainty import typical_lead
+from napari_mmnn._measure.objects.view import BoxArray
+from napari_mmnn._model.model import Model
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._project.annotated_image import AnnotatedImage
+from napari_mmnn._training.auto.preview import coarser
+
+
+class Prediction:
+    """Tiles are computed as they are first read, and kept compressed, so that a slide's fit.
+
+    Only `key`, `model`, `image` and `dtype` are for the GUI thread: the rest reads the image.
+    """
+
+    def __init__(
+        self, model: Model, annotated: AnnotatedImage, cache: FeatureCache, key: Hashable
+    ) -> None:
+        self.model, self.image, self.key = model, annotated.image, key
+        self.dtype = model.spec.decision.ids.dtype
+        self.labels = BoxArray(self.read, self.image, self.dtype)
+        self._levels, self._cache, self._lock = annotated.levels, cache, threading.Lock()
+        self._predictor: Predictor | None = None
+        self._tiles: dict[tuple[int, ...], bytes] = {}
+
+    @property
+    def predictor(self) -> Predictor:
+        with self._lock:
+            if self._predictor is None:
+                self._predictor = Predictor(self.model.spec, self.image, True, self._cache)
+            return self._predictor
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """A lazy image is read in larger pieces, so that fewer halos are read twice."""
+        return self.predictor.chunk if not in_memory(self.image) else self.predictor.tile
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        return image_sample(self.model.spec, self.predictor.image)
+
+    @cached_property
+    def lead(self) -> float:
+        return typical_lead(self.model.spec, self.sample)
+
+    def read(self, box: Box) -> np.ndarray:
+        """(T, Z, Y, X) labels."""
+        labels = np.empty(shape_of(box), self.dtype)
+        for part in tiles(box, self.tile):
+            tile = tile_at(corner_of(part), self.tile, self.image.grid)
+            if packed := self._tiles.get(corner_of(tile)):
+                values = np.frombuffer(imagecodecs.lz4_decode(packed, header=True), self.dtype)
+            else:
+                local = self.predictor if in_memory(self.image) else self.predictor.loaded(tile)
+                values = local.region(Predictor.labels, self.dtype, 1, tile)
+                self._tiles[corner_of(tile)] = bytes(
+                    imagecodecs.lz4_encode(values.tobytes(), header=True)
+                )
+            labels[within(part, box)] = values.reshape(shape_of(tile))[within(part, tile)]
+        return labels
+
+    def preview(self, window: Window) -> np.ndarray | None:
+        """Labels for a zoomed-out window, from a coarse level; None where there is no gain."""
+        full = self.image.grid[3]
+        level = next((x for x in self._levels[::-1] if full / x.grid[3] <= 1.1 * window.step), None)
+        known = all(corner_of(box) in self._tiles for box in tiles(window.box, self.tile))
+        if level is None or known or not (spec := coarser(self.predictor, level, self._cache)):
+            return None
+        picked = [
+            np.arange(s.start, s.stop, s.step) * n // m
+            for s, n, m in zip(window.steps, level.grid, self.image.grid, strict=True)
+        ]
+        box = tuple(slice(int(at[0]), int(at[-1]) + 1) for at in picked)
+        small, labels = (
+            Predictor(spec, level, True, self._cache),
+            np.empty(shape_of(box), self.dtype),
+        )
+
+        def fill(part: Box) -> None:
+            labels[within(part, box)] = small.loaded(part).region(
+                Predictor.labels, self.dtype, 1, part
+            )[0]
+
+        list(map_on_cores(fill, tiles(box, small.chunk)))
+        return labels[np.ix_(*(at - at[0] for at in picked))]

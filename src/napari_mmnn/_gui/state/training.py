@@ -1,0 +1,182 @@
+"""The model, kept in step with the annotations."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import psutil
+from psygnal import Signal
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._gui.state.annotations import CHOSEN_BY_USER, Annotations
+from napari_mmnn._gui.state.jobs import Job, Post, Worker
+from napari_mmnn._model.model import Model
+from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
+from napari_mmnn._project.project import ClassStyle, Origin, Project
+from napari_mmnn._training.fit import train
+from napari_mmnn._training.monitor import Monitor
+from napari_mmnn._training.settings import used_settings
+
+
+class Training:
+    """`base` is the model as fitted or opened. `model` is that with names, objects and threshold.
+
+    `preview` has other weights, from a landscape. It is only ever shown, and never measured.
+    """
+
+    changed = Signal()
+    outdated = Signal()
+
+    def __init__(self, annotations: Annotations, post: Post) -> None:
+        self._annotations = annotations
+        self.worker = Worker(post, "Training")
+        # Room for the features of a few camera frames, so that a click does not filter them again.
+        self.cache = FeatureCache(min(2**31, psutil.virtual_memory().total // 8))
+        self.live, self._due = True, False
+        self.origin: Origin = "fitted"
+        self.base: Model | None = None
+        self.model: Model | None = None
+        self.preview: Model | None = None
+        self.curves: list[list[float]] = []
+        self._model_key: Hashable = ()
+        self._wanted_key: Hashable = ()
+        self._finish_key: object = None
+
+    @property
+    def out_of_date(self) -> bool:
+        return self._model_key != self._wanted_key
+
+    @property
+    def as_fitted(self) -> bool:
+        """Whether training on the annotations as they are gives this very model."""
+        stopped = self.base is None or self.base.spec.stopped
+        return self.origin == "fitted" and not (self.out_of_date or stopped)
+
+    @property
+    def labels_key(self) -> Hashable:
+        """Changes when the labels of `model` may; its names and objects leave them alone."""
+        return self.model and (self.base, self.model.threshold)
+
+    def classes(self) -> dict[int, ClassStyle]:
+        return self._annotations.classes(self.base.classes if self.base else ())
+
+    def paint_colours(self) -> dict[int, str]:
+        return {k: style.colour for k, style in self.classes().items()} | {BACKGROUND_PAINT: "red"}
+
+    def update(self, paused: bool) -> None:
+        if (key := self._key()) != self._wanted_key:
+            self._wanted_key, self.preview, self._due = key, None, True
+            self.worker.cancel()
+            self.outdated.emit()
+        if self._due and not paused:
+            self._due = False
+            if self.out_of_date and (self.live or not key):
+                self._start()
+        if self.worker.problem:
+            self.base = self._model_key = None
+        self._finish()
+
+    def fit(self) -> None:
+        self._wanted_key = self._key()
+        self.outdated.emit()
+        self._start()
+        self.changed.emit()
+
+    def interrupt(self) -> None:
+        """What was being trained is trained again at the next update."""
+        self._due |= self.worker.job is not None
+        self.worker.cancel()
+
+    def set_live(self, live: bool) -> None:
+        self.live = live
+        if live and self.out_of_date:
+            self._start()
+        self.changed.emit()
+
+    def show_preview(self, model: Model | None) -> None:
+        self.preview = model
+        self.changed.emit()
+
+    def open_model(self, model: Model) -> None:
+        """It stays until the annotations or the settings change."""
+        spec, annotations = model.spec, self._annotations
+        for class_id in model.classes[1:]:
+            annotations.style_class(class_id, name=spec.class_name(class_id)[:200])
+        learned = bool(spec.objects and spec.objects.radius)
+        annotations.change_settings(threshold=None, objects=learned)
+        # So that they outlast the next click.
+        objects = spec.objects and spec.objects.model_dump(
+            include=CHOSEN_BY_USER if learned else None
+        )
+        annotations.change(objects=objects, object_classes=spec.object_classes)
+        self.resume(model, True, "opened")
+
+    def resume(self, model: Model | None, current: bool, origin: Origin) -> None:
+        """With `current`, the model belongs to the annotations as they are now."""
+        self.worker.cancel()
+        self._wanted_key, self._due = self._key(), True
+        self._land(model, self._wanted_key if current and model else None, origin)
+        self.changed.emit()
+
+    def _start(self) -> None:
+        project, key = self._annotations.project, self._wanted_key
+        if self._annotations.blocked:
+            return
+        if not project.annotated:
+            self._land(None, key, "fitted")
+            return
+        self.curves = curves = list[list[float]]()
+
+        def record(start: int, accuracy: float) -> None:
+            curves.extend([] for _ in range(start + 1 - len(curves)))
+            curves[start].append(accuracy)
+
+        def work(job: Job) -> Model:
+            settings, monitor = (
+                project.settings.changed(threshold=None),
+                Monitor(job.progress, record),
+            )
+            model = train(project.examples(), settings, monitor, keep=True, cache=self.cache)
+            return project.with_answers(model, self.cache)
+
+        self.worker.submit(work, lambda model: self._land(model, key, "fitted"))
+
+    def _land(self, model: Model | None, key: Hashable, origin: Origin) -> None:
+        self.base, self._model_key, self.origin, self.preview = model, key, origin, None
+        self.curves = [run.accuracy.tolist() for run in model.trajectories] if model else []
+
+    def _finish(self) -> None:
+        project = replace(self._annotations.project, classes=self.classes())
+        names = [project.classes[k].name for k in self.base.classes[1:]] if self.base else []
+        key = (
+            self.base,
+            names,
+            project.settings.threshold,
+            project.objects,
+            id(project.object_classes),
+        )
+        if key != self._finish_key:
+            self._finish_key = key
+            try:
+                self.model = self.base and project.finished(self.base)
+            except MmnnError:  # a threshold that was chosen for another kind of output
+                self.model = self.base
+                self._annotations.change_settings(threshold=None)
+
+    def _key(self) -> Hashable:
+        project: Project = self._annotations.project
+        if self._annotations.blocked:
+            return self._annotations.blocked
+        images = tuple(
+            (
+                x.key,
+                x.annotations_key,
+                x.paint is not None and x.holds_classes,
+                project.settings.objects and x.corrections_key,
+            )
+            for x in project.annotated
+        )
+        painted = any(image.paint is not None for image in project.annotated)
+        settings = used_settings(project.settings).model_dump_json(exclude={"threshold"})
+        answers = tuple(image.answers for image in project.checked)
+        return (images, settings, painted and project.unpainted, answers) if images else ()

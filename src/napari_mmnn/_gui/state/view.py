@@ -1,0 +1,73 @@
+"""What the user is looking at and holding, and requests to change that."""
+
+from typing import Literal, NamedTuple, get_args
+
+from psygnal import Signal
+
+from napari_mmnn._image.view import Box
+
+Pixel = tuple[int, ...]
+"""Along T, Z, Y and X."""
+
+ObjectTool = Literal["add", "remove", "part", "join", "cut", "classify", "select"]
+Tool = Literal[
+    "prototype",
+    "counter-prototype",
+    "paint",
+    "paint background",
+    "paint result",
+    "erase result",
+    "region",
+    ObjectTool,
+]
+OBJECT_TOOLS = get_args(ObjectTool)
+KEYS = {"swap": "Q", "class": "W", "overlay": "H", "next": "N", "undo": "U", "redo": "Shift+U"}
+
+
+class Marker(NamedTuple):
+    """A ring round a pixel of the image on show."""
+
+    name: str
+    pixel: Pixel
+
+
+class View:
+    """`seen` is the part of the image that is on screen."""
+
+    changed = Signal()
+    tool_chosen = Signal(str)
+    move_asked = Signal(object, object)  # a pixel, and how many pixels to show around it, or None
+    click_chosen = Signal(int)
+
+    def __init__(self) -> None:
+        self.seen: Box = ()
+        self.tool: Tool | None = None
+        self.marker: Marker | None = None
+        self.side_by_side = False
+        self.theme = "dark"
+
+    def look_at(self, seen: Box) -> None:
+        self.seen = seen
+
+    def follow(self, tool: Tool | None, theme: str) -> None:
+        self.tool, self.theme = tool, theme
+
+    def choose_tool(self, tool: Tool) -> None:
+        self.tool = tool
+        self.tool_chosen.emit(tool)
+        self.changed.emit()
+
+    def swap_tool(self) -> None:
+        self.choose_tool("counter-prototype" if self.tool == "prototype" else "prototype")
+
+    def go_to(self, pixel: Pixel, marker: str = "", across: float | None = None) -> None:
+        self.move_asked.emit(pixel, across)
+        self.mark(Marker(marker, pixel) if marker else None)
+
+    def mark(self, marker: Marker | None) -> None:
+        self.marker = marker
+        self.changed.emit()
+
+    def show_side_by_side(self, on: bool) -> None:
+        self.side_by_side = on
+        self.changed.emit()

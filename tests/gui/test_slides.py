@@ -1,0 +1,79 @@
+"""An image too large for a layer of its size."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from reference import balanced_accuracy
+from scenes import spots
+from scipy import ndimage as ndi
+
+from napari_mmnn._gui.state import viewport
+from napari_mmnn._project.file import load_project
+
+IMAGE, MASK = spots()
+TIMES = (24, 16)
+
+
+@pytest.fixture
+def slide(user, monkeypatch):
+    """1536 × 1536 synthetic pixels, with the limits lowered so that they count as a slide."""
+    monkeypatch.setattr(viewport, "_MOST_FROM_DISK", 2**20)
+    monkeypatch.setattr(viewport, "_MOST_ON_SCREEN", 2**18)
+    whole = np.tile(IMAGE, TIMES)
+    levels = [da.from_array(whole[::step, ::step], 512) for step in (1, 2, 4)]
+    user.image = user.viewer.add_image(levels, contrast_limits=(0, 255))
+    user.open_dock()
+    look_at(user, 60, 60)
+    for tool, place in {"prototype": (20, 20), "counter-prototype": (50, 12)}.items():
+        user.do(user.state.view.choose_tool, tool)
+        user.click(*place)
+    return user
+
+
+def look_at(user, *centre):
+    user.viewer.scene.camera.center, user.viewer.scene.camera.zoom = centre, 4
+    user.qtbot.wait(100)
+    user.wait()
+
+
+def shown_at(layer, *pixel):
+    return layer.data[tuple(np.rint(layer.world_to_data(pixel)).astype(int))]
+
+
+def test_all_that_is_on_screen_is_segmented_coarse_first(slide):
+    user, layer, names = slide, slide.viewer.layers["segmentation"], []
+    assert layer.data.size <= 2**18
+    layer.events.name.connect(lambda _: names.append(layer.name))
+    user.viewer.fit_to_view()
+    user.qtbot.wait(100)
+    user.wait()
+    assert names == ["segmentation (preview)", "segmentation"]
+    assert balanced_accuracy(layer.data, np.tile(MASK, TIMES)[::4, ::4]) > 0.95
+    assert layer.data_to_world((383, 383)) == pytest.approx((1533.5, 1533.5))
+    assert user.viewer.layers["prototypes"].canvas_size_limits[0] >= 8
+
+
+def test_paint_and_corrections_work_anywhere_and_are_counted_and_saved(slide, tmp_path):
+    user, (y, x) = slide, (64 * 20, 96 * 13)
+    look_at(user, y + 30, x + 50)
+    user.press(user.tab("Train").paint_background)
+    user.click(y + 5, x + 50)
+    look_at(user, 60, 60)
+    user.click(5, 50)
+    strokes = user.state.annotations.image.strokes
+    assert strokes[y + 5, x + 50] == strokes[5, 50] == 65_535
+    assert len(list(strokes.blocks())) <= 3
+
+    page = user.tab("Count")
+    user.press(page.count_objects)
+    total = ndi.label(MASK)[1] * np.prod(TIMES)
+    assert user.state.counting.value.objects.count == total
+    look_at(user, y + 30, x + 50)
+    user.press(page.remove_button)
+    user.click(y + 20, x + 20)
+    assert shown_at(user.viewer.layers["objects"], y + 20, x + 20) == 0
+    assert user.state.counting.value.objects.count == total - 1
+    user.do(user.state.files.save_project, tmp_path / "p.mmnn")
+    (saved,) = load_project(tmp_path / "p.mmnn").images
+    assert saved.strokes.digest() == strokes.digest()
+    assert len(saved.corrections.edits) == 1
