@@ -2,6 +2,7 @@
 
     spot_check.py models DATA   after 1 or 10 clicks per class, strokes, and another image's mask
     spot_check.py folder DATA   one check of 50 answers over all the images of a set
+    spot_check.py blind         synthetic scores that tell nothing, or miss a third of a class
     spot_check.py prior  DATA   fit the prior on half of the sets, and judge it on the others
 
 Answers are simulated from the masks. Columns are as in scoreboard.py check.
@@ -22,6 +23,7 @@ from napari_mmnn import Model
 from napari_mmnn._image.view import as_image
 from napari_mmnn._measure.spot_check.checker import USUAL_COUNT, SpotChecker
 from napari_mmnn._measure.spot_check.curves import PRIOR, Curves, Prior, positions
+from napari_mmnn._measure.spot_check.record import CheckRecord
 from napari_mmnn._model.answers import improved
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spot_check import Subject, start_check
@@ -84,6 +86,28 @@ def folder(images: Images) -> Scores:
             yield "each image", [*judged(table, images[number][2]), gain]
 
 
+def blind(_: Images) -> Scores:
+    size = 1500
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        scores, chance = rng.normal(-1.2, size=size), rng.random(size)
+        record = CheckRecord.checked(
+            {"seed": seed, "names": {0: "background", 1: "object"}}
+            | {"images": [{"axes": "YX", "regions": {1: "whole image"}}]}
+            | {"groups": np.tile([0, 1, 0], (size, 1)), "weights": np.full(size, 100)}
+            | {"places": np.pad(np.arange(size)[:, None], ((0, 0), (3, 0)))}
+            | {"scores": np.column_stack([np.zeros(size), scores])}
+        )
+        for condition, truth in {
+            "scores tell nothing": chance < rng.uniform(0.05, 0.5),
+            "a third is missed": (rng.normal(scores, 0.2) > 0) | (chance < 0.06),
+        }.items():
+            checker = SpotChecker(record)
+            while len(checker.record.answers) < USUAL_COUNT and (question := checker.question):
+                checker.answer(truth[question.point[1]])
+            yield condition, [*judged(checker.areas(), truth.repeat(100).astype(int)), np.nan]
+
+
 def prior(sets: Sequence[Images]) -> None:
     """By the probability of the answers, which does not depend on how the pixels were chosen."""
     cases = []
@@ -113,19 +137,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("protocol", choices=["models", "folder", "prior"])
-    parser.add_argument("data", type=Path)
+    parser.add_argument("protocol", choices=["models", "folder", "blind", "prior"])
+    parser.add_argument("data", type=Path, nargs="?", default=Path("../shared/data"))
     args = parser.parse_args()
     sets = [list(scoreboard.read_set(path.parent)) for path in sorted(args.data.glob("*/images"))]
     if args.protocol == "prior":
         return prior(sets)
     means = defaultdict(list)
-    for images in sets:
+    protocol = {"models": models, "folder": folder, "blind": blind}[args.protocol]
+    for images in [[]] if protocol is blind else sets:
         scores = defaultdict(list)
-        for condition, row in {"models": models, "folder": folder}[args.protocol](images):
+        for condition, row in protocol(images):
             scores[condition].append(row)
         for condition, rows in scores.items():
-            means[condition].append(np.nanmean(rows, axis=0))
+            means[condition].append(np.ma.masked_invalid(rows).mean(axis=0).filled(np.nan))
     headings = ("area before", "area after", "held", "± % of true", "IoU gain")
     print(f"{'':24}", *(f"{heading:>12}" for heading in headings))
     for condition, rows in means.items():

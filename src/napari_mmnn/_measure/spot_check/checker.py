@@ -19,6 +19,7 @@ USUAL_COUNT = 50
 FEWEST_ANSWERS = 20
 _CANDIDATES = 800
 _FOCUS = 0.75  # Neyman's 0.5 suits plain counting; a curve lets sure pixels borrow from others
+_ANYWHERE = 0.12  # questions spread evenly, for each other one: the model may be blind
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -146,6 +147,7 @@ class SpotChecker:
         areas = np.maximum(chances @ shares / shares.sum(), 1e-4)[:, None]
         doubt = (chances * (1 - chances) / areas**2)[1:].sum(axis=0) + 1e-9
         density = shares * doubt**_FOCUS
+        density += _ANYWHERE * shares * density.sum() / shares.sum()
         start = np.random.default_rng(self.record.seed).random()
         step = (start + len(asked) * _GOLDEN) % 1
         reached = np.cumsum(density)

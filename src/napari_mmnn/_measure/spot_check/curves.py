@@ -1,7 +1,8 @@
 """How likely each class truly is at a pixel, given its scores and the answers so far.
 
 A class's log odds rise along the logit of the rank of its lead: a line with an unknown middle
-and slope, bent by a smooth random function, and shifted for each group. Every unknown is a
+and slope, bent by a smooth random function, and shifted for each group. Under it lies a floor,
+for what the model misses altogether. Every unknown is a
 standard normal number before any answer, and these are a curve's `parameters`.
 """
 
@@ -15,14 +16,18 @@ from scipy.special import logit
 from napari_mmnn._measure.spot_check.sample import Sample, leads_of
 
 _KNOTS = np.arange(-6.0, 6.1, 1.5)
-_OWN = 4 + len(_KNOTS)  # parameters of one class: middle, height, two slopes and the bends
+_OWN = 5 + len(_KNOTS)  # parameters of one class: middle, height, two slopes, floor and bends
 _SHARED = 2  # and of all: how steep they are, and how much the groups differ
 _RAREST = 1e-3
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Standard deviations, but for `slope`. benchmarks/spot_check.py judges them."""
+    """What is expected before any answer; benchmarks/spot_check.py judges it.
+
+    `slope`, `lean` (of objects), `concavity` and `floor` (a share of the class's predicted area)
+    are usual values, and the others are standard deviations.
+    """
 
     middle: float = 0.5
     height: float = 1.5
@@ -32,6 +37,8 @@ class Prior:
     log_slope: float = 0.6
     log_side: float = 0.5
     bend: float = 1.0
+    floor: float = 0.008
+    log_floor: float = 2.0
     group: float = 0.7
     log_group: float = 0.5
 
@@ -84,6 +91,8 @@ class Curves:
     ) -> None:
         self._asked, self.given, self.prior = everywhere.take(rows), given, prior
         self.classes, self.several = len(everywhere.along), bool(everywhere.groups.max())
+        shares = (everywhere.along > 0) @ everywhere.weights / everywhere.weights.sum()
+        self._shares = np.maximum(shares, _RAREST)[:, None, None]
         # The answers say nothing of the other groups' shifts, which need no parameters.
         self.seen = np.unique(self._asked.groups) if self.several else np.empty(0, int)
         self.size = self.classes * (_OWN + len(self.seen)) + _SHARED
@@ -121,56 +130,55 @@ class Curves:
         self, parameters: np.ndarray, at: Positions, rng: np.random.Generator
     ) -> np.ndarray:
         """(classes, draws, n) probabilities. `rng` draws the shifts of unanswered groups."""
-        odds = self._log_odds(parameters.astype(np.float32), at, rng)
-        odds = np.exp(odds - odds.max(axis=0), out=odds)
-        return np.asarray(odds / odds.sum(axis=0))
+        return self._chances(parameters.astype(np.float32), at, rng)
 
-    def _log_odds(
+    def _chances(
         self, parameters: np.ndarray, at: Positions, rng: np.random.Generator | None = None
     ) -> np.ndarray:
         prior, count, dtype = self.prior, len(parameters), parameters.dtype
         own = parameters[:, :-_SHARED].reshape(count, self.classes, -1).transpose(1, 0, 2)
+        middle, height, sides, floor, bends, shifts = np.split(own, [1, 2, 4, 5, _OWN], axis=2)
+        steepness, variety = parameters[:, -2:-1], parameters[:, -1:]
         along = at.along[:, None].astype(dtype)
-        offset = along - prior.middle * own[..., :1]
+        offset = along - prior.middle * middle
         if self.several:
             present, member = np.unique(at.groups, return_inverse=True)
             shape = (self.classes, count, len(present))
-            shifts = rng.standard_normal(shape).astype(dtype) if rng else np.zeros(shape, dtype)
+            every = rng.standard_normal(shape).astype(dtype) if rng else np.zeros(shape, dtype)
             known = np.isin(present, self.seen)
-            shifts[..., known] = own[..., _OWN + np.searchsorted(self.seen, present[known])]
-            shifts *= prior.group * np.exp(prior.log_group * parameters[:, -1:])
-            offset -= shifts[..., member]
+            every[..., known] = shifts[..., np.searchsorted(self.seen, present[known])]
+            offset -= (every * prior.group * np.exp(prior.log_group * variety))[..., member]
+
         objects = (np.arange(self.classes) > 0).astype(dtype)[:, None, None]
-        sides = prior.log_side * own[..., 2:4] + prior.log_slope * parameters[:, -2:-1]
+        # One model in twenty or so tells next to nothing, and its curves are flat.
+        steepness = steepness - 4 * np.minimum(steepness + 1, 0) ** 2
+        sides = prior.log_side * sides + prior.log_slope * steepness
         sides += prior.concavity * (2 * objects - 1) * np.array([1, -1], dtype)
-        below, above = prior.slope * np.exp(sides[..., :1]), prior.slope * np.exp(sides[..., 1:])
+        below, above = np.split(prior.slope * np.exp(sides), 2, axis=2)
         odds = (above + below) / 2 * offset + (above - below) / 2 * (np.sqrt(offset**2 + 1) - 1)
-        odds += prior.height * own[..., 1:2] + 2 * prior.lean * objects
-        odds += prior.bend * (own[..., 4:_OWN] @ _bends(along))
+        odds += prior.height * height + 2 * prior.lean * objects
+        odds += prior.bend * (bends @ _bends(along))
         # Halved, since a class gains on its rival from both of their curves.
-        return np.asarray(odds / 2)
+        odds = np.exp((odds - odds.max(axis=0)) / 2)
+        floor = prior.floor * np.exp(prior.log_floor * floor) * self._shares.astype(dtype)
+        return np.asarray((odds / odds.sum(axis=0) + floor) / (1 + floor.sum(axis=0)))
 
     def _cost(self, parameters: np.ndarray) -> np.ndarray:
         """(draws,) negative log posterior."""
-        odds = self._log_odds(parameters, self._asked)
-        odds -= odds.max(axis=0)
-        chosen = odds[self.given, :, np.arange(len(self.given))].sum(axis=0)
-        surprise = np.log(np.exp(odds).sum(axis=0)).sum(axis=1) - chosen
-        return np.asarray(surprise + (parameters**2).sum(axis=1) / 2)
+        chosen = self._chances(parameters, self._asked)[self.given, :, np.arange(len(self.given))]
+        return np.asarray((parameters**2).sum(axis=1) / 2 - np.log(chosen).sum(axis=0))
 
     def _peak(self) -> tuple[np.ndarray, np.ndarray]:
-        """The likeliest parameters, and the Cholesky factor of the precision there."""
+        """The likeliest parameters, by Fisher's scoring; and the precision's Cholesky factor."""
         mode, identity = np.zeros(self.size), np.eye(self.size)
-        wanted = np.eye(self.classes)[:, self.given]
+        wanted = np.eye(self.classes)[:, None, self.given]
         root, nudge, lengths = identity, 1e-5, 0.5 ** np.arange(8)[:, None]
         for _ in range(30 if len(self.given) else 0):
-            odds = self._log_odds(np.vstack([mode, mode + nudge * identity]), self._asked)
-            slopes = (odds[:, 1:] - odds[:, :1]) / nudge
-            chances = np.exp(odds[:, 0] - odds[:, 0].max(axis=0))
-            chances /= chances.sum(axis=0)
-            gradient = mode + np.einsum("kpn,kn->p", slopes, chances - wanted)
-            centred = slopes - (slopes * chances[:, None]).sum(axis=0)
-            scaled = np.hstack(centred * np.sqrt(chances)[:, None])
+            nudged = self._chances(np.vstack([mode, mode + nudge * identity]), self._asked)
+            chances = nudged[:, :1]
+            slopes = (nudged[:, 1:] - chances) / nudge
+            gradient = mode - (slopes * wanted / chances).sum(axis=(0, 2))
+            scaled = np.hstack(slopes / np.sqrt(chances))
             root = cho_factor(identity + scaled @ scaled.T)[0]
             step = cho_solve((root, False), gradient)
             if step @ gradient < 1e-2:
