@@ -47,7 +47,7 @@ def chosen_channels(inputs: Inputs, image: Image) -> Image:
 
 
 def channel_doubt(spec: ModelSpec, image: Image) -> str:
-    """A warning if the channels had to be matched by position, though the model knows their names."""
+    """A warning if the channels were matched by position, though the model knows their names."""
     inputs = _known(spec)
     names = inputs.channel_names
     if len(names) != image.channel_count or image.chosen_by == inputs:
