@@ -211,10 +211,11 @@ class Multiscale(Recipe):
             for plane, own, numbers in zip(cleaned, self._programs, self._numbers, strict=True):
                 work[0] = plane
                 emitted = own.ops >= Op.EMIT
+                due = ~own.shared | (first == 0)
                 mine = slice(first, first := first + np.count_nonzero(emitted))
                 operations.run(
-                    own.laid_out(shape, self.reach),
-                    numbers,
+                    own.laid_out(shape, self.reach)[due],
+                    numbers[due],
                     room,
                     room.view(np.uint16),
                     len(room) - 2 * CHUNK,

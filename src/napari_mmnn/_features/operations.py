@@ -205,8 +205,17 @@ def _emit(
     steepness: f32,
     out: np.ndarray,
 ) -> None:
+    width = u64(out.shape[1])
     for r in range(u64(len(rows))):
-        start = at + rows[r]
-        for p in range(u64(out.shape[1])):
-            z = ((f32(short[start + p]) if is_short else x[start + p]) - centre) * steepness
-            out[r, p] = np.int32(f32(127.49) * (z / np.sqrt(f32(1) + z * z)) + f32(128))
+        start, row = at + rows[r], out[r]
+        if is_short:
+            for p in range(width):
+                row[p] = _code((f32(short[start + p]) - centre) * steepness)
+        else:
+            for p in range(width):
+                row[p] = _code((x[start + p] - centre) * steepness)
+
+
+@kernel
+def _code(z: f32) -> np.int32:
+    return np.int32(f32(127.49) * (z / np.sqrt(f32(1) + z * z)) + f32(128))

@@ -25,6 +25,7 @@ class Program(NamedTuple):
     jumps: np.ndarray  # (n, 3) voxels
     levels: np.ndarray
     units: np.ndarray  # (n, 2): an emitted plane's zero and unit
+    shared: np.ndarray  # the operations on the sum of all channels, which only the first need run
     plane_count: int
     reach: tuple[int, ...]
 
@@ -74,7 +75,11 @@ def program(filters: tuple[tuple[str, int], ...], steps: Steps) -> Program:
         op = Op.SHORT_EMIT if plane.op in _SHORT else Op.EMIT
         listed.append(_Step(op, (add(plane),), row=row, units=(plane.zero, plane.unit)))
     halos = _halos(listed)
-    homes = _homes(listed)
+    shared = {1}
+    for k, step in enumerate(listed):
+        if step.op == Op.BLUR and step.inputs[0] in shared:
+            shared.add(k)
+    homes = _homes(listed, sorted(shared | {0}))
     uses = np.array([(k, *(step.inputs * 3)[:3]) for k, step in enumerate(listed)][2:])
     planes = homes[uses]
     ops, _, jumps, levels, rows, units = map(
@@ -83,7 +88,8 @@ def program(filters: tuple[tuple[str, int], ...], steps: Steps) -> Program:
     planes[:, 0] = np.where(ops >= Op.EMIT, rows, planes[:, 0])
     widths = np.array([1 + (step.op in _SHORT) for step in listed])[uses]
     reach = tuple(halos[:2].max(axis=0).tolist())
-    return Program(ops, planes, widths, halos[2:], jumps, levels, units, homes.max() + 1, reach)
+    once = np.isin(np.arange(2, len(listed)), list(shared))
+    return Program(ops, planes, widths, halos[2:], jumps, levels, units, once, homes.max() + 1, reach)
 
 
 def _halos(listed: list[_Step]) -> np.ndarray:
@@ -95,16 +101,18 @@ def _halos(listed: list[_Step]) -> np.ndarray:
     return halos
 
 
-def _homes(listed: list[_Step]) -> np.ndarray:
+def _homes(listed: list[_Step], fixed: list[int]) -> np.ndarray:
     """The plane that each step writes to: the one last freed, which is likeliest to be cached."""
     last_use = {source: k for k, step in enumerate(listed) for source in step.inputs}
-    homes, free, count = [0, 1], [], 2
+    homes, free, count = [0, 1], list[int](), len(fixed)
     for k, step in list(enumerate(listed))[2:]:
         if step.op >= Op.EMIT:
             homes.append(0)
+        elif k in fixed:
+            homes.append(fixed.index(k))
         else:
             if not free:
                 free, count = [count], count + 1
             homes.append(free.pop())
-        free += [homes[s] for s in set(step.inputs) - {0, 1} if last_use[s] == k]
+        free += [homes[s] for s in set(step.inputs) - set(fixed) if last_use[s] == k]
     return np.array(homes)

@@ -7,8 +7,6 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from napari_mmnn._compile import aligned
-
 _LARGEST_KEPT = 64 * 2**20
 _free: deque[np.ndarray] = deque(maxlen=16)
 _dropped: deque[np.ndarray] = deque(maxlen=8)
@@ -22,7 +20,9 @@ def scratch(size: int) -> Iterator[np.ndarray]:
     except IndexError:
         room = np.empty(0, np.float32)
     if len(room) < size:
-        room = aligned(size)
+        # NumPy asks for huge pages. The start lies on a cache line, as in `aligned`.
+        room = np.empty(size + 16, np.float32)
+        room = room[-room.ctypes.data % 64 // 4 :]
         room[:] = 0  # stray denormal numbers would slow the filters down
     yield room[:size]
     if room.nbytes <= _LARGEST_KEPT:

@@ -26,7 +26,7 @@ from napari_mmnn._image.view import Box, Image
 LEAST_DEVIATION = 2e-4  # keeps rounding noise in a flat feature from filling its range
 _SAMPLE_SIZE = 4096
 _WIDEST_REACH = (48, 80, 80)
-_REPEATS = 0.5  # a channel repeats another that explains this much of its structure
+_REPEATS = 0.35  # a channel repeats another that explains this much of its structure
 _GRADED_BY = 5  # annotated pixels of each class
 
 
@@ -83,6 +83,7 @@ class Survey:
         identity = uuid.uuid4()
         self._names = tuple((image.content or identity, image.axes) for image in self.images)
         self._levels: dict[tuple[int, int], np.ndarray] = {}
+        self._exposures: dict[tuple[int, int], Exposure] = {}
         if not self.whole:
             self._add_overlooked(tile)
 
@@ -144,7 +145,7 @@ class Survey:
         deviation = np.maximum(values.std(axis=1, dtype=float), LEAST_DEVIATION)
         # These are plateaus of noise where they find nothing, and a ripple on that says nothing.
         plateaus = np.array([name in ("busy", "ringed", "walled") for _, name, _ in draft.rows])
-        deviation = np.maximum(deviation, 0.25 * plateaus * values.mean(axis=1))
+        deviation = np.maximum(deviation, plateaus * np.percentile(values, 5, axis=1))
         recipe = draft.changed(
             centres=values.mean(axis=1, dtype=float), steepness=per_deviation / deviation
         )
@@ -161,13 +162,14 @@ class Survey:
             block = self.images[index].read(box)[channels, 0]
             bins = np.nan_to_num(matched.binned(block, 4).astype(float), posinf=0, neginf=0)
             shapes.append((bins - ndi.uniform_filter(bins, (1, 1, 11, 11))).reshape(len(bins), -1))
-            rows = np.nan_to_num(block[:, :, ::8].astype(float), posinf=0, neginf=0)
+            rows = np.nan_to_num(block[:, :, ::16].astype(float), posinf=0, neginf=0)
             grains.append(np.abs(np.diff(rows, 2)).reshape(len(rows), -1))
         structure = np.hstack(shapes)
         sizes = np.maximum(np.sqrt((structure**2).sum(axis=1)), 1e-300)
         explained = (structure / sizes[:, None] @ (structure / sizes[:, None]).T) ** 2
         kept: list[int] = []
-        for k in np.argsort(np.hstack(grains).sum(axis=1) / sizes, kind="stable").tolist():
+        clarity = sizes / np.maximum(np.hstack(grains).sum(axis=1), 1e-6 * sizes)
+        for k in np.argsort(-explained.sum(axis=1) * clarity**0.1, kind="stable").tolist():
             if not (explained[kept, k] > _REPEATS).any():
                 kept.append(k)
         return [c for k, c in enumerate(channels) if k not in kept]
@@ -199,7 +201,9 @@ class Survey:
         return matched.are_graded(self._frame_levels(index, int(places[0, 0])), np.array(values))
 
     def _exposure(self, index: int, time: int) -> Exposure | None:
-        return self._matching and self._matching.exposure(self._frame_levels(index, time))
+        if self._matching and (index, time) not in self._exposures:
+            self._exposures[index, time] = self._matching.exposure(self._frame_levels(index, time))
+        return self._exposures.get((index, time))
 
     def _exposure_key(self) -> Hashable:
         return self._matching and self._matching.model_dump_json()

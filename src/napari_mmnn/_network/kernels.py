@@ -12,6 +12,7 @@ from napari_mmnn._compile import aligned, kernel
 
 COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
 BLOCK = 256  # pixels whose sums stay in the first-level cache
+BYTES_BLOCK = 1024
 GROUP = 32
 
 
@@ -62,55 +63,69 @@ def compare_unsigned(
 
 
 @kernel
-def compare_bytes(
+def overlap_bytes(
     x: np.ndarray,
     offset: int,
     rows: np.ndarray,
     weights: np.ndarray,
     scale: np.ndarray,
-    kind: int,
-    strictness: float,
-    out: np.ndarray,
+    sums: np.ndarray,
+    totals: np.ndarray,
 ) -> None:
-    """`compare_unsigned` for 8-bit features, in 16-bit integers: four times the work a cycle.
+    """Each neuron's overlap with 8-bit features, then their size, into the rows of `totals`.
 
-    It reads the `rows` of `x`, from the pixel `offset`. The `scale` of any GROUP of them sums to
-    at most 65535, so their sums cannot overflow.
+    It works in 16-bit integers, at four times the work a cycle. It reads the `rows` of `x`, from
+    the pixel `offset`. The `scale` of any GROUP of them sums to at most 65535, so their sums
+    cannot overflow. `sums` is room for (neurons + 5, any number of pixels).
     """
-    inputs, pixels = len(rows), out.shape[1]
-    neurons, block = len(out), 2 * BLOCK
-    totals = aligned((neurons + 2) * block).reshape(-1, block)
-    short = aligned((neurons + 5) * block // 2).view(np.uint16).reshape(-1, block)
-    scaled, sums = short[:4], short[4:]
-    a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
-    weight_sizes = weights.sum(axis=1).astype(np.float32)
-    for start in range(0, pixels, block):
-        count = min(block, pixels - start)
-        first = np.uint64(offset + start)
-        totals[:] = 0
-        for group in range(0, inputs, GROUP):
-            sums[:] = 0
-            for i in range(group, min(group + GROUP, inputs), 4):
-                for lane in range(4):
-                    row = rows[i + lane]
-                    high, low = np.uint16(scale[i + lane] >> 8), np.uint16(scale[i + lane] & 255)
-                    for p in range(count):  # value × scale / 256, without leaving 16 bits
-                        value = x[row, first + np.uint64(p)]
-                        scaled[lane, p] = value * high + (np.uint16(value * low) >> 8)
-                for p in range(block):
-                    sums[neurons, p] += a[p] + b[p] + c[p] + d[p]
-                for n in range(neurons):
-                    wa, wb = weights[n, i], weights[n, i + 1]
-                    wc, wd = weights[n, i + 2], weights[n, i + 3]
-                    for p in range(block):
-                        sums[n, p] += min(a[p], wa) + min(b[p], wb) + min(c[p], wc) + min(d[p], wd)
+    inputs, neurons, pixels = len(rows), len(weights), np.uint64(totals.shape[1])
+    block = np.uint64(sums.shape[1])
+    a, b, c, d = sums[neurons + 1], sums[neurons + 2], sums[neurons + 3], sums[neurons + 4]
+    for start in range(np.uint64(0), pixels, block):
+        count, first = min(block, pixels - start), np.uint64(offset) + start
+        for i in range(0, inputs, 4):
+            for lane in range(4):
+                row, scaled = x[rows[i + lane]], sums[neurons + 1 + lane]
+                high, low = np.uint16(scale[i + lane] >> 8), np.uint16(scale[i + lane] & 255)
+                for p in range(count):  # value × scale / 256, without leaving 16 bits
+                    value = row[first + p]
+                    scaled[p] = value * high + (np.uint16(value * low) >> 8)
+            kept = np.uint16(65535 if i % GROUP else 0)
             for n in range(neurons + 1):
-                for p in range(block):
-                    totals[n, p] += np.float32(sums[n, p])
-        size, scratch = totals[neurons], totals[neurons + 1]
-        for n in range(neurons):
-            shared, target = totals[n], out[n, start : start + count]
-            _finish(shared, shared, size, weight_sizes[n], kind, strictness, scratch, target)
+                wa = wb = wc = wd = np.uint16(65535)
+                if n < neurons:
+                    wa, wb, wc, wd = weights[n, i], weights[n, i + 1], weights[n, i + 2], weights[n, i + 3]
+                own = sums[n]
+                for p in range(count):
+                    own[p] = (own[p] & kept) + min(a[p], wa) + min(b[p], wb) + min(c[p], wc) + min(d[p], wd)
+                if i + 4 == inputs or (i + 4) % GROUP == 0:
+                    total, later = totals[n], i >= GROUP
+                    for p in range(count):
+                        total[start + p] = np.float32(own[p]) + (total[start + p] if later else np.float32(0))
+
+
+@kernel
+def finish_coincidence(totals: np.ndarray, weight_sizes: np.ndarray) -> None:
+    """In place, from `overlap_bytes` to the coincidence of strictness 1, with one division."""
+    size, zero, one = totals[len(weight_sizes)], np.float32(0), np.float32(1)
+    for n in range(len(weight_sizes)):
+        shared, own = totals[n], weight_sizes[n]
+        for p in range(len(size)):
+            below = _least(size[p], own) * (size[p] + own - shared[p])
+            alike = _least(shared[p] * shared[p] / below, one)
+            shared[p] = alike if below > 0 else one if size[p] == own else zero
+
+
+@kernel
+def finish(totals: np.ndarray, weight_sizes: np.ndarray, kind: int, strictness: float) -> None:
+    """The same for any similarity."""
+    size, spare = totals[len(weight_sizes)], np.empty((2, BLOCK), np.float32)
+    for start in range(0, len(size), BLOCK):
+        for n in range(len(weight_sizes)):
+            target, shared = totals[n, start : start + BLOCK], spare[0]
+            for p in range(len(target)):
+                shared[p] = target[p]
+            _finish(shared, shared, size[start:], weight_sizes[n], kind, strictness, spare[1], target)
 
 
 @kernel
@@ -150,13 +165,16 @@ def compare_signed(
 @kernel
 def inner_product(x: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """Not BLAS, whose order of summation changes with the number of pixels."""
-    for start in range(0, x.shape[1], 4 * BLOCK):
+    pixels, block = np.uint64(x.shape[1]), np.uint64(4 * BLOCK)
+    for start in range(np.uint64(0), pixels, block):
+        stop = min(start + block, pixels)
         for n in range(len(weights)):
-            target = out[n, start : start + 4 * BLOCK]
-            target[:] = 0
+            target = out[n]
+            for p in range(start, stop):
+                target[p] = 0
             for i in range(len(x)):
-                row, weight = x[i, start : start + 4 * BLOCK], weights[n, i]
-                for p in range(len(target)):
+                row, weight = x[i], weights[n, i]
+                for p in range(start, stop):
                     target[p] += row[p] * weight
 
 

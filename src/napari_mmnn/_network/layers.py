@@ -74,18 +74,16 @@ class NeuronLayer(Schema):
     def compare(self, x: np.ndarray, pixels: slice = slice(None)) -> np.ndarray:
         """(inputs, pixels) to (neurons, pixels) before the activation. uint8 stands for x / 255."""
         dtype = np.float64 if x.dtype == np.float64 else np.float32
-        start, stop, _ = pixels.indices(x.shape[1])
-        out = np.empty((len(self.names), stop - start), dtype)
-        kind = KINDS.get(self.similarity, 0)
+        kind, strictness = KINDS.get(self.similarity, 0), float(self.strictness)
         if x.dtype == np.uint8 and self._fits_bytes:
-            x = np.ascontiguousarray(x)
-            kernels.compare_bytes(x, start, *self._in_integers, kind, float(self.strictness), out)
+            out = self._compare_bytes(np.ascontiguousarray(x), *pixels.indices(x.shape[1])[:2])
         else:
             x = np.ascontiguousarray(x[:, pixels])
+            out = np.empty((len(self.names), x.shape[1]), dtype)
             if not (
                 self._unsigned
                 and x.dtype == np.float32
-                and kernels.compare_unsigned(x, *self._padded, kind, float(self.strictness), out)
+                and kernels.compare_unsigned(x, *self._padded, kind, strictness, out)
             ):
                 self._compare_in_general(as_real(x), out)
         if self.offsets is not None:
@@ -142,6 +140,19 @@ class NeuronLayer(Schema):
         weights[:, :inputs], scale[:inputs] = self.weights * self.scales, self.scales[0]
         return weights, scale
 
+    def _compare_bytes(self, x: np.ndarray, start: int, stop: int) -> np.ndarray:
+        rows, weights, gains = self._in_integers
+        totals = np.empty((len(weights) + 1, stop - start), np.float32)
+        room = np.empty((len(weights) + 6) * kernels.BYTES_BLOCK, np.uint16)
+        sums = room[-room.ctypes.data % 64 // 2 :][: len(room) - kernels.BYTES_BLOCK]
+        kernels.overlap_bytes(x, start, rows, weights, gains, sums.reshape(len(weights) + 5, -1), totals)
+        sizes = weights.sum(axis=1).astype(np.float32)
+        if (self.similarity, self.strictness) == ("coincidence", 1):
+            kernels.finish_coincidence(totals, sizes)
+        else:
+            kernels.finish(totals, sizes, KINDS[self.similarity], float(self.strictness))
+        return totals[:-1]
+
     def _compare_in_general(self, x: np.ndarray, out: np.ndarray) -> None:
         weights, scales = self.weights, self.scales
         weights, scales = (weights * scales).astype(x.dtype), scales.astype(x.dtype)
@@ -155,6 +166,10 @@ class NeuronLayer(Schema):
 
 
 Network = tuple[NeuronLayer, ...]
+
+
+def as_codes(x: np.ndarray) -> np.ndarray:
+    return np.rint(x * 255).astype(np.uint8)
 
 
 def as_real(x: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.local import nearness, sides
-from napari_mmnn._network.layers import NeuronLayer
+from napari_mmnn._network.layers import NeuronLayer, as_codes
 from napari_mmnn._training.auto.dabs import Dabs
 from napari_mmnn._training.auto.gains import UNLABELLED, as_gains, log_gains
 from napari_mmnn._training.auto.tuning import Tuning
@@ -30,7 +30,12 @@ class Weighed(NamedTuple):
 
 def neurons(dabs: Dabs, gains: np.ndarray) -> NeuronLayer:
     names = tuple(map(str, range(len(dabs.clicks))))
-    return NeuronLayer(names=names, gains=gains, weights=dabs.means.T)
+    return NeuronLayer(names=names, gains=gains, weights=as_codes(dabs.means).T / 255)
+
+
+def respond(first: NeuronLayer, x: np.ndarray) -> np.ndarray:
+    """In 8 bits, as prediction does; so a first fit has only those kernels to compile."""
+    return first.compare(as_codes(x)).astype(float)
 
 
 def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighed:
@@ -56,14 +61,14 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
         first, strength = neurons(own, gains), 0
     else:
         first = neurons(own, gains)
-        kinship = first.compare(own.means).astype(float)
+        kinship = respond(first, own.means)
         apart = distances(own.pixels, own.pixels, surveyed.recipe.scale, surveyed.recipe.voxel)
         kinship += strength * nearness(apart, tuning.reach, kinship)
         weights = np.linalg.solve(kinship + np.diag(ridge), targets)
         fitted = kinship @ weights
     # The ridge shrinks the scores; scaled back, a bias means the same in every image.
     scores = weights.T / max((fitted * targets).sum() / (targets**2).sum(), 1e-3)
-    unlabelled = scores @ first.compare(surveyed.sample[:, :UNLABELLED])
+    unlabelled = scores @ respond(first, surveyed.sample[:, :UNLABELLED])
     bias = trust * _bias(unlabelled, fewness, tuning)
     sharpness = float(np.exp(np.dot(tuning.log_sharpness, (1, fewness, conflict))))
     return Weighed(own, first, scores, bias, strength * scores, sharpness)
@@ -71,13 +76,13 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
 
 def with_background(weighed: Weighed, dab: Dabs) -> Weighed:
     """If the dab is not clearly background: with a neuron for it, that leaves the others' scores."""
-    scores = (weighed.scores @ weighed.first.compare(dab.means))[:, 0] + weighed.bias
+    scores = (weighed.scores @ respond(weighed.first, dab.means))[:, 0] + weighed.bias
     deficits = np.append(0, np.maximum(scores[1:] - scores[0] + _CLEARLY, 0))
     if not deficits.any():
         return weighed
     dabs = weighed.dabs.then(dab)
     first = neurons(dabs, weighed.first.scales[0]).changed(strictness=weighed.first.strictness)
-    kinship = first.compare(dabs.means).astype(float)
+    kinship = respond(first, dabs.means)
     bump = np.linalg.inv(kinship + 0.01 * np.eye(len(kinship)))[-1]
     bump /= max(bump @ kinship[-1], 0.3)
     old, nearby = (np.pad(part, ((0, 0), (0, 1))) for part in (weighed.scores, weighed.nearby))
@@ -100,7 +105,7 @@ def doubts(dabs: Dabs, gains: np.ndarray) -> np.ndarray:
     """
     _, owner, counts = np.unique(dabs.pixels.classes, return_inverse=True, return_counts=True)
     own = owner[:, None] == np.arange(len(counts))
-    kinship = neurons(dabs, gains).compare(dabs.means).astype(float)
+    kinship = respond(neurons(dabs, gains), dabs.means)
     inverse = np.linalg.inv(kinship + np.diag(0.03 * counts[owner] / counts.mean()))
     targets = own - 1 / len(counts)
     left_out = targets - inverse @ targets / np.diag(inverse)[:, None]
@@ -126,7 +131,7 @@ def _regress_many(
     """Every dab counts, but only some get a neuron: an even choice, then those it serves worst."""
 
     def regress(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        responses = neurons(dabs.take(chosen), gains).compare(dabs.means).astype(float)
+        responses = respond(neurons(dabs.take(chosen), gains), dabs.means)
         normal = responses / ridge @ responses.T + responses[:, chosen] + 1e-3 * np.eye(len(chosen))
         weights = np.linalg.solve(normal, responses / ridge @ targets)
         return weights, responses.T @ weights

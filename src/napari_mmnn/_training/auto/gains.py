@@ -7,6 +7,7 @@ from napari_mmnn._training.auto.tuning import TWINS, Tuning
 
 STATISTICS = ("separation", "unrest", "variety", "spread", "rarity", "tail", "agreement", "pairs")
 UNLABELLED = 1024
+_MOST_SHARE = 0.25
 _NORMAL_SPREAD = 0.2  # what is left of a variance after squashing, with no tail to cut off
 
 
@@ -76,6 +77,7 @@ def statistics(
 def as_gains(logs: np.ndarray, dropped: float = 0) -> np.ndarray:
     """Gains that sum to 1. The least, up to a share of `dropped`, become 0 and cost no time."""
     gains = np.exp(logs - logs.max())
+    gains = np.minimum(gains, _MOST_SHARE * gains.sum())  # one click can flatter one feature
     order = np.argsort(gains, kind="stable")
     gains[order[np.cumsum(gains[order]) < dropped * gains.sum()]] = 0
     return np.asarray(gains / gains.sum())

@@ -29,17 +29,16 @@ FILTERS: Mapping[str, Mapping[int, float]] = {
     "share": {0: -0.0, 2: -0.11, 4: -0.17},
     "contrast": {2: -0.1, 4: -0.07},
     "band": {4: 0.07},
-    "anisotropy": {0: 0.05, 1: 0.07, 2: 0.07},
-    "valley": {0: -0.29, 1: -0.35, 2: -0.25},
+    "anisotropy": {1: 0.07, 2: 0.07},
+    "valley": {1: -0.35, 2: -0.25},
     "grain": {2: -0.47, 4: -0.48},
-    "edges": {1: -0.53, 3: -0.75},
+    "edges": {1: -0.53},
     "closing": {1: 0.13, 2: 0.17, 3: 0.0, 4: 0.07},
     "dark": {1: 0.02, 2: 0.27, 4: 0.52},
     "rank": {2: 0.12, 4: 0.28},
     "pits": {4: 0.38},
     "above": {2: 0.26, 4: 0.52},
     "ringed": {3: 0.55},
-    "busy": {2: 0.17},
 }
 # The weight of each statistic in a feature's log gain; see `gains.statistics`.
 POWERS: Mapping[str, Pair] = {
@@ -67,7 +66,7 @@ class Tuning:
         (-0.384, -0.806, 0.234),
     )
     log_sharpness: tuple[float, float, float] = (2.2, -0.6, -0.5)  # plain, by fewness, by conflict
-    dropped: float = 0.08  # the share of the gains that is not worth its time
+    dropped: float = 0.1  # the share of the gains that is not worth its time
     # Between these two mean doubts, clicks turn from typical pixels into corrections.
     conflict: Pair = (0.12, 0.35)
     levelling: float = 0.4  # how far corrections even out the gains
