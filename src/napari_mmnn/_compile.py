@@ -20,6 +20,16 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that makes no array. Without reference counts it compiles in half the time."""
+    return _compile(function, _nrt=False)
+
+
+def lean_part(function: Function) -> Function:
+    """A `lean_kernel` that only other kernels call."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def summing_kernel(function: Function) -> Function:
     """For training only: sums may be reordered, which lets reductions vectorise."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
@@ -27,7 +37,7 @@ def summing_kernel(function: Function) -> Function:
 
 def _compile(function: Function, **options: Any) -> Function:
     # Never parallel=True: numba's fallback threading layer aborts when two threads enter it.
-    options.update(nogil=True, error_model="numpy")
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     # numba names its cache after the function and watches only that function's file. So a kernel
     # would keep the old code of one that it calls in another file, even after an upgrade.
     function.__qualname__ += f"_{_shared_digest()}"

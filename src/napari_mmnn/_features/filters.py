@@ -20,7 +20,12 @@ KINDS = {
 }
 KIND_OF = {name: kind for kind, names in KINDS.items() for name in names}
 FILTERS = tuple(KIND_OF)
-PLAIN = ("raw", "smooth", "share", "contrast")  # what even a channel that repeats another's structure gets
+PLAIN = (
+    "raw",
+    "smooth",
+    "share",
+    "contrast",
+)  # what even a channel that repeats another's structure gets
 _LOWEST_LEVEL = {"band": 1, "pits": 2, "peaks": 2, "above": 2, "below": 2, "busy": 1}
 
 

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from napari_mmnn._features import operations
 from napari_mmnn._features.exposure import Exposure
 from napari_mmnn._features.filters import KIND_OF, LEVELS, PLAIN, exists
+from napari_mmnn._features.onnx_maps import OnnxMaps
 from napari_mmnn._features.operations import CHUNK, Op
 from napari_mmnn._features.program import Program, plane_size, program
 from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
@@ -18,6 +19,7 @@ from napari_mmnn._features.smoothing import blend, spread_back
 from napari_mmnn._schema import Numbers
 
 CLICK_RADIUS = 2
+LEARNED = "onnx"
 DEEPEST_STEP = 8  # longer steps along Z would make a tile's halo many times the tile
 _TILE_BYTES = 48e6
 
@@ -31,6 +33,7 @@ class Multiscale(Recipe):
     """For each of `channels` in turn, each of `filters` (a name and a level).
 
     A channel in `plain` repeats another's structure, and gets only the `PLAIN` filters.
+    The maps of `onnx` come last; they need the pixels' places, so `FeatureSource` fills them in.
     A filter's value v becomes z = (v - centre) × steepness, then (1 + z / √(1 + z²)) / 2.
     Levels whose step along Z would pass `deepest_step` slices work within the plane.
     """
@@ -39,6 +42,7 @@ class Multiscale(Recipe):
     channels: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=1)
     plain: tuple[int, ...] = ()
     filters: tuple[tuple[str, Annotated[int, Field(ge=0, lt=LEVELS)]], ...] = Field(min_length=1)
+    onnx: OnnxMaps | None = None
     smoothing: Smoothing = Field(max_length=8)
     deepest_step: int = Field(ge=1, le=DEEPEST_STEP)
     centres: Numbers
@@ -70,7 +74,10 @@ class Multiscale(Recipe):
     @cached_property
     def rows(self) -> list[tuple[int, str, int]]:
         """Each feature's channel, filter and level."""
-        return [(c, name, at) for c in self.channels for name, at in self.filters_of(c)]
+        rows = [(c, name, at) for c in self.channels for name, at in self.filters_of(c)]
+        return rows + [(self.channels[0], LEARNED, LEVELS - 1)] * (
+            self.onnx.size if self.onnx else 0
+        )
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -102,6 +109,8 @@ class Multiscale(Recipe):
     def descriptions(self) -> list[Description]:
         return [
             Description(c, f"{self.scale * (1 if name == 'raw' else 4 << at)} px", KIND_OF[name])
+            if name != LEARNED
+            else Description("all channels", "the network's", "the network's maps")
             for c, name, at in self.rows
         ]
 
@@ -115,10 +124,10 @@ class Multiscale(Recipe):
         """(features, n) values before they are squashed, at (n, 3) places in the tile."""
         return self._run(block, exposure, at, np.empty((self.size, 0, 0), np.uint8))
 
-    def squash(self, values: np.ndarray) -> np.ndarray:
-        """What `compute` makes of `values`, from 0 to 1 and not rounded."""
-        z = values - self.centres.astype(np.float32)[:, None]
-        z *= self.steepness.astype(np.float32)[:, None]
+    def squash(self, values: np.ndarray, first: int = 0) -> np.ndarray:
+        """What `compute` makes of `values`, from 0 to 1 and not rounded; from the row `first`."""
+        z = values - self.centres.astype(np.float32)[first:, None]
+        z *= self.steepness.astype(np.float32)[first:, None]
         length = z * z  # in place from here on, since no other core can help
         length += 1
         z /= np.sqrt(length, out=length)

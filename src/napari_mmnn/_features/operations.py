@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import lean_kernel, lean_part
 
 SHORT_UNIT = 21_800  # values from -1 to 2, as 16-bit integers
 CHUNK = 4096  # what passes from the Y filter to the X filter stays in the first-level cache
@@ -38,7 +38,7 @@ class Op(IntEnum):
 f32, u64 = np.float32, np.uint64
 
 
-@kernel
+@lean_kernel
 def run(
     steps: np.ndarray,
     numbers: np.ndarray,
@@ -89,7 +89,7 @@ def run(
                 samples[to, n] = f32(shorts[a + places[n]]) if is_short else floats[a + places[n]]
 
 
-@kernel
+@lean_part
 def _blur(x: np.ndarray, at: u64, jump: u64, to: u64, count: u64) -> None:
     far = jump + jump
     for p in range(count):
@@ -101,7 +101,7 @@ def _blur(x: np.ndarray, at: u64, jump: u64, to: u64, count: u64) -> None:
         )
 
 
-@kernel
+@lean_part
 def _extreme(greatest: bool, x: np.ndarray, at: u64, jump: u64, to: u64, count: u64) -> None:
     if greatest:
         for p in range(count):
@@ -111,7 +111,7 @@ def _extreme(greatest: bool, x: np.ndarray, at: u64, jump: u64, to: u64, count: 
             x[to + p] = min(x[at + p - jump], x[at + p], x[at + p + jump])
 
 
-@kernel
+@lean_part
 def _derive(
     op: u64,
     x: np.ndarray,
@@ -159,7 +159,7 @@ def _derive(
         x[to + p] = np.sqrt(variance if variance > 0 else f32(0))
 
 
-@kernel
+@lean_part
 def _combine(
     op: u64,
     x: np.ndarray,
@@ -194,7 +194,7 @@ def _combine(
             x[to + p] = above / (high - low + f32(0.015 * SHORT_UNIT))
 
 
-@kernel
+@lean_part
 def _emit(
     is_short: bool,
     x: np.ndarray,
@@ -216,6 +216,6 @@ def _emit(
                 row[p] = _code((x[start + p] - centre) * steepness)
 
 
-@kernel
+@lean_part
 def _code(z: f32) -> np.int32:
     return np.int32(f32(127.49) * (z / np.sqrt(f32(1) + z * z)) + f32(128))

@@ -89,7 +89,9 @@ def program(filters: tuple[tuple[str, int], ...], steps: Steps) -> Program:
     widths = np.array([1 + (step.op in _SHORT) for step in listed])[uses]
     reach = tuple(halos[:2].max(axis=0).tolist())
     once = np.isin(np.arange(2, len(listed)), list(shared))
-    return Program(ops, planes, widths, halos[2:], jumps, levels, units, once, homes.max() + 1, reach)
+    return Program(
+        ops, planes, widths, halos[2:], jumps, levels, units, once, homes.max() + 1, reach
+    )
 
 
 def _halos(listed: list[_Step]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import lean_kernel
 
 f32, u64 = np.float32, np.uint64
 
@@ -34,7 +34,7 @@ def _links(guides: np.ndarray, jump: int, tolerance: float) -> np.ndarray:
     return weights
 
 
-@kernel
+@lean_kernel
 def _weigh(guides: np.ndarray, jump: u64, scale: f32, weights: np.ndarray) -> None:
     for k in range(len(guides)):
         for p in range(u64(len(weights))):
@@ -43,7 +43,7 @@ def _weigh(guides: np.ndarray, jump: u64, scale: f32, weights: np.ndarray) -> No
         weights[p] = f32(1) / (f32(1) + weights[p] * weights[p] * scale)
 
 
-@kernel
+@lean_kernel
 def _blend(scores: np.ndarray, weights: np.ndarray, jump: u64, out: np.ndarray) -> None:
     for k in range(len(scores)):
         for p in range(jump, u64(len(weights))):

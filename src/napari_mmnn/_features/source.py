@@ -59,6 +59,8 @@ class FeatureSource:
         if keep is None:
             size = math.prod(image.grid) / math.prod(self.factors) * recipe.size
             keep = 1.3 * size <= self.cache.budget
+        if isinstance(recipe, Multiscale) and recipe.onnx and not with_content(image).content:
+            keep = False  # a tile's own pixels do not name all that the network sees
         self.keep = keep and isinstance(recipe, Multiscale)
         self.image = with_content(image) if self.keep else image
         self.working = resampled(self.image, self.factors)
@@ -84,6 +86,8 @@ class FeatureSource:
 
     def loaded(self, region: Box) -> "FeatureSource":
         """A source for `region` alone, which reads it once and not again for every tile."""
+        if isinstance(self.recipe, Multiscale) and self.recipe.onnx:
+            return self  # its cells reach farther
         box = grown(self.span(region), self.recipe.reach)
         box = overlap(box, self.working.whole) or box
         local = copy(self)
@@ -100,7 +104,15 @@ class FeatureSource:
         patch, exposure = self._patch(box), self.exposure(box[0].start)
 
         def compute() -> np.ndarray:
-            return self.recipe.compute(patch.mirrored(), exposure)
+            recipe = self.recipe
+            codes = recipe.compute(patch.mirrored(), exposure)
+            if isinstance(recipe, Multiscale) and recipe.onnx:
+                maps = recipe.onnx.values(
+                    self.working, self.span(box), recipe.intensity, exposure, self.cache
+                )
+                squashed = recipe.squash(maps.reshape(len(maps), -1), -len(maps))
+                codes[-len(maps) :] = np.rint(255 * squashed).reshape(maps.shape)
+            return codes
 
         if not self.keep:
             return compute()

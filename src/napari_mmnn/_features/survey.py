@@ -18,12 +18,14 @@ from napari_mmnn._features.exposure import Exposure, Matching
 from napari_mmnn._features.filters import PLAIN
 from napari_mmnn._features.intensity import MAX_CHANNELS, Intensity
 from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
+from napari_mmnn._features.onnx_maps import Network, OnnxMaps
 from napari_mmnn._features.source import frame_levels, survey_boxes, survey_tile
 from napari_mmnn._image.resampling import SAME, Factors, resampled, resampled_pixels
 from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
 LEAST_DEVIATION = 2e-4  # keeps rounding noise in a flat feature from filling its range
+LEARNED_STEEPNESS = 0.45
 _SAMPLE_SIZE = 4096
 _WIDEST_REACH = (48, 80, 80)
 _REPEATS = 0.35  # a channel repeats another that explains this much of its structure
@@ -97,7 +99,10 @@ class Survey:
         return Discs.checked(values | {"radius": radius, "sort": sort, "colour": colour})
 
     def multiscale(
-        self, steepness: Mapping[tuple[str, int], float], smoothing: Smoothing
+        self,
+        steepness: Mapping[tuple[str, int], float],
+        smoothing: Smoothing,
+        network: Network | None = None,
     ) -> Surveyed:
         """`steepness` names the filters, and gives each one's per standard deviation."""
         reach = (0, 0, 0) if self.whole else _WIDEST_REACH
@@ -107,13 +112,19 @@ class Survey:
         digests = (map if named else map_on_cores)(Patch.digest, patches)
         options = (tuple(steepness.items()), smoothing, self.voxel, self.depth, self.scale)
         key = (tuple(digests), tuple(map(len, self.boxes)), options, self._exposure_key())
-        return self._cache.get(key, lambda: self._multiscale(steepness, smoothing))
+        named_network = network and (network.path, network.checksum)
+        return self._cache.get(
+            (key, named_network), lambda: self._multiscale(steepness, smoothing, network)
+        )
 
     def _jobs(self) -> list[tuple[int, Box]]:
         return [(index, box) for index, boxes in enumerate(self.boxes) for box in boxes]
 
     def _multiscale(
-        self, steepness: Mapping[tuple[str, int], float], smoothing: Smoothing
+        self,
+        steepness: Mapping[tuple[str, int], float],
+        smoothing: Smoothing,
+        network: Network | None,
     ) -> Surveyed:
         intensity = self._intensity()
         # A constant channel, such as alpha, says nothing.
@@ -123,13 +134,17 @@ class Survey:
         per_deviation = np.array(
             [steepness[f] for c in channels for f in filters if c not in plain or f[0] in PLAIN]
         )
+        jobs, onnx = self._jobs(), None
+        if network:
+            samples = [(self.images[k], box, self._exposure(k, box[0].start)) for k, box in jobs]
+            onnx = OnnxMaps.of(network, samples, intensity)
+            per_deviation = np.append(per_deviation, [LEARNED_STEEPNESS] * onnx.size)
         draft = Multiscale.checked(
-            {"intensity": intensity, "voxel": self.voxel, "scale": self.scale}
+            {"intensity": intensity, "voxel": self.voxel, "scale": self.scale, "onnx": onnx}
             | {"channels": channels, "plain": plain, "filters": filters, "smoothing": smoothing}
             | {"centres": 0 * per_deviation, "steepness": per_deviation}
             | {"deepest_step": int(np.clip(self.depth // 2, 1, DEEPEST_STEP))}
         )
-        jobs = self._jobs()
         density = _SAMPLE_SIZE / sum(math.prod(shape_of(box)) for _, box in jobs)
 
         def sample(number: int) -> np.ndarray:
@@ -139,7 +154,12 @@ class Survey:
             spread = (0.5 + (np.arange(count)[:, None] + number * count) * np.sqrt([7, 2, 5])) % 1
             block = Patch(self.images[index], grown(box, draft.reach)).mirrored()
             exposure = self._exposure(index, box[0].start)
-            return draft.values(block, exposure, (spread * shape).astype(np.int64))
+            places = (spread * shape).astype(np.int64)
+            values = draft.values(block, exposure, places)
+            if onnx:
+                maps = onnx.values(self.images[index], box, intensity, exposure, self._cache)
+                values[-len(maps) :] = maps[:, *places.T]
+            return values
 
         values = np.hstack(list(map_on_cores(sample, range(len(jobs)))))
         deviation = np.maximum(values.std(axis=1, dtype=float), LEAST_DEVIATION)

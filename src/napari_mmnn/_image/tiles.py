@@ -92,6 +92,9 @@ class Patch:
         """(C, Z, Y, X); past the border the image is mirrored (b a | a b)."""
         if self._stored == self._box:
             return self._pixels
+        if overlap(self._stored, self._box) != self._stored:  # more lies outside than inside
+            z, y, x = (i - i.min() for i in self._indices[1:])
+            return self._pixels.take(z, 1).take(y, 2).take(x, 3)
         block = np.empty((len(self._pixels), *shape_of(self._box)[1:]), self._pixels.dtype)
         place = within(self._stored, self._box)
         block[(slice(None), *place[1:])] = self._pixels

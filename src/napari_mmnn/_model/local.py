@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 from pydantic import Field, model_validator
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._compile import lean_kernel
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.resampling import Factors, resampled_pixels
@@ -108,7 +108,7 @@ class PlacedTerms(NamedTuple):
             )
 
 
-@kernel
+@lean_kernel
 def _add(
     responses: np.ndarray,
     neurons: np.ndarray,

@@ -28,7 +28,7 @@ from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
-_BAND_VALUES = 2**18
+_BAND_VALUES = 2**19
 
 Work = Callable[["Predictor", Box], np.ndarray]
 """Gives (n, Z, Y, X) values for one tile, as `Predictor.labels` does."""

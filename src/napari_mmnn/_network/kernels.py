@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._compile import aligned, kernel
+from napari_mmnn._compile import aligned, kernel, lean_kernel, lean_part
 
 COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
 BLOCK = 256  # pixels whose sums stay in the first-level cache
@@ -62,7 +62,7 @@ def compare_unsigned(
     return True
 
 
-@kernel
+@lean_kernel
 def overlap_bytes(
     x: np.ndarray,
     offset: int,
@@ -94,17 +94,30 @@ def overlap_bytes(
             for n in range(neurons + 1):
                 wa = wb = wc = wd = np.uint16(65535)
                 if n < neurons:
-                    wa, wb, wc, wd = weights[n, i], weights[n, i + 1], weights[n, i + 2], weights[n, i + 3]
+                    wa, wb, wc, wd = (
+                        weights[n, i],
+                        weights[n, i + 1],
+                        weights[n, i + 2],
+                        weights[n, i + 3],
+                    )
                 own = sums[n]
                 for p in range(count):
-                    own[p] = (own[p] & kept) + min(a[p], wa) + min(b[p], wb) + min(c[p], wc) + min(d[p], wd)
+                    own[p] = (
+                        (own[p] & kept)
+                        + min(a[p], wa)
+                        + min(b[p], wb)
+                        + min(c[p], wc)
+                        + min(d[p], wd)
+                    )
                 if i + 4 == inputs or (i + 4) % GROUP == 0:
                     total, later = totals[n], i >= GROUP
                     for p in range(count):
-                        total[start + p] = np.float32(own[p]) + (total[start + p] if later else np.float32(0))
+                        total[start + p] = np.float32(own[p]) + (
+                            total[start + p] if later else np.float32(0)
+                        )
 
 
-@kernel
+@lean_kernel
 def finish_coincidence(totals: np.ndarray, weight_sizes: np.ndarray) -> None:
     """In place, from `overlap_bytes` to the coincidence of strictness 1, with one division."""
     size, zero, one = totals[len(weight_sizes)], np.float32(0), np.float32(1)
@@ -125,7 +138,9 @@ def finish(totals: np.ndarray, weight_sizes: np.ndarray, kind: int, strictness: 
             target, shared = totals[n, start : start + BLOCK], spare[0]
             for p in range(len(target)):
                 shared[p] = target[p]
-            _finish(shared, shared, size[start:], weight_sizes[n], kind, strictness, spare[1], target)
+            _finish(
+                shared, shared, size[start:], weight_sizes[n], kind, strictness, spare[1], target
+            )
 
 
 @kernel
@@ -162,7 +177,7 @@ def compare_signed(
             _finish(overlap, signed, size, weight_sizes[n], kind, strictness, scratch, target)
 
 
-@kernel
+@lean_kernel
 def inner_product(x: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """Not BLAS, whose order of summation changes with the number of pixels."""
     pixels, block = np.uint64(x.shape[1]), np.uint64(4 * BLOCK)
@@ -178,7 +193,7 @@ def inner_product(x: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
                     target[p] += row[p] * weight
 
 
-@kernel
+@lean_part
 def _least(a: Any, b: Any) -> Any:
     return a if a < b else b  # one instruction; the built-in min also looks for NaN
 

@@ -145,7 +145,9 @@ class NeuronLayer(Schema):
         totals = np.empty((len(weights) + 1, stop - start), np.float32)
         room = np.empty((len(weights) + 6) * kernels.BYTES_BLOCK, np.uint16)
         sums = room[-room.ctypes.data % 64 // 2 :][: len(room) - kernels.BYTES_BLOCK]
-        kernels.overlap_bytes(x, start, rows, weights, gains, sums.reshape(len(weights) + 5, -1), totals)
+        kernels.overlap_bytes(
+            x, start, rows, weights, gains, sums.reshape(len(weights) + 5, -1), totals
+        )
         sizes = weights.sum(axis=1).astype(np.float32)
         if (self.similarity, self.strictness) == ("coincidence", 1):
             kernels.finish_coincidence(totals, sizes)

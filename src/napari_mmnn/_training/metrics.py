@@ -54,6 +54,16 @@ def evaluate(predicted: Any, gold: Any) -> dict[str, float]:
     for index in _blocks(gold.shape):
         counts.update(confusion(np.asarray(predicted[index]), np.asarray(gold[index])))
     found, true = ({pair[side] for pair in counts} - {0} for side in (1, 0))
+    if (
+        len(true) > 1
+        and not any(pair[0] == 0 for pair in counts)
+        and len(found) < len(true)
+        and any(pair[1] == 0 for pair in counts)
+    ):
+        raise MmnnError(
+            f"The gold standard has ids {', '.join(map(str, sorted(true)[:5]))} and no 0, as ilastik "
+            "numbers its classes, and here 0 is the background: set the background's id to 0."
+        )
     if len(found) <= 1 or (len(true) == 1 and not true & found):
         counts = as_binary(counts)
     return scores(counts)

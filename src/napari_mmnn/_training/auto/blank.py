@@ -6,6 +6,7 @@ than around". A field with nothing in it would then come out as one object.
 
 import numpy as np
 
+from napari_mmnn._features.multiscale import LEARNED
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._training.auto.dabs import Dabs
 from napari_mmnn._training.auto.tuning import BRIGHTNESSES
@@ -26,7 +27,7 @@ def blank_field(dabs: Dabs, surveyed: Surveyed) -> Dabs | None:
     if not len(ground) or len(ground) == len(dabs.clicks) or not finest:
         return None
     bright, signed = np.isin(names, BRIGHTNESSES), np.isin(names, _SIGNED)
-    busy = ~(bright | signed | (names == "share"))
+    busy = ~(bright | signed | np.isin(names, ("share", LEARNED)))
     calmest = ground[dabs.means[busy][:, ground].sum(axis=0).argmin()]
     values = recipe.unsquash(dabs.means)
     own, objects = values[finest, calmest], values[finest][:, dabs.pixels.classes > 0]

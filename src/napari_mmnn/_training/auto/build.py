@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from skimage.filters import threshold_otsu
 
+from napari_mmnn._features.onnx_maps import Network
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.spec import ModelSpec
@@ -28,9 +29,14 @@ from napari_mmnn._training.monitor import Monitor
 
 
 def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
+    path = annotations.settings.network
+    network = Network(path) if path else None
+
     @cache
     def look(scale: int) -> tuple[Surveyed, Dabs]:
-        surveyed = annotations.survey(scale).multiscale(tuning.steepness(), tuning.smoothing)
+        surveyed = annotations.survey(scale).multiscale(
+            tuning.steepness(), tuning.smoothing, network
+        )
         dabs = clicked(annotations, surveyed.recipe)
         if annotations.gold.sizes:
             dabs = dabs.then(painted(annotations, surveyed.recipe))
@@ -42,7 +48,9 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
         spec = _weighing(annotations, surveyed, dabs, monitor, tuning)
     else:
         spec = _thresholded(surveyed, dabs, annotations.objects, tuning)
-    return spec.with_usual_unlikeness(as_codes(surveyed.sample)).changed(stopped=monitor.interrupted)
+    return spec.with_usual_unlikeness(as_codes(surveyed.sample)).changed(
+        stopped=monitor.interrupted
+    )
 
 
 def _weighing(

@@ -24,13 +24,13 @@ from napari_mmnn._training.prototypes import typical_pixels
 _MUCH = 20_000  # pixels
 _MOSTLY = 0.25  # of the annotated tiles; from here on, the classes' sizes are the image's
 _PER_CLASS = 6000
-_NEURONS = 40
+_NEURONS = 96
 _STRICTNESS = 2
-_STEPS = 280
+_STEPS = 480
 _BATCH = 384
-_BALANCE = 0.78  # 1 weighs the classes alike, 0 by their size
+_BALANCE = 0.5  # 1 weighs the classes alike, 0 by their size
 _IMAGE_BALANCE = 0.5  # the same, for the images within a class
-_GAIN_RATE, _HEAD_RATE = 0.015, 0.05
+_GAIN_RATE, _HEAD_RATE = 0.03, 0.05
 _LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_mmnn._features.survey import LEAST_DEVIATION, Surveyed
-from napari_mmnn._training.auto.tuning import TWINS, Tuning
+from napari_mmnn._training.auto.tuning import Tuning
 
 STATISTICS = ("separation", "unrest", "variety", "spread", "rarity", "tail", "agreement", "pairs")
 UNLABELLED = 1024
@@ -21,7 +21,7 @@ def log_gains(
     """From the (features, clicks) mean and variance around each click."""
     fewness = np.sqrt(len(np.unique(classes)) / len(classes))
     powers = np.array([tuning.powers[name] for name in STATISTICS]) @ (1, fewness)
-    priors = [tuning.filters[TWINS.get(name, name)][at] for _, name, at in surveyed.recipe.rows]
+    priors = [tuning.prior(name, at) for _, name, at in surveyed.recipe.rows]
     return np.asarray(powers @ statistics(means, variances, classes, surveyed, tuning) + priors)
 
 

@@ -7,7 +7,7 @@ Few clicks call for other values than many. So a pair (a, b) stands for a + b ×
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from napari_mmnn._features.multiscale import Smoothing
+from napari_mmnn._features.multiscale import LEARNED, Smoothing
 
 Pair = tuple[float, float]
 
@@ -57,6 +57,7 @@ POWERS: Mapping[str, Pair] = {
 class Tuning:
     filters: Mapping[str, Mapping[int, float]] = field(default_factory=lambda: FILTERS)
     powers: Mapping[str, Pair] = field(default_factory=lambda: POWERS)
+    learned_prior: float = -0.5  # the log gain of an ONNX network's maps
     log_ridge: Pair = (-3.6, -1.25)
     # For the background, a class's log share and its lead; each plain, by fewness, and with more
     # than one class of object.
@@ -75,7 +76,10 @@ class Tuning:
     scale_luck: float = 1.0
     smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 4), (8, 2), (16, 1))
     jitter: float = 0.4  # noise while training on a gold standard, in standard deviations
-    variation: float = 1.5  # and changes of exposure, in units of those between the images
+    variation: float = 0.7  # and changes of exposure, in units of those between the images
+
+    def prior(self, name: str, level: int) -> float:
+        return self.learned_prior if name == LEARNED else self.filters[TWINS.get(name, name)][level]
 
     def steepness_of(self, name: str) -> float:
         """Per standard deviation. A class can lie far out in brightness, so that is kept flat."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._features.multiscale import Multiscale
+from napari_mmnn._features.multiscale import LEARNED, Multiscale
 from napari_mmnn._training.auto.tuning import BRIGHTNESSES
 from napari_mmnn._training.gold import Pixels
 
@@ -79,7 +79,10 @@ def exposed(
     """`x` with the channels multiplied by (channels, n) `gains`. Shares are approximate."""
     values, owners = recipe.unsquash(x), _owners(recipe)
     levels, shares = _named(recipe, *BRIGHTNESSES), _named(recipe, "share")
-    rest, floors = ~(levels | shares | _named(recipe, "rank")), _floors(recipe)[owners[levels]]
+    rest, floors = (
+        ~(levels | shares | _named(recipe, "rank", LEARNED)),
+        _floors(recipe)[owners[levels]],
+    )
     values[levels] = (values[levels] + floors) * gains[owners[levels]] - floors
     values[shares] *= (gains / gains.mean(axis=0))[owners[shares]]
     values[rest] *= (gains * detail)[owners[rest]]

@@ -82,7 +82,7 @@ def _through_decision(
     stretch = magnitude ** np.float32(root - 1) if root != 1 else np.float32(1)
     value = z * stretch
     if cut is None:
-        cut = best_cut(value, problem.truth, problem.shares)[1:]
+        cut = best_cut(value, problem.truth, problem.shares, problem.may_invert)[1:]
     scale = cut[1] * sharpness / (float(value.std()) + 1e-9)
     odds = np.exp(np.clip((value - cut[0]) * scale, -30, 30))
     chances = odds / (1 + odds.sum(axis=0))

@@ -19,9 +19,10 @@ def optimise(
 ) -> tuple[Network, Cut]:
     """The trained network and its threshold. It is no worse on `sample` than `network` was."""
     whole = Problem(network, sample, settings.objective)
-    initial = whole.cut(network)
     if settings.optimiser == "none" or not whole.trained:
-        return network, initial
+        return network, whole.cut(network, as_given=True)
+    network = whole.upright(network)
+    initial = whole.cut(network)
     problem = Problem(network, sample.thinned(settings.subsample**2), settings.objective)
     earlier = len(monitor.runs)
     with monitor.interruptible():
@@ -54,6 +55,9 @@ def _search(
         if start:
             vector = problem.vector(
                 {k: _random(problem.network[k], k, rng) for k in problem.trained}
+            )
+            vector = problem.vector(
+                dict(enumerate(one.weights for one in problem.upright(problem.with_vector(vector))))
             )
         monitor.start()
         monitor.record(vector, *problem.assess(vector))

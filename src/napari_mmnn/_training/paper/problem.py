@@ -56,6 +56,13 @@ class Problem:
                 for side in (own, ~own)
             ]
             self.signs /= np.where(own, *sides) * len(own)
+        # Negating such a layer negates its evidence, so its output never has to mean the reverse.
+        last = network[-1]
+        self.may_invert = not (
+            last.trained
+            and last.similarity in ("coincidence", "jaccard", "inner")
+            and last.activation in ("linear", "sigmoid")
+        )
         self._links = {k: network[k].scales > 0 for k in self.trained}
 
     def vector(self, matrices: dict[int, np.ndarray] | None = None) -> np.ndarray:
@@ -85,11 +92,18 @@ class Problem:
         """The objective, and the balanced accuracy at the best threshold."""
         network = self.with_vector(vector)
         z = self.similarity(network)
-        cut = best_cut(network[-1].evidence(z), self.truth, self.shares)
+        cut = best_cut(network[-1].evidence(z), self.truth, self.shares, self.may_invert)
         return self._objective(network[-1].activate(z)), cut.accuracy
 
-    def cut(self, network: Network) -> Cut:
-        return best_cut(network[-1].evidence(self.similarity(network)), self.truth, self.shares)
+    def cut(self, network: Network, as_given: bool = False) -> Cut:
+        evidence = network[-1].evidence(self.similarity(network))
+        return best_cut(evidence, self.truth, self.shares, self.may_invert or as_given)
+
+    def upright(self, network: Network) -> Network:
+        """With its last weights negated, if that makes the output high on the object."""
+        if self.may_invert or self.cut(network, as_given=True).orientation > 0:
+            return network
+        return (*network[:-1], network[-1].changed(weights=-network[-1].weights))
 
     def _objective(self, output: np.ndarray) -> float:
         return float((self.signs * output).sum())
