@@ -128,7 +128,7 @@ def times(data: Path) -> None:
     points, classes = scoreboard.random_clicks(mask, 4, "landscape")
     example, forest = (
         Example(image, points[:7], classes[:7], mask),
-        scoreboard.FORESTS["scikit-image forest"],
+        scoreboard.Forest(scoreboard.skimage_features, jobs=-1),
     )
     model, features = fit(example, "four-layer"), forest.prepare(image)
     trees = forest.fit_clicks(features, points, classes)

@@ -19,7 +19,7 @@ from skimage import color
 
 from napari_mmnn import Example, Model, fit
 
-FOREST, OURS = scoreboard.FORESTS["scikit-image forest"], scoreboard.Mmnn()
+FOREST, OURS = scoreboard.Forest(scoreboard.skimage_features, jobs=-1), scoreboard.Mmnn()
 RUNS = 11
 SERIAL = itertools.count(1)
 
@@ -171,7 +171,7 @@ def starts(data: Path) -> None:
 
 def vector_instructions() -> None:
     """Needs an empty cache, since a kernel loaded from one cannot show its assembly."""
-    from napari_mmnn._features import cascades, filter_bank, smoothing, sorting
+    from napari_mmnn._features import operations, smoothing, sorting
     from napari_mmnn._network import kernels
 
     tiny = np.random.default_rng(0).random((16, 16, 3))
@@ -179,12 +179,10 @@ def vector_instructions() -> None:
         fit(Example(tiny, [[2, 2], [9, 9]], [0, 1]), preset).predict(tiny)
     rows = []
     for kernel in (
-        cascades._along,
-        cascades.curvature,
-        filter_bank._emit,
-        smoothing.blend,
+        operations.run,
+        smoothing._blend,
         sorting._merge_blocks,
-        kernels.compare_bytes,
+        kernels.overlap_bytes,
         kernels.compare_unsigned,
         kernels.compare_signed,
     ):

@@ -59,7 +59,7 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
     idle_stalls = [click(step)[1] for step in range(5)]
     viewer.close()
 
-    forest = scoreboard.FORESTS["scikit-image forest"]
+    forest = scoreboard.Forest(scoreboard.skimage_features, jobs=-1)
     features = forest.prepare(image)
     refit = np.median(
         [

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import reference
 from reference import balanced_accuracy
-from scenes import bean_example, beans, spots, spots_example
+from scenes import CLASSES, POINTS, bean_example, beans, spots, spots_example
 
-from napari_mmnn import Example, fit
+from napari_mmnn import Example, fit, load
 
 PAIRS = {(1, 1): 1, (2, 2): 1, (0, 0): 2}
 PAPER = [
@@ -122,3 +122,24 @@ def test_a_small_class_is_not_subsampled_away():
         )
         > 0.99
     )
+
+
+@pytest.mark.parametrize("optimiser", ["backpropagation", "finite-differences", "annealing"])
+def test_a_trained_output_is_high_on_the_object_whatever_the_start(optimiser):
+    image, mask = spots()
+    example = Example(image, POINTS, CLASSES, gold=mask)
+    model = fit(example, "two-layer", weights={2: [[-1, 1]]}, optimiser=optimiser, steps=3)
+    output = model.responses(image)["output"]
+    assert np.mean((output > model.threshold) == mask) > 0.97
+
+
+@pytest.mark.parametrize("preset", ["auto", "two-layer"])
+def test_a_stopped_model_says_so_after_loading(preset, tmp_path):
+    def stop(done, total):
+        raise KeyboardInterrupt
+
+    image, mask = spots()
+    example = Example(image, POINTS, CLASSES, gold=mask)
+    fit(example, preset, progress=stop).save(tmp_path / "m.json")
+    assert load(tmp_path / "m.json").spec.stopped
+    assert not fit(example, preset, steps=2).spec.stopped

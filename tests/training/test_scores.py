@@ -62,3 +62,8 @@ def test_held_back_regions_confirm_what_is_real():
     specks = np.full(mask.shape, -1)
     specks[20, 20], specks[50, 5] = 1, 0
     assert score_held_back([Example(image, gold=specks)], Settings()) is None
+
+
+def test_a_mask_numbered_from_one_is_named_as_such():
+    with pytest.raises(MmnnError, match="ids 1, 2 and no 0"):
+        evaluate([[0, 1, 1]], [[1, 2, 2]])

@@ -16,7 +16,9 @@ IMAGE = IMAGE.astype(float)
 
 
 def measured(*images):
-    annotations = Annotations([Example(image, gold=MASK) for image in images], Settings(normalise=False))
+    annotations = Annotations(
+        [Example(image, gold=MASK) for image in images], Settings(normalise=False)
+    )
     recipe = annotations.survey().multiscale(TUNING.steepness(), ()).recipe
     pixels = annotations.labelled(3000)
     return variation(recipe, annotations.features(recipe, pixels), pixels, 1)

@@ -221,7 +221,7 @@ class Multiscale(Recipe):
                 work[0] = plane
                 emitted = own.ops >= Op.EMIT
                 due = ~own.shared | (first == 0)
-                mine = slice(first, first := first + np.count_nonzero(emitted))
+                mine = slice(first, first := first + int(emitted.sum()))
                 operations.run(
                     own.laid_out(shape, self.reach)[due],
                     numbers[due],

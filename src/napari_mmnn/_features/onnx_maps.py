@@ -6,7 +6,7 @@ The network runs on a fixed grid of cells, so a pixel's value never depends on i
 import hashlib
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -152,7 +152,9 @@ class OnnxMaps(Schema):
             variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(values)))
             count = max(COMPONENTS // len(found[0]), 2)
             mixtures.append(axes.T[::-1][:count] / np.sqrt(max(variances[-1], 1e-12)))
-        return cls(path=str(network.path.absolute()), checksum=network.checksum, mixtures=mixtures)
+        return cls(
+            path=str(network.path.absolute()), checksum=network.checksum, mixtures=tuple(mixtures)
+        )
 
     def values(
         self,
@@ -165,13 +167,15 @@ class OnnxMaps(Schema):
         """(size, Z, Y, X) for a box, which is mirrored where it reaches past the image."""
         (tile, halo), inside = self.network.cell, overlap(box, image.whole) or box
         out = np.empty((self.size, *shape_of(inside)), np.float32)
+
+        def run(patch: Patch) -> _Maps:
+            return _Maps(self.network.maps(patch.mirrored(), intensity, exposure))
+
         for part in tiles(inside, tile):
             seen = grown(tile_at([span.start for span in part], tile, [2**62] * 4), halo)
             patch, own, first = Patch(image, seen), within(part, seen), 0
             key = self.checksum, intensity.model_dump_json(), exposure, patch.digest()
-            maps = cache.get(
-                key, lambda p=patch: _Maps(self.network.maps(p.mirrored(), intensity, exposure))
-            )
+            maps = cache.get(key, partial(run, patch))
             for mixture, one in zip(self.mixtures, maps, strict=True):
                 grid = (1, 1, *one.shape[1:])
                 factors = grid[2] / shape_of(seen)[2], grid[3] / shape_of(seen)[3]

@@ -35,7 +35,8 @@ class Op(IntEnum):
     TOTAL = 16
 
 
-f32, u64 = np.float32, np.uint64
+f32 = np.float32
+u64 = np.uint64
 
 
 @lean_kernel

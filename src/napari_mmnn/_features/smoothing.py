@@ -4,7 +4,8 @@ import numpy as np
 
 from napari_mmnn._compile import lean_kernel
 
-f32, u64 = np.float32, np.uint64
+f32 = np.float32
+u64 = np.uint64
 
 
 def blend(

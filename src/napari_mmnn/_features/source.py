@@ -67,6 +67,7 @@ class FeatureSource:
         stretch = 2 ** int(np.clip(round(math.log2(min(self.factors))), -2, 2))
         self.tile = (*recipe.tile[:2], *(int(side * stretch) for side in recipe.tile[2:]))
         self._whole, self._exposures = self.image, dict[int, Exposure | None]()
+        self._at_hand = not image.lazy
         self.exposure(0)  # here, and not by each worker that gets a copy
 
     def exposure(self, time: int) -> Exposure | None:
@@ -93,11 +94,24 @@ class FeatureSource:
         local = copy(self)
         local.image = in_memory(self.image, needed(box, self.factors, self.image.grid))
         local.working = resampled(local.image, self.factors)
+        local._at_hand = True
         return local
 
     def span(self, box: Box) -> Box:
         """The working pixels whose features `box` needs, the recipe's margin included."""
         return grown(self._core(box), self.recipe.margin)
+
+    def uniform(self, box: Box) -> Hashable:
+        """Names the features of a box whose pixels and surroundings have one value; else None."""
+        learned = isinstance(self.recipe, Multiscale) and self.recipe.onnx
+        seen = overlap(grown(self.span(box), self.recipe.reach), self.image.whole)
+        if learned or not (self._at_hand and seen and self.factors == SAME):
+            return None
+        pixels = self.image.read(seen)
+        first = pixels[:, :, :1, :1, :1]
+        if (pixels[..., ::16, ::16] != first).any() or (pixels != first).any():
+            return None
+        return first.tobytes(), self.exposure(box[0].start)
 
     def around(self, box: Box) -> np.ndarray:
         """(features, Z, Y, X) for the `span` of a box at one time point."""

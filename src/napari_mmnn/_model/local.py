@@ -17,7 +17,8 @@ from napari_mmnn._schema import Numbers, Schema
 
 _WITNESSED = 16  # pixels around a witness
 _FAR = 1e6
-f32, u64 = np.float32, np.uint64
+f32 = np.float32
+u64 = np.uint64
 
 
 class Local(Schema):
@@ -92,11 +93,16 @@ class PlacedTerms(NamedTuple):
     def of(cls, local: Local, factors: Factors, voxel: Sequence[float]) -> "PlacedTerms":
         return cls(local, resampled_pixels(local.places, factors), sides(voxel))
 
-    def add(self, responses: np.ndarray, corner: np.ndarray, excess: np.ndarray) -> None:
-        """To (outputs, Z, Y, X) `excess`, from the first layer's `responses`; both start at `corner`."""
+    def near(self, corner: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+        """The terms that reach into a box."""
+        places = self.pixels - corner
+        outside = np.maximum(np.maximum(-places, places + 1 - shape), 0) * self.sides
+        return np.flatnonzero((outside * outside).sum(axis=1) < self.local.reaches**2)
+
+    def add(self, responses: np.ndarray, corner: Sequence[int], excess: np.ndarray) -> None:
+        """To (outputs, Z, Y, X) `excess`, from the first layer's `responses`, at `corner`."""
         local, places = self.local, self.pixels - corner
-        outside = np.maximum(np.maximum(-places, places + 1 - (1, *excess.shape[1:])), 0)
-        near = np.flatnonzero(np.linalg.norm(outside * self.sides, axis=1) < local.reaches)
+        near = self.near(corner, (1, *excess.shape[1:]))
         if len(near):
             _add(
                 responses,

@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import Any
@@ -48,10 +48,20 @@ class Predictor:
         self.spec, self.image = spec, image
         self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
         self.tile = self.source.tile
+        self._of_uniform: dict[Hashable, np.ndarray] = {}
         own = (own for own in spec.local if own.belongs_to(self.source.image, self.source.cache))
         self._terms = [PlacedTerms.of(one, self.source.factors, spec.features.voxel) for one in own]
 
     def excess(self, box: Box) -> np.ndarray:
+        """(outputs, Z, Y, X). Where a scanner filled in the glass, one pixel stands for all."""
+        value, span = self.source.uniform(box), self.source.span(box)
+        if value is None or any(len(t.near(corner_of(span), shape_of(span))) for t in self._terms):
+            return self._excess(box)
+        if value not in self._of_uniform:
+            self._of_uniform[value] = self._excess(tuple(slice(s.start, s.start + 1) for s in box))
+        return np.tile(self._of_uniform[value], (1, *shape_of(box)[1:]))
+
+    def _excess(self, box: Box) -> np.ndarray:
         spec, source = self.spec, self.source
         if isinstance(spec.features, Multiscale):
             features = source.around(box)
@@ -71,7 +81,7 @@ class Predictor:
             first = spec.network[0].compare(flat, slice(start, start + count * width))
             band = spec.excess_after(first).reshape(-1, 1, count, width)
             for terms in self._terms:
-                corner = np.add(corner_of(span), (0, z, y, 0))
+                corner = span[0].start, span[1].start + z, span[2].start + y, span[3].start
                 terms.add(first.reshape(-1, 1, count, width), corner, band)
             excess[:, z, y : y + count] = band[:, 0]
         return excess

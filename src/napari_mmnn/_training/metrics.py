@@ -61,8 +61,8 @@ def evaluate(predicted: Any, gold: Any) -> dict[str, float]:
         and any(pair[1] == 0 for pair in counts)
     ):
         raise MmnnError(
-            f"The gold standard has ids {', '.join(map(str, sorted(true)[:5]))} and no 0, as ilastik "
-            "numbers its classes, and here 0 is the background: set the background's id to 0."
+            f"The gold standard has ids {', '.join(map(str, sorted(true)[:5]))} and no 0, as "
+            "ilastik numbers its classes, and here 0 is the background: set its id to 0."
         )
     if len(found) <= 1 or (len(true) == 1 and not true & found):
         counts = as_binary(counts)

@@ -73,7 +73,7 @@ def _weighing(
     )
     return ModelSpec(
         decision=Decision(classes=tuple(objects), threshold=0, sharpness=weighed.sharpness),
-        prototypes=prototypes,
+        prototypes=tuple(prototypes),
         features=surveyed.recipe,
         network=(weighed.first.changed(names=prototype_names(prototypes)), second),
         local=local_terms(annotations, surveyed.recipe, weighed, ids, tuning) if local else (),
@@ -99,7 +99,7 @@ def _thresholded(surveyed: Surveyed, dabs: Dabs, objects: list[int], tuning: Tun
         threshold = float(first.compare(dabs.means)[classes != classes[:, None]].min()) ** 0.8
     return ModelSpec(
         decision=Decision(classes=tuple(objects), threshold=min(threshold, 0.999)),
-        prototypes=prototypes,
+        prototypes=tuple(prototypes),
         features=surveyed.recipe,
         network=(first, second),
         resamples=True,

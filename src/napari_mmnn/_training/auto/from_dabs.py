@@ -42,12 +42,9 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
     """The classes are those of the dabs, in order."""
     classes = dabs.pixels.classes
     logs = log_gains(dabs.means, dabs.variances, classes, surveyed, tuning)
-    own = dabs.take(
-        representatives(classes, MOST_NEURONS // 2 if len(classes) > MOST_NEURONS else MOST_NEURONS)
-    )
+    own = dabs.take(representatives(classes, MOST_NEURONS))
     conflict = float(doubts(own, as_gains(logs)).mean())
-    # Corrections lie where the classes look alike: no typical pixels, and no ground for a guess.
-    trust = float(np.clip((tuning.conflict[1] - conflict) / np.diff(tuning.conflict)[0], 0, 1))
+    trust = trust_in(conflict, tuning)
     gains = as_gains(logs * (1 - tuning.levelling * (1 - trust)), tuning.dropped)
 
     _, owner, counts = np.unique(classes, return_inverse=True, return_counts=True)
@@ -74,8 +71,16 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
     return Weighed(own, first, scores, bias, strength * scores, sharpness)
 
 
+def trust_in(conflict: float, tuning: Tuning) -> float:
+    """From 1 for dabs on typical pixels to 0 for corrections, by their mean `doubts`.
+
+    Corrections lie where the classes look alike, so they are no ground for a guess at the rest.
+    """
+    return float(np.interp(conflict, tuning.conflict, (1, 0)))
+
+
 def with_background(weighed: Weighed, dab: Dabs) -> Weighed:
-    """If the dab is not clearly background: with a neuron for it, that leaves the others' scores."""
+    """If the dab is not clearly background: with a neuron for it that spares the others."""
     scores = (weighed.scores @ respond(weighed.first, dab.means))[:, 0] + weighed.bias
     deficits = np.append(0, np.maximum(scores[1:] - scores[0] + _CLEARLY, 0))
     if not deficits.any():

@@ -40,14 +40,14 @@ def local_terms(
             continue
         own = np.flatnonzero(pixels.examples == example)
         firsts = own[np.unique(pixels.classes[own], return_index=True)[1]][-_WITNESSES:]
-        witnesses = list(map(tuple, pixels.places[firsts].tolist()))
+        witnesses = tuple((t, z, y, x) for t, z, y, x in pixels.places[firsts].tolist())
         image = annotations.images[example]
         found.append(
             Local(
                 grid=image.grid,
                 fingerprint=fingerprint(image, witnesses, annotations.cache),
                 witnesses=witnesses,
-                neurons=neurons.tolist(),
+                neurons=tuple(neurons.tolist()),
                 places=pixels.places[neurons],
                 reaches=tuning.reach * np.array(_RINGS)[rings, 0],
                 weights=outputs[rings, :, neurons],
@@ -63,7 +63,7 @@ def _at_clicks(
     clicks: np.ndarray,
     tuning: Tuning,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Smoothed at the clicked pixels: (neurons, clicks) responses, and those of each ring's terms."""
+    """Smoothed at the clicked pixels: (neurons, clicks) responses, and each ring's terms."""
     pixels, middle = weighed.dabs.pixels, recipe.margin[-1]
     squares = annotations.squares(recipe, pixels.take(clicks), middle)
     running = np.cumsum(recipe.footprints(squares).reshape(len(clicks), -1), axis=1)
