@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -31,6 +32,12 @@ def pytest_configure(config):
             os.environ["DISPLAY"] = f":{pipe.readline().strip()}"
         os.environ["QT_QPA_PLATFORM"] = "xcb"
         config.stash[pytest.StashKey()] = screen  # it ends with its last client
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_collections():
+    """napari collects garbage whenever a layer goes, which need not look at all that is imported."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,9 @@ import tifffile
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from skimage.draw import disk
+from skimage.measure import label
+
+from napari_mmnn import load
 
 CENTRES = [(y, x) for y in range(20, 140, 34) for x in range(20, 220, 36)][:23]
 BRIGHT = set(CENTRES[::3])
@@ -113,9 +116,30 @@ def test_deleting_two_and_using_that_as_the_gold_standard_keeps_the_count(clicke
     assert count(user) == 21
 
 
+def test_what_is_counted_is_on_screen_and_a_new_project_shows_its_first_result(clicked):
+    def coloured():
+        pixels = user.viewer.screenshot(flash=False)[..., :3].astype(int)
+        places = [user.on_screen(np.add(centre, (0, 5))) for centre in CENTRES[2:]]
+        return [np.ptp(pixels[at.y(), at.x()]) > 50 for at in places]
+
+    user = clicked
+    user.press(user.tab("Count").count_objects)
+    assert all(coloured())
+    user.tab("Area")
+    assert (user.state.display.result, all(coloured())) == ("segmentation", True)
+    user.tab("Count")
+    assert count(user) == 23
+    user.do(user.state.files.new_project)
+    user.mark("prototype", *CENTRES[0])
+    user.mark("counter-prototype", 37, 38)
+    assert all(coloured())
+
+
 def test_specks_are_left_out_and_a_filter_reuses_the_objects(clicked, monkeypatch):
     user, page = clicked, clicked.tab("Count")
-    user.viewer.layers["segmentation"].data_setitem((np.array([3]), np.array([100])), 1)
+    ids = label(nuclei()[1])
+    ids[3, 100] = 24
+    user.use_layer("given objects", user.viewer.add_labels(ids, scale=user.image.scale))
     user.press(page.count_objects)
     assert count(user) == 23
     assert "1 too small" in page.remarks.value
@@ -200,6 +224,9 @@ def test_an_area_in_a_drawn_region_is_checked_saved_and_exported(clicked, tmp_pa
     answer_from(user, 1 - mask, 1)
     user.key(Qt.Key.Key_Backspace)
     answer_from(user, mask, 50)
+    user.key(Qt.Key.Key_3)  # one too many, which on the regions' layer would delete the region
+    assert len(user.viewer.layers["regions"].data) == 1
+    assert user.canvas.rect().contains(user.on_screen((0, 0)))
     assert user.viewer.layers["segmentation"].visible
     assert not user.state.training.out_of_date
     checked = exported(user, page.export_areas, answer, tmp_path / "checked.csv")
@@ -216,9 +243,10 @@ def test_an_area_in_a_drawn_region_is_checked_saved_and_exported(clicked, tmp_pa
     assert "95 %" not in page.fractions.value
 
 
-def test_a_doubtful_image_opens_gets_clicks_and_the_batch_runs_again(clicked, tmp_path):
+def test_a_doubtful_image_opens_gets_clicks_and_the_batch_runs_again(clicked, tmp_path, answer):
     user, page = clicked, clicked.tab("Files")
-    user.set(page.source.line_edit, str(tmp_path / "in"))
+    QTest.keyClicks(page.source.line_edit.native, str(tmp_path / "in"))
+    user.wait()
     user.press(page.run_batch)
     assert page.results.frame.iloc[0, :2].tolist() == ["⚠", "c.tif"]
     page.results.view.selectRow(0)
@@ -231,8 +259,12 @@ def test_a_doubtful_image_opens_gets_clicks_and_the_batch_runs_again(clicked, tm
     assert np.array_equal(tifffile.imread(tmp_path / "in-results" / "c_labels.tif"), user.labels)
 
     user.press(page.spot_check_the_folder)
-    assert user.dock.surroundings.visible
+    picture, buttons = (user.dock[name].native.geometry() for name in ("surroundings", "answers"))
+    assert (picture.height(), picture.intersects(buttons)) == (300, False)
     answer_from(user, nuclei()[1], 25)
     user.press(user.dock.finish)
     assert "spot check is in the report" in user.message
     assert (tmp_path / "in-results" / "spot-check.csv").exists()
+    improved = answer(tmp_path / "improved.mmnn.json")
+    user.press(page.save_the_improved_model)
+    assert len(load(improved).spec.prototypes) > len(user.model.spec.prototypes)

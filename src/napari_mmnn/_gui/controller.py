@@ -19,6 +19,7 @@ from napari_mmnn._gui.inputs.viewer_reader import ViewerReader
 from napari_mmnn._gui.outputs.annotation_layers import AnnotationLayers
 from napari_mmnn._gui.outputs.camera import Camera
 from napari_mmnn._gui.outputs.layer_data import arrival_layers
+from napari_mmnn._gui.outputs.layer_list import prepare_colours
 from napari_mmnn._gui.outputs.marker_layers import MarkerLayers
 from napari_mmnn._gui.outputs.picture_layers import PictureLayers
 from napari_mmnn._gui.outputs.units import harmonise_units
@@ -67,6 +68,7 @@ class Controller(QObject):
         state.files.imported.connect(self._marks.take)
         state.view.tool_chosen.connect(self._marks.ask_for)
         state.view.move_asked.connect(self._camera.go_to)
+        state.view.overview_asked.connect(self._camera.fit)
         state.view.click_chosen.connect(self._show_click)
         stop = _stopper(self._thread, state)
         self.destroyed.connect(stop)
@@ -81,7 +83,9 @@ class Controller(QObject):
     def attach(self, dock: object) -> None:
         if not self._docks:
             viewer, listen = self.viewer, self._subscriptions.add
-            listen(viewer.layers, "inserted removed", self._on_layers)
+            # Before napari draws the new layer, which is when it would warn about units.
+            listen(viewer.layers, "inserted", self._on_layers, position="first")
+            listen(viewer.layers, "removed", self._on_layers)
             listen(viewer.layers, "removing", self._make_canvas_current)
             listen(viewer.layers, "moved renamed", self.schedule)
             listen(viewer.layers.selection, "active", self.schedule)
@@ -93,7 +97,7 @@ class Controller(QObject):
             listen(viewer, "theme", self.schedule)
             viewer.mouse_drag_callbacks += [self._mouse.on_press, self._camera.leave_to_user]
             self._shortcuts.append(Shortcuts(viewer, self.state, self.attempt))
-            self.state.start()
+            self.state.start(prepare_colours)
         self._docks.add(id(dock))
         harmonise_units(self._registry)
         self.sync()

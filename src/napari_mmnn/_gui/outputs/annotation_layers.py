@@ -12,7 +12,8 @@ from napari_mmnn._gui.inputs import geometry, points
 from napari_mmnn._gui.inputs.group_reader import GroupReader
 from napari_mmnn._gui.inputs.registry import Own, Registry, id_of
 from napari_mmnn._gui.outputs.layer_data import COUNTER_COLOUR, annotation_layers, layer_options
-from napari_mmnn._gui.outputs.picture_layers import PictureLayers, label_colours
+from napari_mmnn._gui.outputs.layer_list import recolour
+from napari_mmnn._gui.outputs.picture_layers import PictureLayers
 from napari_mmnn._gui.state.annotations import LayerContents
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.layer_choices import KINDS_OF, Role
@@ -136,7 +137,9 @@ class AnnotationLayers:
         """False if the layer for it is not there yet."""
         state = self._state
         role, mode = _ROLES.get(tool, (None, "pan_zoom"))
-        if role == "gold standard" and role not in reader.layers and self._is_huge():
+        if tool == "pan":
+            layer = reader.image.layer
+        elif role == "gold standard" and role not in reader.layers and self._is_huge():
             state.display.show(STROKES)
             layer = self._pictures.get(STROKES)
         elif role:
@@ -162,7 +165,7 @@ class AnnotationLayers:
         if role == "regions" and isinstance(layer, Labels):
             mode = "paint"
         self._viewer.layers.selection.active = layer
-        layer.visible, layer.mode = True, mode
+        layer.visible, layer.mode = layer.visible or tool != "pan", mode
         return True
 
     def _is_huge(self) -> bool:
@@ -200,6 +203,7 @@ class AnnotationLayers:
                 "uint16, or set 'Unpainted is' to background."
             )
         layer.data = layer.data.astype(np.promote_types(layer.dtype, np.uint16))
+        self._colours.pop(id_of(layer), None)
 
     def _style(self, role: Role, layer: Any, reader: GroupReader) -> None:
         annotations, axes = self._state.annotations, reader.image.overlay_axes
@@ -217,4 +221,5 @@ class AnnotationLayers:
         if role == "gold standard":
             colours = self._state.training.paint_colours()
             if colours != self._colours.get(id_of(layer)):
-                self._colours[id_of(layer)], layer.colormap = colours, label_colours(colours)
+                self._colours[id_of(layer)] = colours
+                recolour(self._registry, layer, colours)

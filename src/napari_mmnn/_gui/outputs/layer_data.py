@@ -14,13 +14,14 @@ from napari_mmnn._project.annotated_image import AnnotatedImage
 
 LayerData = tuple[Any, dict[str, Any], str]
 COUNTER_COLOUR = "red"
+_REGION_COLOUR = "#00b050"  # it shows on bright tissue and on dark fields
 _CHANNEL_COLOURS = ("green", "magenta", "blue", "yellow", "cyan", "red")
 
 
 def layer_options(role: str, image: Image) -> dict[str, Any]:
     if role == "regions":
-        look = {"face_color": "transparent", "edge_color": "white", "opacity": 1}
-        text = {"string": "{name}", "color": "white", "size": 10, "anchor": "upper_left"}
+        look = {"face_color": "transparent", "edge_color": _REGION_COLOUR, "opacity": 1}
+        text = {"string": "{name}", "color": _REGION_COLOUR, "size": 10, "anchor": "upper_left"}
         named = {"features": {shapes.NAME: np.array([], object)}, "text": text}
         return {"name": role, "edge_width": max(max(image.grid[2:]) / 300, 1), **look, **named}
     if role in ("gold standard", "given objects"):

@@ -1,13 +1,19 @@
-"""Adding and removing the plugin's layers without getting in the user's way."""
+"""Adding, recolouring and removing the plugin's layers without getting in the user's way."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from colorsys import hsv_to_rgb
 from contextlib import contextmanager
 from typing import Any
 
-from napari.layers import Layer
+import numpy as np
+from napari.layers import Labels, Layer
+from napari.utils.colormaps import CyclicLabelColormap, DirectLabelColormap
 
 from napari_mmnn._gui.inputs.image_layers import ImageLayers
 from napari_mmnn._gui.inputs.registry import Registry, id_of
+
+# Many of napari's own are too dark to tell a counted object from one that is not.
+_BRIGHT = [(*hsv_to_rgb(k * 0.382 % 1, 0.9 - 0.2 * (k % 3), 1), 1) for k in range(47)]
 
 
 def add_output(registry: Registry, layer: Layer, image: ImageLayers | None = None) -> None:
@@ -19,7 +25,25 @@ def add_output(registry: Registry, layer: Layer, image: ImageLayers | None = Non
     at = max(pictures | set(map(layers.index, image.layers))) + 1 if image else len(layers)
     registry.outputs.add(id_of(layer))
     with _keeping_selection(layers):
-        layers.insert(at, layer)
+        layers.append(layer)  # Qt's list complains of one that is inserted below points
+        layers.move(len(layers) - 1, at)
+
+
+def recolour(registry: Registry, layer: Labels, colours: Mapping[int, str]) -> None:
+    """With no colours, each id gets one of its own."""
+    known: dict[Any, Any] = {None: "#bbbbbb", 0: "transparent", **colours}
+    layer.colormap = (
+        DirectLabelColormap(color_dict=known)
+        if colours
+        else CyclicLabelColormap(colors=[(0, 0, 0, 0), *_BRIGHT])
+    )
+    # Where that takes another kind of texture, napari draws the layer under all the others.
+    registry.viewer.layers.events.reordered(value=registry.viewer.layers)
+
+
+def prepare_colours() -> None:
+    """napari compiles its colouring at the first use, for seconds: this does it on any thread."""
+    DirectLabelColormap(color_dict={None: "white", 2**16 - 1: "red"}).map(np.zeros(1, np.uint16))
 
 
 def remove_output(registry: Registry, layer: Layer) -> None:

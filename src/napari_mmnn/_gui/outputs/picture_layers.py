@@ -1,14 +1,13 @@
 """One layer for each of the state's pictures, made once and then kept in step with it."""
 
 import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels
-from napari.utils.colormaps import Colormap, DirectLabelColormap, label_colormap
+from napari.utils.colormaps import Colormap
 
 from napari_mmnn._gui.inputs.geometry import place
 from napari_mmnn._gui.inputs.image_layers import ImageLayers
@@ -16,17 +15,11 @@ from napari_mmnn._gui.inputs.keys import Attempt
 from napari_mmnn._gui.inputs.labels import dabs
 from napari_mmnn._gui.inputs.registry import Registry
 from napari_mmnn._gui.inputs.subscriptions import Subscriptions
-from napari_mmnn._gui.outputs.layer_list import add_output, remove_output
+from napari_mmnn._gui.outputs.layer_list import add_output, recolour, remove_output
 from napari_mmnn._gui.state.display import Picture
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.maps import NEURON, whole_image
 from napari_mmnn._image.tiles import corner_of
-
-
-def label_colours(colours: Mapping[int, str]) -> Any:
-    """With no colours, each id gets one of its own."""
-    known: dict[Any, Any] = {None: "#bbbbbb", 0: "transparent"}
-    return DirectLabelColormap(color_dict=known | dict(colours)) if colours else label_colormap()
 
 
 class PictureLayers:
@@ -101,7 +94,7 @@ class PictureLayers:
     def _lay_on(self, image: ImageLayers) -> None:
         """Only when the image changes, so that the user can order the layers as they like."""
         layers, before, self._lies_on = self._viewer.layers, self._lies_on, image.layer
-        for layer in reversed(self.layers.values() if before is not image.layer else ()):
+        for layer in [*self.layers.values()][::-1] if before is not image.layer else ():
             layers.move(layers.index(layer), max(map(layers.index, image.layers)) + 1)
 
     def _show(self, name: str, picture: Picture, image: ImageLayers) -> None:
@@ -113,7 +106,7 @@ class PictureLayers:
             else:
                 layer.data = image.as_overlay(picture.values)
             if one.colours is not None and one.colours != (before and before.map.colours):
-                layer.colormap = label_colours(one.colours)
+                recolour(self._registry, layer, one.colours)
             if picture.limits:
                 signed = Colormap(["#d7301f", "white", "#2166ac"], name="mmnn signed")
                 layer.colormap = signed if picture.limits[0] < 0 else "gray"

@@ -5,6 +5,7 @@ from typing import Any
 
 from magicgui import widgets
 from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
@@ -15,8 +16,8 @@ from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
+from napari_mmnn._gui.state.headlines import fraction_lines
 
-_MOST_LINES = 6
 _UNCHECKED = "An area from a few clicks is often a third off. A spot check corrects it in a minute."
 
 
@@ -97,21 +98,7 @@ class AreaPanel(Panel):
         self.state.annotations.change(relative_to=tuple(map(int, ids.split())))
 
     def _fractions(self) -> str:
-        if not self._shown:
-            return ""
-        table, lines = self._shown.table, []
-        for _, one in table[table["class"] > 0].head(_MOST_LINES).iterrows():
-            where = [
-                one["region name"],
-                *([f"t {one['t']}"] if "t" in one else []),
-                one["class name"],
-            ]
-            interval = (
-                f" (95 %: {100 * one['low']:.1f} to {100 * one['high']:.1f})"
-                if "low" in one
-                else ""
-            )
-            lines.append(f"{', '.join(where)}: {100 * one['fraction']:.1f} %{interval}")
+        lines = fraction_lines(self._shown.table) if self._shown else []
         return "\n".join(line + " (out of date)" * bool(self._why_not_export()) for line in lines)
 
     def _remarks(self) -> str:
@@ -146,6 +133,7 @@ class QuestionPanel(Panel):
         self._answers, self._picture = Column(name="answers"), widgets.Image(name="surroundings")
         self._shown: tuple[object, object] = None, None
         self._picture.native.setFixedSize(300, 300)
+        self._picture.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         answered = unless(
             lambda: check.checker and check.checker.answers, "Nothing is answered yet."
         )

@@ -16,6 +16,7 @@ from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.parameters import settings_form
 from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
+from napari_mmnn._gui.state.headlines import count_lines
 from napari_mmnn._gui.state.view import Tool
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.objects.settings import ObjectSettings
@@ -36,14 +37,13 @@ _TOOLS: dict[Tool, str] = {
     "cut": "Drag a line across an object.",
 }
 _NO_MEASURES = ("object", "class", "t", "region", "label", "decided by", "likeness")
-_MOST_LINES = 6
 
 
 class CountPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "counting")
         state, counting, annotations = self.state, self.state.counting, self.state.annotations
-        counted = unless(lambda: counting.value, "Press 'Count' first.")
+        counted = unless(lambda: counting.value, "Press 'Count objects' first.")
         self._table = Table(
             "objects_table",
             lambda number: controller.attempt(partial(counting.select, int(number))),
@@ -60,12 +60,12 @@ class CountPanel(Panel):
                     self._why_no_count,
                 ),
             ),
-            total,
-            self.text("remarks", self._remarks),
             row(
                 *(self.tool(tool, tool.capitalize(), tip, counted) for tool, tip in _TOOLS.items())
             ),
             row(*correction_tools(self), *undo_buttons(self)),
+            total,
+            self.text("remarks", self._remarks),
             self._table,
             row(
                 "Colour by",
@@ -143,9 +143,8 @@ class CountPanel(Panel):
         counting = self.state.counting
         if not (counted := counting.value):
             return ""
-        lines = _lines(counted.counts, "class name") + (
-            [] if counted.shares is None else _lines(counted.shares, "object class")
-        )
+        lines = count_lines(counted.counts, "class name")
+        lines += [] if counted.shares is None else count_lines(counted.shares, "object class")
         stale = "" if counting.current and not self.state.training.out_of_date else " (out of date)"
         return "\n".join(line + stale for line in lines)
 
@@ -160,7 +159,7 @@ class CountPanel(Panel):
                 + "."
             )
         if objects.corrections:
-            lines.append("Corrections by hand are included.")
+            lines.append(self.state.counting.in_vain or "Corrections by hand are included.")
         return " ".join([self.state.counting.problem, *lines]).strip()
 
     def _columns(self) -> tuple[Any, str]:
@@ -186,26 +185,6 @@ def correction_tools(panel: Panel) -> list[Any]:
         panel.tool("paint result", "Paint", "Correct the result: paint the chosen class.", why_not),
         panel.tool("erase result", "Erase", "Correct the result: paint background.", why_not),
     ]
-
-
-def _lines(counts: Any, column: str) -> list[str]:
-    """Frames are never added up: a movie gets the range over its time points."""
-    keys = [name for name in ("region name", column) if name in counts]
-    lines = []
-    for names, rows in counts.groupby(keys, sort=False):
-        low, high = rows["objects"].min(), rows["objects"].max()
-        found = (
-            f"{low:,} objects" if len(rows) == 1 else f"{low:,} to {high:,} objects a time point"
-        )
-        share = (
-            f" ({100 * rows['share'].iloc[0]:.1f} %)"
-            if "share" in rows and len(rows) == 1 and low
-            else ""
-        )
-        lines.append(f"{', '.join(names)}: {found}{share}")
-    return lines[:_MOST_LINES] + [f"and {len(lines) - _MOST_LINES} more"] * (
-        len(lines) > _MOST_LINES
-    )
 
 
 class KindsPanel(Panel):

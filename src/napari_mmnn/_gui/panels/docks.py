@@ -92,6 +92,9 @@ class SegmentDock(Dock):
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         pages = {"Click": ClickPanel, "Count": CountPanel, "Area": AreaPanel, "Files": FilesPanel}
         super().__init__(napari_viewer, {**pages, "Train": _train_page, "Inspect": InspectPanel})
+        # What is on show is what the page's numbers are of.
+        shows = {1: self.state.show_objects, 2: self.state.show_segmentation}
+        self.tabs.currentChanged.connect(lambda page: page in shows and shows[page]())
 
 
 class ParametersDock(Dock):

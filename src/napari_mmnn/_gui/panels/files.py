@@ -187,6 +187,10 @@ class BatchPanel(Panel):
                 ),
             ),
             self.text("log", lambda: batch.log),
+            self.shown_if(
+                lambda: batch.checked,
+                self.button("Save the improved model", "With the answers.", self._improve, ran),
+            ),
         )
         self.on_refresh(self._show)
 
@@ -229,6 +233,10 @@ class BatchPanel(Panel):
         self._doubts = " ".join(doubt.text for doubt in result.doubts)
         self.state.files.open_image(result.source, result.scene, result.axes)
         self.state.view.choose_tool("prototype")
+
+    def _improve(self) -> None:
+        if path := dialogs.ask_to_save(self, "Save the model", "improved.mmnn.json", ".mmnn.json"):
+            self.state.batch.save_improved(path)
 
     def _open_report(self) -> None:
         report = self.state.batch.folder.report  # type: ignore[union-attr]

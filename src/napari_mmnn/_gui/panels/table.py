@@ -8,6 +8,8 @@ from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from napari_mmnn._gui.panels.controls import Column
 
+_NAMING = ("class", "class name", "region", "region name")  # they say nothing where all are alike
+
 
 class _Rows(QAbstractTableModel):
     frame: Any = None
@@ -81,6 +83,8 @@ class Table(Column):
             self._source = frame
             self._rows.show(frame)
             self._rows.sort(header.sortIndicatorSection(), header.sortIndicatorOrder())
+            for k, name in enumerate(() if frame is None else frame.columns):
+                self.view.setColumnHidden(k, name in _NAMING and frame[name].nunique() < 2)
             self.view.resizeColumnsToContents()
         if frame is not None and selected in frame.index:
             at = self.frame.index.get_loc(selected)

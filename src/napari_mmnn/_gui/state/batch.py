@@ -1,5 +1,6 @@
 """Running the model over a folder, and what came of it."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 from napari_mmnn._batch.folder import Folder, read_folder
 from napari_mmnn._batch.options import ImageWork, Options
 from napari_mmnn._batch.run import Run, run_folder, summary
-from napari_mmnn._batch.spot_check import save_check
+from napari_mmnn._batch.spot_check import improved_model, save_check
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import Annotations
+from napari_mmnn._gui.state.headlines import fraction_lines
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
+from napari_mmnn._model.model import Model
 
 
 class Batch(Worker):
@@ -23,15 +26,20 @@ class Batch(Worker):
     ) -> None:
         super().__init__(post, "Batch")
         self._annotations, self._training, self._status = annotations, training, status
-        self.source = self.target = self.log = ""
+        self.source = self.target = self.log = self._suggested = ""
         self.options = Options()
         self.folder: Folder | None = None
+        self.checked: Any = None  # the spot check that was just made of `folder`
 
     def choose_folders(self, source: str | None = None, target: str | None = None) -> None:
-        self.source = self.source if source is None else source.strip()
+        """The target follows the source until the user gives one of their own."""
+        if source is not None:
+            # pathlib raises on half-typed names, such as "~a".
+            self.source, place = source.strip(), Path(os.path.expanduser(source.strip()))  # noqa: PTH111
+            if self.target == self._suggested:
+                named = self.source and os.path.isdir(place) and place.resolve().name  # noqa: PTH112
+                self.target = self._suggested = f"{place.resolve()}-results" if named else ""
         self.target = self.target if target is None else target.strip()
-        if source and not self.target and Path(self.source).is_dir():
-            self.target = f"{Path(self.source).resolve()}-results"
         self.changed.emit()
 
     def change_options(self, **values: Any) -> None:
@@ -64,7 +72,7 @@ class Batch(Worker):
                 lambda done, total, _: job.progress(done, total),
             )
 
-        self.log = ""
+        self.log, self.checked = "", None
         self.submit(run, self._land)
 
     @property
@@ -75,24 +83,25 @@ class Batch(Worker):
 
     def show_results(self) -> None:
         """Of an earlier run."""
-        target = Path(self.target).expanduser()
+        target, self.log, self.checked = Path(self.target).expanduser(), "", None
         self.submit(lambda _: read_folder(target), lambda folder: setattr(self, "folder", folder))
 
     def add_check(self, checker: Any) -> None:
         def land(folder: Folder) -> None:
-            self.folder, rows = folder, checker.pooled().query("`class` > 0")
-            self._status.notify(
-                "The spot check is in the report. "
-                + " ".join(
-                    f"{name}: {100 * share:.1f} % ({100 * low:.1f} to {100 * high:.1f})."
-                    for name, share, low, high in rows[
-                        ["class name", "fraction", "low", "high"]
-                    ].to_numpy()[:3]
-                )
-            )
+            self.folder, self.checked = folder, checker
+            lines = fraction_lines(checker.pooled())
+            self.log = "\n".join(["All images together:", *lines, *checker.doubts()])
+            self._status.notify("The spot check is in the report, and in spot-check.csv.")
 
         if folder := self.folder:
             self.submit(lambda _: save_check(folder, checker), land)
+
+    def save_improved(self, path: Path) -> None:
+        folder, checker = self.folder, self.checked
+        self.submit(
+            lambda _: folder and Model(improved_model(folder, checker)).save(path),
+            lambda _: self._status.notify(f"Saved {path.name}: open it, and run the batch again."),
+        )
 
     def _land(self, run: Run) -> None:
         failed = [outcome.line for outcome in run.outcomes if outcome.status == "failed"]

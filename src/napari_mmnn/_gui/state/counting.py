@@ -24,6 +24,11 @@ from napari_mmnn._model.object_classes import ObjectClasses, learn_object_classe
 from napari_mmnn._project.annotated_image import AnnotatedImage
 
 OBJECT_CLASS = "object class"
+_IN_VAIN = {
+    "cut": "That left the count as it was: drag right across the object, from outside it.",
+    "part": "That left the count as it was: try 'Cut'.",
+    "join": "That left the count as it was: paint over the gap.",
+}
 
 
 class Counted(NamedTuple):
@@ -42,7 +47,10 @@ class Counted(NamedTuple):
 
 
 class Counting(Measurement[Counted]):
-    """`kinds` are the names of the classes of objects, and `kind` the one that a click gives."""
+    """`kinds` are the names of the classes of objects, and `kind` the one that a click gives.
+
+    `in_vain` says so if the last attempt to part or join objects left their number as it was.
+    """
 
     def __init__(
         self, annotations: Annotations, training: Training, view: View, post: Post
@@ -52,7 +60,8 @@ class Counting(Measurement[Counted]):
         self._found: dict[str, tuple[Hashable, Any]] = {}
         self._added = list[str]()
         self._taught = self._was_taught = False
-        self.kind = self.colour_by = ""
+        self.kind = self.colour_by = self.in_vain = ""
+        self._before_edit: tuple[str, int] = "", -1
         self.selected = 0
         self._coloured: Any = (None,)
 
@@ -127,6 +136,7 @@ class Counting(Measurement[Counted]):
             }[tool]
             points = list(dict.fromkeys(path)) if tool == "cut" else [pixel]
             if tool != "cut" or points[1:]:
+                self._before_edit = _IN_VAIN.get(tool, ""), objects.count
                 correct(self._annotations, (), objects.with_edit(kind(points=points)).edits[-1:])
 
     def example_marks(self) -> list[tuple[Pixel, str]]:
@@ -181,6 +191,8 @@ class Counting(Measurement[Counted]):
 
     def land(self, key: object, value: Counted) -> None:
         super().land(key, value)
+        (words, before), self._before_edit = self._before_edit, ("", -1)
+        self.in_vain = words * (value.objects.count == before)
         self.selected, self._was_taught = 0, self._taught
         if value.classes is not self._annotations.project.object_classes:
             self._annotations.change(object_classes=value.classes)

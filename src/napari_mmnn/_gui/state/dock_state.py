@@ -1,5 +1,6 @@
 """All that the docks of one viewer know, and the order in which its parts follow each other."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -36,11 +37,9 @@ class DockState:
     changed = Signal()
 
     def __init__(self, post: Post) -> None:
-        self.status, self.layers, self.view = status, layers, view = (
-            Status(),
-            LayerChoices(),
-            View(),
-        )
+        self.status = status = Status()
+        self.layers = layers = LayerChoices()
+        self.view = view = View()
         self.annotations = annotations = Annotations(layers)
         self.training = training = Training(annotations, post)
         self.display = Display(view, post)
@@ -89,8 +88,8 @@ class DockState:
         """Why numbers or files made now would not be those of the annotations."""
         return "The model is out of date: bring it up to date first." * self.training.out_of_date
 
-    def start(self) -> None:
-        self.warming.submit(lambda job: warm_up(job.progress), lambda _: None)
+    def start(self, prepare: Callable[[], None]) -> None:
+        self.warming.submit(lambda job: (prepare(), warm_up(job.progress)), lambda _: None)
 
     def stop(self) -> None:
         if self.running:
@@ -115,15 +114,14 @@ class DockState:
     def update(self) -> None:
         training, display, annotated = self.training, self.display, self.annotations.image
         training.update(paused=self.check.asking)
-        id_, prediction, wait = (
-            self.layers.active or "",
-            self._predict("model"),
-            bool(training.worker.job),
-        )
+        id_, prediction = self.layers.active or "", self._predict("model")
+        wait = bool(training.worker.job)
         shown = self._predict("preview") or prediction
         self.check.update(id_, prediction)
         self.areas.update(id_, prediction, wait or self._segmenting())
         self.counting.update(id_, prediction, wait or self._segmenting())
+        if display.result == maps.OBJECTS and prediction and not self.counting.followed:
+            display.show_result(maps.SEGMENTATION)
         found = {}
         if annotated and shown and training.model:
             colours = {k: style.colour for k, style in training.classes().items()}
@@ -145,15 +143,9 @@ class DockState:
 
     def choose_class(self, class_id: int) -> None:
         self.annotations.choose_class(class_id)
-        painting = self.view.tool in ("paint", "paint background")
-        if self.annotations.image and self.view.tool != "add":
-            self.view.choose_tool(
-                "paint"
-                if painting
-                else self.view.tool
-                if self.view.tool == "paint result"
-                else "prototype"
-            )
+        tool = "paint" if self.view.tool == "paint background" else self.view.tool
+        if self.annotations.image and tool != "add":
+            self.view.choose_tool(tool if tool in ("paint", "paint result") else "prototype")
 
     def add_class(self) -> None:
         self.choose_class(
@@ -198,8 +190,18 @@ class DockState:
         self.counting.start()
         self.display.show_result(maps.OBJECTS)
 
+    def show_objects(self) -> None:
+        if self.counting.followed and self.display.result != maps.OBJECTS:
+            self.display.show_result(maps.OBJECTS)
+
+    def show_segmentation(self) -> None:
+        if self.training.model and self.display.result != maps.SEGMENTATION:
+            self.display.show_result(maps.SEGMENTATION)
+
     def measure(self) -> None:
         self.areas.start()
+        if self.view.tool == "region":
+            self.view.choose_tool("pan")
         self.display.show_result(maps.SEGMENTATION)
 
     def use_as_gold(self) -> None:

@@ -1,7 +1,7 @@
 """What the dock tells the user: a problem if there is one, and otherwise the next step."""
 
 from napari_mmnn._gui.state.dock_state import DockState
-from napari_mmnn._gui.state.maps import SEGMENTATION
+from napari_mmnn._gui.state.maps import OBJECTS, SEGMENTATION
 from napari_mmnn._gui.state.viewport import is_huge
 
 _FROM_OTHERS = (
@@ -79,9 +79,15 @@ def _hint(state: DockState) -> str:
         return "Now press 'Counter-prototype' (Q), and click on something that you do not want."
     if picture and picture.preview:
         return "This is a coarse preview, which is being refined. Zoom in to judge it."
+    if state.check.estimate.value and tool is None:
+        return (
+            "The area is checked. Press 'Spot check' again for a narrower interval, or export it."
+        )
     if annotated.corrections.fixed is not None:
         return (
             "This image keeps the objects that you accepted, until 'Clear corrections' under Count."
         )
+    if state.display.result == OBJECTS:
+        return "Mend single objects with the tools under Count, or add clicks where many are wrong."
     part = "Only the part in view is segmented. " if is_huge(annotated.image) else ""
     return f"{part}Click where the result is wrong. When it is right, go on to Count or Area."

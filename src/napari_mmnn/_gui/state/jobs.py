@@ -143,6 +143,7 @@ class Measurement(Worker, Generic[Value]):
     """
 
     value: Value | None = None
+    followed = False
     _subject: object = None
     _key: object = None
     _value_key: object = None
@@ -160,7 +161,7 @@ class Measurement(Worker, Generic[Value]):
         self.cancel()
         self._started &= self._subject is None
         self.value = self._subject = self._key = None
-        self._asked = False
+        self._asked = self.followed = False
 
     def follow(
         self, subject: object, key: object, work: Callable[[Job], Value], wanted: bool, wait: bool
@@ -171,8 +172,8 @@ class Measurement(Worker, Generic[Value]):
         if key != self._key:
             self.cancel()
             self._asked = False
-        self._subject, self._key = subject, key
-        if (wanted or self._started) and not (self._asked or wait):
+        self._subject, self._key, self.followed = subject, key, wanted or self._started
+        if self.followed and not (self._asked or wait):
             self._asked = True
             self.submit(work, partial(self.land, key))
 

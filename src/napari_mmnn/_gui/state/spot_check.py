@@ -119,8 +119,8 @@ class SpotCheck(Worker):
         checker, folder, self.checker, self.folder = self.checker, self.folder, None, None
         if checker and folder and checker.answers:
             self._batch.add_check(checker)
-        if checker:
-            self._view.mark(None)
+        if checker and not folder:
+            self._view.go_to_overview()
 
     def update(self, id_: str, prediction: Prediction | None) -> None:
         annotated, self._prediction = self._annotations.image, prediction
@@ -137,6 +137,8 @@ class SpotCheck(Worker):
     def _ask(self, checker: SpotChecker, folder: Any) -> None:
         self.checker, self.folder = checker, folder
         self.goal = (len(checker.answers) // USUAL_COUNT + 1) * USUAL_COUNT
+        if self._annotations.image:  # a drag is for looking, and one key too many does no harm
+            self._view.choose_tool("pan")
         self._go_on(zoom=True)
 
     def _go_on(self, zoom: bool = False) -> None:

@@ -18,6 +18,7 @@ Tool = Literal[
     "paint result",
     "erase result",
     "region",
+    "pan",
     ObjectTool,
 ]
 OBJECT_TOOLS = get_args(ObjectTool)
@@ -38,6 +39,7 @@ class View:
     tool_chosen = Signal(str)
     move_asked = Signal(object, object)  # a pixel, and how many pixels to show around it, or None
     click_chosen = Signal(int)
+    overview_asked = Signal()
 
     def __init__(self) -> None:
         self.seen: Box = ()
@@ -63,6 +65,10 @@ class View:
     def go_to(self, pixel: Pixel, marker: str = "", across: float | None = None) -> None:
         self.move_asked.emit(pixel, across)
         self.mark(Marker(marker, pixel) if marker else None)
+
+    def go_to_overview(self) -> None:
+        self.overview_asked.emit()
+        self.mark(None)
 
     def mark(self, marker: Marker | None) -> None:
         self.marker = marker
