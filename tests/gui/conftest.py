@@ -34,9 +34,10 @@ def pytest_configure(config):
         config.stash[pytest.StashKey()] = screen  # it ends with its last client
 
 
-@pytest.fixture(autouse=True, scope="session")
+@pytest.fixture(autouse=True)
 def quick_collections():
-    """napari collects garbage whenever a layer goes, which need not look at all that is imported."""
+    """napari collects garbage whenever a layer goes, which need not look at older objects."""
+    gc.collect()
     gc.freeze()
 
 

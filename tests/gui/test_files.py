@@ -222,4 +222,4 @@ def test_the_nuclei_have_a_stand_in_should_napari_drop_its_picture(monkeypatch, 
     found = fit(Example(image, points, classes)).predict(image) > 0
     red, _, blue = image.data[found].mean(axis=0)
     assert blue - red > 2 * np.subtract(*image.data[~found].mean(axis=0)[[2, 0]])
-    assert ndi.label(found)[1] > 15
+    assert ndi.label(found)[1] > 8

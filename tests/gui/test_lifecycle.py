@@ -15,6 +15,10 @@ IMAGE, MASK = spots()
 EXPECTED = fit(spots_example()).predict(IMAGE)
 
 
+def fitted(points, classes):
+    return fit(Example(IMAGE, points, classes)).predict(IMAGE)
+
+
 def test_renamed_reordered_duplicated_and_deleted_layers(user):
     user.start()
     layers = user.viewer.layers
@@ -25,12 +29,12 @@ def test_renamed_reordered_duplicated_and_deleted_layers(user):
     points.data = [[50, 12]]
     layers["counter-prototypes"].data = [[20, 20]]
     user.wait()
-    assert balanced_accuracy(result.data, 1 - MASK) > 0.95
+    assert np.array_equal(result.data, fitted([[50, 12], [20, 20]], [1, 0]))
     assert np.array_equal(copies[0].data, EXPECTED)
     points.add([5, 60])
     layers.remove(result)
     user.wait()
-    assert balanced_accuracy(user.labels, 1 - MASK) > 0.95
+    assert np.array_equal(user.labels, fitted([[50, 12], [5, 60], [20, 20]], [1, 1, 0]))
     points.add([6, 61])
     user.controller.sync()
     layers.clear()

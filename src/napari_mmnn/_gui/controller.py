@@ -1,7 +1,7 @@
 """One for each viewer: it reads the layers into the state, and writes the state back to them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from napari.layers import Layer
@@ -56,6 +56,7 @@ class Controller(QObject):
         self._canvas: Any = canvases[0]
         self._subscriptions, self._shortcuts = Subscriptions(), list[Shortcuts]()
         self._docks: set[int] = set()
+        self._held = ExitStack()
         self._pending = self._grid = False
         self._later = self._thread.timer(80, self.schedule)
         self._refresh = self._thread.timer(60, self.refreshed.emit)
@@ -83,9 +84,8 @@ class Controller(QObject):
     def attach(self, dock: object) -> None:
         if not self._docks:
             viewer, listen = self.viewer, self._subscriptions.add
-            # Before napari draws the new layer, which is when it would warn about units.
-            listen(viewer.layers, "inserted", self._on_layers, position="first")
-            listen(viewer.layers, "removed", self._on_layers)
+            listen(viewer.layers, "inserting", self._hold_drawing)
+            listen(viewer.layers, "inserted removed", self._on_layers)
             listen(viewer.layers, "removing", self._make_canvas_current)
             listen(viewer.layers, "moved renamed", self.schedule)
             listen(viewer.layers.selection, "active", self.schedule)
@@ -188,8 +188,15 @@ class Controller(QObject):
         except MmnnError as error:
             self.state.status.notify(str(error), error=True)
 
+    def _hold_drawing(self, _event: Any) -> None:
+        """napari draws a new layer before any plugin hears of it, and warns about its units."""
+        if not self._thread.paused and len(self.viewer.layers):
+            self._held.enter_context(self.viewer.layers.batched_update())
+            self._held.callback(self._make_canvas_current, None)
+
     def _on_layers(self, _event: Any) -> None:
-        harmonise_units(self._registry)
+        with self._held:
+            harmonise_units(self._registry)
         self.schedule()
 
     def _on_grid(self, _event: Any) -> None:

@@ -8,11 +8,11 @@ class Subscriptions:
     def __init__(self) -> None:
         self._connected: list[tuple[Any, Callable[..., None]]] = []
 
-    def add(self, owner: Any, names: str, callback: Callable[..., None], **how: Any) -> None:
+    def add(self, owner: Any, names: str, callback: Callable[..., None]) -> None:
         """`names` are those of the owner's events, with spaces between them."""
         for name in names.split():
             event = getattr(owner.events, name)
-            event.connect(callback, **how)
+            event.connect(callback)
             self._connected.append((event, callback))
 
     def clear(self) -> None:

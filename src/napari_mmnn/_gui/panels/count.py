@@ -52,7 +52,7 @@ class CountPanel(Panel):
         total.native.setStyleSheet("font-weight: bold")
         self.add(
             row(
-                settings_form(self, {"objects": "Learn to part touching objects"}),
+                settings_form(self, {"objects": "Part touching objects"}),
                 self.button(
                     "Count objects",
                     "The count then follows your clicks, and a batch counts the same way.",

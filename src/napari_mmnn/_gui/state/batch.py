@@ -97,9 +97,10 @@ class Batch(Worker):
             self.submit(lambda _: save_check(folder, checker), land)
 
     def save_improved(self, path: Path) -> None:
-        folder, checker = self.folder, self.checked
+        folder: Any = self.folder
+        checker = self.checked
         self.submit(
-            lambda _: folder and Model(improved_model(folder, checker)).save(path),
+            lambda _: Model(improved_model(folder, checker)).save(path),
             lambda _: self._status.notify(f"Saved {path.name}: open it, and run the batch again."),
         )
 

@@ -89,7 +89,7 @@ class DockState:
         return "The model is out of date: bring it up to date first." * self.training.out_of_date
 
     def start(self, prepare: Callable[[], None]) -> None:
-        self.warming.submit(lambda job: (prepare(), warm_up(job.progress)), lambda _: None)
+        self.warming.submit(lambda job: warm_up(prepare, job.progress), lambda _: None)
 
     def stop(self) -> None:
         if self.running:

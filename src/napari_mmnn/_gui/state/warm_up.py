@@ -1,5 +1,7 @@
 """Compiling the kernels, or loading them from disk, before the first click needs them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from napari_mmnn._image.tiles import Progress
@@ -7,7 +9,8 @@ from napari_mmnn._training.example import Example
 from napari_mmnn._training.fit import fit
 
 
-def warm_up(progress: Progress) -> None:
+def warm_up(first: Callable[[], None], progress: Progress) -> None:
+    first()
     image = np.random.default_rng(0).integers(255, size=(24, 24, 3), dtype=np.uint8)
     gold = np.indices(image.shape[:2])[0] // 12
     clicks = Example(image, [[4, 4], [20, 20]], [0, 1])
