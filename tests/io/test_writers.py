@@ -14,7 +14,7 @@ from skimage.measure import block_reduce
 
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.images import read_image
+from napari_mmnn._io.images import is_result, read_image
 from napari_mmnn._io.writers import tiff as write_tiff
 from napari_mmnn._io.writers import zarr as write_zarr
 from napari_mmnn._io.writers.image import write_image
@@ -189,3 +189,13 @@ def test_a_large_tiff_is_written_in_parts(tmp_path, monkeypatch, lazy, limit):
         image.spacing,
         1,
     )
+
+
+@pytest.mark.parametrize("dtype", ["u2", "i1"])
+@pytest.mark.parametrize("name", ["a.tif", "a.zarr"])
+def test_a_saved_image_stays_an_image(tmp_path, name, dtype):
+    pixels = np.random.default_rng(0).integers(0, 99, (2, 9, 300)).astype(dtype)
+    write_image(tmp_path / name, Image(pixels, "CYX", channels=("DAPI", "GFP")), labels=False)
+    image = read_image(tmp_path / name)
+    np.testing.assert_array_equal(image.data, pixels, strict=True)
+    assert (image.channels, is_result(tmp_path / name)) == (("DAPI", "GFP"), False)

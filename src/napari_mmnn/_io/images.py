@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from napari_mmnn._atomic import any_length
-from napari_mmnn._errors import MmnnError, UnknownAxes
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.formats import READERS, ZARR_MARKERS, image_stem, is_image_path, reader_for
 from napari_mmnn._io.marks import is_result
@@ -25,7 +25,6 @@ __all__ = [
     "list_scenes",
     "open_image",
     "read",
-    "read_as",
     "read_image",
     "read_mask",
     "scenes",
@@ -115,14 +114,6 @@ def read_mask(
         mask = as_mask(opened(stored, _mask_axes(axes, stored), path).image, path)
     give_notes(stored.notes, warn)
     return mask
-
-
-def read_as(path: str | PathLike[str], axes: str, *, scene: int | None, lazy: bool) -> Image:
-    """Like `read`, but `axes` is only for a file that does not name its own."""
-    try:
-        return read(path, scene=scene, lazy=lazy)
-    except UnknownAxes:
-        return read(path, axes=axes, scene=scene, lazy=lazy)
 
 
 def scenes(path: str | PathLike[str]) -> list[Scene]:

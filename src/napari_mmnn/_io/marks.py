@@ -3,9 +3,17 @@
 import json
 from os import PathLike
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 SOFTWARE = "napari-mmnn"
 ZARR_KEY = "mmnn"
+
+
+def holds_result(dtype: Any, labels: bool) -> bool:
+    """Scores are floats. Whole numbers that are no labels are an image that the user saved."""
+    return labels or np.dtype(dtype).kind not in "iu"
 
 
 def is_result(path: str | PathLike[str]) -> bool:
@@ -13,7 +21,8 @@ def is_result(path: str | PathLike[str]) -> bool:
     path = Path(path)
     try:
         if path.is_dir():
-            return ZARR_KEY in json.loads((path / ".zattrs").read_bytes())
+            plan = json.loads((path / ".zattrs").read_bytes())[ZARR_KEY]
+            return bool(plan.get("result", True))
         if path.suffix.lower() == ".png":
             with path.open("rb") as file:
                 return f"tEXtSoftware\0{SOFTWARE}".encode() in file.read(128)

@@ -10,7 +10,7 @@ from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.formats import ZARR_MARKERS
-from napari_mmnn._io.marks import SOFTWARE
+from napari_mmnn._io.marks import SOFTWARE, holds_result
 from napari_mmnn._io.writers.tiff import write_tiff
 from napari_mmnn._io.writers.zarr import write_zarr
 
@@ -25,7 +25,7 @@ def write_image(
 ) -> None:
     """Write class ids (`labels`) or float32 scores, in the format that the suffix names.
 
-    Only OME-Zarr has a place for `class_names`.
+    An image of whole numbers keeps its type. Only OME-Zarr has a place for `class_names`.
     """
     path = Path(path)
     check_writable(path, image, labels=labels)
@@ -34,6 +34,7 @@ def write_image(
             f"There are {len(channel_names)} names for {image.channel_count} channels: "
             "give one name for each."
         )
+    channel_names = channel_names or (None if labels else image.channels or None)
     image = _with_file_dtype(image, labels)
     with atomic_path(path) as draft:
         match path.suffix.lower():
@@ -49,7 +50,7 @@ def write_image(
                 _write_png(draft, image)
             case _:
                 ome = path.stem.lower().endswith(".ome")
-                write_tiff(draft, image, ome=ome, channel_names=channel_names)
+                write_tiff(draft, image, labels=labels, ome=ome, channel_names=channel_names)
 
 
 def check_writable(path: str | PathLike[str], image: Image, *, labels: bool) -> None:
@@ -76,7 +77,7 @@ def _with_file_dtype(image: Image, labels: bool) -> Image:
         import dask.array as da
 
         data = da.asarray(data)
-    dtype = image.dtype if labels else np.dtype(np.float32)
+    dtype = image.dtype if labels or not holds_result(image.dtype, labels) else np.dtype("f4")
     if labels and dtype not in (np.uint8, np.uint16, np.uint32):
         if dtype.kind == "f" or data.min() < 0 or (largest := int(data.max())) >= 2**32:
             raise MmnnError("Labels are whole numbers from 0 to 4294967295: write these as scores.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_mmnn._image.tiles import core_count, corner_of, tiles, within
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io.marks import SOFTWARE
+from napari_mmnn._io.marks import SOFTWARE, holds_result
 from napari_mmnn._io.readers.stored import Region
 
 IMAGEJ_ORDER = "TZCYX"
@@ -24,7 +24,9 @@ LARGEST_UNTILED = 2**26
 TILE_SIDE = 512
 
 
-def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[str] | None) -> None:
+def write_tiff(
+    path: Path, image: Image, *, labels: bool, ome: bool, channel_names: Sequence[str] | None
+) -> None:
     import tifffile
 
     axes = _file_axes(image.axes)
@@ -39,12 +41,12 @@ def write_tiff(path: Path, image: Image, *, ome: bool, channel_names: Sequence[s
         or tiled
         or len(lengths) > 1
         or axes != _in_imagej_order(axes)
-        or data.dtype == np.uint32
+        or data.dtype.char not in "BHf"
     )
     describe = _ome_metadata if ome else _imagej_metadata
     options: dict[str, Any] = {
         "photometric": "minisblack",
-        "software": SOFTWARE,
+        "software": SOFTWARE if holds_result(data.dtype, labels) else False,
         "metadata": {"axes": axes, **describe(image, channel_names)},
         **_resolution(image, ome),
     }

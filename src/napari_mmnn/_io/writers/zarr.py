@@ -18,7 +18,7 @@ from napari_mmnn._atomic import any_length, remove
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import core_count, map_on_cores, tiles
 from napari_mmnn._image.view import AXES, Image, rearrange
-from napari_mmnn._io.marks import ZARR_KEY
+from napari_mmnn._io.marks import ZARR_KEY, holds_result
 from napari_mmnn._io.readers.stored import BLOCK_SIDE, Region
 
 COARSEST_SIDE = 256
@@ -70,8 +70,9 @@ def create_store(
         shapes.append((*others, (height + 1) // 2, (width + 1) // 2))
     metadata = _ome_metadata(axes, len(shapes), labels, spacing or {}, unit, origin or {})
     if channel_names and not labels:
-        metadata["omero"] = _channels(channel_names)
+        metadata["omero"] = _channels(channel_names, np.dtype(dtype))
     plan: dict[str, Any] = {"labels": labels, "levels": len(shapes), "metadata": metadata}
+    plan["result"] = holds_result(dtype, labels)
     if labels:
         plan["image-label"] = _label_metadata(class_names or {})
     zarr.create_group(path, zarr_format=2, attributes={ZARR_KEY: plan})
@@ -241,8 +242,9 @@ def _ome_metadata(
     return {"multiscales": [{**multiscale, "axes": described, "datasets": datasets}]}
 
 
-def _channels(names: Sequence[str]) -> dict[str, Any]:
-    window = {"min": -1.0, "max": 1.0, "start": 0.0, "end": 1.0}
+def _channels(names: Sequence[str], dtype: np.dtype) -> dict[str, Any]:
+    low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-1, 1)
+    window = {"min": float(low), "max": float(high), "start": 0.0, "end": float(high)}
     return {
         "channels": [
             {"label": name, "color": colour, "active": True, "window": window}
