@@ -139,6 +139,7 @@ def test_the_library_and_the_command_import_neither_qt_nor_napari():
     assert not loaded & {"napari", "qtpy", "PyQt6", "PySide6", "magicgui"}
 
 
+@pytest.mark.filterwarnings("ignore:.*EXIF rotation")
 def test_every_real_file_trains_and_predicts(mmnn, shared):
     paths = [p for p in sorted((shared / "formats").iterdir()) if p.suffix not in (".csv", ".md")]
     assert len(paths) >= 17

@@ -1,5 +1,6 @@
 """The report, read in a real browser where Chromium and its driver are installed."""
 
+import os
 import shutil
 import sys
 from dataclasses import replace
@@ -26,8 +27,10 @@ def browser():
     options = webdriver.ChromeOptions()
     options.binary_location = binary
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in ("--headless=new", "--no-sandbox", "--window-size=1366,768"):
+    for flag in ("--headless=new", "--disable-background-networking", "--window-size=1366,768"):
         options.add_argument(flag)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # Chromium has no sandbox for root
+        options.add_argument("--no-sandbox")
     options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")  # so it stays off the network
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
         yield browser
@@ -59,6 +62,7 @@ def test_an_overexposed_image_comes_first_with_its_reason(browser, counter, pred
     assert find(".card:nth-child(2) dl").text.splitlines()[1::2] == ["2", f"{100 * fraction:.1f} %"]
     methods = find("#methods").text
     assert all(fact in methods for fact in ("5 images", __version__, "2 marked", "20 pixels"))
+    assert "Benatti and Costa" in methods
 
 
 def test_the_outline_lies_on_the_objects_border(browser, model, predict):

@@ -147,7 +147,8 @@ def _calibrated(image: Image, stored: Stored, letters: str) -> Image:
         step, unit = stored.steps.get(in_file, (0, None))
         factor = (SECONDS if axis == "T" else MICROMETRES).get(str(unit).lower())
         if 0 < step < math.inf and (factor or (axis != "T" and not measured)):
-            spacing[axis] = step * (factor or 1)
+            # Rounded, or 4e-7 m would become 0.39999999999999997 µm.
+            spacing[axis] = float(f"{step * (factor or 1):.14g}")
         if stored.origin.get(in_file):
             origin[axis] = stored.origin[in_file] * (factor or 1)
     unit = "µm" if measured and spacing.keys() - {"T"} else None

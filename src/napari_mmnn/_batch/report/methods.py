@@ -18,7 +18,8 @@ def methods(folder: Folder, check: Rows) -> str:
     classes = _listed([spec.class_name(k) for k in spec.decision.ids.tolist()])
     sentences = [
         f"{len(records):,} {were} segmented into {classes} with napari-mmnn {releases}, which "
-        "classifies pixels with a network of multiset neurons.",
+        "classifies pixels with a network of multiset neurons (Benatti and Costa, Multilayer "
+        "Multiset Neuronal Networks – MMNNs, 2023).",
         _training(spec),
         _channels(spec),
         _pixel_size(folder),
