@@ -9,7 +9,7 @@ import tifffile
 from reference import balanced_accuracy
 from scenes import spots, spots_example
 
-from napari_mmnn import Example, fit, load
+from napari_mmnn import fit, load
 from napari_mmnn._io.images import list_scenes, read_image
 from napari_mmnn._io.points import write_points
 
@@ -95,7 +95,10 @@ def test_an_id_for_unannotated_pixels(mmnn, files):
             "train image.tif --points points.csv --preset two-layer --set radius=-1 -o m.json",
             "'radius' is not valid",
         ),
-        ("train image.tif --points points.csv --spacing 1 -o m.json", "spacing"),
+        ("train image.tif --points points.csv --spacing 0,5 -o m.json", "decimal points"),
+        ("train image.tif --points points.csv --spacing 1,1,1 -o m.json", "spacing"),
+        ("train . --points points.csv -o m.json", "name the images"),
+        ("predict image.tif points.csv -o out", "give the model first"),
         ("train image.tif --points points.csv -o image.tif", "--overwrite"),
         ("predict points.csv image.tif -o out", "not valid JSON"),
         ("evaluate small.tif gold.tif", "shape"),
@@ -152,15 +155,12 @@ def test_every_real_file_trains_and_predicts(mmnn, shared):
             np.transpose(np.unravel_index([brightness.argmax(), brightness.argmin()], image.grid))
         )
         write_points("p.csv", points, np.array([1, 0]), image.label_axes)
-        assert (
-            mmnn("train", path, "--points", "p.csv", *options, "-o", "m.json", "--overwrite")[0]
-            == 0
-        ), path
-        assert mmnn("predict", "m.json", path, *options, "-o", "out.tif", "--overwrite")[0] == 0, (
-            path
-        )
+        training = ["--points", "p.csv", "--set", "slicewise=true"]
+        assert mmnn("train", path, *training, *options, "-o", "m.json", "--overwrite")[0] == 0, path
+        status, _ = mmnn("predict", "m.json", path, *options, "-o", "out.tif", "--overwrite")
+        assert status == 0, path
         labels = read_image("out.tif")
-        expected = np.asarray(fit(Example(image, points, [1, 0])).predict(image))
+        expected = np.asarray(load("m.json").predict(image))
         assert np.array_equal(labels.read(labels.whole), image.like(expected).read(image.whole)), (
             path
         )

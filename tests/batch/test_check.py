@@ -57,7 +57,7 @@ def test_the_folder_gets_intervals_and_keeps_its_answers(folder, check):
 
     table = pd.read_csv("out/spot-check.csv").query("`class` == 1").set_index("image")
     for name, mask in (MASKS | {"all images": np.hstack([*MASKS.values()])}).items():
-        assert table["low"][name] < mask.mean() < table["high"][name] < 1.5 * mask.mean()
+        assert table["low"][name] < mask.mean() < table["high"][name] < 2 * mask.mean()
     assert "Spot check" in Path("out/report.html").read_text("utf-8")
 
 

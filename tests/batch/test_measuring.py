@@ -97,6 +97,16 @@ def test_corrections_and_drawn_regions_are_used_and_said(counter, painted):
     assert counts()["in/a.tif"] == 2
 
 
+def test_corrections_of_an_images_namesake_are_not_dropped_silently(counter):
+    write_images("in/a.tif", "copy/a.tif")
+    paint = SparseArray((64, 96), np.uint16)
+    paint[50:60, 5:15] = 2
+    work = {(Path("in/a.tif"), None): ImageWork(corrections=Corrections(paint))}
+    run = run_folder(counter.spec, ["copy"], Path("out"), work=work)
+    assert counts() == {"copy/a.tif": 2}
+    assert f"not used, since {Path('copy/a.tif')} is another file" in summary(run)
+
+
 def test_corrections_reach_an_image_that_is_done_in_chunks(counter):
     image = large_store(3, 30)
     paint = SparseArray(image.shape, np.uint16)

@@ -38,7 +38,7 @@ def only_large(model):
 
 def test_the_folder_keeps_model_version_and_settings(counter, predict):
     write_images(*TWO)
-    predict("in", "--spacing", "0.5,0.5", "--set", "min_size=450")
+    predict("in", "--spacing", "0.5", "--set", "min_size=450")
     kept = json.loads(Path("out/batch.json").read_text(encoding="utf-8"))
     assert (kept["release"], kept["settings"]) == (__version__, {"spacing": [0.5, 0.5]})
     assert len(load("out/model.mmnn.json").measure(tifffile.imread("in/a.tif"))[1]) == 1
@@ -132,6 +132,16 @@ def test_images_may_be_moved(done, predict):
     assert "0 written, 2 already there" in predict("moved", "--resume")[1]
     assert counts() == {"moved/a.tif": 2, "moved/b.tif": 2}
     assert read_folder(Path("out")).results[0].source == Path("moved/a.tif").resolve()
+
+
+def test_a_renamed_image_counts_once_and_a_deleted_one_is_named(done, predict):
+    Path("in/a.tif").rename("in/c.tif")
+    Path("in/b.tif").unlink()
+    printed = predict("in", "--resume")[1]
+    assert counts() == {"in/b.tif": 2, "in/c.tif": 2}
+    assert f"files are gone: {Path('in/b.tif')}." in printed
+    assert f"It is now {Path('in/c.tif')}" in printed
+    assert "also hold 1 image(s) of earlier runs" in printed
 
 
 def test_results_that_were_deleted_or_edited_leave_the_tables(done, predict):

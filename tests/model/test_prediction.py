@@ -39,12 +39,10 @@ def test_tiles_change_nothing_at_all(shape, axes, options):
     rng = np.random.default_rng(0)
     pixels = ndi.gaussian_filter(rng.random(shape), 1).astype(np.float32)
     pixels[rng.random(shape) < 0.01] = np.nan
-    model = fit(
-        Example(
-            pixels, rng.integers(shape[1:], size=(6, len(shape) - 1)), [0, 1, 2] * 2, axes=axes
-        ),
-        **options,
-    )
+    points, spacing = rng.integers(shape[1:], size=(6, len(shape) - 1)), (4, 1, 1)[1 - len(shape) :]
+    if "Z" in axes and "preset" not in options:  # a halo in 3D is dear, and more so in 3 channels
+        pixels = pixels[:1]
+    model = fit(Example(pixels, points, [0, 1, 2] * 2, axes=axes, spacing=spacing), **options)
     predictor = Predictor(model.spec, as_image(pixels, axes), keep=False)
     results = []
     for predictor.tile in (1, 999, 999, 999), (1, 8, 67, 29), (1, 13, 31, 169):

@@ -19,7 +19,8 @@ from napari_mmnn._model.spec import ModelSpec
 
 _MOST_NAMED = 5
 _COPIES = "Identical files, which are each counted"
-_CHANGED = "so the image is left out of the tables"
+_GONE = "The tables still hold images whose files are gone"
+_LEFT_OUT = "is left out of the tables"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +100,10 @@ class Folder:
         return short_name(repr((self.key, tables)))
 
     def sentences(self) -> list[str]:
-        lines = [f"Warning: {title}: {cause}" for title, cause in self.missing if _CHANGED in cause]
-        lines += [note for note in self.notes if note.startswith(_COPIES)]
+        lines = [
+            f"Warning: {title}: {cause}" for title, cause in self.missing if _LEFT_OUT in cause
+        ]
+        lines += [note for note in self.notes if note.startswith((_COPIES, _GONE))]
         if doubtful := self.doubtful:
             lines.append(f"{len(doubtful)} of {len(self.results)} images are doubtful:")
             lines += [f"  {one.title}: {one.doubts[0].text}" for one in doubtful[:_MOST_NAMED]]
@@ -130,18 +133,39 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
     missing = {one["title"]: one["cause"] for one in index.failures.values() if one["key"] == key}
     for record in records:
         if record.title not in missing and (cause := record.disagreement(path)):
-            missing[record.title] = f"{cause}, {_CHANGED}."
+            missing[record.title] = f"{cause}, so the image {_LEFT_OUT}."
+    sources = {record.title: record.found_source(path) for record in records}
+    gone = {title for title, source in sources.items() if not source.exists()}
+    missing |= _renamed([record for record in records if record.title not in missing], gone)
     sound = [record for record in records if record.title not in missing]
     numbers = [headlines(spec, record.findings) for record in sound]
     doubts = find_doubts(spec, [record.findings for record in sound], numbers)
     results = [
-        Result(record, record.found_source(path), path / record.name, own, reasons)
+        Result(record, sources[record.title], path / record.name, own, reasons)
         for record, own, reasons in zip(sound, numbers, doubts, strict=True)
     ]
     results.sort(key=lambda one: (-sum(doubt.weight for doubt in one.doubts), one.title))
     files = {usual: path / name for usual, name in index.names.get(key, {}).items()}
     notes = [*(index.notes if latest else ()), *_copies(sound)]
+    if gone := gone - missing.keys():
+        more = f" and {len(gone) - 1} more" if len(gone) > 1 else ""
+        notes.append(f"{_GONE}: {min(gone)}{more}. Delete an image's results to leave it out.")
     return Folder(path, key, spec, settings, results, sorted(missing.items()), notes, files)
+
+
+def _renamed(records: Sequence[Record], gone: set[str]) -> dict[str, str]:
+    """The results of images that have been done again under a new name, with the cause."""
+    present = {
+        (one.inputs.content or one.inputs.times, one.scene): one.title
+        for one in records
+        if one.title not in gone
+    }
+    return {
+        one.title: f"It is now {title}, so its old name {_LEFT_OUT}."
+        for one in records
+        if one.title in gone
+        and (title := present.get((one.inputs.content or one.inputs.times, one.scene)))
+    }
 
 
 def _copies(records: Sequence[Record]) -> list[str]:

@@ -97,6 +97,7 @@ def plan(inputs: Sequence[str], out: Path, options: Options, work: Work) -> Plan
         jobs = _named(jobs, out, options.format, records)
     by_image = {(path.resolve(), scene or 0): own for (path, scene), own in work.items()}
     jobs = [_completed(job, regions, instances, by_image) for job in jobs]
+    notes += _unused_work(jobs, by_image)
     _check_targets(jobs)
     used = [job.instances for job in jobs if job.instances]
     if len(used) > len(set(used)):
@@ -199,6 +200,21 @@ def _completed(
         )
     except MmnnError as error:
         return replace(job, problem=job.problem or str(error))
+
+
+def _unused_work(jobs: Sequence[Job], work: Mapping[tuple[Path, int], ImageWork]) -> list[str]:
+    """Work goes by an image's path, so it does not follow a copy of the folder."""
+    used, inputs = {job.work for job in jobs}, {job.source.resolve() for job in jobs}
+    namesakes = {job.source.name: job.source for job in jobs}
+    return [
+        f"The corrections and regions of {path} were not used, since {namesakes[path.name]} is "
+        "another file."
+        for (path, _), own in work.items()
+        if (own.corrections or own.regions is not None)
+        and own not in used
+        and path not in inputs
+        and path.name in namesakes
+    ]
 
 
 def _check_targets(jobs: Sequence[Job]) -> None:

@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     def line(self) -> str:
         if self.status == "failed":
             return f"Failed: {self.job.title}: {self.cause}"
-        found = "" if self.objects is None else f", {self.objects} objects"
+        found = "" if self.objects is None else f", {_objects(self.objects)}"
         if found and self.frames > 1:
             found = f", {(self.objects or 0) / self.frames:.4g} objects per time point"
         done = {"skipped": "was already there", "exists": "exists"}.get(self.status)
@@ -204,6 +204,10 @@ def _summed(planned: Plan, outcomes: Sequence[Outcome], key: str, options: Optio
     return summaries.finish(planned.folder, key, causes, notes, options.existing == "overwrite")
 
 
+def _objects(count: int) -> str:
+    return f"{count} object{'s' * (count != 1)}"
+
+
 def summary(run: Run) -> str:
     """A few lines on how the run went, and where to look next."""
     counts: Counter[str] = Counter(outcome.status for outcome in run.outcomes)
@@ -212,7 +216,7 @@ def summary(run: Run) -> str:
     counted = [outcome for outcome in run.outcomes if outcome.objects is not None]
     total = ""
     if counted and all(outcome.frames == 1 for outcome in counted):
-        total = f"; {sum(outcome.objects or 0 for outcome in counted)} objects"
+        total = f"; {_objects(sum(outcome.objects or 0 for outcome in counted))}"
     lines = [*run.notes, *([", ".join(parts) + total + "."] if parts else [])]
     if counts["exists"]:
         lines.append(
@@ -223,4 +227,7 @@ def summary(run: Run) -> str:
         lines.append(
             f"{corrected} image(s) have corrections made by hand, which the numbers include."
         )
+    given = {outcome.job.title for outcome in run.outcomes}
+    if run.folder and (others := sum(one.title not in given for one in run.folder.results)):
+        lines.append(f"The tables also hold {others} image(s) of earlier runs.")
     return "\n".join(lines + (run.folder.sentences() if run.folder else []))

@@ -1,6 +1,7 @@
 """Options and reading that several commands have in common."""
 
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,7 @@ from napari_mmnn._batch.opening import with_spacing
 from napari_mmnn._batch.options import ImageWork, Work
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io.images import read_image, read_mask
+from napari_mmnn._io.images import is_image_path, read_image, read_mask
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import is_outline_path, read_outlines
 from napari_mmnn._io.points import read_points
@@ -30,7 +31,7 @@ Axes = Annotated[
 ]
 Spacing = Annotated[
     str | None,
-    typer.Option(help="Pixel sizes in µm in place of the files', such as 0.1,0.1 or 0.5,0.1,0.1."),
+    typer.Option(help="The pixel size in µm in place of the files': 0.1, or 0.5,0.1,0.1 in 3D."),
 ]
 Scene = Annotated[int | None, typer.Option(help="Which scene of a file to use, from 0.")]
 Points = Annotated[
@@ -60,6 +61,8 @@ class Legend:
 
 
 def read_model(path: Path) -> Model:
+    if is_image_path(path) or path.is_dir():
+        raise MmnnError(f"{path} is no model: give the model first, such as model.mmnn.json.")
     if not is_project_path(path):
         return load(path)
     model = load_project(path, images=False).model
@@ -88,6 +91,12 @@ def read_examples(
     legend = legend or Legend()
     for flag, files in ("--points", points), ("--counter-points", counter_points), ("--gold", gold):
         check_one_for_each(images, files, flag)
+    for path in images:
+        if axes is None and path.is_dir() and not is_image_path(path):
+            raise MmnnError(
+                f"{path} is a folder: name the images to train on. If its files are the slices of "
+                "one stack, give the axes, such as --axes ZYX."
+            )
     views = [with_spacing(read_image(path, axes=axes, scene=scene), spacing) for path in images]
     marked: list[Sequence[Any]] = []
     for index, image in enumerate(views):
@@ -170,12 +179,19 @@ def object_settings(before: ObjectSettings | None, changes: Mapping[str, Any]) -
 
 
 def numbers(spacing: str | None) -> list[float] | None:
+    """One number is the side of a square pixel."""
+    if spacing is None:
+        return None
     try:
-        return None if spacing is None else [float(step) for step in spacing.split(",")]
+        steps = [float(step) for step in spacing.split(",")]
     except ValueError:
+        steps = [0]
+    if len(steps) > 4 or not all(0 < step < math.inf for step in steps):
         raise MmnnError(
-            f"--spacing {spacing} is not valid: write numbers such as 0.5,0.1,0.1."
-        ) from None
+            f"--spacing {spacing} is not valid: write sizes above 0 with decimal points, such as "
+            "0.65, or 2,0.65,0.65 along Z, Y and X."
+        )
+    return steps * 2 if len(steps) == 1 else steps
 
 
 def refuse_beside_project(*given: object) -> None:
