@@ -10,6 +10,10 @@ from pathlib import Path
 import napari
 from PIL import Image
 from qtpy.QtTest import QTest
+from scipy import ndimage as ndi
+from skimage.color import rgb2hed
+
+from napari_mmnn._gui.panels.controls import Fold
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
@@ -18,53 +22,58 @@ def main() -> None:
     viewer = napari.Viewer()
     viewer.window.set_geometry(0, 0, 1366, 768)
     dock = viewer.window.add_plugin_dock_widget("napari-mmnn")[1]
-    plugin = dock.plugin
+    state = dock.state
 
     def settle() -> None:
         QTest.qWait(300)
-        while not plugin.idle or plugin.warming.job:
+        while not dock.controller.idle or state.warming.job:
             QTest.qWait(100)
         QTest.qWait(300)
 
     def shoot(name: str) -> None:
         settle()
         pixels = viewer.screenshot(canvas_only=False, flash=False)
-        Image.fromarray(pixels[..., :3]).save(IMAGES / f"{name}.jpg", quality=88)
+        Image.fromarray(pixels[..., :3]).save(IMAGES / f"{name}.jpg", quality=85)
+
+    def press(page: int, *names: str) -> None:
+        dock.tabs.setCurrentIndex(page)
+        for name in names:
+            settle()
+            dock[name].native.click()
+        settle()
 
     def open_sample(key: str) -> None:
         viewer.layers.clear()
         viewer.open_sample("napari-mmnn", key)
-        settle()
-        plugin.pointer.use("prototype")
-        viewer.fit_to_view()
+        press(0, "prototype")
+
+    open_sample("nuclei")
+    press(1, "count_objects")
+    shoot("objects")
 
     open_sample("immunohistochemistry")
     shoot("click")
+    press(2, "draw_a_region")
+    viewer.layers["regions"].add_polygons([[30, 30], [20, 300], [250, 290], [290, 40]])
+    press(2, "measure", "spot_check")
+    # The answers are simulated, from the stain's density.
+    stained = ndi.gaussian_filter(rgb2hed(viewer.layers[0].data)[..., 2], 2) > 0.06
+    while state.check.asking:
+        state.check.answer(int(stained[state.check.checker.question.point]))
+    shoot("area")
+
     open_sample("beans_and_washers")
-    dock.tabs.setCurrentIndex(3)
-    settle()
-    dock.objects.count.click()
-    shoot("objects")
-    dock.tabs.setCurrentIndex(1)
-    plugin.session.change_settings(preset="four-layer")
-    settle()
-    dock.train.score.click()
-    dock.train.errors.click()
-    shoot("train")
-    dock.train.errors.click()
-    dock.tabs.setCurrentIndex(2)
-    settle()
-    dock.inspect.all.click()
+    state.annotations.change_settings(preset="four-layer")
+    press(5, "all_neurons")
     viewer.cursor.position = (80, 80)
     shoot("neurons")
-    dock.inspect.clear.click()
-    plugin.session.change_settings(preset="three-layer", optimiser="finite-differences")
+    press(5, "clear_layers")
+    state.annotations.change_settings(preset="three-layer", optimiser="finite-differences")
     viewer.theme = "light"
-    dock.inspect.folds[0].set_open(True)
-    settle()
-    dock.inspect.landscape.map.click()
-    settle()
-    dock.tabs.currentWidget().ensureWidgetVisible(dock.inspect.landscape.back)
+    [fold for fold in dock.inspect if isinstance(fold, Fold)][-1].set_open(True)
+    dock.refresh()
+    press(5, "map")
+    dock.tabs.currentWidget().ensureWidgetVisible(dock.back_to_trained.native)
     shoot("landscape")
     viewer.close()
 

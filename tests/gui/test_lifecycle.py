@@ -5,7 +5,6 @@ import threading
 import numpy as np
 import pytest
 from gui.user import duplicate
-from reference import balanced_accuracy
 from scenes import CLASSES, POINTS, spots, spots_example
 
 from napari_mmnn import Example, fit

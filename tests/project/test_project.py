@@ -1,6 +1,7 @@
 import json
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,12 @@ import tifffile
 from scenes import POINTS, spots
 
 from napari_mmnn import MmnnError, fit
+from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
+from napari_mmnn._measure.objects.corrections import Corrections, Remove
+from napari_mmnn._measure.regions import Shape
+from napari_mmnn._model.objects import find
+from napari_mmnn._model.spot_check import Subject, start_check
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
 from napari_mmnn._project.file import load_project, save_project
 from napari_mmnn._project.project import ClassStyle, Project
@@ -76,6 +82,54 @@ def test_projects_of_every_released_version_open_whole():
         5,
     )
     assert project.model.predict(one.image)[[20, 50], [20, 12]].tolist() == [2, 0]
+
+
+def full_project():
+    """With every kind of work. tests/saved/project-v2.mmnn was saved from it."""
+    pixels, mask = spots()
+    image = replace(as_image(pixels, "YX", {"Y": 0.5, "X": 0.5}), unit="µm")
+    marks = np.zeros((3, *mask.shape), np.uint16)
+    marks[0, 19:22, 19:22], marks[0, 50, 5:20] = 1, BACKGROUND_PAINT
+    marks[1, 2:8, 50:56], marks[2, :, 48:] = 2, 4
+    paint, correction, halves = map(SparseArray.of, marks)
+    edits = (Remove(points=[(0, 0, 40, 70)]),)
+    one = AnnotatedImage(
+        *("a", image, POINTS, np.array([1, 0]), paint),
+        corrections=Corrections(correction, edits),
+        regions=(Shape(name=NAME, vertices=[(0, 0), (0, 95), (63, 95), (63, 0)]),),
+        object_clicks=(((0, 0, 20, 20), NAME),),
+        typed_spacing={"Y": 0.5, "X": 0.5},
+    )
+    two = AnnotatedImage(
+        "b", image, strokes=paint, region_mask=halves, given_objects=correction, set_aside=True
+    )
+    project = Project([one, two], objects={"min_size": 7}, relative_to=(0, 1), current=True)
+    model = project.finished(fit(project.examples()[:1]))
+    checker = start_check(model.spec, [Subject(image)], seed=3)
+    for _ in range(4):
+        checker.answer(int(mask[checker.question.point]))
+    one = replace(one, check=checker.record, checked_regions=one.regions_key)
+    return replace(project, images=[one, two], model=model)
+
+
+@pytest.mark.parametrize("released", [True, False])
+def test_every_kind_of_work_is_kept(released, tmp_path):
+    path = SAVED / "project-v2.mmnn" if released else tmp_path / "p.mmnn"
+    if not released:
+        save_project(full_project(), path)
+    project = load_project(path)
+    one, two = project.images
+    assert np.array_equal(one.image.data, spots()[0])
+    assert (one.points.tolist(), one.classes.tolist()) == (POINTS.tolist(), [1, 0])
+    arrays = one.paint, two.strokes, two.region_mask, two.given_objects
+    assert [np.count_nonzero(array) for array in arrays] == [24, 24, 64 * 48, 36]
+    assert (one.regions[0].name, one.object_clicks) == (NAME, (((0, 0, 20, 20), NAME),))
+    assert (len(one.check.answers), one.checked_regions) == (4, one.regions_key)
+    assert (one.typed_spacing["X"], two.set_aside, project.relative_to) == (0.5, True, (0, 1))
+    spec = project.model.spec
+    objects = find(spec, one.image).select(spec.objects, one.corrections, one.regions, None)
+    found = [objects.at((0, 0, *pixel)) > 0 for pixel in ((20, 20), (40, 70), (4, 52))]
+    assert (spec.objects.min_size, objects.count, found) == (7, 2, [True, False, True])
 
 
 def test_paint_becomes_a_gold_standard():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from napari.layers import Layer
@@ -39,6 +40,7 @@ class Controller(QObject):
     """`refreshed` comes soon after anything that the panels show has changed, once for many."""
 
     refreshed = Signal()
+    pointed = Signal(object)  # the cursor's position in the viewer
 
     def __init__(self, viewer: Any, window: Any) -> None:
         super().__init__(window)
@@ -57,9 +59,10 @@ class Controller(QObject):
         self._subscriptions, self._shortcuts = Subscriptions(), list[Shortcuts]()
         self._docks: set[int] = set()
         self._held = ExitStack()
-        self._pending = self._grid = False
+        self._pending = self._grid = self._awaiting = False
         self._later = self._thread.timer(80, self.schedule)
         self._refresh = self._thread.timer(60, self.refreshed.emit)
+        self._redraw = self._thread.timer(120, partial(self._canvas.setUpdatesEnabled, True))
         self._back_up = self._thread.timer(1500, state.files.back_up)
 
         state.changed.connect(self.schedule)
@@ -110,6 +113,7 @@ class Controller(QObject):
                 self.viewer.mouse_drag_callbacks.remove(callback)
             with suppress(RuntimeError):  # Qt's side is already gone when the window closes
                 self._answer_keys.follow(False)
+                self._put_off_drawing(False)
                 self._back_up.stop()
             for part in (self._shortcuts.pop(), self.reader, self.pictures, self.state):
                 part.close()
@@ -169,7 +173,15 @@ class Controller(QObject):
             self._grid = grid.enabled
             self._camera.fit()
         self._answer_keys.follow(self.state.check.asking)
+        self._put_off_drawing(self.state.awaiting_overlay)
         return finished
+
+    def _put_off_drawing(self, awaiting: bool) -> None:
+        """For a moment: without a GPU, drawing the click alone would take the result's cores."""
+        if awaiting != self._awaiting:
+            self._awaiting = awaiting
+            self._canvas.setUpdatesEnabled(not awaiting)
+            self._redraw.start() if awaiting else self._redraw.stop()
 
     def _catch_up(self) -> None:
         if self._pending and self._mouse.down:  # a change of layers would cut the stroke short
@@ -204,8 +216,8 @@ class Controller(QObject):
             self.state.view.show_side_by_side(self.viewer.canvas.grid.enabled)
 
     def _on_cursor(self, _event: Any) -> None:
-        if self.state.inspection.probing and not self._mouse.down:
-            self.state.inspection.probe(self.reader.pixel_at(self.viewer.cursor.position))
+        if not self._mouse.down:
+            self.pointed.emit(self.viewer.cursor.position)
 
     def _make_canvas_current(self, _event: Any) -> None:
         """On removing a layer napari flushes OpenGL commands into whichever context is current.

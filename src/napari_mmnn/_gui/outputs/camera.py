@@ -25,12 +25,12 @@ class Camera:
 
     def update(self, reader: GroupReader) -> None:
         before, self._shown = self._shown, self._state.layers.active
+        annotated, move, self._move = self._state.annotations.image, self._move, None
         if before != self._shown:
             self._show_alone(reader)
             # An image that the user was already looking at stays as they have it.
             if before or reader.group.roles:
                 self._bring_into_view(reader)
-        annotated, move, self._move = self._state.annotations.image, self._move, None
         if move and annotated:
             dims, camera = self._viewer.dims, self._viewer.scene.camera
             world = reader.image.in_viewer(annotated.image.from_grid(np.array([move[0]])))[0]
@@ -45,7 +45,7 @@ class Camera:
         # napari cannot fit a layer that has fewer dimensions than the viewer.
         own = image and image.layer.ndim == viewer.dims.ndim
         viewer.fit_to_view(layers=image.layers if image and own else None)
-        self._fitted = viewer.scene.camera.center
+        self._fitted, self._move = viewer.scene.camera.center, None
 
     def on_resize(self, _event: Any = None) -> None:
         """A window that is still being laid out would otherwise leave the image cropped."""

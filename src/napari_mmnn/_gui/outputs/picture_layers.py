@@ -129,7 +129,7 @@ class PictureLayers:
         cells = sum(x.visible for x in self._viewer.layers) if self._state.view.side_by_side else 1
         width = self._viewer.canvas.size[1] / math.ceil(math.sqrt(max(cells, 1)))
         layer.name_overlay.visible = cells > 1
-        layer.name_overlay.font_size = int(np.clip((width - 24) / (0.8 * len(layer.name)), 4, 9))
+        layer.name_overlay.font_size = int(np.clip((width - 24) / (0.9 * len(layer.name)), 4, 9))
 
     def _listen(self, name: str, layer: Any, axes: str) -> None:
         listen = self._subscriptions.setdefault(name, Subscriptions()).add

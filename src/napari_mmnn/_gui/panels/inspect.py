@@ -31,8 +31,10 @@ class InspectPanel(Panel):
         shown = unless(
             lambda: any(n.startswith(NEURON) for n in display.pictures), "No neuron is shown."
         )
+        save = self.button("Save", "Save the diagram as PNG or SVG.", self._diagram.save, no_model)
+        save.max_width = 50
         self.add(
-            self.text("hint", lambda: no_model() or _HINT),
+            row(self.text("hint", lambda: no_model() or _HINT), save),
             self._diagram,
             row(
                 self.button(
@@ -53,9 +55,6 @@ class InspectPanel(Panel):
                     partial(display.show_all_neurons, False),
                     shown,
                 ),
-                self.button(
-                    "Save", "Save the diagram as PNG or SVG.", self._diagram.save, no_model
-                ),
             ),
             self.text("why", self._why),
             Fold("Each neuron's value there", self.text("values", self._values)),
@@ -63,6 +62,12 @@ class InspectPanel(Panel):
             Fold("Accuracy landscape", self.part(LandscapePanel)),
         )
         self.on_refresh(self._show_diagram)
+        controller.pointed.connect(self._probe)
+
+    def _probe(self, position: Any) -> None:
+        """Only while the page is in sight, since it takes as long as a click's training."""
+        if self.native.isVisible():
+            self.state.inspection.probe(self.controller.reader.pixel_at(position))
 
     def _stages(self) -> tuple[Any, Any]:
         display = self.state.display
@@ -70,7 +75,6 @@ class InspectPanel(Panel):
         return [(display.maps[n].title, n) for n in names], list(filter(display.is_on, names))
 
     def _show_diagram(self) -> None:
-        self.state.inspection.set_probing(True)
         training, classes = self.state.training, self.state.training.classes()
         model, colours = (
             training.preview or training.model,

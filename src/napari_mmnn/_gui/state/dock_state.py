@@ -50,7 +50,7 @@ class DockState:
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
         self.files = Files(layers, annotations, training, status, post)
         self.saving, self.warming = Worker(post, "Saving"), Worker(post, "Compiling")
-        self.unsuited = ""
+        self.unsuited, self._was_awaiting = "", False
         self._predictions: dict[str, Prediction] = {}
         self._stoppable = (
             *(training.worker, self.saving, self.batch, self.check, self.counting, self.areas),
@@ -76,6 +76,10 @@ class DockState:
     @property
     def working(self) -> bool:
         return any(worker.job for worker in (*self._stoppable, *self._quiet))
+
+    @property
+    def awaiting_overlay(self) -> bool:
+        return bool(self.training.worker.job) or self._segmenting()
 
     def why_no_image(self) -> str:
         return "" if self.annotations.image else self.annotations.blocked or "Open an image first."
@@ -118,8 +122,10 @@ class DockState:
         wait = bool(training.worker.job)
         shown = self._predict("preview") or prediction
         self.check.update(id_, prediction)
-        self.areas.update(id_, prediction, wait or self._segmenting())
-        self.counting.update(id_, prediction, wait or self._segmenting())
+        # The overlay comes first: all else waits until the update after the one that shows it.
+        later, self._was_awaiting = self._was_awaiting, self.awaiting_overlay
+        self.areas.update(id_, prediction, later := later or self._was_awaiting)
+        self.counting.update(id_, prediction, later)
         if display.result == maps.OBJECTS and prediction and not self.counting.followed:
             display.show_result(maps.SEGMENTATION)
         found = {}
@@ -138,8 +144,8 @@ class DockState:
             found[maps.STROKES] = maps.strokes_map(self.annotations, training.paint_colours())
         display.covered = self.check.asking and self.check.folder is None
         display.update(id_, annotated.image if annotated else None, found, wait)
-        busy = wait or (display.worker.job and not huge)
-        self.inspection.update(prediction, bool(busy))
+        self.inspection.update(prediction, later or bool(display.worker.job and not huge))
+        display.behind |= later and not self._was_awaiting
 
     def choose_class(self, class_id: int) -> None:
         self.annotations.choose_class(class_id)
@@ -212,7 +218,7 @@ class DockState:
         self.annotations.put({"accepted": paint}, corrections=corrections)
 
     def _segmenting(self) -> bool:
-        """The overlay comes first, unless it is a huge image's, which may take minutes."""
+        """Never for a huge image, whose overlay may take minutes."""
         annotated, done = self.annotations.image, self.display.maps.get(maps.SEGMENTATION)
         shown = self._predictions.get("preview") or self._predictions.get("model")
         if not (annotated and shown) or is_huge(annotated.image) or self.display.worker.problem:

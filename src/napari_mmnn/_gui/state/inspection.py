@@ -48,7 +48,6 @@ class Inspection:
         self.scores = Computed[tuple[Any, Any]](post, "Scoring")
         self.landscape = Computed[Landscape](post, "Mapping the landscape")
         self.suggesting = Worker(post, "Looking for the most unsure place")
-        self.probing = False
         self.spot: tuple[float, float] | None = None
         self._prediction: Prediction | None = None
 
@@ -65,9 +64,6 @@ class Inspection:
             annotated = self._annotations.image
             unseen = self._training.origin == "opened" or not (annotated and annotated.annotated)
             self.summary.follow(prediction, lambda _: _summary(prediction, unseen))
-
-    def set_probing(self, on: bool) -> None:
-        self.probing = on
 
     def probe(self, pixel: Any) -> None:
         def work(_job: Job) -> tuple[clicks.Probe, Reasons]:
