@@ -40,6 +40,12 @@ def test_train_predict_evaluate_agree_with_python(mmnn, files, points):
     )
 
 
+def test_named_classes_are_listed_with_their_ids(mmnn, files):
+    Path("p.csv").write_text("x,y,class\n20,20,Cell\n70,40,cell.\n12,50,Background\n")
+    printed = mmnn("train", "image.tif", "--points", "p.csv", "-o", "m.json")[1]
+    assert printed.splitlines()[-1] == "Classes: 0 = background, 1 = Cell"
+
+
 def test_options_architectures_and_plots(mmnn, files):
     Path("layers.json").write_text('[{"strictness": 3}, {"width": 4}, {}]')
     arguments = (

@@ -9,6 +9,7 @@ import typer
 from napari_mmnn._cli import shared
 from napari_mmnn._cli.object_classes import read_marks, with_object_classes
 from napari_mmnn._measure.objects import ObjectSettings
+from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.file import read_json
 from napari_mmnn._model.model import Model
 from napari_mmnn._project.file import is_project_path, load_project
@@ -109,7 +110,8 @@ def train(
         spec = spec.changed(objects=objects, class_names=spec.class_names | named)
         model = Model(with_object_classes(spec, marks))
         model.save(output)
-    print(f"Saved {output}")
+    classes = ", ".join(f"{k} = {name}" for k, name in class_names(model.spec).items())
+    print(f"Saved {output}", *[f"Classes: {classes}"] * bool(model.spec.class_names), sep="\n")
     if trained := validation.score_on_gold(model, examples, settings.gold_ids):
         shared.print_scores("On the pixels used for training:", trained)
         if not monitor.interrupted and (

@@ -180,7 +180,8 @@ def _classes(
         if not sheet.is_unicode and not "".join(cells).isascii():
             note = f"{path} is not in UTF-8, so its classes' names may be misspelt: save it so."
             give_notes([note], warn)
-        stated = ["" if cell.casefold() in NO_CLASS else cell for cell in cells]
+        # A stray full stop would make a class of its own.
+        stated = ["" if cell.casefold() in NO_CLASS else cell.removesuffix(".") for cell in cells]
         return _named_classes(path, stated, default_class, known)
     # Fiji writes class 1 as 1.000; nobody has only classes in whole thousands.
     thousands = all(cell.endswith("000") or cell == "0" for cell in cells)
