@@ -41,12 +41,12 @@ def check(mmnn, monkeypatch):
     monkeypatch.setattr("builtins.input", look)
 
     def run(*more):
-        return *mmnn("check", "out", "--picture", "pixel.png", "--overwrite", *more), asked
+        return *mmnn("check", "out", "--picture", "pixel.png", *more), asked
 
     return run
 
 
-def test_the_folder_gets_intervals_and_keeps_its_answers(folder, check):
+def test_the_folder_gets_intervals_and_keeps_its_answers(folder, check, predict):
     status, printed, asked = check("--count", 12)
     assert status == 0 and "Only 12 pixel(s)" in printed
     assert imread("pixel.png").ndim == 3
@@ -59,6 +59,17 @@ def test_the_folder_gets_intervals_and_keeps_its_answers(folder, check):
     for name, mask in (MASKS | {"all images": np.hstack([*MASKS.values()])}).items():
         assert table["low"][name] < mask.mean() < table["high"][name] < 2 * mask.mean()
     assert "Spot check" in Path("out/report.html").read_text("utf-8")
+
+    tifffile.imwrite("c.tif", spots(1)[0])
+    printed = predict(".", "--resume")[1]
+    assert "1 written" in printed and "check again" in printed
+    assert not Path("out/spot-check.csv").exists()
+
+
+def test_a_picture_of_the_users_is_not_replaced(folder, check):
+    Path("pixel.png").write_text("mine")
+    assert check()[0] == 1
+    assert Path("pixel.png").read_text() == "mine"
 
 
 def test_an_image_that_has_changed_since_the_batch_is_refused(folder, check):

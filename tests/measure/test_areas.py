@@ -121,6 +121,7 @@ def test_polygons_without_names_and_masked_masks(model):
     left, corner = np.array([(0, 0), (0, 48), (64, 48), (64, 0)]), [(0, 0), (0, 2), (2, 0)]
     table = model.areas(image, labels=mask, regions=[left, corner]).query("`class` == 1")
     assert table["pixels"].tolist() == [mask[:, :48].sum(), 0]
+    assert model.areas(image, labels=mask, regions=left)["pixels"].sum() == 64 * 48
     hidden = np.ma.array(np.ones_like(mask), mask=mask)
     assert model.areas(image, labels=mask, regions=hidden)["fraction"].tolist() == [1, 0]
     with pytest.raises(MmnnError, match="from 0 up"):

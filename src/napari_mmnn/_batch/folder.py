@@ -20,6 +20,7 @@ from napari_mmnn._model.spec import ModelSpec
 _MOST_NAMED = 5
 _COPIES = "Identical files, which are each counted"
 _GONE = "The tables still hold images whose files are gone"
+OUTDATED_CHECK = "The spot check was of other results, and its table is gone: check again."
 _LEFT_OUT = "is left out of the tables"
 
 
@@ -103,7 +104,7 @@ class Folder:
         lines = [
             f"Warning: {title}: {cause}" for title, cause in self.missing if _LEFT_OUT in cause
         ]
-        lines += [note for note in self.notes if note.startswith((_COPIES, _GONE))]
+        lines += [note for note in self.notes if note.startswith((_COPIES, _GONE, OUTDATED_CHECK))]
         if doubtful := self.doubtful:
             lines.append(f"{len(doubtful)} of {len(self.results)} images are doubtful:")
             lines += [f"  {one.title}: {one.doubts[0].text}" for one in doubtful[:_MOST_NAMED]]

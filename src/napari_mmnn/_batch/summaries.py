@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from napari_mmnn._atomic import write_text
 from napari_mmnn._batch import records
-from napari_mmnn._batch.folder import Folder, as_folder
+from napari_mmnn._batch.folder import OUTDATED_CHECK, Folder, as_folder
 from napari_mmnn._batch.plan import Job
 from napari_mmnn._batch.records import Record, Rows
 from napari_mmnn._batch.report.page import write_report
@@ -97,9 +97,11 @@ def _publish(index: Index) -> dict[str, Folder]:
         folder = as_folder(index, key, by_key[key])
         if len(index.sets) > 1:
             folder = replace(folder, notes=[*folder.notes, _SHARED])
+        check = _check(index, folder).get("rows", [])
+        if key in index.checks and not check:
+            folder = replace(folder, notes=[*folder.notes, OUTDATED_CHECK])
         index.publish(key, MODEL, partial(save_spec, folder.spec))
         index.publish(key, SETTINGS, partial(_write_settings, folder))
-        check = _check(index, folder).get("rows", [])
         for name, rows in (_tables(folder) | {"spot-check": check}).items():
             if rows:
                 index.publish(key, f"{name}.csv", partial(_write_rows, name, rows))

@@ -10,7 +10,7 @@ from napari_mmnn._batch import spot_check
 from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.workers import connected
 from napari_mmnn._cli import shared
-from napari_mmnn._cli.questions import Questions, asker
+from napari_mmnn._cli.questions import Questions, asker, is_earlier_picture
 from napari_mmnn._image.tiles import map_on_cores
 from napari_mmnn._measure.spot_check.checker import USUAL_COUNT, SpotChecker
 from napari_mmnn._measure.spot_check.record import MAX_ANSWERS
@@ -42,7 +42,9 @@ def check(
     overwrite: shared.Overwrite = False,
 ) -> None:
     """Correct a batch's areas, with 95 % intervals, by classing a few pixels by eye."""
-    shared.refuse_to_replace(filter(None, [picture, output]), overwrite)
+    shared.refuse_to_replace(filter(None, [output]), overwrite)
+    if picture and not is_earlier_picture(picture):
+        shared.refuse_to_replace([picture], overwrite)
     folder, ask = read_folder(results), asker(picture)
     with connected(scheduler) as cluster, shared.progress_bar() as bar:
         task = bar.add_task("Sampling", total=None)

@@ -13,10 +13,12 @@ from napari_mmnn._atomic import atomic_path
 from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.spot_check import surroundings
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._io.marks import SOFTWARE
 from napari_mmnn._measure.spot_check.checker import SpotChecker
 
 _CLASS_KEYS = string.digits + "".join(sorted(set(string.ascii_letters) - set("qu")))
 _NEAR, _FAR = 24, 256
+_MARK = f"{SOFTWARE} check"  # which also keeps the picture out of a batch
 
 
 @dataclass
@@ -83,14 +85,24 @@ def asker(picture: Path | None) -> Callable[[Questions], None]:
     return partial(in_terminal, picture)
 
 
+def is_earlier_picture(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _MARK.encode() in file.read(128)
+
+
 def in_terminal(picture: Path, questions: Questions) -> None:
     from PIL import Image as Pillow
+    from PIL.PngImagePlugin import PngInfo
 
+    mark = PngInfo()
+    mark.add_text("Software", _MARK)
     print(f"Keep {picture} open. What is the pixel between the lines?\n{questions.legend}")
     while questions.waiting:
         heading, pixels = questions.shown()
         with atomic_path(picture) as draft:
-            Pillow.fromarray(pixels).save(draft, "PNG", compress_level=1)
+            Pillow.fromarray(pixels).save(draft, "PNG", compress_level=1, pnginfo=mark)
         try:
             while not questions.press(input(f"{heading} > ").strip()):
                 print(questions.legend)

@@ -220,6 +220,8 @@ def as_regions(regions: Any, image: Image) -> Regions:
         return regions
     if isinstance(regions, str | PathLike):
         raise MmnnError(f"{regions} is a path and not a mask: open it with read(path) first.")
+    if not isinstance(regions, Image) and image.label_shape[-1] != 2 and _is_outline(regions):
+        regions = [regions]
     if isinstance(regions, list | tuple) and all(map(_is_outline, regions)):
         regions = {f"region {k}": vertices for k, vertices in enumerate(regions, 1)}
     if isinstance(regions, Mapping):
