@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
+from object_scenes import blobs, discs
 from scenes import spots, spots_example
+from scipy import ndimage as ndi
+from skimage.measure import regionprops
 
 from napari_mmnn import MmnnError, fit
 
@@ -77,3 +80,70 @@ def test_no_volume_is_given_without_the_distance_between_slices():
     model = fit(spots_example())
     assert "volume (unit³)" in model.measure(stack, "ZYX", spacing=(3, 1, 1))[1]
     assert "volume (unit³)" not in model.measure(stack, "ZYX", spacing={"Y": 1, "X": 1})[1]
+
+
+def test_shapes_and_intensities_agree_with_scikit_image(model):
+    labels = blobs((90, 120), 0, sigma=3) == 1
+    image = np.random.default_rng(0).integers(0, 60_000, (90, 120, 2)).astype(np.uint16)
+    ids, table = model.measure(image, "YXC", labels=labels, spacing=(0.5, 0.5))
+    names = {
+        "area (unit²)": lambda one: one.area,
+        "y (unit)": lambda one: one.centroid[0],
+        "equivalent diameter (unit)": lambda one: one.equivalent_diameter_area,
+        "major axis (unit)": lambda one: one.axis_major_length,
+        "minor axis (unit)": lambda one: one.axis_minor_length,
+        "eccentricity": lambda one: one.eccentricity,
+        "mean intensity c1": lambda one: one.intensity_mean[1],
+        "sd intensity c1": lambda one: one.image_intensity[one.image, 1].std(),
+        "min intensity c0": lambda one: one.intensity_min[0],
+        "max intensity c0": lambda one: one.intensity_max[0],
+    }
+    found = regionprops(ids, image, spacing=(0.5, 0.5))
+    assert len(found) > 10
+    for name, of in names.items():
+        assert table[name].tolist() == pytest.approx(list(map(of, found)), abs=1e-6), name
+    inner = ndi.binary_erosion(np.ones_like(labels))
+    assert set(table["object"][table["touches border"]]) == set(ids[~inner]) - {0}
+    kept = model.with_objects(exclude_border=True).measure(image, "YXC", labels=labels)[1]
+    assert kept["pixels"].tolist() == table["pixels"][~table["touches border"]].tolist()
+
+
+def test_an_ellipse_in_oblong_pixels_has_its_true_shape(model):
+    y, x = (np.indices((100, 200)) - np.reshape([50, 100], (2, 1, 1))) * [[[1]], [[0.5]]]
+    turn = np.radians(30)
+    along, across = x * np.cos(turn) - y * np.sin(turn), x * np.sin(turn) + y * np.cos(turn)
+    labels = np.hypot(along / 40, across / 20) < 1
+    row = model.measure(y, labels=labels, spacing=(1, 0.5))[1].iloc[0]
+    perimeter = np.pi * (180 - np.sqrt(140 * 100))  # Ramanujan's
+    expected = {
+        "major axis (unit)": 80,
+        "minor axis (unit)": 40,
+        "Feret diameter (unit)": 80,
+        "perimeter (unit)": perimeter,
+        "solidity": 1,
+        "orientation (degrees)": 30,
+    }
+    assert row[list(expected)].to_dict() == pytest.approx(expected, rel=0.025)
+    assert row["circularity"] == pytest.approx(4 * np.pi**2 * 800 / perimeter**2, rel=0.05)
+
+
+def test_a_ball_in_thick_slices_has_its_true_shape(model):
+    labels = discs([(30, 30, 30)], 24, (60, 60, 60))[::3]
+    row = model.measure(labels, "ZYX", labels=labels, spacing=(3, 1, 1))[1].iloc[0]
+    expected = {
+        "volume (unit³)": 4 / 3 * np.pi * 24**3,
+        "surface area (unit²)": 4 * np.pi * 24**2,
+        "sphericity": 1,
+        "z (unit)": 30,
+        **{f"{name} axis (unit)": 48 for name in ("major", "middle", "minor")},
+    }
+    assert row[list(expected)].to_dict() == pytest.approx(expected, rel=0.02)
+
+
+def test_limits_on_any_column_choose_the_objects(model):
+    labels = discs([(15, 15), (15, 45), (45, 15)], [4, 8, 12])
+    limits = {"pixels": (100, None), "mean intensity": (None, 2.5)}
+    table = model.with_objects(limits=limits).measure(labels, labels=labels > 0)[1]
+    assert table["x (px)"].tolist() == [45]
+    with pytest.raises(MmnnError, match="not measured in this image"):
+        model.with_objects(limits={"area (µm²)": (1, 2)}).measure(labels, labels=labels > 0)
