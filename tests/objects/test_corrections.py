@@ -80,6 +80,14 @@ def test_an_added_object_gets_its_outline_from_the_image():
     assert later.count == 4  # the model's own find there is not counted again
 
 
+def test_an_object_added_where_the_image_shows_none_has_the_usual_size():
+    labels = (discs(CENTRES[:2]) > 0).astype(np.uint8)
+    for seed in range(5):
+        image = np.random.default_rng(seed).normal(100.0 * labels, 3)
+        sizes = after(found_in(labels, image=image), Add(points=at((42, 70)))).sizes
+        assert sizes[2] == pytest.approx(sizes[0], rel=0.1)
+
+
 def test_a_removed_object_does_not_take_a_neighbour_that_has_since_joined_it():
     corrections = scene().select().with_edit(Remove(points=at((15, 15))))
     merged = (discs([*CENTRES, (15, 30)], [8, 8, 8, 8, 9]) > 0).astype(np.uint8)

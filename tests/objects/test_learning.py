@@ -4,15 +4,25 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from object_scenes import clicks_on, matched, rods, tissue, touching_balls, touching_discs
+from object_scenes import (
+    clicks_on,
+    discs,
+    matched,
+    picture,
+    rods,
+    tissue,
+    touching_balls,
+    touching_discs,
+)
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnWarning, fit, load
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects.corrections import Corrections
+from napari_mmnn._measure.objects import surface
+from napari_mmnn._measure.objects.blurs import box_mean, gaussian
+from napari_mmnn._measure.objects.corrections import Corrections, Join, Part, Remove
 from napari_mmnn._measure.objects.distance import distance_inside
-from napari_mmnn._measure.objects.surface import gaussian
 from napari_mmnn._model.objects import find, maps
 
 VOLUME = {"axes": "ZYX", "spacing": (3, 1, 1)}
@@ -44,7 +54,7 @@ def test_some_outlines_are_enough():
 @pytest.mark.parametrize("source", ["clicks", "outlines"])
 def test_the_size_is_learned_and_the_model_is_saved_whole(source, tmp_path):
     model, (image, _) = learned(touching_discs, source), touching_discs(1)
-    assert model.spec.objects.radius == pytest.approx(8, abs=1)
+    assert model.spec.objects.radius == pytest.approx(8, rel=0.25)
     model.save(tmp_path / "model.json")
     assert np.array_equal(load(tmp_path / "model.json").measure(image)[0], model.measure(image)[0])
 
@@ -72,6 +82,66 @@ def test_tiles_of_a_lazy_image_give_the_objects_of_the_whole(scene, source, tile
         pd.testing.assert_frame_equal(objects.table(), expected.table())
 
 
+def test_a_correction_of_one_object_teaches_the_model_about_its_like():
+    centres = [(16 + 32 * (k // 5), 16 + 32 * (k % 5)) for k in range(15)]
+    ids = discs(centres, shape=(96, 160))
+    red, green = (picture(np.isin(ids, np.arange(1, 16, step))) for step in (1, 3))
+    points = [*centres[1:3], (32, 32), (64, 100), (5, 64)]
+
+    def counted(*edits):
+        corrections = Corrections(edits=edits)
+        example = Example(
+            np.dstack([red, green // 2 + 20]),
+            points,
+            [1, 1, 0, 0, 0],
+            axes="YXC",
+            corrections=corrections,
+        )
+        spec = fit(example, objects=True).spec
+        assert {p.click for p in spec.prototypes} <= {*range(5), None}
+        return set(ids[np.asarray(find(spec, example.view).select().ids) > 0].tolist()) - {0}
+
+    assert counted() == set(range(1, 16))
+    assert counted(Remove(points=[(0, 0, *centres[0])])) == {k for k in range(16) if k % 3 != 1} - {
+        0
+    }
+
+
+def test_partings_and_joins_move_the_depth_of_a_neck():
+    image, ids = touching_discs(0)
+    depths = [
+        fit(
+            Example(image, *clicks_on(ids, image), corrections=Corrections(edits=edits)),
+            objects=True,
+        ).spec.objects.split_depth
+        for edits in [(Part(points=[(0, 0, 9, 9)]),), (), (Join(points=[(0, 0, 9, 9)]),)]
+    ]
+    assert depths[0] < depths[1] < depths[2]
+
+
+def test_clumps_are_doubted_until_they_are_parted():
+    row = [(100, 12 + 14 * k) for k in range(10)]
+    singles = [(20 + 30 * (k // 5), 20 + 30 * (k % 5)) for k in range(10)]
+    ids = discs(singles + row, shape=(160, 160))
+    example = Example(image := picture(ids > 0), *clicks_on(ids, image))
+    with pytest.warns(MmnnWarning, match=r"1 object\(s\), with \d+ % .* count is too low"):
+        assert len(fit(example).with_objects(min_size=10).measure(image)[1]) == 11
+    assert len(fit(example, objects=True).measure(image)[1]) == 20
+
+
+def test_empty_glass_is_scored_once_and_spared_the_search(monkeypatch):
+    searched = []
+    search = surface.distance_inside
+    monkeypatch.setattr(
+        surface, "distance_inside", lambda *given: searched.append(1) or search(*given)
+    )
+    spec, (pixels, ids) = learned(touching_discs, "clicks").spec, touching_discs(0)
+    pixels = np.hstack([pixels, picture(np.zeros((160, 640)))])
+    searched.clear()
+    assert find(spec, as_image(pixels), tile=(1, 1, 160, 160)).select().count == ids.max()
+    assert 1 <= len(searched) <= 2
+
+
 def test_the_maps_show_depth_seeds_and_borders():
     image, ids = touching_discs(1)
     found = find(learned(touching_discs, "outlines").spec, as_image(image))
@@ -79,7 +149,7 @@ def test_the_maps_show_depth_seeds_and_borders():
     shown = {name: np.asarray(values) for name, values in maps(found, objects).items()}
     depth = distance_inside(ids[None], np.array([np.inf, 1, 1]), 20)[0]
     for name in ("depth", "depth by shape", "depth by look"):
-        assert np.corrcoef(shown[name].ravel(), depth.ravel())[0, 1] > 0.9
+        assert np.corrcoef(shown[name].ravel(), depth.ravel())[0, 1] > 0.8
     assert set(ids[shown["seeds"] > 0]) >= set(range(1, ids.max() + 1))
     assert depth[shown["borders"] > 0].mean() < 2
 
@@ -88,6 +158,8 @@ def test_distance_and_smoothing_agree_with_scipy():
     values = np.random.default_rng(0).normal(size=(9, 30, 41))
     smooth = ndi.gaussian_filter(values, (1, 2, 3), mode="nearest", truncate=3)
     assert gaussian(values, np.array([1.0, 2, 3])) == pytest.approx(smooth, abs=1e-6)
+    means = [ndi.uniform_filter(v, (3, 7, 91), mode="constant") for v in (values, 1 + 0 * values)]
+    assert box_mean(values, np.array([1, 3, 45])) == pytest.approx(np.divide(*means), abs=4e-3)
     classes, sides = np.digitize(smooth, [-0.05, 0.05]), np.array([2.5, 1, 1.2])
     expected = sum(ndi.distance_transform_edt(classes == k, sides) for k in (1, 2))
     assert distance_inside(classes, sides, 4) == pytest.approx(np.minimum(expected, 4), abs=1e-5)

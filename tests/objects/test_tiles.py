@@ -77,3 +77,19 @@ def test_another_tools_objects_keep_their_ids_in_a_column():
     table = objects.table()
     assert table["label"].tolist() == [7, 900, 2**40]
     assert np.array_equal(np.append(0, table["label"])[np.asarray(objects.ids)], given)
+
+
+@pytest.mark.parametrize("value", [True, 255])
+def test_another_tools_mask_is_taken_as_its_connected_areas(value):
+    truth = discs([(15, 15), (15, 45), (45, 15)])
+    given = (truth > 0) * value
+    objects = find(None, as_image(truth), instances=given, tile=(1, 1, 16, 16)).select()
+    assert np.array_equal(objects.ids, truth)
+    assert objects.doubts == []
+
+
+def test_class_ids_given_as_objects_are_doubted():
+    given = np.array([0, 1, 2, 1, 2])[discs([(15, 15), (15, 45), (45, 15), (45, 45)])]
+    objects = find(None, as_image(given), instances=given, tile=(1, 1, 16, 16)).select()
+    assert objects.count == 2
+    assert objects.doubts[0].startswith("The 2 given objects lie in 4 separate patches.")

@@ -10,7 +10,9 @@ from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 
 SHELLS = 3  # the classes of a model of depth, from an object's rim to its middle
-DEPTH_SHARE = 0.5  # of the say in where an outline lies
+_SHARPNESS = 8  # log odds for each unit of score
+_STEEPNESS = 2.1  # of the lead, against the mean of the two networks' scores
+_LEAD_IN_LOOK = 0.28
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,16 @@ class Scores:
             np.divide(excess, np.float32(spec.middle_score), out=out[1:])
             np.max(out[1:], axis=0, out=out[0])
             return out
-        shells = self.depth.spec.decision.probabilities(self._excess(self.depth, box))
-        out[0] = 0
-        for shell, chance in zip(self.depth.spec.decision.classes, shells[1:], strict=True):
-            out[0] += np.float32(shell / SHELLS / spec.middle_score) * chance
-        ground = (
-            DEPTH_SHARE * shells[0] + (1 - DEPTH_SHARE) * spec.decision.probabilities(excess)[0]
-        )
-        out[1:] = np.where(excess == excess.max(axis=0), 1 - 2 * ground, -1)
+        odds = np.clip(self._excess(self.depth, box), -4, 4)
+        odds = np.exp(np.multiply(odds, _SHARPNESS, out=odds), out=odds)
+        total, out[0] = odds.sum(axis=0), 0
+        for shell, own in zip(self.depth.spec.decision.classes, odds, strict=True):
+            out[0] += own * ((1 - _LEAD_IN_LOOK) * shell / SHELLS / spec.middle_score)
+        out[0] /= 1 + total
+        best = excess.max(axis=0)
+        lead = np.tanh(_STEEPNESS / 2 * (best + np.log(total) / _SHARPNESS))
+        out[0] += _LEAD_IN_LOOK * lead
+        out[1:] = np.where(excess == best, lead, -1)
         return out
 
     def _excess(self, predictor: Predictor, box: Box) -> np.ndarray:

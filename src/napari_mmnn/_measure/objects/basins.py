@@ -15,9 +15,10 @@ from napari_mmnn._measure.objects.blocks import Block
 from napari_mmnn._measure.objects.components import linked
 from napari_mmnn._measure.objects.partition import column, first_pieces
 
-# How the depth that is needed grows as a part shrinks; and below which share of the usual size a
-# part stands alone only behind a saddle under which share of its peak.
-RULE = (0.66, 0.35, 0.3)
+_BY_SIZE = 1.5  # the power by which a saddle must be deeper as a part shrinks
+_RIPPLE = 0.25  # of the depth: a shallower saddle parts nothing, however large
+_CRUMB, _CRUMB_SADDLE = 0.12, 0.3  # of the usual size; so small a part needs so low a saddle
+_LEAST_PEAK = 0.1
 
 
 class Basins(NamedTuple):
@@ -51,14 +52,23 @@ class Landscape(NamedTuple):
     pairs: np.ndarray
     saddles: np.ndarray
 
-    def merged(self, depth: float, usual_size: float) -> np.ndarray:
+    def merged(self, depth: float, usual_size: float | None) -> np.ndarray:
         """A group for each piece.
 
-        A saddle parts two objects of the usual size if it lies `depth` below the lower peak. The
-        smaller one of them is, the deeper the saddle must be.
+        A saddle parts two objects of the usual size if it lies below the lower peak by the share
+        `depth` of it. The smaller one of them is, the deeper the saddle must be. With no usual
+        size, sizes do not count.
         """
-        sizes, peaks = self.sizes / usual_size, self.peaks.copy()
-        return _merge(self.pairs, self.saddles, peaks, sizes, depth, np.array(RULE))[self.basins]
+        sizes, peaks, parent = (
+            self.sizes / (usual_size or 1),
+            self.peaks.copy(),
+            np.arange(len(self.peaks)),
+        )
+        # Ripples go first, so that sizes are those of whole hills when they are judged.
+        turns = [(depth * _RIPPLE, False), (depth, True)] if usual_size else [(depth, False)]
+        for least, by_size in turns:
+            _merge(self.pairs, self.saddles, parent, peaks, sizes, float(least), by_size)
+        return parent[self.basins]
 
 
 def basins_of(
@@ -199,25 +209,21 @@ def _borders(
 def _merge(
     pairs: np.ndarray,
     saddles: np.ndarray,
+    parent: np.ndarray,
     peaks: np.ndarray,
     sizes: np.ndarray,
     depth: float,
-    rule: np.ndarray,
-) -> np.ndarray:
-    """Ripples go first, so that sizes are those of whole hills when they are judged."""
-    parent = np.arange(len(peaks))
-    for by_size in range(2):
-        for k in range(len(saddles)):
-            a, b = _root(parent, pairs[0, k]), _root(parent, pairs[1, k])
-            lower, size = min(peaks[a], peaks[b]), min(sizes[a], sizes[b])
-            shallow = (lower - saddles[k]) * (size ** rule[0] if by_size else 4.0) < depth
-            crumb = by_size and size < rule[1] and saddles[k] > rule[2] * lower
-            if a != b and (shallow or crumb):
-                parent[b] = a
-                peaks[a], sizes[a] = max(peaks[a], peaks[b]), sizes[a] + sizes[b]
+    by_size: bool,
+) -> None:
+    for k in range(len(saddles)):
+        a, b = _root(parent, pairs[0, k]), _root(parent, pairs[1, k])
+        lower, size = min(peaks[a], peaks[b]), min(sizes[a], sizes[b]) if by_size else 1.0
+        shallow = (lower - saddles[k]) * size**_BY_SIZE < depth * max(lower, _LEAST_PEAK)
+        if a != b and (shallow or (size < _CRUMB and saddles[k] > _CRUMB_SADDLE * lower)):
+            parent[b] = a
+            peaks[a], sizes[a] = max(peaks[a], peaks[b]), sizes[a] + sizes[b]
     for a in range(len(parent)):
         parent[a] = _root(parent, a)
-    return parent
 
 
 @kernel

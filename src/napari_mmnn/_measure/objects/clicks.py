@@ -12,6 +12,7 @@ from napari_mmnn._measure.objects.editing import checked_window, depth_in, pixel
 from napari_mmnn._measure.objects.partition import Partition, clipped, sides_of
 
 _USUAL_RADIUS = 6.0  # where no object has been found to go by
+_CLEAR_EDGE = 10  # times the squared slope of the calmer pixels; noise alone gives about 5
 
 
 def resolved(edit: Edit, objects: Partition, numbers: np.ndarray, image: Image) -> Edit:
@@ -126,7 +127,9 @@ def _outline(
             edges += (np.gradient(smooth, axis=axis) / sides[axis]) ** 2
     seeds = np.select([~free | (distance >= 2 * radius), distance <= radius / 4], [2, 1])
     mask = watershed(edges, seeds) == 1
-    if not ball.sum() / 6 <= mask.sum() <= 3 * ball.sum():
+    rim = mask & ~ndi.minimum_filter(mask, 3)
+    clear = rim.any() and np.median(edges[rim]) > _CLEAR_EDGE * np.quantile(edges, 0.25)
+    if not (clear and ball.sum() / 6 <= mask.sum() <= 3 * ball.sum()):
         mask = ball & free
     parts = ndi.label(mask)[0]
     return box, parts == parts.flat[distance.argmin()]

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_GOLD_PIXELS = 2**26
-SMALL_IS_FAINT = 0.06  # the further confidence needed, times the usual size over the object's
+# An object of this share of the usual size needs twice the confidence, and it rises by this power.
+_SMALL, _BY_SMALLNESS = 0.7, 1.25
+_SEEN_AT_BORDER = 0.37  # of an object that the border cuts
 
 
 class Objects:
@@ -32,6 +34,7 @@ class Objects:
 
     `left_out` says how many objects each filter dropped, `corrected` how many of those counted
     were changed by hand, and `doubts` what the user must be told along with the numbers.
+    `usual_size` is in pixels, and None unless the objects were parted as learned.
     """
 
     def __init__(
@@ -42,7 +45,7 @@ class Objects:
         regions: Regions | None,
         image: Image,
         name_of: Callable[[int], str],
-        missing: int,
+        usual_size: float | None,
         progress: Progress | None,
     ) -> None:
         self.settings, self.corrections, self.regions = settings, corrections, regions
@@ -50,10 +53,10 @@ class Objects:
         self.measured = measures.image
         self._all = every = measures.objects
         fails = {"too small": (every.sizes < settings.min_size) & ~measures.vouched}
-        if settings.radius is not None and settings.min_confidence:
-            least = (
-                settings.min_confidence + SMALL_IS_FAINT * (settings.usual_size or 0) / every.sizes
-            )
+        self.usual_size = usual_size
+        if usual_size and settings.min_confidence:
+            small = _SMALL * usual_size * np.where(every.on_border(), _SEEN_AT_BORDER, 1)
+            least = settings.min_confidence * (1 + (small / every.sizes) ** _BY_SMALLNESS)
             fails["too faint"] = (measures.confidence < least) & ~measures.vouched
         self._real = ~np.any(list(fails.values()), axis=0)
         if settings.exclude_border:
@@ -73,12 +76,7 @@ class Objects:
         self._numbers = np.append(0, np.cumsum(self._kept) * self._kept).astype(np.uint32)
         self.count, self.corrected = len(self._rows), int(measures.corrected[self._rows].sum())
         self.classes, self.times = every.classes[self._rows], every.low[self._rows, 0]
-        self.doubts = []
-        if missing:
-            self.doubts.append(
-                f"{missing:,} of {math.prod(image.grid):,} pixels are missing (NaN or infinite): "
-                "they are in no object, so objects beside them may be cut short."
-            )
+        self.sizes, self.doubts = every.sizes[self._rows], list[str]()
 
     def __len__(self) -> int:
         return self.count

@@ -28,8 +28,10 @@ from napari_mmnn._measure.objects.blocks import MISSING_CLASS, Block
 from napari_mmnn._measure.objects.components import connected_pieces, joined_across_faces
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.objects.counted import Objects
+from napari_mmnn._measure.objects.doubts import clumps, missing_values
 from napari_mmnn._measure.objects.editing import edited
 from napari_mmnn._measure.objects.evidence import Evidence
+from napari_mmnn._measure.objects.given import given_objects, given_pieces
 from napari_mmnn._measure.objects.holes import with_holes_filled
 from napari_mmnn._measure.objects.measures import Measures, Run
 from napari_mmnn._measure.objects.memo import Memo
@@ -88,41 +90,46 @@ class Found:
         corrections.check(self.image)
         regions = None if regions is None else as_regions(regions, self.image)
         with self._lock:
-            objects, labels, missing = self._objects(settings, corrections, progress)
+            every, labels, doubts = self._objects(settings, corrections, progress)
 
             def corrected() -> Measures:
                 whole = self.evidence.instances or corrections.fixed is not None
-                result = edited(objects, corrections, self.image, paint=whole)
+                result = edited(every, corrections, self.image, paint=whole)
                 return Measures(result, labels, self._measured, self._memo, self._run)
 
-            measures = self._memo.get("edited", (objects, corrections.digest()), corrected)
-        if settings.radius is not None and self.evidence.zoom != (1, 1, 1):
-            size = round(settings.min_size * math.prod(self.evidence.zoom))
-            settings = settings.changed(min_size=size, usual_size=self._usual_size(settings))
-        elif settings.radius is not None and settings.usual_size is None:
-            settings = settings.changed(usual_size=self._usual_size(settings))
-        return Objects(
-            measures, settings, corrections, regions, self.image, self._name_of, missing, progress
+            measures = self._memo.get("edited", (every, corrections.digest()), corrected)
+        learned = not (
+            settings.radius is None or self.evidence.instances or corrections.fixed is not None
         )
+        if settings.radius is not None:
+            settings = settings.changed(
+                min_size=round(settings.min_size * math.prod(self.evidence.zoom))
+            )
+        usual = self._usual_size(settings) if learned else None
+        objects = Objects(
+            measures, settings, corrections, regions, self.image, self._name_of, usual, progress
+        )
+        objects.doubts += filter(None, doubts)
+        if not (self.evidence.drawn or corrections.fixed is not None):
+            objects.doubts += filter(None, [clumps(objects.sizes, objects.classes, usual)])
+        return objects
 
     def _usual_size(self, settings: ObjectSettings) -> float:
         """In this image's pixels."""
-        if settings.usual_size is None:
-            return ball_size(settings.radius or 1, learned_sides(self.evidence))
-        return settings.usual_size * math.prod(self.evidence.zoom)
+        return settings.elongation * ball_size(settings.radius or 1, learned_sides(self.evidence))
 
     def _objects(
         self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
-    ) -> tuple[Partition, np.ndarray | None, int]:
-        """The objects before any edit, their ids in another tool's labels, and the NaN pixels."""
+    ) -> tuple[Partition, np.ndarray | None, list[str]]:
+        """The objects before any edit, their ids in another tool's labels, and any doubts."""
         image, memo = self.image, self._memo
         if corrections.fixed is not None:
             stamp = corrections.fixed.digest(), corrections.fixed_classes
-            return memo.get("fixed", stamp, partial(self._fixed, corrections)), None, 0
+            return memo.get("fixed", stamp, partial(self._fixed, corrections)), None, []
         if self.evidence.instances:
-            work = partial(_given_pieces, self.evidence.classes)
+            work = partial(given_pieces, self.evidence.classes)
             blocks = self._tiles(work, self._tile, None, Corrections(), progress)
-            return *memo.get("given", None, partial(_by_id, image.grid, blocks)), 0
+            return memo.get("given", None, partial(given_objects, image.grid, blocks))
         paint = Corrections(corrections.paint)
         if settings.radius is not None:
             learn, tile = partial(basins_in, self.evidence, settings, paint), self._learned_tile
@@ -130,13 +137,13 @@ class Found:
             basins = self._tiles(learn, tile, settings.surface, paint, progress, reach)
             blocks = [one.block for one in basins]
             landscape = memo.get("landscape", blocks, partial(landscape_of, basins, tile))
-            rule = settings.split_depth, self._usual_size(settings)
+            rule = settings.split_depth / settings.radius, self._usual_size(settings)
             objects = memo.get(
                 "hills",
                 (blocks, rule),
                 lambda: Partition(image.grid, blocks, landscape.merged(*rule)),
             )
-            return objects, None, sum(one.missing for one in basins)
+            return objects, None, [missing_values(sum(one.missing for one in basins), image.grid)]
         blocks = self._tiles(
             partial(_pieces, self.evidence, paint), self._tile, None, paint, progress
         )
@@ -153,7 +160,7 @@ class Found:
             sides = sides_of(dict(image.spacing), image.grid)
             arguments = objects, unfilled, settings.split_depth, sides, self._tile, memo, progress
             objects = memo.get("split", arguments[:3], lambda: cut_at_necks(*arguments))
-        return objects, None, missing
+        return objects, None, [missing_values(missing, image.grid)]
 
     def _tiles(
         self,
@@ -182,11 +189,13 @@ class Found:
     def _fixed(self, corrections: Corrections) -> Partition:
         ids, classes = self.image.like(corrections.fixed), np.array((0, *corrections.fixed_classes))
         blocks = [
-            _given_pieces(lambda box: ids.read(box)[0, 0], box)
+            given_pieces(lambda box: ids.read(box)[0, 0], box)
             for box in tiles(ids.whole, self._tile)
         ]
-        groups = column(blocks, "keys").astype(np.int64)
-        blocks = [replace(block, classes=classes[block.keys]) for block in blocks]
+        groups = column(blocks, "classes").astype(np.int64)
+        blocks = [
+            replace(b, keys=b.classes.astype(np.int64), classes=classes[b.classes]) for b in blocks
+        ]
         return Partition(self.image.grid, blocks, groups)
 
 
@@ -202,19 +211,3 @@ def _pieces(evidence: Evidence, paint: Corrections, box: Box) -> Block:
 def _connected(grid: Sequence[int], blocks: Sequence[Block]) -> Partition:
     known = column(blocks, "classes") != MISSING_CLASS
     return Partition(grid, blocks, np.where(known, joined_across_faces(blocks), -1))
-
-
-def _given_pieces(read: Callable[[Box], np.ndarray], box: Box) -> Block:
-    block = Block.of(box, ids := read(box), ids)
-    return replace(
-        block, keys=block.classes.astype(np.int64), classes=np.ones(len(block), np.uint16)
-    )
-
-
-def _by_id(grid: Sequence[int], blocks: Sequence[Block]) -> tuple[Partition, np.ndarray]:
-    """Pixels of one id at one time point are one object, whether or not they touch."""
-    ids, own = np.unique(column(blocks, "keys"), return_inverse=True)
-    times = np.repeat([block.box[0].start for block in blocks], list(map(len, blocks)))
-    pairs, groups = np.unique(times * len(ids) + own, return_inverse=True)
-    objects = Partition(grid, blocks, groups)
-    return objects, ids[pairs[objects.groups] % max(len(ids), 1)]

@@ -44,6 +44,6 @@ def _map(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.ndarra
         tops = (ids > 0) & (surface.height == ndi.maximum_filter(surface.height, 3))
         return np.asarray(ndi.maximum_filter(tops, (1, 3, 3))[own])
     if name == "depth by look":
-        return surface.confidence[own]
-    values = surface.height if name == "depth" else surface.distance
-    return np.asarray((values * (surface.classes > 0))[own] / (settings.radius or 1))
+        return np.asarray(np.maximum(surface.confidence[own], 0))
+    values = surface.height if name == "depth" else surface.distance / (settings.radius or 1)
+    return np.asarray((values * (surface.classes > 0))[own])

@@ -35,11 +35,12 @@ class ObjectSettings(Schema):
         le=MAX_RADIUS,
         description="Half the width of a usual object, in pixels. Learning the objects sets it.",
     )
-    usual_size: float | None = Field(
-        default=None,
-        gt=0,
-        description="With a radius: the pixels (or voxels) of a usual object; by default, those "
-        "of a ball. Much smaller parts are seldom cut off.",
+    elongation: float = Field(
+        default=1,
+        ge=1,
+        le=1000,
+        description="With a radius: a usual object's size over that of a disc (or ball) of the "
+        "radius. Parts much smaller than that are seldom cut off.",
     )
     smoothing: float = Field(
         default=0,
@@ -53,6 +54,13 @@ class ObjectSettings(Schema):
         lt=1,
         description="With a radius: where outlines lie, between the background (-1) and an "
         "object's middle (1). Lower it for larger objects.",
+    )
+    local_contrast: float = Field(
+        default=0,
+        ge=0,
+        le=2,
+        description="With a radius: how far a pixel is judged against those around it, which "
+        "finds faint objects and faint gaps.",
     )
     learned_share: float = Field(
         default=0,
@@ -82,7 +90,8 @@ class ObjectSettings(Schema):
     @property
     def surface(self) -> tuple[Any, ...]:
         """All that shapes the surface of learned objects: with any other change it is reused."""
-        return self.radius, self.smoothing, self.level, self.learned_share, self.fill_holes
+        learned = self.radius, self.smoothing, self.level, self.local_contrast, self.learned_share
+        return *learned, self.fill_holes
 
     def updated(self, **values: Any) -> Self:
         """`changed`, except that asking for `split` sets a learned way of parting aside."""

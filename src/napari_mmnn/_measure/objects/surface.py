@@ -7,26 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage as ndi
 
-from napari_mmnn._compile import kernel
 from napari_mmnn._image.tiles import grown, shape_of, within
 from napari_mmnn._image.view import Box
 from napari_mmnn._measure.areas import missing_pixels
 from napari_mmnn._measure.objects.basins import Basins, basins_of
 from napari_mmnn._measure.objects.blocks import FULL_CONFIDENCE, Block
+from napari_mmnn._measure.objects.blurs import box_mean, gaussian
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.objects.distance import distance_inside
 from napari_mmnn._measure.objects.evidence import Evidence
 from napari_mmnn._measure.objects.partition import clipped, sides_of
 from napari_mmnn._measure.objects.settings import ObjectSettings
 
-# In radii. The first two bound the halo.
-_DEEPEST, _WIDEST_HOLE, _HEIGHT_BLUR = 3.5, 2.0, 0.125
+# In radii. They bound the halo.
+_DEEPEST, _WIDEST_HOLE, _HEIGHT_BLUR, _NEAR, _FAR = 3.0, 2.0, 0.065, 1.0, 2.0
+# How much a pixel gains by its lead over those near it, and by a low lead further around.
+_BY_NEAR, _BY_FAR = 1.15, 0.5
+_SURELY_GROUND = -0.75  # a lower lead gains nothing
+_GAIN_IN_HEIGHT, _GAIN_IN_CONFIDENCE = 0.25, 0.45
 HOLE_SIZE = 0.6  # of a ball of the radius
 CLEAR_GAP = -0.7  # a hole whose mean lead is lower is background between objects
 
 
 class Surface(NamedTuple):
-    """(Z, Y, X) images, and the number of NaN pixels in the box."""
+    """(Z, Y, X) images, which but for `distance` are about 1 in a middle; and the NaN pixels."""
 
     classes: np.ndarray
     distance: np.ndarray
@@ -68,24 +72,27 @@ def surface_in(
     def around(inner: Box, reach: float) -> Box:
         return clipped(grown(inner, np.ceil(reach / sides).astype(int).tolist()), image.grid)
 
-    smoothed = around(box, 3 * settings.smoothing)
+    smoothed, contrast = around(box, 3 * settings.smoothing), settings.local_contrast
     blurred = around(box, 3 * blur)
     window = around(around(blurred, _DEEPEST * radius), _WIDEST_HOLE * radius + sides[1:].max())
     window = clipped(grown(window, (1, 0, 0)), image.grid)
-    read = around(window, 3 * settings.smoothing)
-    scores = None
+    read = around(around(window, 3 * settings.smoothing), _FAR * radius * bool(contrast))
+    scores, gain = None, np.zeros((1, 1, 1), np.float32)
     if evidence.scores is not None:
         # Empty glass is spared its halo. A hole can reach into a box, but not cover a wide one.
         wide = max(np.multiply(shape_of(box)[2:], sides[1:])) > _WIDEST_HOLE * radius + 2
         spare = wide and not (evidence.drawn or paint or read == smoothed)
         scores = evidence.scores(smoothed if spare else read)
-        if spare and scores[1:].max() < settings.level - 1e-3:
+        if spare and scores[1:].max() < min(settings.level, _SURELY_GROUND) - 1e-3:
             flat = np.zeros(shape_of(box)[1:], np.float32)
             missing = missing_pixels(image, core)
             return Surface(flat.astype(np.int32), flat, flat, flat, _count(missing))
         if spare:
             scores = _widened(evidence, scores, smoothed, read)
+        if contrast:
+            gain = _local_gain(scores[1:], radius / sides, contrast)
 
+    gain = np.broadcast_to(gain, shape_of(read)[1:])
     inside, lead = within(window, read)[1:], None
     if scores is None or evidence.drawn:
         classes = evidence.classes(window).astype(np.int32)
@@ -93,7 +100,7 @@ def surface_in(
         classes = np.zeros(shape_of(window)[1:], np.int32)
         lead = np.asarray(settings.level, np.float32)
         for class_id, own in zip(evidence.class_ids, scores[1:], strict=True):
-            own = gaussian(own, settings.smoothing / sides)[inside]
+            own = gaussian(own + gain, settings.smoothing / sides)[inside]
             np.copyto(classes, class_id, where=own > lead)
             lead = own if len(evidence.class_ids) == 1 else np.maximum(lead, own)
     if settings.fill_holes or lead is not None:
@@ -106,16 +113,32 @@ def surface_in(
 
     near = within(blurred, window)[1:]
     distance = distance_inside(classes, sides, _DEEPEST * radius)[near]
-    by_shape = np.minimum(distance / np.float32(radius), 1)
-    look = by_shape if scores is None else scores[0][inside][near]
+    gain, share = gain[inside][near], settings.learned_share
+    look = np.minimum(distance / radius, 1) if scores is None else scores[0][inside][near]
     if strokes is not None:
-        look = np.where(strokes[near] > 1, np.maximum(look, by_shape), look)
-    share = np.float32(settings.learned_share)
-    height = gaussian((1 - share) * distance + share * np.float32(radius) * look, blur / sides)
-    confidence = np.ones_like(look) if scores is None or evidence.drawn else np.clip(look, 0, 2)
+        look = np.where(strokes[near] > 1, np.maximum(look, np.minimum(distance / radius, 1)), look)
+    height = (1 - share) / radius * distance
+    height += share * look
+    height += _GAIN_IN_HEIGHT * gain
+    height = gaussian(height, blur / sides)
+    confidence = (
+        np.ones_like(look)
+        if scores is None or evidence.drawn
+        else look + _GAIN_IN_CONFIDENCE * gain
+    )
     own = within(box, blurred)[1:]
     lost = 0 if missing is None else _count(missing[within(core, window)])
     return Surface(classes[near][own], distance[own], confidence[own], height[own], lost)
+
+
+def _local_gain(leads: np.ndarray, radii: np.ndarray, contrast: float) -> np.ndarray:
+    """What is added to the leads, so that a faint object counts, and a faint gap between two."""
+    lead = leads[0] if len(leads) == 1 else leads.max(axis=0)
+    near, far = (box_mean(lead, np.rint(reach * radii).astype(int)) for reach in (_NEAR, _FAR))
+    gain = np.subtract(lead, near, out=near)
+    gain *= contrast * _BY_NEAR
+    gain -= np.multiply(np.clip(far, -1, 1, out=far), contrast * _BY_FAR, out=far)
+    return np.asarray(np.minimum(gain, 0, out=gain, where=lead < _SURELY_GROUND))
 
 
 def _count(missing: np.ndarray | None) -> int:
@@ -160,31 +183,3 @@ def ball_size(radius: float, sides: np.ndarray) -> float:
     if np.isinf(sides[0]):
         return math.pi * radius**2 / float(sides[1:].prod())
     return 4 / 3 * math.pi * radius**3 / float(sides.prod())
-
-
-def gaussian(values: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
-    """float32, cut at three sigmas, with the edge repeated. It is ten times as quick as SciPy's."""
-    reaches = np.where(np.array(values.shape) > 1, 3 * sigmas, 0).astype(int)
-    padded = np.pad(values.astype(np.float32, copy=False), [(n, n) for n in reaches], "edge")
-    flat, spare = padded.reshape(-1), np.zeros(padded.size, np.float32)
-    for sigma, reach, stride in zip(
-        sigmas, reaches, np.cumprod([1, *padded.shape[:0:-1]])[::-1], strict=True
-    ):
-        if reach:
-            weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-            _convolve(flat, (weights / weights.sum()).astype(np.float32), stride, spare)
-            flat, spare = spare, flat
-    return flat.reshape(padded.shape)[tuple(map(slice, values.shape))]
-
-
-@kernel
-def _convolve(values: np.ndarray, weights: np.ndarray, stride: int, out: np.ndarray) -> None:
-    """The result is shifted towards the start by the reach, so what was padding ends up last."""
-    count = len(values) - (len(weights) - 1) * stride
-    for start in range(0, count, 2048):
-        own = out[start : min(start + 2048, count)]
-        own[:] = 0
-        for k in range(len(weights)):
-            shifted, weight = values[start + k * stride :], weights[k]
-            for i in range(len(own)):
-                own[i] += weight * shifted[i]

@@ -4,15 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_mmnn._measure.objects.basins import landscape_of
 from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._measure.objects.distance import distance_inside
 from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
-from napari_mmnn._measure.objects.surface import ball_size, surface_in
+from napari_mmnn._measure.objects.surface import ball_size, basins_in
 from napari_mmnn._training.objects.tuning import FROM_CLICKS, Tuning
 from napari_mmnn._training.objects.windows import Window
 
-_FIRST_RADIUS = 8.0
-SLIMNESS_QUANTILE = 0.25  # objects that were not parted are longer, so the median is too high
+_RADII = np.geomspace(2, MAX_RADIUS, 21)
+_CENTRE, _SURROUND = 0.51, 1.02  # the sigmas, in radii, that answer best to a disc
+_BY_SIZE = -0.2  # a clump has contrast too, so a larger radius must have more: this is the power
+_KEENNESS = 10  # the power of a radius's contrast that is its say
+_MOST_CLICKS = 24
+_UNSURE = 0.4  # of a middle's score
+_CLEAR_NECK = 0.25
 
 
 def settings_from_clicks(
@@ -23,41 +29,73 @@ def settings_from_clicks(
     tuning: Tuning = FROM_CLICKS,
 ) -> tuple[ObjectSettings, float]:
     """The settings, and what the usual middle scores. Each window has (n, 3) `middles`."""
-    found = [window.found(own, class_ids) for window, own in zip(windows, scores, strict=True)]
-    sides, radius = windows[0].sides, _FIRST_RADIUS
-    for _ in range(3):
-        # Smoothing and the filling of holes go by the radius, so it is found in turns.
-        rough = ObjectSettings(radius=radius, smoothing=max(0.12 * radius, 1), level=tuning.level)
-        surfaces = [
-            surface_in(one.evidence, rough, Corrections(), one.image.whole, one.image.whole)
-            for one in found
-        ]
-        depths = [
-            _depth_near(place, surface.distance, sides)
-            for surface, places in zip(surfaces, middles, strict=True)
-            for place in places
-        ]
-        inside = [depth for depth in depths if depth] or [radius]
-        before, radius = radius, float(np.clip(np.median(inside), 1.5, MAX_RADIUS))
-        if abs(np.log(radius / before)) < 0.2:
-            break
-    cores = [own[0][s.distance >= radius / 2] for own, s in zip(scores, surfaces, strict=True)]
-    middle = max(float(np.median(np.concatenate([*cores, [1]]))), 0.1)
+    clicks = [
+        (own[0, z], (y, x), window.sides[1:])
+        for window, own, places in zip(windows, scores, middles, strict=True)
+        for z, y, x in places
+    ]
+    clicks = clicks[:: len(clicks) // _MOST_CLICKS + 1]
+    scale = max(float(np.median([plane[at] for plane, at, _ in clicks])), 0.2)
+    contrast = np.mean([_contrasts(*click, scale) for click in clicks], axis=0)
+    votes = (np.maximum(contrast, 1e-3) * _RADII**_BY_SIZE) ** _KEENNESS
+    radius = float(np.exp(np.average(np.log(_RADII), weights=votes)))
 
-    ball = ball_size(radius, sides)
-    coarse = tuning.settings(radius, ball, 1).changed(split_depth=min(0.2 * radius, 100))
-    slimness = []
-    for window, own, places in zip(windows, scores, middles, strict=True):
-        objects = window.found(own / middle, class_ids).select(coarse.changed(min_confidence=0))
-        ids = objects.ids_in(objects.image.whole)[0]
-        sizes, thickness = sizes_and_radii(ids, window.sides, 2 * radius, parted=False)
-        usual = np.flatnonzero((thickness > 0.6 * radius) & (thickness < 1.7 * radius))
-        clicked = ids[tuple(places.T)].astype(int) - 1
-        slimness += [
-            sizes[k] / ball_size(thickness[k], sides) for k in (*usual, *clicked[clicked >= 0])
-        ]
-    slim = max(float(np.quantile(slimness or [1], SLIMNESS_QUANTILE)), 1)
-    return tuning.settings(radius, ball * slim, slim), middle
+    depths = [
+        distance_inside(own[0] > 0, w.sides, radius / 2)
+        for w, own in zip(windows, scores, strict=True)
+    ]
+    deepest = 0.99 * max(float(depth.max()) for depth in depths)
+    cores = [own[0][depth >= deepest] for own, depth in zip(scores, depths, strict=True)]
+    middle = max(float(np.median(np.concatenate(cores))), 0.1)
+    scores = [own / middle for own in scores]
+    unsure = sum(np.count_nonzero(np.abs(own[0]) < _UNSURE) for own in scores)
+    sure = sum(np.count_nonzero(own[0] > _UNSURE) for own in scores)
+    settings = tuning.settings(radius, 1, windows[0].sides)
+    elongation = _elongation(windows, scores, class_ids, settings)
+    doubt = (int(unsure) + 1) / (int(sure) + 1)
+    return tuning.settings(radius, elongation, windows[0].sides, doubt, middle), middle
+
+
+def _contrasts(
+    plane: np.ndarray, at: tuple[int, int], sides: np.ndarray, scale: float
+) -> np.ndarray:
+    """For each of `_RADII`, how far the scores at a click lie above those around it.
+
+    Unlike the width of a mask, this holds where objects touch and where they have holes.
+    """
+    y, x = (
+        (np.arange(size) - own) * side
+        for size, own, side in zip(plane.shape, at, sides, strict=True)
+    )
+    rings = np.sqrt(y[:, None] ** 2 + x**2).astype(np.intp).ravel()
+    counts, sums = np.bincount(rings), np.bincount(rings, np.clip(plane / scale, -1, 1.5).ravel())
+    sigmas = np.outer((_CENTRE, _SURROUND), _RADII)[..., None]
+    weights = np.exp(-0.5 * (np.arange(len(counts)) / sigmas) ** 2)
+    centre, surround = weights @ sums / (weights @ counts)
+    return np.asarray(centre - surround)
+
+
+def _elongation(
+    windows: Sequence[Window],
+    scores: Sequence[np.ndarray],
+    class_ids: Sequence[int],
+    settings: ObjectSettings,
+) -> float:
+    """The median of the objects that clear necks part. The larger and surer count more."""
+    found, weights = [np.ones(1)], [np.full(1, 1e-9)]
+    for window, own in zip(windows, scores, strict=True):
+        evidence = window.evidence(own, class_ids)
+        basins = basins_in(evidence, settings, Corrections(), evidence.image.whole)
+        groups = landscape_of([basins], evidence.image.grid).merged(_CLEAR_NECK, None)
+        groups = np.unique(groups, return_inverse=True)[1]
+        ids = basins.block.drawn(groups + 1)
+        sizes, radii = sizes_and_radii(ids, window.sides, 3 * (settings.radius or 1), parted=False)
+        sureness = np.bincount(groups, basins.block.sums(np.clip(own[0], 0, 2))) / sizes
+        found.append(sizes / np.array([ball_size(radius, window.sides) for radius in radii]))
+        weights.append(sureness**2 * np.sqrt(sizes))
+    order = np.argsort(values := np.concatenate(found))
+    running = np.cumsum(np.concatenate(weights)[order])
+    return float(values[order[np.searchsorted(running, running[-1] / 2)]])
 
 
 def sizes_and_radii(
@@ -69,9 +107,3 @@ def sizes_and_radii(
     radii = np.zeros(count, np.float32)
     np.maximum.at(radii, own, distance_inside(ids if parted else inside, sides, limit)[inside])
     return np.bincount(own, minlength=count), radii.astype(float)
-
-
-def _depth_near(place: np.ndarray, distance: np.ndarray, sides: np.ndarray) -> float:
-    """A click is seldom in the very middle."""
-    reach = (distance[tuple(place)] / 3 / sides).astype(int) + 1
-    return float(distance[tuple(map(slice, np.maximum(place - reach, 0), place + reach + 1))].max())

@@ -10,12 +10,14 @@ from skimage.segmentation import find_boundaries
 
 from napari_mmnn._errors import MmnnWarning
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._image.view import Image
 from napari_mmnn._measure.objects.distance import distance_inside
 from napari_mmnn._measure.objects.settings import MAX_RADIUS
 from napari_mmnn._measure.objects.surface import ball_size
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example
+from napari_mmnn._training.objects.clicks import with_clicks
 from napari_mmnn._training.objects.from_clicks import sizes_and_radii
 from napari_mmnn._training.objects.outlines import WindowedGold, numbered, shells
 from napari_mmnn._training.objects.tuning import FROM_OUTLINES
@@ -27,6 +29,8 @@ Train = Callable[[Sequence[Example], str], ModelSpec]
 # Objects in other images are larger and smaller, paler and darker: (zoom, gain, gamma).
 VARIATIONS = ((0.6, 1.2, 0.8), (1.6, 0.75, 1.2))
 _SOME_MISSING = 0.8  # found outside the outlines, as a share of the area inside them
+_UNLEARNED = 0.7  # how far a score can fall because an object was taken for background
+_CLICKS = 24
 
 
 def learn_from_outlines(
@@ -54,9 +58,8 @@ def learn_from_outlines(
     cores = [
         w.scores(spec, cache)[0][own == own.max()] for w, own in zip(windows, depth, strict=True)
     ]
-    slimness = max(size / ball_size(radius, sides), 1)
     return spec.changed(
-        objects=FROM_OUTLINES.settings(radius, size, slimness),
+        objects=FROM_OUTLINES.settings(radius, size / ball_size(radius, sides), sides),
         middle_score=max(float(np.median(np.concatenate(cores))), 0.1),
     )
 
@@ -93,31 +96,61 @@ def _pixels(
         classes = [np.where(gold > 0, class_id, gold) for gold in known]
         return train(_with_golds(examples, windows, classes), "classes")
 
-    known = [np.maximum(gold, 0) for gold in golds]
-    spec, outlined = trained(known), sum(int((gold > 0).sum()) for gold in golds)
-    for turn in range(3):
-        unlined = [
-            _unlined(
-                window.scores(spec.changed(middle_score=1), cache)[0], far, radius, window.sides
-            )
-            for window, far in zip(windows, away, strict=True)
+    def excess(spec: ModelSpec) -> list[np.ndarray]:
+        return [window.scores(spec.changed(middle_score=1), cache)[0] for window in windows]
+
+    def unlined(scores: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [
+            _unlined(own, far, radius, windows[0].sides)
+            for own, far in zip(scores, away, strict=True)
         ]
-        missed = sum(int(sure.sum()) for sure, _ in unlined)
-        if not turn and not (golds[0] < 0).any():
-            if missed < _SOME_MISSING * outlined:
-                break
-            warnings.warn(
-                "Only some objects seem to be outlined, so what looks like them was not learned "
-                "as background. If all are outlined, the rest of the image is too like them.",
-                MmnnWarning,
-                stacklevel=2,
-            )
+
+    known = [np.maximum(gold, 0) for gold in golds]
+    scores = excess(spec := trained(known))
+    if not (golds[0] < 0).any():
+        missed = sum(int(sure.sum()) for sure, _ in unlined(scores))
+        if missed < _SOME_MISSING * sum(int((gold > 0).sum()) for gold in golds):
+            return spec, known
+        warnings.warn(
+            "Only some objects seem to be outlined, so what looks like them was not learned "
+            "as background. If all are outlined, the rest of the image is too like them.",
+            MmnnWarning,
+            stacklevel=2,
+        )
+    # That network has learned many of the other objects as background. A few clicks cannot.
+    rough = excess(train(_as_clicks(examples, windows, golds, away, radius, class_id), "classes"))
+    scores = [
+        np.maximum(own, np.minimum(other, own + _UNLEARNED))
+        for own, other in zip(scores, rough, strict=True)
+    ]
+    for turn in range(2):
+        scores = excess(spec) if turn else scores
         known = [
             np.where(maybe, -1, np.maximum(gold, 0))
-            for gold, (_, maybe) in zip(golds, unlined, strict=True)
+            for gold, (_, maybe) in zip(golds, unlined(scores), strict=True)
         ]
         spec = trained(known)
     return spec, known
+
+
+def _as_clicks(
+    examples: Sequence[Example],
+    windows: Sequence[Window],
+    golds: Sequence[np.ndarray],
+    away: Sequence[np.ndarray],
+    radius: float,
+    class_id: int,
+) -> list[Example]:
+    """Prototypes inside the outlines, and counter-prototypes just outside them."""
+    rng, twins = np.random.default_rng(0), _with_golds(examples, [], [])
+    for window, gold, far in zip(windows, golds, away, strict=True):
+        depth = distance_inside(gold > 0, window.sides, radius / 3)
+        twin, ring = twins[window.example], (far > 0) & (np.abs(far - radius / 4 - 2) <= 1)
+        for own, where in ((class_id, depth == depth.max()), (0, ring)):
+            places = rng.permutation(np.argwhere(where))[: _CLICKS // len(windows)]
+            twin = with_clicks(twin, np.pad(places, ((0, 0), (1, 0))) + corner_of(window.box), own)
+        twins[window.example] = twin
+    return twins
 
 
 def _unlined(

@@ -8,6 +8,7 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example, clicked_pixels
 from napari_mmnn._training.objects.from_clicks import settings_from_clicks
+from napari_mmnn._training.objects.from_corrections import corrected, with_corrected_clicks
 from napari_mmnn._training.objects.from_outlines import learn_from_outlines
 from napari_mmnn._training.objects.outlines import (
     are_outlines,
@@ -26,6 +27,17 @@ def learn_objects(
     cache: FeatureCache | None,
 ) -> ModelSpec:
     """The examples hold only the channels that are segmented on."""
+    return corrected(
+        _learn(with_corrected_clicks(examples), settings, train_pixels, cache), examples
+    )
+
+
+def _learn(
+    examples: Sequence[Example],
+    settings: Settings,
+    train_pixels: Callable[[Sequence[Example], Settings], ModelSpec],
+    cache: FeatureCache | None,
+) -> ModelSpec:
     images, painted = [example.view for example in examples], list(map(marked_pixels, examples))
     windows = windows_around(images, painted)
     golds = [read_outlines(examples[window.example], window.box) for window in windows]

@@ -11,9 +11,7 @@ from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._measure.areas import missing_pixels
 from napari_mmnn._measure.objects.evidence import Evidence
-from napari_mmnn._measure.objects.found import Found
 from napari_mmnn._measure.objects.partition import sides_of
-from napari_mmnn._measure.objects.settings import ObjectSettings
 from napari_mmnn._model.object_scores import Scores
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
@@ -48,17 +46,16 @@ class Window:
             scores[:, missing[0]] = -1
         return scores
 
-    def found(self, scores: np.ndarray, class_ids: Sequence[int]) -> Found:
-        """Its objects, as if it were a whole image."""
+    def evidence(self, scores: np.ndarray, class_ids: Sequence[int]) -> Evidence:
+        """As if it were a whole image."""
         image = self.image.like(np.broadcast_to(np.uint8(0), scores.shape[1:]), "ZYX")
-        evidence = Evidence(
+        return Evidence(
             image,
             lambda box: image.read(box)[0, 0],
             scores=lambda box: scores[:, *box[1:]],
             class_ids=tuple(class_ids),
             drawn=False,
         )
-        return Found(evidence, image, ObjectSettings(), str, tile=image.grid)
 
 
 def windows_around(images: Sequence[Image], marks: Sequence[np.ndarray]) -> list[Window]:
