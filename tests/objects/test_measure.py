@@ -5,7 +5,7 @@ from scenes import spots, spots_example
 from scipy import ndimage as ndi
 from skimage.measure import regionprops
 
-from napari_mmnn import MmnnError, fit
+from napari_mmnn import MmnnError, MmnnWarning, fit
 
 
 @pytest.fixture(scope="module")
@@ -147,3 +147,10 @@ def test_limits_on_any_column_choose_the_objects(model):
     assert table["x (px)"].tolist() == [45]
     with pytest.raises(MmnnError, match="not measured in this image"):
         model.with_objects(limits={"area (µm²)": (1, 2)}).measure(labels, labels=labels > 0)
+
+
+def test_the_least_size_follows_the_pixel_size():
+    model = fit(spots_example(spacing=(0.5, 0.5))).with_objects(min_size=200)
+    with pytest.warns(MmnnWarning, match="resampled"):
+        table = model.measure(spots()[0][::2, ::2], spacing=(1, 1))[1]
+    assert table["pixels"].tolist() == pytest.approx([np.pi * 5.5**2, np.pi * 6.5**2], rel=0.2)

@@ -65,6 +65,8 @@ class Scores:
 
 def zoom_of(spec: ModelSpec, image: Image) -> tuple[float, float, float]:
     """Along Z, Y and X, how many of the image's pixels span one of the training image's."""
+    if not (spec.resamples or (spec.objects and spec.objects.radius)):
+        return 1, 1, 1
     z, y, x = (
         spec.spacing[axis] / image.spacing[axis]
         if axis in spec.spacing and axis in image.spacing

@@ -101,7 +101,7 @@ class Found:
         learned = not (
             settings.radius is None or self.evidence.instances or corrections.fixed is not None
         )
-        if settings.radius is not None:
+        if self.evidence.zoom != (1, 1, 1):
             settings = settings.changed(
                 min_size=round(settings.min_size * math.prod(self.evidence.zoom))
             )
@@ -110,7 +110,8 @@ class Found:
             measures, settings, corrections, regions, self.image, self._name_of, usual, progress
         )
         objects.doubts += filter(None, doubts)
-        if not (self.evidence.drawn or corrections.fixed is not None):
+        # With specks left in, there is no telling what size is usual.
+        if (usual or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
             objects.doubts += filter(None, [clumps(objects.sizes, objects.classes, usual)])
         return objects
 
