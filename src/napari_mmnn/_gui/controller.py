@@ -1,14 +1,12 @@
 """One for each viewer: it reads the layers into the state, and writes the state back to them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from napari.layers import Layer
 from psygnal import Signal
 from qtpy.QtCore import QCoreApplication, QObject
-from qtpy.QtWidgets import QWidget
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.gui_thread import GuiThread
@@ -19,6 +17,7 @@ from napari_mmnn._gui.inputs.subscriptions import Subscriptions
 from napari_mmnn._gui.inputs.viewer_reader import ViewerReader
 from napari_mmnn._gui.outputs.annotation_layers import AnnotationLayers
 from napari_mmnn._gui.outputs.camera import Camera
+from napari_mmnn._gui.outputs.drawing import Drawing
 from napari_mmnn._gui.outputs.layer_data import arrival_layers
 from napari_mmnn._gui.outputs.layer_list import prepare_colours
 from napari_mmnn._gui.outputs.marker_layers import MarkerLayers
@@ -53,16 +52,12 @@ class Controller(QObject):
         self._markers, self._camera = MarkerLayers(registry, state), Camera(registry, reader, state)
         self._mouse = Mouse(reader, state, self.attempt, self.schedule)
         self._answer_keys = AnswerKeys(window, state, self.attempt)
-        # By name, because PyQt5 keeps the class in another module.
-        canvases = [w for w in window.findChildren(QWidget) if w.inherits("QOpenGLWidget")]
-        self._canvas: Any = canvases[0]
         self._subscriptions, self._shortcuts = Subscriptions(), list[Shortcuts]()
         self._docks: set[int] = set()
-        self._held = ExitStack()
-        self._pending = self._grid = self._awaiting = False
+        self._drawing = Drawing(viewer, window)
+        self._pending = self._grid = False
         self._later = self._thread.timer(80, self.schedule)
         self._refresh = self._thread.timer(60, self.refreshed.emit)
-        self._redraw = self._thread.timer(120, partial(self._canvas.setUpdatesEnabled, True))
         self._back_up = self._thread.timer(1500, state.files.back_up)
 
         state.changed.connect(self.schedule)
@@ -89,7 +84,7 @@ class Controller(QObject):
             viewer, listen = self.viewer, self._subscriptions.add
             listen(viewer.layers, "inserting", self._hold_drawing)
             listen(viewer.layers, "inserted removed", self._on_layers)
-            listen(viewer.layers, "removing", self._make_canvas_current)
+            listen(viewer.layers, "removing", self._drawing.make_current)
             listen(viewer.layers, "moved renamed", self.schedule)
             listen(viewer.layers.selection, "active", self.schedule)
             listen(viewer.dims, "point order ndisplay", self._schedule_later)
@@ -113,7 +108,7 @@ class Controller(QObject):
                 self.viewer.mouse_drag_callbacks.remove(callback)
             with suppress(RuntimeError):  # Qt's side is already gone when the window closes
                 self._answer_keys.follow(False)
-                self._put_off_drawing(False)
+                self._drawing.await_result(False)
                 self._back_up.stop()
             for part in (self._shortcuts.pop(), self.reader, self.pictures, self.state):
                 part.close()
@@ -173,15 +168,8 @@ class Controller(QObject):
             self._grid = grid.enabled
             self._camera.fit()
         self._answer_keys.follow(self.state.check.asking)
-        self._put_off_drawing(self.state.awaiting_overlay)
+        self._drawing.await_result(self.state.awaiting_overlay)
         return finished
-
-    def _put_off_drawing(self, awaiting: bool) -> None:
-        """For a moment: without a GPU, drawing the click alone would take the result's cores."""
-        if awaiting != self._awaiting:
-            self._awaiting = awaiting
-            self._canvas.setUpdatesEnabled(not awaiting)
-            self._redraw.start() if awaiting else self._redraw.stop()
 
     def _catch_up(self) -> None:
         if self._pending and self._mouse.down:  # a change of layers would cut the stroke short
@@ -201,13 +189,11 @@ class Controller(QObject):
             self.state.status.notify(str(error), error=True)
 
     def _hold_drawing(self, _event: Any) -> None:
-        """napari draws a new layer before any plugin hears of it, and warns about its units."""
         if not self._thread.paused and len(self.viewer.layers):
-            self._held.enter_context(self.viewer.layers.batched_update())
-            self._held.callback(self._make_canvas_current, None)
+            self._drawing.hold()
 
     def _on_layers(self, _event: Any) -> None:
-        with self._held:
+        with self._drawing.held:
             harmonise_units(self._registry)
         self.schedule()
 
@@ -218,13 +204,6 @@ class Controller(QObject):
     def _on_cursor(self, _event: Any) -> None:
         if not self._mouse.down:
             self.pointed.emit(self.viewer.cursor.position)
-
-    def _make_canvas_current(self, _event: Any) -> None:
-        """On removing a layer napari flushes OpenGL commands into whichever context is current.
-
-        If that is Qt's own, a later draw crashes.
-        """
-        self._canvas.makeCurrent()
 
     def _add_layers(self, arrival: Arrival) -> None:
         for layer in arrival_layers(arrival):

@@ -24,7 +24,9 @@ class _Rows(QAbstractTableModel):
         if role != Qt.ItemDataRole.DisplayRole:
             return None
         value = self.frame.iat[index.row(), index.column()]
-        return "" if value != value else f"{value:.5g}" if isinstance(value, float) else str(value)
+        if not isinstance(value, float):
+            return str(value)
+        return "" if value != value else format(value, ".0f" if abs(value) >= 1e5 else ".5g")
 
     def headerData(self, section: int, side: Any, role: int = Qt.ItemDataRole.DisplayRole) -> Any:
         named = role == Qt.ItemDataRole.DisplayRole and side == Qt.Orientation.Horizontal

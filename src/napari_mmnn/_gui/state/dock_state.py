@@ -23,7 +23,7 @@ from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.spot_check import SpotCheck
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
-from napari_mmnn._gui.state.view import View
+from napari_mmnn._gui.state.view import OBJECT_TOOLS, View
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._gui.state.warm_up import warm_up
 from napari_mmnn._image.sparse import SparseArray
@@ -50,7 +50,7 @@ class DockState:
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
         self.files = Files(layers, annotations, training, status, post)
         self.saving, self.warming = Worker(post, "Saving"), Worker(post, "Compiling")
-        self.unsuited, self._was_awaiting = "", False
+        self.unsuited, self._was_awaiting, self._objects_due = "", False, False
         self._predictions: dict[str, Prediction] = {}
         self._stoppable = (
             *(training.worker, self.saving, self.batch, self.check, self.counting, self.areas),
@@ -126,8 +126,11 @@ class DockState:
         later, self._was_awaiting = self._was_awaiting, self.awaiting_overlay
         self.areas.update(id_, prediction, later := later or self._was_awaiting)
         self.counting.update(id_, prediction, later)
-        if display.result == maps.OBJECTS and prediction and not self.counting.followed:
+        if self._objects_due and self.counting.value:
+            display.show_result(maps.OBJECTS)
+        elif display.result == maps.OBJECTS and prediction and not self.counting.followed:
             display.show_result(maps.SEGMENTATION)
+        self._objects_due &= self.counting.followed and not self.counting.value
         found = {}
         if annotated and shown and training.model:
             colours = {k: style.colour for k, style in training.classes().items()}
@@ -194,21 +197,26 @@ class DockState:
 
     def count(self) -> None:
         self.counting.start()
-        self.display.show_result(maps.OBJECTS)
+        self.show_objects()
 
     def show_objects(self) -> None:
-        if self.counting.followed and self.display.result != maps.OBJECTS:
-            self.display.show_result(maps.OBJECTS)
+        """Once there are any: until then the segmentation stays."""
+        self._objects_due = True
+        self.changed.emit()
 
     def show_segmentation(self) -> None:
+        self._objects_due = False
         if self.training.model and self.display.result != maps.SEGMENTATION:
             self.display.show_result(maps.SEGMENTATION)
+            if self.view.tool in OBJECT_TOOLS:
+                self.view.choose_tool("pan")
 
     def measure(self) -> None:
         self.areas.start()
         if self.view.tool == "region":
             self.view.choose_tool("pan")
-        self.display.show_result(maps.SEGMENTATION)
+        self.show_segmentation()
+        self.display.show_result()
 
     def use_as_gold(self) -> None:
         """The objects as they are teach the model, and stay as they are on this image."""
