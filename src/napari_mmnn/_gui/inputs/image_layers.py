@@ -2,6 +2,7 @@
 
 import math
 import re
+import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -33,7 +34,7 @@ class ImageLayers:
     def touch(self) -> None:
         """The pixels may have changed."""
         self._prints: dict[str, Hashable] = {}
-        said = self._group.axes
+        self._version, said = uuid.uuid4(), self._group.axes
         self.axes = said if said and len(said) == self.layer.ndim else None
         self.axes = self.axes or self._stated_axes()
 
@@ -55,14 +56,20 @@ class ImageLayers:
         if small:
             self._prints.clear()  # an edit in place sends no event
         prints, (spacing, unit) = tuple(map(self._print, self.layers)), self._calibration()
-        image = replace(as_image(data, axes, spacing), unit=unit, content=prints if small else None)
+        # A file's pixels need not be read again at every click, to see whether they have changed.
+        sources = self._sources()
+        on_disk = sources and not any(
+            isinstance(geometry.finest(x), np.ndarray) for x in self.layers
+        )
+        content = prints if small else self._version if on_disk else None
+        image = replace(as_image(data, axes, spacing), unit=unit, content=content)
         image = replace(image, channels=self._channel_names(image.channel_count))
         units = [u.__class__("µm") if u.is_compatible_with("µm") else u for u in self.layer.units]
         return {
             "name": self.layer.name,
             "image": image,
             "levels": [image.like(level, axes) for level in coarser],
-            "sources": self._sources(),
+            "sources": sources,
             "world": self.label_to_world(units),
             "typed_spacing": self._group.spacing,
             "key": (prints, axes, tuple(spacing.items()), unit, image.channels),
