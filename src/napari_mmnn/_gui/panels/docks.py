@@ -76,10 +76,15 @@ class Dock(Panel):
             page.refresh()
 
     def set_open(self, is_open: bool) -> None:
-        self.controller.refreshed.disconnect(self.refresh, missing_ok=True)
-        if is_open:
-            self.controller.refreshed.connect(self.refresh)
-        (self.controller.attach if is_open else self.controller.detach)(self)
+        to = self.controller
+        for signal, slot in ((to.refreshed, self.refresh), (to.pointed, self.point_at)):
+            signal.disconnect(slot, missing_ok=True)
+            if is_open:
+                signal.connect(slot)
+        (to.attach if is_open else to.detach)(self)
+
+    def point_at(self, position: Any) -> None:
+        self[1 + self.tabs.currentIndex()].point_at(position)
 
 
 def _train_page(controller: Controller) -> Panel:

@@ -62,12 +62,9 @@ class InspectPanel(Panel):
             Fold("Accuracy landscape", self.part(LandscapePanel)),
         )
         self.on_refresh(self._show_diagram)
-        controller.pointed.connect(self._probe)
 
-    def _probe(self, position: Any) -> None:
-        """Only while the page is in sight, since it takes as long as a click's training."""
-        if self.native.isVisible():
-            self.state.inspection.probe(self.controller.reader.pixel_at(position))
+    def point_at(self, position: Any) -> None:
+        self.state.inspection.probe(self.controller.reader.pixel_at(position))
 
     def _stages(self) -> tuple[Any, Any]:
         display = self.state.display

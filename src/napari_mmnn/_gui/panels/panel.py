@@ -45,6 +45,9 @@ class Panel(Column):
         for refresher in self._refreshers:
             refresher()
 
+    def point_at(self, position: Any) -> None:
+        """The cursor has moved in the viewer. Only a page that is in sight is told."""
+
     def add(self, *children: Any) -> None:
         self.extend(children)
 
