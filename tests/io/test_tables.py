@@ -73,3 +73,9 @@ def test_a_workbook_keeps_what_excel_would_convert(tmp_path, monkeypatch):
     with pytest.raises(MmnnError, match=r"\.csv"):
         write_table(tmp_path / "b.xlsx", frame)
     assert list(tmp_path.iterdir()) == [tmp_path / "a.xlsx"]
+
+
+def test_a_long_table_is_whole(tmp_path):
+    frame = pd.DataFrame({"n": np.arange(10_000), "name": "a"}, index=np.zeros(10_000))
+    write_table(tmp_path / "long.csv", frame)
+    assert pd.read_csv(tmp_path / "long.csv").equals(frame.reset_index(drop=True))

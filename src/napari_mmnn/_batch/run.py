@@ -23,7 +23,7 @@ from napari_mmnn._measure.areas import reference_classes
 from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.spec import ModelSpec
 
-# A thumbnail's side in pixels, so that the report of a plate stays under about 50 MB.
+# A thumbnail's side in pixels, so that the report of a plate stays small enough to open.
 _LARGE_SIDE, _SMALL_SIDE, _MOST_LARGE = 400, 176, 500
 
 

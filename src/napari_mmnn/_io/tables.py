@@ -1,12 +1,13 @@
 """Tables as CSV files and Excel workbooks."""
 
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_mmnn._atomic import atomic_path, spellable, write_text
+from napari_mmnn._atomic import atomic_path, spellable
 from napari_mmnn._errors import MmnnError
 
 if TYPE_CHECKING:
@@ -14,21 +15,28 @@ if TYPE_CHECKING:
 
 FORMULA_STARTS = tuple("=+-@＝＋－＠")
 MOST_SHEET_ROWS, MOST_SHEET_COLUMNS = 2**20, 2**14
+BLOCK_ROWS = 4096
 
 Cell = str | bool | int | float | None
 
 
 def write_table(path: str | PathLike[str], frame: "pd.DataFrame") -> None:
     """Write the columns of `frame`, without its index: a workbook for `.xlsx`, otherwise CSV."""
-    columns = [[str(name), *_cells(column)] for name, column in frame.items()]
     if Path(path).suffix.lower() == ".xlsx":
-        _write_workbook(Path(path), columns)
+        _write_workbook(Path(path), frame)
         return
-    rows = zip(*(map(_csv_cell, column) for column in columns), strict=True)
-    # A row of one empty cell would be a blank line, which readers skip.
-    text = "".join((",".join(row) or '""') + "\r\n" for row in rows)
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
-    write_text(path, text, encoding="utf-8-sig")
+    with atomic_path(path) as draft, draft.open("w", encoding="utf-8-sig", newline="") as file:
+        # A row of one empty cell would be a blank line, which readers skip.
+        file.writelines((",".join(map(_csv_cell, row)) or '""') + "\r\n" for row in _rows(frame))
+
+
+def _rows(frame: "pd.DataFrame") -> Iterator[Sequence[Cell]]:
+    """The header first. In blocks, since all cells as Python objects could fill the memory."""
+    yield [spellable(str(name)) for name in frame.columns]
+    for start in range(0, len(frame), BLOCK_ROWS):
+        block = frame.iloc[start : start + BLOCK_ROWS]
+        yield from zip(*(_cells(column) for _, column in block.items()), strict=True)
 
 
 def _cells(column: "pd.Series") -> list[Cell]:
@@ -53,16 +61,16 @@ def _csv_cell(value: Cell) -> str:
     return "" if value is None else repr(value)
 
 
-def _write_workbook(path: Path, columns: list[list[Cell]]) -> None:
+def _write_workbook(path: Path, frame: "pd.DataFrame") -> None:
     """Its cells have types, so that Excel makes no number of well 2E10 and no date of SEPT2."""
     from xlsxwriter import Workbook
 
-    if len(columns) > MOST_SHEET_COLUMNS or any(len(c) > MOST_SHEET_ROWS for c in columns):
+    if frame.shape[1] > MOST_SHEET_COLUMNS or len(frame) >= MOST_SHEET_ROWS:
         raise MmnnError(f"The table is larger than an Excel sheet: end {path} in .csv.")
     options = {"constant_memory": True, "nan_inf_to_errors": True}
     with atomic_path(path) as draft, draft.open("wb") as file, Workbook(file, options) as book:
         sheet = book.add_worksheet()
         sheet.freeze_panes(1, 0)
-        for row, cells in enumerate(zip(*columns, strict=True)):
+        for row, cells in enumerate(_rows(frame)):
             for column, value in enumerate(cells):
                 (sheet.write_string if isinstance(value, str) else sheet.write)(row, column, value)
