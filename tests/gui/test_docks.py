@@ -53,6 +53,9 @@ def test_every_dock_in_the_manifest_is_a_magicgui_widget_on_the_one_state(user, 
     assert all(isinstance(dock, Container) and dock.state is user.state for dock in user.docks)
     main, parameters, train, inspect = user.docks
     user.start()
+    assert parameters.scale.native.text() == "automatic"
+    user.set(parameters.scale, 2)
+    assert user.model.spec.scale == 2
     user.set(parameters.preset, "two-layer")
     user.set(user.tab("Train").radius, 1)
     assert (main.preset.value, parameters.radius.value) == ("two-layer", 1)
@@ -383,4 +386,5 @@ def test_the_docks_fit_and_explain_themselves(user, clicked):
     assert user.dock.tabs.tabBar().sizeHint().width() <= user.dock.width <= 400
     assert user.dock.native.minimumSizeHint().height() < 400
     for kind in (ParametersDock, TrainingDock, InspectDock):
-        assert user.open_dock(kind).native.minimumSizeHint().height() < 220
+        assert user.open_dock(kind).native.minimumSizeHint().height() < 120
+    assert user.viewer.window.geometry()[3] <= 768

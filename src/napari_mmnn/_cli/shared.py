@@ -105,7 +105,7 @@ def read_examples(
             for files, k in ((points, 1), (counter_points, 0))
             if files
         ]
-        columns = [np.concatenate(column) for column in zip(*tables, strict=True)]
+        columns: list[Any] = [np.concatenate(column) for column in zip(*tables, strict=True)]
         marked.append(columns or [None, None])
     masks = read_golds(gold, views, unknown, legend) if gold else [None] * len(views)
     return [

@@ -53,7 +53,7 @@ class Controller(QObject):
         self._mouse = Mouse(reader, state, self.attempt, self.schedule)
         self._answer_keys = AnswerKeys(window, state, self.attempt)
         self._subscriptions, self._shortcuts = Subscriptions(), list[Shortcuts]()
-        self._docks: set[int] = set()
+        self._docks: list[int] = []
         self._drawing = Drawing(viewer, window)
         self._pending = self._grid = False
         self._later = self._thread.timer(80, self.schedule)
@@ -96,13 +96,13 @@ class Controller(QObject):
             viewer.mouse_drag_callbacks += [self._mouse.on_press, self._camera.leave_to_user]
             self._shortcuts.append(Shortcuts(viewer, self.state, self.attempt))
             self.state.start(prepare_colours)
-        self._docks.add(id(dock))
+        self._docks = [*dict.fromkeys([*self._docks, id(dock)])]
         harmonise_units(self._registry)
         self.sync()
 
     def detach(self, dock: object) -> None:
         """With the last dock, nothing of the plugin's listens or runs; the state waits."""
-        if self._docks == {id(dock)}:
+        if self._docks == [id(dock)]:
             self._subscriptions.clear()
             for callback in (self._mouse.on_press, self._camera.leave_to_user):
                 self.viewer.mouse_drag_callbacks.remove(callback)
@@ -112,12 +112,18 @@ class Controller(QObject):
                 self._back_up.stop()
             for part in (self._shortcuts.pop(), self.reader, self.pictures, self.state):
                 part.close()
-        self._docks.discard(id(dock))
+        self._docks = [other for other in self._docks if other != id(dock)]
+        if self._docks:
+            self.schedule()
+
+    def is_first(self, dock: object) -> bool:
+        return self._docks[:1] == [id(dock)]
 
     def attempt(self, action: Callable[[], object]) -> None:
         """A user's action. The layers are read first, and bad input gets a sentence."""
         if self._pending and not self._mouse.down:
             self.sync()
+        self.state.status.notify("")
         with self._reporting():
             action()
         self.schedule()

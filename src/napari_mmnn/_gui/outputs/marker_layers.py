@@ -54,12 +54,12 @@ class MarkerLayers:
         )
         layer.selected_data, layer.canvas_size_limits = (
             set(),
-            (8, 60) if kind == "ring" else (18, 18),
+            (8, 60) if kind == "ring" else (4, 18),
         )
         if kind == "ring":
             layer.symbol, layer.size = ["disc", "square"], [_RING / zoom, 1.5 * pixel]
             layer.face_color, layer.border_color = "transparent", "yellow"
             layer.border_width = [0.06, 0.2]
         else:
-            layer.symbol, layer.size = "diamond", 12 / zoom
+            layer.symbol, layer.size = "diamond", 40 / zoom
             layer.face_color, layer.border_color, layer.border_width = list(colours), "white", 0.1

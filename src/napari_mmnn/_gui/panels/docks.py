@@ -50,7 +50,11 @@ class Dock(Panel):
         super().__init__(controller_of(viewer))
         self.tabs = _Tabs()
         self.margins, self.min_width = (4, 4, 4, 4), _WIDTH
-        self.add(self.part(StatusPanel), *(kind(self.controller) for kind in pages.values()))
+        # Side by side, there is no room for each to say the same.
+        status = self.shown_if(
+            lambda: len(pages) > 1 or self.controller.is_first(self), self.part(StatusPanel)
+        )
+        self.add(status, *(kind(self.controller) for kind in pages.values()))
         if len(pages) > 1:
             check = self.state.check
             self.append(self.shown_if(lambda: check.asking, self.part(QuestionPanel)))
@@ -72,7 +76,7 @@ class Dock(Panel):
         self.on_refresh(lambda: self[1 + self.tabs.currentIndex()].refresh())
         _Lifetime(self)
         self.set_open(True)
-        for page in self:
+        for page in (self, *self):
             page.refresh()
 
     def set_open(self, is_open: bool) -> None:

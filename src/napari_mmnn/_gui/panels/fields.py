@@ -18,13 +18,16 @@ class FieldWidget(NamedTuple):
 
     widget: Any
     blank: Any = None
+    whole: bool = False
 
     def show(self, value: Any) -> None:
         if not self.widget.native.hasFocus() or isinstance(self.widget, Choice):
             show_value(self.widget, self.blank if value is None else value)
 
     def stored(self, value: Any) -> Any:
-        return None if self.blank is not None and value == self.blank else value
+        if self.blank is not None and value == self.blank:
+            return None
+        return round(value) if self.whole else value
 
 
 def labels_for(
@@ -63,15 +66,16 @@ def widget_for(name: str, field: FieldInfo, text: str) -> FieldWidget:
     step = kind(10.0**-decimals)
     low = rules.get("ge", rules.get("gt", -step) + step) - step * optional
     high = min(rules.get("le", rules.get("lt", 2**31) - step), 2**31 - 1)
+    shown = float if optional else kind  # magicgui's box for integers cannot say "automatic"
     widget = create_widget(
-        kind(max(low, 0)), name=name, options={"min": low, "max": high, "step": step}
+        shown(max(low, 0)), name=name, options={"min": low, "max": high, "step": step}
     )
-    if kind is float:
+    if shown is float:
         widget.native.setDecimals(decimals)
         widget.min = low
     widget.native.setSpecialValueText("automatic" if optional else "")
     widget.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-    return FieldWidget(widget, widget.min if optional else None)
+    return FieldWidget(widget, widget.min if optional else None, kind is int)
 
 
 def _kind(field: FieldInfo) -> Any:
