@@ -48,14 +48,10 @@ class MarkerLayers:
         ):
             return
         layer.name, layer.metadata, layer.data = name, {"colours": colours}, places
-        pixel, zoom = (
-            abs(image.label_to_world(dims.units)[-2, -2]) or 1,
-            self._viewer.scene.camera.zoom,
-        )
-        layer.selected_data, layer.canvas_size_limits = (
-            set(),
-            (8, 60) if kind == "ring" else (4, 18),
-        )
+        pixel = abs(image.label_to_world(dims.units)[-2, -2]) or 1
+        zoom = self._viewer.scene.camera.zoom
+        layer.selected_data = set()
+        layer.canvas_size_limits = (8, 60) if kind == "ring" else (4, 18)
         if kind == "ring":
             layer.symbol, layer.size = ["disc", "square"], [_RING / zoom, 1.5 * pixel]
             layer.face_color, layer.border_color = "transparent", "yellow"

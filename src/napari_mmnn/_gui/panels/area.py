@@ -3,17 +3,13 @@
 from functools import partial
 from typing import Any
 
-from magicgui import widgets
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QSizePolicy
-
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Column, Fold, row
+from napari_mmnn._gui.panels.controls import Fold, row
 from napari_mmnn._gui.panels.count import correction_tools
 from napari_mmnn._gui.panels.image import PixelSizePanel
-from napari_mmnn._gui.panels.panel import Panel, unless
+from napari_mmnn._gui.panels.panel import Panel
 from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
 from napari_mmnn._gui.state.headlines import fraction_lines
@@ -122,52 +118,3 @@ class AreaPanel(Panel):
     def _export(self) -> None:
         if path := dialogs.ask_to_save(self, "Export the areas", "areas.csv", *exports.TABLES):
             exports.export_table(self.state, path, self._shown.table)
-
-
-class QuestionPanel(Panel):
-    """It takes the place of a dock's pages while a spot check asks."""
-
-    def __init__(self, controller: Controller) -> None:
-        super().__init__(controller, "question")
-        check = self.state.check
-        self._answers, self._picture = Column(name="answers"), widgets.Image(name="surroundings")
-        self._shown: tuple[object, object] = None, None
-        self._picture.native.setFixedSize(300, 300)
-        self._picture.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
-        answered = unless(
-            lambda: check.checker and check.checker.answers, "Nothing is answered yet."
-        )
-        self.add(
-            self.text(
-                "asked",
-                lambda: (
-                    f"Pixel {len(check.checker.answers) + 1} of {check.goal}"
-                    if check.checker
-                    else ""
-                ),
-            ),
-            self.shown_if(lambda: check.folder, self._picture),
-            self._answers,
-            row(
-                self.button(
-                    "Back", "Take back the last answer (Backspace).", check.take_back, answered
-                ),
-                self.button("Finish", "Stop here, and show the result.", check.finish),
-            ),
-        )
-        self.native.layout().setAlignment(self._picture.native, Qt.AlignmentFlag.AlignHCenter)
-        self.native.layout().addStretch()
-        self.on_refresh(self._show)
-
-    def _show(self) -> None:
-        check = self.state.check
-        names, picture = check.checker.names if check.checker else {}, check.surroundings.value
-        if names != self._shown[0]:
-            keys = {k: key.strip() or "Space" for key, k in check.keys().items()}
-            self._answers.clear()
-            for k, name in [*names.items(), (None, "can't tell")]:
-                text = f"{keys.get(k, '')}   {name}".replace("&", "&&")
-                self._answers.append(self.button(text, "", partial(check.answer, k)))
-        if picture is not None and picture is not self._shown[1]:
-            self._picture.value = picture
-        self._shown = names, picture

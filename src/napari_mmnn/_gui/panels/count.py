@@ -3,15 +3,14 @@
 from functools import partial
 from typing import Any
 
-from magicgui import widgets
-
-from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Fold, prepare, row
+from napari_mmnn._gui.panels.controls import Fold, row
 from napari_mmnn._gui.panels.fields import labels_for
 from napari_mmnn._gui.panels.image import PixelSizePanel
+from napari_mmnn._gui.panels.limits import LimitsPanel
+from napari_mmnn._gui.panels.object_classes import ObjectClassesPanel
 from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.parameters import settings_form
 from napari_mmnn._gui.panels.table import Table
@@ -36,7 +35,6 @@ _TOOLS: dict[Tool, str] = {
     "join": "Click where two parts of one object meet.",
     "cut": "Drag a line across an object.",
 }
-_NO_MEASURES = ("object", "class", "t", "region", "label", "decided by", "likeness")
 
 
 class CountPanel(Panel):
@@ -83,7 +81,7 @@ class CountPanel(Panel):
                     self._why_not_export,
                 ),
             ),
-            Fold("Classes of objects", self.part(KindsPanel)),
+            Fold("Classes of objects", self.part(ObjectClassesPanel)),
             Fold(
                 "Which objects count",
                 self.form(
@@ -185,109 +183,3 @@ def correction_tools(panel: Panel) -> list[Any]:
         panel.tool("paint result", "Paint", "Correct the result: paint the chosen class.", why_not),
         panel.tool("erase result", "Erase", "Correct the result: paint background.", why_not),
     ]
-
-
-class KindsPanel(Panel):
-    def __init__(self, controller: Controller) -> None:
-        super().__init__(controller)
-        counting = self.state.counting
-        counted = unless(lambda: counting.value, "Press 'Count objects' first.")
-        self.append(
-            row(
-                self.choice(
-                    "kind",
-                    "The class that a click gives.",
-                    lambda: (
-                        [(k, k) for k in counting.kinds],
-                        counting.kind or next(iter(counting.kinds), None),
-                    ),
-                    self._choose,
-                    counted,
-                ),
-                self.button(
-                    "New class",
-                    "Such as 'positive' or 'negative'.",
-                    lambda: self._choose(dialogs.ask_for_text(self, "The name of the class")),
-                    counted,
-                ),
-                self.tool(
-                    "classify",
-                    "Mark",
-                    "Click on objects of this class.",
-                    lambda: counted() or ("" if counting.kinds else "Add a class first."),
-                ),
-            )
-        )
-        self.append(self.text("decided", self._decided))
-
-    def _choose(self, kind: str) -> None:
-        if kind:
-            self.state.counting.choose(kind=kind)
-            self.state.view.choose_tool("classify")
-
-    def _decided(self) -> str:
-        counted, number = self.state.counting.value, self.state.counting.selected
-        if not (counted and counted.classes and number):
-            return ""
-        own = counted.table.loc[number]
-        y, x = counted.classes.examples[own["decided by"] - 1].place[2:]
-        example = f"example {own['decided by']} at y {y:.0f}, x {x:.0f}"
-        return f"Object {number} is {own['object class']}, like {example}."
-
-
-class LimitsPanel(Panel):
-    def __init__(self, controller: Controller) -> None:
-        super().__init__(controller)
-        self._column, counting = "", self.state.counting
-        self._ends = [widgets.LineEdit(name=name) for name in ("least", "most")]
-        for end in self._ends:
-            end.native.setPlaceholderText(end.name)
-            prepare(end, "Leave it empty for no limit.")
-        counted = unless(lambda: counting.value, "Press 'Count objects' first.")
-        self.add(
-            row(
-                "Limit",
-                self.choice(
-                    "limit",
-                    "A column of the table.",
-                    self._columns,
-                    partial(setattr, self, "_column"),
-                    counted,
-                ),
-            ),
-            row(
-                *self._ends,
-                self.button(
-                    "Apply", "Count only the objects within these limits.", self._apply, counted
-                ),
-            ),
-            self.ticks("limits", self._limits, lambda column, _: self._set(column, None, None)),
-        )
-
-    def _columns(self) -> tuple[Any, str]:
-        counted = self.state.counting.value
-        numeric = counted.table.select_dtypes("number") if counted else ()
-        names = [name for name in numeric if name not in _NO_MEASURES]
-        self._column = self._column if self._column in names else next(iter(names), "")
-        return [(name, name) for name in names], self._column
-
-    def _limits(self) -> tuple[Any, Any]:
-        limits = self.state.counting.settings.limits
-        ends = {
-            name: [f"{sign} {at:g}" for sign, at in zip("≥≤", pair, strict=True) if at is not None]
-            for name, pair in limits.items()
-        }
-        return [(f"{name} {', '.join(words)}", name) for name, words in ends.items()], list(limits)
-
-    def _apply(self) -> None:
-        try:
-            ends = [float(end.value) if end.value.strip() else None for end in self._ends]
-        except ValueError:
-            raise MmnnError("A limit must be a number such as 12.5, or empty.") from None
-        self._set(self._column, *ends)
-
-    def _set(self, column: str, *ends: float | None) -> None:
-        limits = self.state.counting.settings.limits | {column: ends}
-        self.state.counting.change_settings(
-            limits={k: v for k, v in limits.items() if v != (None, None)}
-        )

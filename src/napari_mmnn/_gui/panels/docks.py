@@ -7,7 +7,7 @@ from qtpy.QtCore import QEvent, QObject, QSize, Qt
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QTabWidget
 
 from napari_mmnn._gui.controller import Controller, controller_of
-from napari_mmnn._gui.panels.area import AreaPanel, QuestionPanel
+from napari_mmnn._gui.panels.area import AreaPanel
 from napari_mmnn._gui.panels.click import ClickPanel
 from napari_mmnn._gui.panels.controls import Fold
 from napari_mmnn._gui.panels.count import CountPanel
@@ -15,6 +15,7 @@ from napari_mmnn._gui.panels.files import FilesPanel
 from napari_mmnn._gui.panels.inspect import InspectPanel
 from napari_mmnn._gui.panels.panel import Panel
 from napari_mmnn._gui.panels.parameters import ParametersPanel
+from napari_mmnn._gui.panels.question import QuestionPanel
 from napari_mmnn._gui.panels.status import StatusPanel
 from napari_mmnn._gui.panels.training import TrainingPanel
 

@@ -145,10 +145,8 @@ class Panel(Column):
                 role, ""
             ) if layers.group else ""
 
-        tip, why_not = (
-            f"The layer with this image's {role}.",
-            unless(lambda: layers.group, "Open an image first."),
-        )
+        tip = f"The layer with this image's {role}."
+        why_not = unless(lambda: layers.group, "Open an image first.")
         assign = partial(self.state.assign_layer, role)
         return row(text, self.choice(f"{_name(role)}_layer", tip, items, assign, why_not))
 

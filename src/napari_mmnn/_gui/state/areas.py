@@ -31,11 +31,9 @@ class Areas(Measurement[Measured]):
         super().start()
 
     def update(self, id_: str, prediction: Prediction | None, wait: bool) -> None:
-        annotated, model, reference = (
-            self._annotations.image,
-            self._training.model,
-            self.relative_to,
-        )
+        annotated = self._annotations.image
+        model = self._training.model
+        reference = self.relative_to
         if not (annotated and prediction and model):
             self.drop()
             return

@@ -107,13 +107,9 @@ class Batch(Worker):
     def _land(self, run: Run) -> None:
         failed = [outcome.line for outcome in run.outcomes if outcome.status == "failed"]
         text = "\n".join([summary(run), *failed[:20]])
-        self.folder, self.log = (
-            run.folder or self.folder,
-            re.sub(r"--(overwrite|resume|axes)\b", r"'\1' under Options", text),
-        )
-        doubtful, done = (
-            len(run.folder.doubtful) if run.folder else 0,
-            len(run.outcomes) - len(failed),
-        )
+        self.folder = run.folder or self.folder
+        self.log = re.sub(r"--(overwrite|resume|axes)\b", r"'\1' under Options", text)
+        doubtful = len(run.folder.doubtful) if run.folder else 0
+        done = len(run.outcomes) - len(failed)
         counts = f"Batch: {done} image(s) done, {len(failed)} failed, {doubtful} doubtful."
         self._status.notify(counts if run.folder else self.log, bool(doubtful) or not run.succeeded)

@@ -1,15 +1,16 @@
 """The objects of the image on show: counted, corrected, classed and selected."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import PALETTE, Annotations
-from napari_mmnn._gui.state.jobs import Job, Measurement, Post
+from napari_mmnn._gui.state.counter import Counted, Counter, Request
+from napari_mmnn._gui.state.jobs import Measurement, Post
 from napari_mmnn._gui.state.maps import OBJECTS, STAGE, Map, Stroke, correct
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
@@ -17,11 +18,7 @@ from napari_mmnn._gui.state.view import Pixel, View
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._inspection.object_colours import coloured_by
 from napari_mmnn._measure.objects.corrections import Add, Cut, Join, Part, Remove
-from napari_mmnn._measure.objects.counted import Objects
 from napari_mmnn._measure.objects.settings import WITHOUT_SPECKS, ObjectSettings
-from napari_mmnn._model import objects as model_objects
-from napari_mmnn._model.object_classes import ObjectClasses, learn_object_classes
-from napari_mmnn._project.annotated_image import AnnotatedImage
 
 OBJECT_CLASS = "object class"
 _IN_VAIN = {
@@ -29,21 +26,6 @@ _IN_VAIN = {
     "part": "That left the count as it was: try 'Cut'.",
     "join": "That left the count as it was: paint over the gap.",
 }
-
-
-class Counted(NamedTuple):
-    """`table` is indexed by object. `shares` is None without `classes`.
-
-    `stages` are the maps by which learned objects were parted.
-    """
-
-    objects: Objects
-    table: Any
-    counts: Any
-    shares: Any
-    classes: ObjectClasses | None
-    doubts: Sequence[str]
-    stages: Mapping[str, Any]
 
 
 class Counting(Measurement[Counted]):
@@ -57,7 +39,7 @@ class Counting(Measurement[Counted]):
     ) -> None:
         super().__init__(post, "Counting")
         self._annotations, self._training, self._view = annotations, training, view
-        self._found: dict[str, tuple[Hashable, Any]] = {}
+        self._counter = Counter()
         self._added = list[str]()
         self._taught = self._was_taught = False
         self.kind = self.colour_by = self.in_vain = ""
@@ -152,7 +134,6 @@ class Counting(Measurement[Counted]):
             k: x for k, x in self._annotations.in_project().items() if x.used and x.object_clicks
         }
         taught, images = bool(images), {id_: annotated} | images
-        self._found = {k: found for k, found in self._found.items() if k in images}
         model, settings = self._training.model, self.settings
         known = None if taught or self._was_taught else project.object_classes
         basis = self._training.labels_key, annotated.key, annotated.layer_keys.get("given")
@@ -161,31 +142,11 @@ class Counting(Measurement[Counted]):
             for x in images.values()
         ]
         key = basis, marks, settings, id(known), model and model.spec.class_names
-
-        def work(job: Job) -> Counted:
-            spec = model and model.spec
-            each = [
-                self._objects(k, x, spec, prediction if k == id_ else None, basis[0], settings, job)
-                for k, x in images.items()
-            ]
-            clicked: Any = [
-                (found, *zip(*x.object_clicks, strict=True))
-                for found, x in zip(each, images.values(), strict=True)
-                if x.object_clicks
-            ]
-            classes, doubts = known, list[str]()
-            if len({name for *_, names in clicked for name in names}) > 1:
-                try:
-                    classes, doubts = learn_object_classes(clicked)
-                except MmnnError as error:
-                    doubts = [str(error)]
-            return _counted(spec, self._found[id_][1], each[0], classes, doubts, job)
-
+        request = Request(images, model and model.spec, prediction, basis[0], settings, known)
+        work = partial(self._counter.count, request)
         # On a huge image a new model would mean minutes of counting, so that is left to the user.
-        huge, wanted = (
-            is_huge(annotated.image),
-            project.object_settings(self._training.base) is not None,
-        )
+        huge = is_huge(annotated.image)
+        wanted = project.object_settings(self._training.base) is not None
         self._taught = taught
         self.follow((id_, huge and basis), key, work, wanted and not huge, wait)
 
@@ -249,49 +210,3 @@ class Counting(Measurement[Counted]):
             [(b, mask, dab._replace(new=class_id)) for b, mask, dab in stroke],
             edits,
         )
-
-    def _objects(
-        self,
-        id_: str,
-        annotated: AnnotatedImage,
-        spec: Any,
-        prediction: Prediction | None,
-        labels_key: Hashable,
-        settings: ObjectSettings,
-        job: Job,
-    ) -> Objects:
-        """What was found is kept, so that a filter or a correction does not search again."""
-        given = annotated.given_objects
-        key = (
-            annotated.key,
-            labels_key if given is None else annotated.layer_keys["given"],
-            spec and spec.class_names,
-        )
-        if self._found.get(id_, (None,))[0] != key:
-            shared: Any = (
-                {"labels": prediction.labels, "predictor": prediction.predictor}
-                if prediction and given is None
-                else {}
-            )
-            self._found[id_] = (
-                key,
-                model_objects.find(spec, annotated.image, instances=given, **shared),
-            )
-        return self._found[id_][1].select(
-            settings, annotated.corrections, annotated.measured_in, job.progress
-        )
-
-
-def _counted(
-    spec: Any,
-    found: Any,
-    objects: Objects,
-    classes: ObjectClasses | None,
-    doubts: Sequence[str],
-    job: Job,
-) -> Counted:
-    table = model_objects.table(classes, objects, job.progress)
-    shares = model_objects.class_counts(classes, objects, table) if classes else None
-    table = table.set_index(table["object"].to_numpy())
-    counts, stages = model_objects.counts(spec, objects), model_objects.maps(found, objects)
-    return Counted(objects, table, counts, shares, classes, [*objects.doubts, *doubts], stages)

@@ -47,11 +47,9 @@ def _problem(state: DockState) -> str:
 
 def _hint(state: DockState) -> str:
     training, annotations, tool = state.training, state.annotations, state.view.tool
-    annotated, model, picture = (
-        annotations.image,
-        training.model,
-        state.display.pictures.get(SEGMENTATION),
-    )
+    annotated = annotations.image
+    model = training.model
+    picture = state.display.pictures.get(SEGMENTATION)
     if state.check.asking:
         return "What is at the marked pixel? Answer with a key. The result is hidden meanwhile."
     if annotated is None:

@@ -109,11 +109,9 @@ class Inspection:
 
     def score(self) -> None:
         # Held-back scores describe a way of training, so only a model trained that way gets them.
-        project, model, as_fitted = (
-            self._annotations.project,
-            self._training.model,
-            self._training.as_fitted,
-        )
+        project = self._annotations.project
+        model = self._training.model
+        as_fitted = self._training.as_fitted
 
         def work(job: Job) -> tuple[Any, Any]:
             examples, settings = project.examples(), project.settings

@@ -84,10 +84,8 @@ class Prediction:
             for s, n, m in zip(window.steps, level.grid, self.image.grid, strict=True)
         ]
         box = tuple(slice(int(at[0]), int(at[-1]) + 1) for at in picked)
-        small, labels = (
-            Predictor(spec, level, True, self._cache),
-            np.empty(shape_of(box), self.dtype),
-        )
+        small = Predictor(spec, level, True, self._cache)
+        labels = np.empty(shape_of(box), self.dtype)
 
         def fill(part: Box) -> None:
             labels[within(part, box)] = small.loaded(part).region(

@@ -65,21 +65,17 @@ class SpotCheck(Worker):
 
     def start(self, afresh: bool = False) -> None:
         """It carries on from the answers so far, unless `afresh`."""
-        annotated, prediction, model = (
-            self._annotations.image,
-            self._prediction,
-            self._training.model,
-        )
+        annotated = self._annotations.image
+        prediction = self._prediction
+        model = self._training.model
         if not (annotated and prediction and model):
             return
         self.finish()
         if self.record and not afresh:
             self._ask(SpotChecker(self.record), None)
             return
-        reference, seed = (
-            self._areas.relative_to or None,
-            annotated.check.seed + 1 if annotated.check else 0,
-        )
+        reference = self._areas.relative_to or None
+        seed = annotated.check.seed + 1 if annotated.check else 0
 
         def work(job: Job) -> SpotChecker:
             labels = (

@@ -132,10 +132,8 @@ class Training:
             curves[start].append(accuracy)
 
         def work(job: Job) -> Model:
-            settings, monitor = (
-                project.settings.changed(threshold=None),
-                Monitor(job.progress, record),
-            )
+            settings = project.settings.changed(threshold=None)
+            monitor = Monitor(job.progress, record)
             model = train(project.examples(), settings, monitor, keep=True, cache=self.cache)
             return project.with_answers(model, self.cache)
 
