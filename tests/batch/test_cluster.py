@@ -12,6 +12,8 @@ import zarr
 from folders import contents, counts, large_store, listing, rows, write_images
 
 from napari_mmnn import MmnnError
+from napari_mmnn._batch.folder import read_folder
+from napari_mmnn._batch.spot_check import check_folder
 from napari_mmnn._batch.workers import Cluster
 
 distributed = pytest.importorskip("distributed")
@@ -72,6 +74,17 @@ def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, m
     assert counts() == {"big.zarr": 2 * 32 * 43}
     assert int(rows("out/areas.csv")[1]["pixels"]) == np.count_nonzero(labels)
     assert any(client.run(lambda: "napari_mmnn._batch.chunks" in sys.modules).values())
+
+
+def test_workers_draw_the_spot_check_that_this_machine_draws(client, model, predict, monkeypatch):
+    write_images("a.tif")
+    large_store(2, 12)
+    predict("a.tif", "big.zarr")
+    monkeypatch.setattr("napari_mmnn._batch.spot_check._MOST_PIXELS_FOR_ONE", 10_000)
+    folder = read_folder(Path("out"))
+    here = check_folder(folder).record.model_dump()
+    forbid_here(monkeypatch, "napari_mmnn._model.spot_check.tile_sample")
+    assert check_folder(folder, run=Cluster(client).run).record.model_dump() == here
 
 
 def test_a_bad_file_on_a_worker_stops_no_other(client, model, predict):

@@ -53,6 +53,16 @@ def test_masks_and_previews_are_left_out_and_copies_are_named(counter, predict):
     assert "a_thumb_1.tif" in printed
 
 
+def test_a_colour_mode_that_does_not_fit_is_named_as_the_cause(predict):
+    rgb = np.dstack([spots(k)[0] for k in range(3)])
+    fit(Example(rgb, POINTS, CLASSES)).save("m.json")
+    palette = np.random.default_rng(0).integers(2**16, size=(3, 256), dtype=np.uint16)
+    write("in/a.tif", rgb[..., 0], colormap=palette)
+    write("in/b.tif", np.dstack([rgb, spots()[1]]))
+    first, second = predict("in")[1].split("[2/2]")
+    assert "indexed colours" in first and "transparent" in second
+
+
 def test_a_movie_is_counted_by_time_point(counter, predict):
     write("in/movie.tif", movie(), imagej=True, metadata={"axes": "TYX"})
     write_images("in/still.tif")

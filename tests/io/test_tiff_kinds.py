@@ -13,7 +13,7 @@ import tifffile
 from PIL import Image as Pillow
 
 from napari_mmnn._errors import UnknownAxes
-from napari_mmnn._io.images import open_image, read, scenes
+from napari_mmnn._io.images import open_image, read, read_mask, scenes
 from napari_mmnn._io.readers import tiff_scenes
 
 STACK = np.random.default_rng(0).integers(0, 255, (6, 24, 32), np.uint8)
@@ -292,3 +292,14 @@ def test_white_as_zero_and_a_turned_picture_are_told(tmp_path):
     rotation, negative = open_image(tmp_path / "a.tif").notes
     assert "orientation 6" in rotation
     assert "white as zero" in negative
+
+
+def test_indexed_colours_are_told_but_for_a_ramp_or_a_mask(tmp_path):
+    indices = PLANE.astype(np.uint8)
+    ramp = np.outer([257, 100, 0], np.arange(256)).astype(np.uint16)
+    tifffile.imwrite(tmp_path / "ramp.tif", indices, colormap=ramp)
+    mixed = np.random.default_rng(0).permutation(ramp, axis=1)
+    tifffile.imwrite(tmp_path / "mixed.tif", indices, colormap=mixed)
+    assert open_image(tmp_path / "ramp.tif").notes == ()
+    assert "indexed colours" in open_image(tmp_path / "mixed.tif").notes[0]
+    np.testing.assert_array_equal(read_mask(tmp_path / "mixed.tif").data, indices)

@@ -40,6 +40,14 @@ def test_hdf5_datasets_are_scenes(tmp_path):
         read(path, scene=1)
 
 
+@pytest.mark.parametrize("padding", [(..., None), (None, ...), (None, None, ..., None)])
+def test_a_plane_among_unnamed_axes_of_one(tmp_path, padding):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["data"] = VOLUME[0, 0][padding]
+    image = read(tmp_path / "a.h5")
+    np.testing.assert_array_equal(image.read(image.whole)[0, 0, 0], VOLUME[0, 0])
+
+
 def test_the_levels_of_big_data_viewer_are_no_scenes(tmp_path):
     bright = VOLUME[0].astype(np.uint16) * 256
     with h5py.File(tmp_path / "a.h5", "w") as file:

@@ -31,6 +31,7 @@ from napari_mmnn._batch.signs import read_signs
 from napari_mmnn._batch.stamps import Stamp, stamp
 from napari_mmnn._batch.thumbnails import thumbnail
 from napari_mmnn._batch.workers import Runner
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
@@ -94,7 +95,10 @@ def run_job(
     image = with_spacing(with_spacing(image, options.spacing), job.work.spacing)
     opened, warnings, run = replace(opened, image=image), list(opened.notes), shared or map_on_cores
 
-    chosen = model_input(spec, image)
+    try:
+        chosen = model_input(spec, image)
+    except MmnnError as error:  # what the reader noticed may be the true cause
+        raise MmnnError(" ".join([*warnings, str(error)])) from None
     warnings += filter(None, [channel_doubt(spec, image), *mismatches(spec, chosen, True)])
     writers.check_writable(job.labels, image, labels=True)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions

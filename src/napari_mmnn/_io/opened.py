@@ -44,7 +44,7 @@ def opened(stored: Stored, axes: str | None, path: Path) -> Opened:
     image = replace(image, channels=names)
     return Opened(
         image,
-        tuple(stored.notes),
+        (*stored.notes, *stored.colour_notes),
         tuple(stored.colours) if coloured else (),
         same and stored.rgb and image.channel_count in (3, 4),
         partial(_levels, image, stored, path),
@@ -99,6 +99,10 @@ def _stated_axes(letters: str, shape: Sequence[int]) -> str:
     unknown = [index for index, axis in enumerate(letters) if axis not in AXES]
     if not unknown:
         return letters
+    long = [index for index, size in enumerate(shape) if size > 1]
+    if len(unknown) == len(letters) <= len(AXES) and len(long) == 2:  # one plane, however padded
+        names = iter("TZC"[5 - len(letters) :])
+        return "".join("YX"[long.index(k)] if k in long else next(names) for k in unknown)
     free = [axis for axis in "ZTC" if axis not in letters]
     if not {"Y", "X"} <= set(letters) or len(unknown) > len(free):
         return guess_axes(shape)

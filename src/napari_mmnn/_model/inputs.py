@@ -71,6 +71,11 @@ def _match(inputs: Inputs, image: Image) -> tuple[tuple[int, ...], str]:
     names, count = inputs.channel_names, inputs.channel_count or image.channel_count
     chosen = inputs.chosen or tuple(range(count))
     if not (names and image.channels) or tuple(image.channels) == names:
+        if (count, image.channel_count, image.axes[-1], image.channels) == (3, 4, "C", ()):
+            raise MmnnError(
+                "The model was trained on 3 channel(s) and the image has 4. If the last is alpha, "
+                "some pixels are transparent: save the picture without transparency."
+            )
         if image.channel_count != count:
             raise MmnnError(
                 f"The model was trained on {count} channel(s) and the image has "

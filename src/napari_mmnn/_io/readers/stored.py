@@ -69,7 +69,8 @@ class Stored:
     where the file does not say. `steps` holds a value and its unit for each calibrated axis, and
     `origin` is in the same units. `channels` and `colours` ("#rrggbb") may hold "" for one that
     is not known. `rgb` says that the last C holds red, green and blue. `notes` are warnings for the
-    user, and `coarser` gives the other levels of a pyramid as lazy arrays with the same axes.
+    user, and `colour_notes` are those that do not hold for a mask. `coarser` gives the other levels
+    of a pyramid as lazy arrays with the same axes.
     """
 
     data: Any
@@ -80,6 +81,7 @@ class Stored:
     colours: Sequence[str] = ()
     rgb: bool = False
     notes: Sequence[str] = ()
+    colour_notes: Sequence[str] = ()
     coarser: Callable[[], Sequence[Any]] = tuple
 
 

@@ -27,6 +27,7 @@ from napari_mmnn._io.readers.tiff_scenes import Part, opened
 from napari_mmnn._io.readers.tiff_segments import Segments, chunks_of, fits_pages
 
 ORIENTATION_TAG = 274
+MOST_JUMPS_IN_A_RAMP = 32
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -56,6 +57,7 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
             *names_and_colours(tiff, series),
             rgb="S" in axes and series.keyframe.photometric != PHOTOMETRIC.MINISBLACK,
             notes=_notes(tiff, part, contents.logged, given),
+            colour_notes=_colour_notes(series.keyframe, given),
             coarser=lambda: [as_rgb(level) for level in _coarser(path, scene)],
         )
 
@@ -74,6 +76,18 @@ def _notes(tiff: Any, part: Part, logged: list[str], path: Path) -> list[str]:
             "a picture viewer shows: if white is the object, invert it or save it as PNG."
         )
     return notes + data_bar_note(tiff, path)
+
+
+def _colour_notes(page: Any, path: Path) -> list[str]:
+    """A lookup table for intensities runs smoothly, and the palette of a picture does not."""
+    if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
+        return [f"{path} holds Lab colours, which are read as stored: save it as RGB."]
+    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
+        return []
+    steps = np.abs(np.diff(page.colormap.astype(float))).max(axis=0)
+    if np.count_nonzero(steps > page.colormap.max() / 16) <= MOST_JUMPS_IN_A_RAMP:
+        return []
+    return [f"{path} has indexed colours, and the indices are what is read: save it as RGB."]
 
 
 def _as_rgb(page: Any, axes: str, data: Any) -> Any:
