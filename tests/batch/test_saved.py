@@ -27,7 +27,7 @@ def test_results_from_before_folders_had_records_are_kept(predict):
     assert "doubtful" in rows("out/counts.csv")[0]
 
 
-def test_a_folder_of_version_1_opens_whole_and_resumes(mmnn):
+def test_a_folder_of_version_1_opens_whole_and_resumes(predict):
     unpack("batch-v1.zip")
     folder = read_folder(Path("out"))
     assert [title for title, _ in folder.missing] == ["in/d.tif"]
@@ -37,7 +37,7 @@ def test_a_folder_of_version_1_opens_whole_and_resumes(mmnn):
     assert [shape.name for shape in drawn.regions(drawn.image())] == ["left"]
 
     areas = [row["pixels"] for row in rows("out/areas.csv")]
-    printed = mmnn("predict", "out/model.mmnn.json", "in/c.tif", "-o", "out", "--resume")[1]
+    printed = predict("in/c.tif", "--resume")[1]
     assert "0 written, 1 already there" in printed
     assert [row["pixels"] for row in rows("out/areas.csv")] == areas
     assert Path("out/spot-check.csv").exists()
