@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import reference
 
+from napari_mmnn._network.coincidence import Coincidences
 from napari_mmnn._network.gradients import through_activation, through_similarity
 from napari_mmnn._network.layers import NeuronLayer
 
@@ -53,3 +54,21 @@ def test_gradients_match_finite_differences(kind, strictness, activation):
     assert np.allclose(found.weights, finite_differences(lambda w: loss(x, w), w), atol=1e-6)
     assert np.allclose(found.inputs, finite_differences(lambda x: loss(x, w), x), atol=1e-6)
     assert found.weights.any() == (activation != "step")
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_quick_layer_for_long_runs_equals_the_general_one(power):
+    rng = np.random.default_rng(0)
+    x, weights, gains, upstream = (
+        rng.random((7, 50)),
+        rng.random((3, 7)),
+        rng.random(7),
+        rng.normal(size=(3, 50)),
+    )
+    layer = NeuronLayer(names=("a", "b", "c"), weights=weights, gains=gains, strictness=power)
+    quick, general = Coincidences(x, weights, gains, power), through_similarity(layer, x, upstream)
+    by_weight, by_log_gain = quick.gradients(upstream)
+    assert np.allclose(quick.responses, layer.compare(x), atol=1e-5)
+    assert np.allclose(by_weight, general.weights, atol=1e-4)
+    expected = (general.inputs * x).sum(axis=1) + (general.weights * weights).sum(axis=0)
+    assert np.allclose(by_log_gain, expected, atol=1e-4)

@@ -115,3 +115,10 @@ def test_real_nuclei(shared):
         balanced_accuracy(fit(Example(image, gold=mask), normalise=True).predict(other), truth)
         > 0.85
     )
+
+
+def test_the_object_may_be_what_fills_the_image():
+    image, mask = spots()
+    assert (
+        balanced_accuracy(fit(Example(image, POINTS, 1 - CLASSES)).predict(image), 1 - mask) > 0.97
+    )

@@ -36,6 +36,26 @@ def test_thin_structure_keeps_the_finest_scale():
     assert fit(bean_example({(1, 1): 3, (2, 2): 3, (0, 0): 3}, scene=beans(0, 256))).spec.scale == 1
 
 
+def test_classes_clicked_close_together_keep_the_finest_scale():
+    near = [(350 + dy, 350 + dx) for dy in (-20, 0, 20) for dx in (0, 16)]
+    far = [(y, 700) for y in (60, 350, 700)]
+    middles = [(y, 1050) for y in (330, 370, 1050)]
+    assert (
+        fit(Example(glands(0)[0], near + far + middles, [1, 0] * 3 + [0] * 3 + [1] * 3)).spec.scale
+        == 1
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 2, 4, 8])
+def test_no_scale_shifts_the_labels(scale):
+    y, x = np.indices((256, 256))
+    image = np.where(np.hypot(y - 127.5, x - 127.5) < 60, 200, 40).astype(np.uint8)
+    labels = fit(Example(image, [[128, 128], [20, 20]], [1, 0]), scale=scale, local=False).predict(
+        image
+    )
+    assert np.allclose(np.argwhere(labels).mean(axis=0), 127.5, atol=0.1)
+
+
 def test_a_set_scale_is_the_model_of_the_binned_image():
     image, mask = spots()
     large = image.repeat(4, 0).repeat(4, 1)

@@ -53,9 +53,9 @@ def binned(block: np.ndarray, side: int) -> np.ndarray:
     rows, columns = (side if size >= side else 1 for size in block.shape[-2:])
     height, width = block.shape[-2] // rows * rows, block.shape[-1] // columns * columns
     with np.errstate(invalid="ignore", over="ignore"):
-        values = sum(values[..., k:height:rows, :] for k in range(rows))
+        sums = np.asarray(sum(values[..., k:height:rows, :] for k in range(rows)))
         return np.asarray(
-            sum(values[..., k:width:columns] for k in range(columns)) / (rows * columns)
+            sum(sums[..., k:width:columns] for k in range(columns)) / (rows * columns)
         )
 
 

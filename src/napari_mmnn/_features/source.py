@@ -232,8 +232,13 @@ def _spread_boxes(grid: tuple[int, ...], tile: Sequence[int], share: float) -> l
 
 
 def spread_pixels(image: Image, count: int) -> np.ndarray:
-    """About `count` random (n, 4) pixels of the survey's boxes; the same ones every time."""
-    rng, boxes = np.random.default_rng(0), survey_boxes(image, survey_tile(image.size("Z")))
+    """About `count` random (n, 4) pixels of a few boxes; the same ones every time.
+
+    A slide gets many small boxes, since a few large ones may all fall on glass.
+    """
+    is_slide = image.size("Z") == 1 and math.prod(image.grid[2:]) > 16 * _SURVEY_PIXELS
+    tile = (1, 1, 64, 64) if is_slide else survey_tile(image.size("Z"))
+    rng, boxes = np.random.default_rng(0), survey_boxes(image, tile)
     density = count / sum(math.prod(shape_of(box)) for box in boxes)
     quotas = [math.ceil(density * math.prod(shape_of(box))) for box in boxes]
     return np.vstack(

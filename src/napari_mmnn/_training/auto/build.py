@@ -21,7 +21,7 @@ from napari_mmnn._training.auto.from_dabs import (
     weigh,
     with_background,
 )
-from napari_mmnn._training.auto.gains import as_gains, log_gains
+from napari_mmnn._training.auto.gains import as_gains, plain_log_gains
 from napari_mmnn._training.auto.local import local_terms
 from napari_mmnn._training.auto.scale import best_scale
 from napari_mmnn._training.auto.tuning import TUNING, Tuning
@@ -30,21 +30,20 @@ from napari_mmnn._training.monitor import Monitor
 
 def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
     path = annotations.settings.network
-    network = Network(path) if path else None
+    network, much = Network(path) if path else None, from_gold.is_enough(annotations)
 
     @cache
     def look(scale: int) -> tuple[Surveyed, Dabs]:
         surveyed = annotations.survey(scale).multiscale(
-            tuning.steepness(), tuning.smoothing, network
+            tuning.steepness(much), tuning.smoothing, network
         )
         dabs = clicked(annotations, surveyed.recipe)
         if annotations.gold.sizes:
             dabs = dabs.then(painted(annotations, surveyed.recipe))
         return surveyed, dabs
 
-    side = min(min(image.grid[2:]) for image in annotations.images)
-    surveyed, dabs = look(annotations.settings.scale or best_scale(look, side, tuning))
-    if 0 in annotations.classes or from_gold.is_enough(annotations):
+    surveyed, dabs = look(annotations.settings.scale or best_scale(look, annotations, tuning))
+    if 0 in annotations.classes or much:
         spec = _weighing(annotations, surveyed, dabs, monitor, tuning)
     else:
         spec = _thresholded(surveyed, dabs, annotations.objects, tuning)
@@ -83,7 +82,7 @@ def _weighing(
 
 def _thresholded(surveyed: Surveyed, dabs: Dabs, objects: list[int], tuning: Tuning) -> ModelSpec:
     """With no counter-prototypes: the nearest prototype's class, if it is near enough."""
-    logs = log_gains(dabs.means, dabs.variances, dabs.pixels.classes, surveyed, tuning)
+    logs = plain_log_gains(dabs, surveyed, tuning)
     dabs = dabs.take(representatives(dabs.pixels.classes, MOST_NEURONS))
     prototypes, classes = dabs.prototypes(), dabs.pixels.classes
     first = neurons(dabs, as_gains(logs, tuning.dropped))

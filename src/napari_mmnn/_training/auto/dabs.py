@@ -48,11 +48,14 @@ def dabs_of(pixels: Pixels, values: np.ndarray) -> Dabs:
     return Dabs(pixels, np.full(len(pixels.classes), -1), values.mean(axis=2), values.var(axis=2))
 
 
-def clicked(annotations: Annotations, recipe: Multiscale) -> Dabs:
-    squares = annotations.squares(recipe, annotations.clicks, CLICK_RADIUS)
+def dabs_around(pixels: Pixels, annotations: Annotations, recipe: Multiscale) -> Dabs:
     _, y, x = (CLICK_DISC + CLICK_RADIUS).T
+    return dabs_of(pixels, as_real(annotations.squares(recipe, pixels, CLICK_RADIUS)[:, :, y, x]))
+
+
+def clicked(annotations: Annotations, recipe: Multiscale) -> Dabs:
     numbers = np.concatenate([np.arange(len(example.classes)) for example in annotations.examples])
-    return dabs_of(annotations.clicks, as_real(squares[:, :, y, x]))._replace(clicks=numbers)
+    return dabs_around(annotations.clicks, annotations, recipe)._replace(clicks=numbers)
 
 
 def painted(annotations: Annotations, recipe: Multiscale) -> Dabs:

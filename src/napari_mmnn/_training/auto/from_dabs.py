@@ -9,8 +9,15 @@ from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.local import nearness, sides
 from napari_mmnn._network.layers import NeuronLayer, as_codes
 from napari_mmnn._training.auto.dabs import Dabs
-from napari_mmnn._training.auto.gains import UNLABELLED, as_gains, log_gains
-from napari_mmnn._training.auto.tuning import Tuning
+from napari_mmnn._training.auto.gains import (
+    UNLABELLED,
+    as_gains,
+    commonest,
+    log_gains,
+    plain_situation,
+    statistics,
+)
+from napari_mmnn._training.auto.tuning import Situation, Tuning
 from napari_mmnn._training.gold import Pixels
 
 MOST_NEURONS = 128
@@ -40,24 +47,20 @@ def respond(first: NeuronLayer, x: np.ndarray) -> np.ndarray:
 
 def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighed:
     """The classes are those of the dabs, in order."""
-    classes = dabs.pixels.classes
-    logs = log_gains(dabs.means, dabs.variances, classes, surveyed, tuning)
-    own = dabs.take(representatives(classes, MOST_NEURONS))
-    conflict = float(doubts(own, as_gains(logs)).mean())
-    trust = trust_in(conflict, tuning)
-    gains = as_gains(logs * (1 - tuning.levelling * (1 - trust)), tuning.dropped)
+    classes, found = dabs.pixels.classes, statistics(dabs, surveyed, tuning)
+    situation = situation_of(dabs, found, surveyed, tuning)
+    gains = as_gains(log_gains(found, surveyed, tuning, situation), tuning.dropped)
 
     _, owner, counts = np.unique(classes, return_inverse=True, return_counts=True)
-    fewness = counts.mean() ** -0.5
     targets = (owner[:, None] == np.arange(len(counts))) - 1 / len(counts)
     # Each of a much-clicked class's clicks counts less, so that no class wins by number.
-    ridge = np.exp(np.dot(tuning.log_ridge, (1, fewness))) * counts[owner] / counts.mean()
-    strength = local * float(np.interp(trust, (0, 1), tuning.local_strength[::-1]))
+    ridge = np.exp(np.dot(tuning.log_ridge, situation)) * counts[owner] / counts.mean()
+    strength = local * float(np.exp(np.dot(tuning.log_local, situation)))
     if len(classes) > MOST_NEURONS:
         own, weights, fitted = _regress_many(dabs, gains, targets, ridge)
         first, strength = neurons(own, gains), 0
     else:
-        first = neurons(own, gains)
+        own, first = dabs, neurons(dabs, gains)
         kinship = respond(first, own.means)
         apart = distances(own.pixels, own.pixels, surveyed.recipe.scale, surveyed.recipe.voxel)
         kinship += strength * nearness(apart, tuning.reach, kinship)
@@ -66,17 +69,16 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
     # The ridge shrinks the scores; scaled back, a bias means the same in every image.
     scores = weights.T / max((fitted * targets).sum() / (targets**2).sum(), 1e-3)
     unlabelled = scores @ respond(first, surveyed.sample[:, :UNLABELLED])
-    bias = trust * _bias(unlabelled, fewness, tuning)
-    sharpness = float(np.exp(np.dot(tuning.log_sharpness, (1, fewness, conflict))))
+    bias = _bias(unlabelled, commonest(dabs, surveyed), situation, tuning)
+    sharpness = float(np.exp(np.dot(tuning.log_sharpness, situation)))
     return Weighed(own, first, scores, bias, strength * scores, sharpness)
 
 
-def trust_in(conflict: float, tuning: Tuning) -> float:
-    """From 1 for dabs on typical pixels to 0 for corrections, by their mean `doubts`.
-
-    Corrections lie where the classes look alike, so they are no ground for a guess at the rest.
-    """
-    return float(np.interp(conflict, tuning.conflict, (1, 0)))
+def situation_of(dabs: Dabs, found: np.ndarray, surveyed: Surveyed, tuning: Tuning) -> Situation:
+    """Corrections are known by how badly the other dabs foretell them. `found` are `statistics`."""
+    plain, some = plain_situation(dabs), representatives(dabs.pixels.classes, MOST_NEURONS)
+    conflict = doubts(dabs.take(some), as_gains(log_gains(found, surveyed, tuning, plain))).mean()
+    return plain._replace(correcting=float(np.interp(conflict, tuning.conflict, (0, 1))))
 
 
 def with_background(weighed: Weighed, dab: Dabs) -> Weighed:
@@ -148,13 +150,13 @@ def _regress_many(
     return dabs.take(chosen), *regress(chosen)
 
 
-def _bias(scores: np.ndarray, fewness: float, tuning: Tuning) -> np.ndarray:
+def _bias(scores: np.ndarray, ground: int, situation: Situation, tuning: Tuning) -> np.ndarray:
     """From the (classes, n) scores of unlabelled pixels. Clicks say nothing of a class's size.
 
     So a class that turns out rare gives way, and so does one whose pixels score past its clicks.
     """
-    ground, by_share, by_lead = np.array(tuning.bias) @ (1, fewness, len(scores) > 2)
-    bias = ground * (np.arange(len(scores)) == 0)
+    for_ground, by_share, by_lead = np.array(tuning.bias) @ (*situation, len(scores) > 2)
+    bias = for_ground * (np.arange(len(scores)) == ground)
     chances = softmax(12 * (scores + bias[:, None]), axis=0)
     shares = chances.mean(axis=1) + 0.005
     leads = (chances * (scores - scores.mean(axis=0))).mean(axis=1) / shares

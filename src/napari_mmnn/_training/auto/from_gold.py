@@ -8,13 +8,13 @@ from scipy.special import softmax
 
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._image.tiles import shape_of
-from napari_mmnn._network.gradients import through_similarity
+from napari_mmnn._network.coincidence import Coincidences
 from napari_mmnn._network.layers import NeuronLayer
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.dabs import Dabs, dabs_of
 from napari_mmnn._training.auto.from_dabs import MOST_NEURONS, Weighed, neurons, representatives
-from napari_mmnn._training.auto.gains import as_gains, log_gains
+from napari_mmnn._training.auto.gains import as_gains, plain_log_gains
 from napari_mmnn._training.auto.tuning import Tuning
 from napari_mmnn._training.auto.variation import variation, varied
 from napari_mmnn._training.gold import Pixels
@@ -28,9 +28,9 @@ _NEURONS = 96
 _STRICTNESS = 2
 _STEPS = 480
 _BATCH = 384
-_BALANCE = 0.5  # 1 weighs the classes alike, 0 by their size
+_BALANCE = 0.4  # 1 weighs the classes alike, 0 by their size
 _IMAGE_BALANCE = 0.5  # the same, for the images within a class
-_GAIN_RATE, _HEAD_RATE = 0.03, 0.05
+_GAIN_RATE, _HEAD_RATE, _WEIGHT_RATE = 0.03, 0.05, 0.01
 _LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
 
 
@@ -69,7 +69,9 @@ def train(
     ids = np.array([0, *annotations.objects])
     truth = np.searchsorted(ids, pixels.classes)
     few = _first_of_each(truth, 200)
-    gains = as_gains(log_gains(x[:, few], 0 * x[:, few], pixels.classes[few], surveyed, tuning) / 2)
+    gains = as_gains(
+        plain_log_gains(dabs_of(pixels.take(few), x[:, few, None]), surveyed, tuning) / 2
+    )
 
     each = max(6, _NEURONS // len(annotations.classes))
     wanted = {
@@ -88,7 +90,7 @@ def train(
     jitter = tuning.jitter * np.exp(np.log(spreads).mean(axis=0))[:, None]
     differences = variation(surveyed.recipe, x, pixels, tuning.variation)
 
-    learner = _Learner(first, x, truth, len(ids))
+    learner = _Learner(first, x, truth, len(ids), dabs.clicks < 0)
     monitor.start()
     best = initial = learner.checkpoint(monitor)
     with monitor.interruptible():
@@ -96,7 +98,7 @@ def train(
             noise = jitter * rng.standard_normal((len(x), _BATCH), np.float32)
             seen = varied(surveyed.recipe, learner.rows[batch].T, differences, rng)
             learner.step(seen + noise, truth[batch], pace=min(1, 2.05 - 2 * step / steps))
-            if step % 20 == 0 or step == steps:
+            if step % 40 == 0 or step == steps:
                 latest = learner.checkpoint(monitor)
                 # Late checkpoints are better settled, so one that ties within noise replaces it.
                 # Under variation it is meant to give up a little on the training images.
@@ -122,12 +124,20 @@ def _first_of_each(truth: np.ndarray, count: int) -> np.ndarray:
 
 
 class _Learner:
-    """Adam on the cross-entropy. Prototypes stay as they are, so each remains a real pixel."""
+    """Adam on the cross-entropy. A click's neuron stays as it is; one from the gold may move."""
 
-    def __init__(self, first: NeuronLayer, x: np.ndarray, truth: np.ndarray, classes: int) -> None:
+    def __init__(
+        self,
+        first: NeuronLayer,
+        x: np.ndarray,
+        truth: np.ndarray,
+        classes: int,
+        movable: np.ndarray,
+    ) -> None:
         self.first, self.rows = first, np.ascontiguousarray(x.T)
         self.check = _first_of_each(truth, 1000)
-        responses = first.compare(x[:, self.check])
+        self.movable = movable[:, None]
+        responses = self.respond(x[:, self.check]).responses
         # Neurons respond much alike; in decorrelated terms the second layer learns far sooner.
         self.centre = responses.mean(axis=1, keepdims=True)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(responses)))
@@ -136,29 +146,32 @@ class _Learner:
         sizes = self.members.sum(axis=1, keepdims=True)
         means = self.members @ (responses - self.centre).T @ self.whiten / np.maximum(sizes, 1)
         self.head = np.hstack([means, np.where(sizes > 0, 0, -40)])  # a class never seen never wins
-        self.for_gains, self.for_head = Adam(), Adam()
+        self.for_gains, self.for_head, self.for_weights = Adam(), Adam(), Adam()
+
+    def respond(self, x: np.ndarray) -> Coincidences:
+        return Coincidences(x, self.first.weights, np.asarray(self.first.gains), _STRICTNESS)
 
     def second_layer(self) -> tuple[np.ndarray, np.ndarray]:
         scores = self.head[:, :-1] @ self.whiten
         return scores, self.head[:, -1] - (scores @ self.centre)[:, 0]
 
     def step(self, x: np.ndarray, truth: np.ndarray, pace: float) -> None:
-        first, x = self.first, np.clip(x, 0, 1, dtype=np.float32)
-        responses = first.compare(x)
-        scores, bias = self.second_layer()
+        first, found = self.first, self.respond(np.clip(x, 0, 1))
+        scores, bias = (part.astype(np.float32) for part in self.second_layer())
         own = truth == np.arange(len(bias))[:, None]
-        error = (own - softmax(scores @ responses + bias[:, None], axis=0)) / len(truth)
-        by_head = np.column_stack([error @ (responses - self.centre).T @ self.whiten, error.sum(1)])
-        by = through_similarity(first, x, scores.T @ error)
-        # A gain scales its input and its weights alike.
-        by_log_gain = (by.inputs * x).sum(axis=1) + (by.weights * first.weights).sum(axis=0)
+        error = (own - softmax(scores @ found.responses + bias[:, None], axis=0)) / len(truth)
+        centred = error @ (found.responses - self.centre).T
+        by_head = np.column_stack([centred @ self.whiten, error.sum(axis=1)])
+        by_weight, by_log_gain = found.gradients(scores.T @ error)
         self.head += pace * _HEAD_RATE * self.for_head.direction(by_head)
-        gains = first.scales[0] * np.exp(pace * _GAIN_RATE * self.for_gains.direction(by_log_gain))
-        self.first = first.unchecked(gains=gains / gains.sum())
+        gains = first.gains * np.exp(pace * _GAIN_RATE * self.for_gains.direction(by_log_gain))
+        moves = pace * _WEIGHT_RATE * self.movable * self.for_weights.direction(by_weight)
+        weights = np.clip(first.weights + moves, 0, 1)
+        self.first = first.unchecked(gains=gains / gains.sum(), weights=weights)
 
     def checkpoint(self, monitor: Monitor) -> _Checkpoint:
         scores, bias = self.second_layer()
-        logits = scores @ self.first.compare(self.rows[self.check].T) + bias[:, None]
+        logits = scores @ self.respond(self.rows[self.check].T).responses + bias[:, None]
         present = [(k, own) for k, own in enumerate(self.members) if own.any()]
         accuracy = float(np.mean([np.mean(logits[:, own].argmax(0) == k) for k, own in present]))
         chance = float(np.mean([softmax(logits[:, own], axis=0)[k].mean() for k, own in present]))

@@ -3,55 +3,81 @@
 import numpy as np
 
 from napari_mmnn._features.survey import LEAST_DEVIATION, Surveyed
-from napari_mmnn._training.auto.tuning import Tuning
+from napari_mmnn._training.auto.dabs import Dabs
+from napari_mmnn._training.auto.tuning import Situation, Tuning
 
-STATISTICS = ("separation", "unrest", "variety", "spread", "rarity", "tail", "agreement", "pairs")
-UNLABELLED = 1024
+STATISTICS = (
+    *("separation", "unrest", "variety", "spread", "rarity", "tail", "agreement", "pairs", "level"),
+)
+UNLABELLED, _TYPICAL = 1024, 255
+_CLEARLY_RARER = 1.4
+_LEAST_VARIANCE = 0.002  # or a ripple on a feature that is all but flat would flatter it
 _MOST_SHARE = 0.25
 _NORMAL_SPREAD = 0.2  # what is left of a variance after squashing, with no tail to cut off
 
 
+def plain_situation(dabs: Dabs) -> Situation:
+    """As if none of the dabs were a correction."""
+    classes = dabs.pixels.classes
+    return Situation(
+        1, (len(np.unique(classes)) / len(classes)) ** 0.5, 0, float(np.mean(dabs.clicks < 0))
+    )
+
+
+def plain_log_gains(dabs: Dabs, surveyed: Surveyed, tuning: Tuning) -> np.ndarray:
+    return log_gains(statistics(dabs, surveyed, tuning), surveyed, tuning, plain_situation(dabs))
+
+
 def log_gains(
-    means: np.ndarray,
-    variances: np.ndarray,
-    classes: np.ndarray,
-    surveyed: Surveyed,
-    tuning: Tuning,
+    found: np.ndarray, surveyed: Surveyed, tuning: Tuning, situation: Situation
 ) -> np.ndarray:
-    """From the (features, clicks) mean and variance around each click."""
-    fewness = np.sqrt(len(np.unique(classes)) / len(classes))
-    powers = np.array([tuning.powers[name] for name in STATISTICS]) @ (1, fewness)
+    """From the features' `statistics`."""
+    powers = np.array([tuning.powers[name] for name in STATISTICS]) @ situation
     priors = [tuning.prior(name, at) for _, name, at in surveyed.recipe.rows]
-    return np.asarray(powers @ statistics(means, variances, classes, surveyed, tuning) + priors)
+    return np.asarray(powers @ found + priors)
 
 
-def statistics(
-    means: np.ndarray,
-    variances: np.ndarray,
-    classes: np.ndarray,
-    surveyed: Surveyed,
-    tuning: Tuning,
-) -> np.ndarray:
+def commonest(dabs: Dabs, surveyed: Surveyed) -> int:
+    """Among the dabs' classes in order, the one that fills the image: the first, unless clearly not.
+
+    What the user calls the object may be the tissue around the holes.
+    """
+    sample, classes = surveyed.sample[:, :_TYPICAL], dabs.pixels.classes
+    if classes.min():
+        return 0
+    members = classes == np.unique(classes)[:, None]
+    centres = dabs.means @ (members / members.sum(axis=1, keepdims=True)).T
+    deviation = np.sqrt(sample.var(axis=1, keepdims=True) + _LEAST_VARIANCE)
+    distances = (np.abs(centres - np.median(sample, axis=1, keepdims=True)) / deviation).mean(
+        axis=0
+    )
+    distances[0] /= _CLEARLY_RARER
+    return int(distances.argmin())
+
+
+def statistics(dabs: Dabs, surveyed: Surveyed, tuning: Tuning) -> np.ndarray:
     """(`STATISTICS`, features), each in terms of the feature's variance over the image.
 
     With one class, the image's mean stands in for the background.
     """
     recipe, sample = surveyed.recipe, surveyed.sample[:, :UNLABELLED]
-    ids, owner = np.unique(classes, return_inverse=True)
+    means, variances = dabs.means, dabs.variances
+    ids, owner = np.unique(dabs.pixels.classes, return_inverse=True)
     members = owner == np.arange(len(ids))[:, None]
     class_mean = (members / members.sum(axis=1, keepdims=True)).T
-    middle, variance = sample.mean(axis=1, keepdims=True), sample.var(axis=1) + 1e-6
+    middle, variance = sample.mean(axis=1, keepdims=True), sample.var(axis=1) + _LEAST_VARIANCE
     deviation = np.sqrt(variance)[:, None]
     clicks, sample = (means - middle) / deviation, (sample - middle) / deviation
     centres = clicks @ class_mean
     rivals = centres if len(ids) > 1 else np.pad(centres, ((0, 0), (1, 0)))
-    leads = rivals[:, 1:] - rivals[:, :1]
+    ground = commonest(dabs, surveyed)
+    leads = np.delete(rivals, ground, axis=1) - rivals[:, [ground]]
 
     unrest = (variances @ class_mean).mean(axis=1) / variance
     variety = ((clicks - centres[:, owner]) ** 2 @ class_mean).mean(axis=1)
     steepness = np.array([tuning.steepness_of(name) for _, name, _ in recipe.rows])
     flat = recipe.steepness * LEAST_DEVIATION > 0.999 * steepness
-    spread = np.where(flat, _NORMAL_SPREAD, np.maximum(variance / steepness**2, 0.01))
+    spread = np.where(flat, _NORMAL_SPREAD, np.maximum(variance / steepness**2, 0.04))
     guess = (leads / (0.1 + variety + 3 * unrest)[:, None]).T.astype(np.float32) @ sample
     guess /= guess.std(axis=1, keepdims=True) + 1e-9
     first, second = np.triu_indices(rivals.shape[1], 1)
@@ -64,12 +90,13 @@ def statistics(
             # Small where squashing cut off a long tail, as for a filter that rare objects excite.
             2 * np.log(spread),
             # A background that is typical of the image, and objects out on the long tail.
-            np.log(0.2 + rivals[:, 0] ** 2 * (ids[0] == 0)),
+            np.log(0.2 + rivals[:, ground] ** 2 * (ids[0] == 0)),
             2 * np.tanh(leads).mean(axis=1) * np.tanh((sample * sample * sample).mean(axis=1)),
             # How closely the feature follows a first guess at the classes, over the whole image.
             3 * ((sample @ guess.T / sample.shape[1]) ** 2).mean(axis=1),
             # As separation, but a pair of classes that are alike counts as much as any.
             np.log(0.1 + (gaps / (gaps.mean(axis=0) + 0.02)).mean(axis=1)),
+            [level for _, _, level in recipe.rows],
         ]
     )
 

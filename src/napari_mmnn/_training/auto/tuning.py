@@ -1,15 +1,24 @@
 """The constants of the `auto` preset; docs/benchmarks.md says how they were found.
 
-Few clicks call for other values than many. So a pair (a, b) stands for a + b × fewness, which is
-1 / √(clicks per class).
+Few clicks call for other values than many, and corrections or strokes for others again. So most
+constants are `Terms`, with a weight for each number of a `Situation`.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from napari_mmnn._features.multiscale import LEARNED, Smoothing
 
-Pair = tuple[float, float]
+Terms = tuple[float, ...]
+
+
+class Situation(NamedTuple):
+    always: float
+    fewness: float  # 1 / √(dabs per class)
+    correcting: float  # from 0 for dabs on typical pixels to 1 where the classes look alike
+    painted: float  # the share of the dabs that come from strokes
+
 
 # Mirror images share their constants, so that dark and bright objects fare alike.
 TWINS = {
@@ -24,54 +33,68 @@ BRIGHTNESSES = ("raw", "smooth", "closing", "opening")
 
 # Filter: {level: log gain before any click is seen}
 FILTERS: Mapping[str, Mapping[int, float]] = {
-    "raw": {0: 0.02},
-    "smooth": {0: -0.21, 2: -0.26, 4: -0.3},
-    "share": {0: -0.0, 2: -0.11, 4: -0.17},
-    "contrast": {2: -0.1, 4: -0.07},
-    "band": {4: 0.07},
-    "anisotropy": {1: 0.07, 2: 0.07},
-    "valley": {1: -0.35, 2: -0.25},
-    "grain": {2: -0.47, 4: -0.48},
-    "edges": {1: -0.53},
-    "closing": {1: 0.13, 2: 0.17, 3: 0.0, 4: 0.07},
-    "dark": {1: 0.02, 2: 0.27, 4: 0.52},
-    "rank": {2: 0.12, 4: 0.28},
-    "pits": {4: 0.38},
-    "above": {2: 0.26, 4: 0.52},
-    "ringed": {3: 0.55},
+    "raw": {0: -0.02},
+    "smooth": {0: -0.2, 2: -0.21, 4: -0.26},
+    "share": {0: 0.04, 2: -0.02, 4: -0.07},
+    "contrast": {2: -0.12, 4: -0.11},
+    "band": {4: -0.06},
+    "anisotropy": {1: 0.0, 2: 0.01},
+    "valley": {1: -0.15, 2: -0.16},
+    "grain": {2: -0.13, 4: -0.22},
+    "edges": {1: 0.03},
+    "closing": {1: 0.05, 2: 0.08, 3: 0.08, 4: 0.1},
+    "dark": {1: 0.04, 2: 0.08, 4: 0.15},
+    "rank": {2: -0.01, 4: 0.04},
+    "pits": {4: 0.1},
+    "above": {2: 0.12, 4: 0.22},
+    "ringed": {3: 0.35},
+}
+# With a gold standard there is enough to learn the gains of these too.
+MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
+    "valley": (0, 3, 4),
+    "anisotropy": (0, 3, 4),
+    "edges": (2, 3, 4),
+    "dark": (0, 3),
+    "rank": (0, 1, 3),
+    "band": (2,),
+    "pits": (2,),
+    "busy": (2,),
+    "ringed": (4,),
+    "contrast": (1,),
 }
 # The weight of each statistic in a feature's log gain; see `gains.statistics`.
-POWERS: Mapping[str, Pair] = {
-    "separation": (-0.01, -0.43),
-    "unrest": (-0.68, 0.04),
-    "variety": (0.05, -0.24),
-    "spread": (-0.25, 0.09),
-    "rarity": (-0.56, -0.3),
-    "tail": (0.38, 0.99),
-    "agreement": (0.02, 0.27),
-    "pairs": (0.55, 0.12),
+POWERS: Mapping[str, Terms] = {
+    "separation": (-0.04, -0.12, -0.09, 0.02),
+    "unrest": (-0.31, -0.18, -0.3, -0.14),
+    "variety": (-0.09, -0.11, 0.12, -0.14),
+    "spread": (-0.31, -0.02, 0.12, -0.02),
+    "rarity": (-0.39, -0.36, 0.45, -0.02),
+    "tail": (0.71, 0.31, 0.16, 0.07),
+    "agreement": (0.11, 0.13, 0.09, -0.2),
+    "pairs": (0.34, -0.05, 0.18, 0.12),
+    "level": (0.07, 0.07, 0.1, -0.05),
 }
 
 
 @dataclass(frozen=True)
 class Tuning:
     filters: Mapping[str, Mapping[int, float]] = field(default_factory=lambda: FILTERS)
-    powers: Mapping[str, Pair] = field(default_factory=lambda: POWERS)
+    powers: Mapping[str, Terms] = field(default_factory=lambda: POWERS)
+    more_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MORE_FILTERS)
+    more_prior: float = -0.3
     learned_prior: float = -0.5  # the log gain of an ONNX network's maps
-    log_ridge: Pair = (-3.6, -1.25)
-    # For the background, a class's log share and its lead; each plain, by fewness, and with more
-    # than one class of object.
-    bias: tuple[tuple[float, float, float], ...] = (
-        (0.142, -0.034, -0.123),
-        (0.082, -0.049, 0.087),
-        (-0.384, -0.806, 0.234),
+    log_ridge: Terms = (-2.47, -0.17, 1.42, 0.97)
+    log_local: Terms = (-3.47, -1.97, 1.17, -0.32)  # how much more a dab counts near itself
+    # For the commonest class, a class's log share and its lead; last, with several kinds of object.
+    bias: tuple[Terms, ...] = (
+        (0.168, -0.101, 0.015, 0.023, -0.109),
+        (0.024, -0.031, -0.083, -0.038, 0.086),
+        (-0.059, -0.421, 0.118, 0.065, 0.074),
     )
-    log_sharpness: tuple[float, float, float] = (2.2, -0.6, -0.5)  # plain, by fewness, by conflict
+    log_sharpness: Terms = (2.2, -0.6, -0.2, 0)
     dropped: float = 0.1  # the share of the gains that is not worth its time
     # Between these two mean doubts, clicks turn from typical pixels into corrections.
-    conflict: Pair = (0.12, 0.35)
-    levelling: float = 0.4  # how far corrections even out the gains
-    local_strength: Pair = (0.05, 0.5)  # for typical pixels, and for corrections
+    conflict: tuple[float, float] = (0.1, 0.35)
     reach: float = 250
     scale_luck: float = 1.0
     smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 4), (8, 2), (16, 1))
@@ -79,19 +102,22 @@ class Tuning:
     variation: float = 0.7  # and changes of exposure, in units of those between the images
 
     def prior(self, name: str, level: int) -> float:
-        return self.learned_prior if name == LEARNED else self.filters[TWINS.get(name, name)][level]
+        if name == LEARNED:
+            return self.learned_prior
+        return self.filters.get(TWINS.get(name, name), {}).get(level, self.more_prior)
 
     def steepness_of(self, name: str) -> float:
         """Per standard deviation. A class can lie far out in brightness, so that is kept flat."""
         return 0.25 if name in BRIGHTNESSES else 0.45
 
-    def steepness(self) -> dict[tuple[str, int], float]:
-        names = [*self.filters, *(twin for twin, name in TWINS.items() if name in self.filters)]
-        return {
-            (name, at): self.steepness_of(name)
-            for name in names
-            for at in self.filters[TWINS.get(name, name)]
-        }
+    def steepness(self, more: bool = False) -> dict[tuple[str, int], float]:
+        """Of each filter and level; with `more`, of the `more_filters` too."""
+        own = [(name, at) for name, levels in self.filters.items() for at in levels]
+        own += [(name, at) for name, levels in self.more_filters.items() for at in levels if more]
+        mirrored = [
+            (twin, at) for twin, first in TWINS.items() for name, at in own if name == first
+        ]
+        return {(name, at): self.steepness_of(name) for name, at in own + mirrored}
 
 
 TUNING = Tuning()
