@@ -37,9 +37,9 @@ Images = list[tuple[str, Array, Array]]
 FILTERS = [(name, at) for name, levels in TUNING.filters.items() for at in levels]
 KINDS = np.unique([name for name, _ in FILTERS], return_inverse=True)[1]
 POOL, UNLABELLED, SCORED, WALKS = 30, 192, 128, 6
-BALANCED = 0.12  # the weight of balanced accuracy beside IoU; twice that for strokes
+BALANCED = 0.35  # the weight of balanced accuracy beside IoU; twice that for strokes
 UNITS = {"bias": np.array([[0.3], [0.1], [0.5]]), "powers": np.append([1] * 8, 0.3)[:, None]}
-DECAY = {"filters": 1e-2, "kinds": 5e-3, "powers": 7e-4, "bias": 2e-4}
+DECAY = {"filters": 1.5e-2, "kinds": 8e-3, "powers": 1e-3, "bias": 2e-4}
 
 
 class Episode(NamedTuple):

@@ -34,11 +34,15 @@ def log_gains(
     """From the features' `statistics`."""
     powers = np.array([tuning.powers[name] for name in STATISTICS]) @ situation
     priors = [tuning.prior(name, at) for _, name, at in surveyed.recipe.rows]
+    if onnx := surveyed.recipe.onnx:  # together they count as much, however many the maps
+        priors[-onnx.size :] = [
+            tuning.learned_prior + np.log(len(priors) / onnx.size - 1)
+        ] * onnx.size
     return np.asarray(powers @ found + priors)
 
 
 def commonest(dabs: Dabs, surveyed: Surveyed) -> int:
-    """Among the dabs' classes in order, the one that fills the image: the first, unless clearly not.
+    """Among the dabs' classes in order, that which fills the image: the first unless clearly not.
 
     What the user calls the object may be the tissue around the holes.
     """

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from napari_mmnn._features.multiscale import LEARNED, Smoothing
+from napari_mmnn._features.multiscale import Smoothing
 
 Terms = tuple[float, ...]
 
@@ -34,20 +34,20 @@ BRIGHTNESSES = ("raw", "smooth", "closing", "opening")
 # Filter: {level: log gain before any click is seen}
 FILTERS: Mapping[str, Mapping[int, float]] = {
     "raw": {0: -0.02},
-    "smooth": {0: -0.2, 2: -0.21, 4: -0.26},
-    "share": {0: 0.04, 2: -0.02, 4: -0.07},
-    "contrast": {2: -0.12, 4: -0.11},
-    "band": {4: -0.06},
-    "anisotropy": {1: 0.0, 2: 0.01},
-    "valley": {1: -0.15, 2: -0.16},
-    "grain": {2: -0.13, 4: -0.22},
+    "smooth": {0: -0.14, 2: -0.14, 4: -0.18},
+    "share": {0: 0.1, 2: 0.06, 4: 0.01},
+    "contrast": {2: -0.08, 4: -0.08},
+    "band": {4: -0.02},
+    "anisotropy": {1: 0.01, 2: 0.01},
+    "valley": {1: -0.14, 2: -0.14},
+    "grain": {2: -0.1, 4: -0.19},
     "edges": {1: 0.03},
-    "closing": {1: 0.05, 2: 0.08, 3: 0.08, 4: 0.1},
-    "dark": {1: 0.04, 2: 0.08, 4: 0.15},
-    "rank": {2: -0.01, 4: 0.04},
-    "pits": {4: 0.1},
-    "above": {2: 0.12, 4: 0.22},
-    "ringed": {3: 0.35},
+    "closing": {1: 0.03, 2: 0.05, 3: 0.06, 4: 0.06},
+    "dark": {1: 0.02, 2: 0.05, 4: 0.1},
+    "rank": {2: -0.01, 4: 0.03},
+    "pits": {4: 0.06},
+    "above": {2: 0.12, 4: 0.21},
+    "ringed": {3: 0.18},
 }
 # With a gold standard there is enough to learn the gains of these too.
 MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
@@ -64,15 +64,15 @@ MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
 }
 # The weight of each statistic in a feature's log gain; see `gains.statistics`.
 POWERS: Mapping[str, Terms] = {
-    "separation": (-0.04, -0.12, -0.09, 0.02),
-    "unrest": (-0.31, -0.18, -0.3, -0.14),
-    "variety": (-0.09, -0.11, 0.12, -0.14),
-    "spread": (-0.31, -0.02, 0.12, -0.02),
-    "rarity": (-0.39, -0.36, 0.45, -0.02),
-    "tail": (0.71, 0.31, 0.16, 0.07),
-    "agreement": (0.11, 0.13, 0.09, -0.2),
-    "pairs": (0.34, -0.05, 0.18, 0.12),
-    "level": (0.07, 0.07, 0.1, -0.05),
+    "separation": (-0.02, -0.11, -0.07, 0.0),
+    "unrest": (-0.31, -0.23, -0.29, -0.07),
+    "variety": (-0.11, -0.08, 0.22, -0.15),
+    "spread": (-0.3, -0.09, 0.18, -0.05),
+    "rarity": (-0.28, -0.35, 0.39, -0.05),
+    "tail": (0.7, 0.37, 0.3, 0.12),
+    "agreement": (0.11, 0.11, 0.04, -0.2),
+    "pairs": (0.3, -0.01, 0.16, 0.06),
+    "level": (0.02, 0.06, 0.09, -0.06),
 }
 
 
@@ -82,14 +82,14 @@ class Tuning:
     powers: Mapping[str, Terms] = field(default_factory=lambda: POWERS)
     more_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MORE_FILTERS)
     more_prior: float = -0.3
-    learned_prior: float = -0.5  # the log gain of an ONNX network's maps
-    log_ridge: Terms = (-2.47, -0.17, 1.42, 0.97)
-    log_local: Terms = (-3.47, -1.97, 1.17, -0.32)  # how much more a dab counts near itself
+    learned_prior: float = -0.7  # the log gain of an ONNX network's maps against all the filters
+    log_ridge: Terms = (-2.44, -0.18, 1.4, 1.11)
+    log_local: Terms = (-3.52, -2.06, 1.15, -0.14)  # how much more a dab counts near itself
     # For the commonest class, a class's log share and its lead; last, with several kinds of object.
     bias: tuple[Terms, ...] = (
-        (0.168, -0.101, 0.015, 0.023, -0.109),
-        (0.024, -0.031, -0.083, -0.038, 0.086),
-        (-0.059, -0.421, 0.118, 0.065, 0.074),
+        (0.147, -0.092, 0.013, 0.02, -0.093),
+        (0.013, -0.031, -0.076, -0.051, 0.073),
+        (-0.084, -0.428, 0.103, 0.074, 0.134),
     )
     log_sharpness: Terms = (2.2, -0.6, -0.2, 0)
     dropped: float = 0.1  # the share of the gains that is not worth its time
@@ -102,8 +102,6 @@ class Tuning:
     variation: float = 0.7  # and changes of exposure, in units of those between the images
 
     def prior(self, name: str, level: int) -> float:
-        if name == LEARNED:
-            return self.learned_prior
         return self.filters.get(TWINS.get(name, name), {}).get(level, self.more_prior)
 
     def steepness_of(self, name: str) -> float:
