@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 from gui.user import duplicate
+from napari.layers import Image
 from scenes import spots
 
 from napari_mmnn import Example, fit
@@ -87,6 +88,10 @@ def test_hundreds_of_random_actions_end_where_a_fresh_fit_does(user, seed):
     ]
     for _ in range(300):
         controller.attempt(rng.choice(actions))
+    user.wait()
+    copies = [x for x in viewer.layers if isinstance(x, Image) and x is not user.image]
+    for layer in copies:  # clicks on them would feed the model too
+        viewer.layers.remove(layer)
     user.show_image(user.image)
     state.choose_class(1)
     (wanted := layer_of("prototype")).add([20, 20])
