@@ -79,3 +79,10 @@ def test_images_of_different_kinds():
 def test_a_parameter_with_no_effect_is_pointed_out():
     with pytest.warns(MmnnWarning, match="'radius' has no effect"):
         fit(spots_example(), radius=4)
+
+
+def test_a_mask_that_is_inverted_or_numbered_from_one():
+    with pytest.warns(MmnnWarning, match="not inverted"):
+        fit(spots_example(gold=255 * (1 - MASK)), steps=1)
+    with pytest.raises(MmnnError, match="ids 1, 2 and no 0"):
+        fit(spots_example(gold=MASK + 1))

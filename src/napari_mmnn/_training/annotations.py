@@ -63,6 +63,7 @@ class Annotations:
         self._zooms = [zoom_between(self.images[0].spacing, image) for image in self.images]
         self._sources: dict[tuple[bytes, int], FeatureSource] = {}
         self._check()
+        self.gold.warn_if_contradicted(self.clicks)
 
     @property
     def objects(self) -> list[int]:

@@ -59,6 +59,12 @@ class Gold:
             ids = "classes"
         if ids == "auto" and not clicked - {0} and self._are_objects(found.keys() - {0}):
             ids = "objects"
+        few = 1 < len(found) <= MOST_CLASSES
+        if ids == "auto" and self.complete and few and 0 not in found and len(clicked - {0}) == 1:
+            raise MmnnError(
+                f"The gold standard has ids {', '.join(map(str, sorted(found)[:5]))} and no 0, as "
+                "ilastik numbers its classes, and here 0 is the background: set its id to 0."
+            )
         self.single_class = _single_class(set(found), clicked, ids)
         self.sizes = self._by_class(found)
         if max(self.sizes, default=0) > MAX_CLASS_ID:
@@ -68,6 +74,26 @@ class Gold:
         """(T, Z, Y, X) class ids; negative where nothing is annotated."""
         block = self._read(index, box)
         return np.where(block > 0, self.single_class, block) if self.single_class else block
+
+    def warn_if_contradicted(self, clicks: Pixels) -> None:
+        """As by an inverted mask, or one whose classes are numbered otherwise."""
+        if not self._counts:
+            return
+        some = clicks.take(np.arange(0, len(clicks.classes), len(clicks.classes) // 32 + 1))
+        pairs = [
+            (k, self.classes_in(index, tuple(slice(at, at + 1) for at in place)).item())
+            for index, place, k in zip(*(column.tolist() for column in some[:3]), strict=True)
+            if self._examples[index].gold is not None
+        ]
+        pairs = [pair for pair in pairs if pair[1] >= 0]
+        wrong = [clicked for clicked, drawn in pairs if clicked != drawn]
+        if len(set(wrong)) > 1 and 2 * len(wrong) > len(pairs):
+            warnings.warn(
+                "Most points lie on another class in the gold standard: check that the mask is "
+                "not inverted, and that its ids are those of the points.",
+                MmnnWarning,
+                stacklevel=3,
+            )
 
     def annotated_boxes(self) -> list[tuple[int, Box]]:
         return [(index, box) for index, box, _ in self._counts]
