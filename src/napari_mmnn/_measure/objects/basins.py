@@ -75,10 +75,9 @@ def basins_of(
     box: Box, rim: Box, classes: np.ndarray, height: np.ndarray, sides: np.ndarray
 ) -> Basins:
     """`classes` and `height` are (Z, Y, X) in `rim`, which is `box` and one pixel around it."""
-    own, level = np.pad(classes.astype(np.int32), 1), np.pad(height.astype(np.float32), 1)
-    if len(classes) == 1:
-        own, level = own[1:2], level[1:2]
     pad = np.array([len(classes) > 1, 1, 1])
+    own = np.pad(classes.astype(np.int32, copy=False), pad[:, None])
+    level = np.pad(height.astype(np.float32, copy=False), pad[:, None])
     core = tuple(
         slice(s.start + p, s.stop + p) for s, p in zip(within(box, rim)[1:], pad, strict=True)
     )
@@ -91,7 +90,9 @@ def basins_of(
     # A diagonal step needs one of the two pixels that it passes, or it would leak across a corner.
     moves = np.column_stack([steps @ strides, steps[:, :2] @ strides[:2], steps[:, 2]])
     tops, beyond = _climb(own.ravel(), level.ravel(), ids.ravel(), moves, 1 / lengths)
-    here, there = _borders(own.ravel(), ids.ravel(), strides[int(len(classes) == 1) :].copy())
+    faces = strides[int(len(classes) == 1) :].copy()
+    axis, here = np.divmod(np.flatnonzero(_borders(own.ravel(), ids.ravel(), faces)), ids.size)
+    there = here + faces[axis]
     flat, level = ids.ravel(), level.ravel()
     passes, inner = np.minimum(level[here], level[there]), flat[there] > 0
     pairs, saddles = _highest(np.stack([flat[here], flat[there]])[:, inner] - 1, passes[inner])
@@ -155,8 +156,7 @@ def _climb(
 
     Of equal heights the later pixel is the higher, so that a plateau drains to few tops.
     """
-    up, tops, beyond = np.empty(len(ids), np.int32), np.empty(64, np.int64), np.empty(64, np.int64)
-    count = 0
+    up, tops, count = np.empty(len(ids), np.int32), np.empty(len(ids), np.int32), 0
     for p in range(len(ids)):
         own = classes[p]
         if ids[p] == 0 or own == 0:
@@ -170,9 +170,7 @@ def _climb(
                     best, to = slope, q
         up[p] = to
         if to < 0 or ids[to] == 0:
-            if count == len(tops):
-                tops, beyond = np.concatenate((tops, tops)), np.concatenate((beyond, beyond))
-            tops[count], beyond[count] = p, to
+            tops[count] = p
             count += 1
             ids[p] = count
     for p in range(len(ids)):
@@ -185,24 +183,18 @@ def _climb(
         while ids[on] < 0:
             ids[on] = ids[top]
             on = up[on]
-    return tops[:count], beyond[:count]
+    return tops[:count].copy(), up[tops[:count]]
 
 
 @kernel
-def _borders(
-    classes: np.ndarray, ids: np.ndarray, strides: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels of one class that meet by a face, with the first in a basin and the next not."""
-    here, there, count = np.empty(64, np.int64), np.empty(64, np.int64), 0
-    for p in range(len(ids)):
-        if ids[p] > 0:
-            for stride in strides:
-                if classes[p + stride] == classes[p] and ids[p + stride] != ids[p]:
-                    if count == len(here):
-                        here, there = np.concatenate((here, here)), np.concatenate((there, there))
-                    here[count], there[count] = p, p + stride
-                    count += 1
-    return here[:count], there[:count]
+def _borders(classes: np.ndarray, ids: np.ndarray, strides: np.ndarray) -> np.ndarray:
+    """For each stride: whether a pixel is in a basin, and the next is of its class but is not."""
+    meets = np.zeros((len(strides), len(ids)), np.bool_)
+    for k, stride in enumerate(strides):
+        next_classes, next_ids, out = classes[stride:], ids[stride:], meets[k]
+        for p in range(len(next_ids)):
+            out[p] = (ids[p] > 0) & (next_classes[p] == classes[p]) & (next_ids[p] != ids[p])
+    return meets
 
 
 @kernel
