@@ -82,29 +82,22 @@ def test_tiles_of_a_lazy_image_give_the_objects_of_the_whole(scene, source, tile
         pd.testing.assert_frame_equal(objects.table(), expected.table())
 
 
-def test_a_correction_of_one_object_teaches_the_model_about_its_like():
+def test_corrections_of_some_objects_teach_the_model_about_their_like():
     centres = [(16 + 32 * (k // 5), 16 + 32 * (k % 5)) for k in range(15)]
-    ids = discs(centres, shape=(96, 160))
-    red, green = (picture(np.isin(ids, np.arange(1, 16, step))) for step in (1, 3))
-    points = [*centres[1:3], (32, 32), (64, 100), (5, 64)]
+    ids, debris = discs(centres, shape=(96, 160)), np.arange(15) % 3 == 0
+    image = picture(np.append(0, np.where(debris, 0.65, 1))[ids])
+    marks = [*centres[1:3], (32, 32), (64, 100), (5, 64)], [1, 1, 0, 0, 0]
 
-    def counted(*edits):
-        corrections = Corrections(edits=edits)
-        example = Example(
-            np.dstack([red, green // 2 + 20]),
-            points,
-            [1, 1, 0, 0, 0],
-            axes="YXC",
-            corrections=corrections,
-        )
-        spec = fit(example, objects=True).spec
-        assert {p.click for p in spec.prototypes} <= {*range(5), None}
-        return set(ids[np.asarray(find(spec, example.view).select().ids) > 0].tolist()) - {0}
+    def counted(*removed):
+        edits = tuple(Remove(points=[(0, 0, *centres[k])]) for k in removed)
+        spec = fit(Example(image, *marks, corrections=Corrections(edits=edits)), objects=True).spec
+        assert [p.click for p in spec.prototypes][:5] == [0, 1, 2, 3, 4]
+        objects = find(spec, as_image(image)).select()
+        return np.array([objects.at((0, 0, *centre)) > 0 for centre in centres])
 
-    assert counted() == set(range(1, 16))
-    assert counted(Remove(points=[(0, 0, *centres[0])])) == {k for k in range(16) if k % 3 != 1} - {
-        0
-    }
+    assert counted().all()
+    assert np.array_equal(counted(0, 3, 6), ~debris)
+    assert counted(4, 5)[~debris].all()  # objects like the clicked ones are not unlearned
 
 
 def test_partings_and_joins_move_the_depth_of_a_neck():
@@ -114,7 +107,7 @@ def test_partings_and_joins_move_the_depth_of_a_neck():
             Example(image, *clicks_on(ids, image), corrections=Corrections(edits=edits)),
             objects=True,
         ).spec.objects.split_depth
-        for edits in [(Part(points=[(0, 0, 9, 9)]),), (), (Join(points=[(0, 0, 9, 9)]),)]
+        for edits in [(Part(points=[(0, 0, 9, 9)]),) * 3, (), (Join(points=[(0, 0, 9, 9)]),) * 3]
     ]
     assert depths[0] < depths[1] < depths[2]
 

@@ -36,7 +36,7 @@ def improved(
     answers.sort(key=lambda answer: sample.groups[answer.row, 0])
     asked = sample.take(np.array([answer.row for answer in answers]))
     given = np.array([ids.index(answer.class_id) for answer in answers])
-    images, grows = asked.groups[:, 0], _can_grow(spec)
+    images, grows = asked.groups[:, 0], can_grow(spec)
     excess, features = [], []
     for image in np.unique(images).tolist():
         predictor, places = predictor_of(image), asked.places[images == image]
@@ -49,10 +49,10 @@ def improved(
         Prototype(class_id=ids[k], example=0, click=None, place=place)
         for k, place in zip(given.tolist(), asked.places.tolist(), strict=True)
     ]
-    return _with_neurons(spec, found, np.hstack(features), np.hstack(excess))
+    return with_neurons(spec, found, np.hstack(features), np.hstack(excess))
 
 
-def _can_grow(spec: ModelSpec) -> bool:
+def can_grow(spec: ModelSpec) -> bool:
     """As `auto` does where it has seen the background: a weighted sum of likenesses."""
     first, last = spec.network[0], spec.network[-1]
     return (
@@ -64,13 +64,18 @@ def _can_grow(spec: ModelSpec) -> bool:
     )
 
 
-def _with_neurons(
-    spec: ModelSpec, found: list[Prototype], features: np.ndarray, excess: np.ndarray
+def with_neurons(
+    spec: ModelSpec,
+    found: list[Prototype],
+    features: np.ndarray,
+    excess: np.ndarray,
+    kind: str = "answer",
+    freedom: float = _FREEDOM,
 ) -> ModelSpec:
     """A neuron for each answer. The old prototypes are evidence too, so that they still hold."""
     first, last = spec.network
-    old, earlier = len(first.names), sum(name.startswith("answer ") for name in first.names)
-    names = (*first.names, *(f"answer {earlier + k + 1}" for k in range(len(found))))
+    old, earlier = len(first.names), sum(name.startswith(f"{kind} ") for name in first.names)
+    names = (*first.names, *(f"{kind} {earlier + k + 1}" for k in range(len(found))))
     prototypes = (*spec.prototypes, *found)
     first = first.changed(names=names, weights=np.vstack([first.weights, features.T]))
 
@@ -80,10 +85,10 @@ def _with_neurons(
     likeness = first.compare(seen)
     excess = np.hstack([spec.excess_after(likeness[:old, : len(anchors)]), excess])
     wanted = spec.decision.ids[:, None] == [prototypes[row].class_id for row in rows]
-    found_weights = _weighed(_FREEDOM * likeness[rows] + _SHIFT, _TRUST * excess, wanted) / _TRUST
+    found_weights = _weighed(freedom * likeness[rows] + _SHIFT, _TRUST * excess, wanted) / _TRUST
 
     weights = np.pad(last.weights, ((0, 0), (0, len(found))))
-    weights[:, rows] += _FREEDOM * found_weights
+    weights[:, rows] += freedom * found_weights
     spec = spec.changed(prototypes=prototypes, network=(first, last.changed(weights=weights)))
     return spec.with_bias(_SHIFT * found_weights.sum(axis=1))
 

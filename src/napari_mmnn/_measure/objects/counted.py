@@ -16,6 +16,7 @@ from napari_mmnn._measure.objects.clicks import resolved
 from napari_mmnn._measure.objects.corrections import Corrections, Edit
 from napari_mmnn._measure.objects.editing import pixel_box
 from napari_mmnn._measure.objects.measures import Measures
+from napari_mmnn._measure.objects.partition import Partition
 from napari_mmnn._measure.objects.settings import ObjectSettings
 from napari_mmnn._measure.objects.view import BoxArray
 from napari_mmnn._measure.regions import Regions
@@ -55,8 +56,7 @@ class Objects:
         fails = {"too small": (every.sizes < settings.min_size) & ~measures.vouched}
         self.usual_size = usual_size
         if usual_size and settings.min_confidence:
-            small = _SMALL * usual_size * np.where(every.on_border(), _SEEN_AT_BORDER, 1)
-            least = settings.min_confidence * (1 + (small / every.sizes) ** _BY_SMALLNESS)
+            least = least_confidence(every, settings, usual_size)
             fails["too faint"] = (measures.confidence < least) & ~measures.vouched
         self._real = ~np.any(list(fails.values()), axis=0)
         if settings.exclude_border:
@@ -199,6 +199,12 @@ class Objects:
             outside |= ~(columns[name] >= (-np.inf if least is None else least))
             outside |= ~(columns[name] <= (np.inf if most is None else most))
         return outside
+
+
+def least_confidence(objects: Partition, settings: ObjectSettings, usual_size: float) -> np.ndarray:
+    """What each learned object needs to be counted."""
+    small = _SMALL * usual_size * np.where(objects.on_border(), _SEEN_AT_BORDER, 1)
+    return np.asarray(settings.min_confidence * (1 + (small / objects.sizes) ** _BY_SMALLNESS))
 
 
 def _named(ids: np.ndarray, name_of: Callable[[int], str]) -> np.ndarray:

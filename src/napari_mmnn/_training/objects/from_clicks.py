@@ -6,10 +6,13 @@ import numpy as np
 
 from napari_mmnn._measure.objects.basins import landscape_of
 from napari_mmnn._measure.objects.corrections import Corrections
+from napari_mmnn._measure.objects.counted import least_confidence
 from napari_mmnn._measure.objects.distance import distance_inside
+from napari_mmnn._measure.objects.partition import Partition
 from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
+from napari_mmnn._measure.objects.shapes import shape_measures
 from napari_mmnn._measure.objects.surface import ball_size, basins_in
-from napari_mmnn._training.objects.tuning import FROM_CLICKS, Tuning
+from napari_mmnn._training.objects.tuning import FROM_CLICKS, Signs, Tuning
 from napari_mmnn._training.objects.windows import Window
 
 _RADII = np.geomspace(2, MAX_RADIUS, 21)
@@ -50,10 +53,16 @@ def settings_from_clicks(
     scores = [own / middle for own in scores]
     unsure = sum(np.count_nonzero(np.abs(own[0]) < _UNSURE) for own in scores)
     sure = sum(np.count_nonzero(own[0] > _UNSURE) for own in scores)
-    settings = tuning.settings(radius, 1, windows[0].sides)
-    elongation = _elongation(windows, scores, class_ids, settings)
-    doubt = (int(unsure) + 1) / (int(sure) + 1)
-    return tuning.settings(radius, elongation, windows[0].sides, doubt, middle), middle
+    sides, signs = windows[0].sides, Signs(radius, (int(unsure) + 1) / (int(sure) + 1), middle)
+    settings = tuning.settings(signs, 1, sides)
+    hills = [_Hills(*each, class_ids, settings) for each in zip(windows, scores, strict=True)]
+    elongation = _weighted_median([one.elongations() for one in hills])
+    settings = tuning.settings(signs, elongation, sides)
+    each = [one.solidities(settings, own) for one, own in zip(hills, middles, strict=True)]
+    clicked, counted = map(np.concatenate, zip(*each, strict=True))
+    if len(clicked) and len(counted):
+        signs = signs._replace(raggedness=float(clicked.mean() - counted.mean()))
+    return tuning.settings(signs, elongation, sides), middle
 
 
 def _contrasts(
@@ -75,26 +84,41 @@ def _contrasts(
     return np.asarray(centre - surround)
 
 
-def _elongation(
-    windows: Sequence[Window],
-    scores: Sequence[np.ndarray],
-    class_ids: Sequence[int],
-    settings: ObjectSettings,
-) -> float:
-    """The median of the objects that clear necks part. The larger and surer count more."""
-    found, weights = [np.ones(1)], [np.full(1, 1e-9)]
-    for window, own in zip(windows, scores, strict=True):
-        evidence = window.evidence(own, class_ids)
+class _Hills:
+    """A window's basins, which any settings of this radius make their objects of."""
+
+    def __init__(
+        self, window: Window, scores: np.ndarray, class_ids: Sequence[int], settings: ObjectSettings
+    ) -> None:
+        evidence = window.evidence(scores, class_ids)
         basins = basins_in(evidence, settings, Corrections(), evidence.image.whole)
-        groups = landscape_of([basins], evidence.image.grid).merged(_CLEAR_NECK, None)
-        groups = np.unique(groups, return_inverse=True)[1]
-        ids = basins.block.drawn(groups + 1)
-        sizes, radii = sizes_and_radii(ids, window.sides, 3 * (settings.radius or 1), parted=False)
-        sureness = np.bincount(groups, basins.block.sums(np.clip(own[0], 0, 2))) / sizes
-        found.append(sizes / np.array([ball_size(radius, window.sides) for radius in radii]))
-        weights.append(sureness**2 * np.sqrt(sizes))
-    order = np.argsort(values := np.concatenate(found))
-    running = np.cumsum(np.concatenate(weights)[order])
+        self.grid, self.sides, self.radius = evidence.image.grid, window.sides, settings.radius or 1
+        self.block, self.landscape = basins.block, landscape_of([basins], self.grid)
+
+    def elongations(self) -> np.ndarray:
+        """Of the objects that clear necks part; then weights, more for the larger and surer."""
+        objects = Partition(self.grid, [self.block], self.landscape.merged(_CLEAR_NECK, None))
+        ids = objects.drawn(self.block.box)[0]
+        sizes, radii = sizes_and_radii(ids, self.sides, 3 * self.radius, parted=False)
+        balls = np.array([ball_size(radius, self.sides) for radius in radii])
+        return np.array([sizes / balls, np.clip(objects.confidence(), 0, 1) ** 2 * np.sqrt(sizes)])
+
+    def solidities(self, settings: ObjectSettings, middles: np.ndarray) -> list[np.ndarray]:
+        """Of the clicked objects, and of all that would be counted."""
+        usual = settings.elongation * ball_size(self.radius, self.sides)
+        groups = self.landscape.merged(settings.split_depth / self.radius, usual)
+        objects, pieces = Partition(self.grid, [self.block], groups), self.block.pieces_at(middles)
+        shapes = shape_measures(objects, np.where(np.isinf(self.sides), 1, self.sides), "px")
+        solidity = shapes["solidity" if self.grid[1] == 1 else "sphericity"]
+        counted = objects.confidence() >= least_confidence(objects, settings, usual)
+        return [solidity[objects.owner[pieces[pieces >= 0]] - 1], solidity[counted]]
+
+
+def _weighted_median(parts: Sequence[np.ndarray]) -> float:
+    """Of (2, n) values and weights; 1 if there are none."""
+    values, weights = np.hstack([[[1], [1e-9]], *parts])
+    order = np.argsort(values)
+    running = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(running, running[-1] / 2)]])
 
 

@@ -1,53 +1,83 @@
-"""What corrections of single objects teach about all the others."""
+"""What corrections of single objects teach about all the others.
+
+They lie where the network is wrong, so as clicks they would unsettle it. They are weighed as the
+answers of a spot check are.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
+from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.source import sample_features
 from napari_mmnn._measure.objects.corrections import Add, Edit, Remove
-from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._model.answers import can_grow, with_neurons
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec, Prototype
+from napari_mmnn._network.layers import as_real
 from napari_mmnn._training.example import Example
-from napari_mmnn._training.objects.clicks import with_clicks
 
+_MOST_NEURONS = 48
+_FREEDOM = 5  # how far corrections may change the log odds of their like; more loses other objects
+_RIM = 0.4  # of a middle's score
 # The many objects that were left alone speak for the settings as they are.
-_MOST_FACTOR, _INERTIA = 4, 6
+_MOST_FACTOR, _INERTIA, _BY_CHANCE = 4, 10, 2
 
 
-def with_corrected_clicks(examples: Sequence[Example]) -> list[Example]:
-    """An added object is a prototype, and a removed one a counter-prototype.
-
-    A removed object is a poor sample of the background, so it is never the only one.
-    """
-    grounded = any(e.gold is not None or (e.classes == 0).any() for e in examples)
-    twins = []
-    for example in examples:
-        own = [e for e in _edits(example) if isinstance(e, Add | Remove if grounded else Add)]
-        pixels = np.array([edit.pixels[0] for edit in own], int).reshape(-1, 4)
-        classes = np.array([getattr(edit, "class_id", 0) for edit in own], int)
-        twins.append(with_clicks(example, pixels, classes))
-    return twins
-
-
-def corrected(spec: ModelSpec, examples: Sequence[Example]) -> ModelSpec:
-    """Partings and joins move the depth of a neck, and removals and additions the confidence."""
+def corrected(
+    spec: ModelSpec, examples: Sequence[Example], cache: FeatureCache | None
+) -> ModelSpec:
+    """Partings and joins move the depth of a neck. Added and removed objects get a neuron."""
     made, settings = Counter(edit.kind for e in examples for edit in _edits(e)), spec.objects
     if not made or settings is None:
         return spec
 
     def factor(up: int, down: int) -> float:
-        return float(_MOST_FACTOR ** ((up - down) / (up + down + _INERTIA)))
+        lead = np.sign(up - down) * max(abs(up - down) - _BY_CHANCE, 0)
+        return float(_MOST_FACTOR ** (lead / (up + down + _INERTIA)))
 
     depth = settings.split_depth * factor(made["join"], made["part"] + made["cut"])
+    settings = settings.changed(split_depth=round(min(depth, 100), 3))
+    if can_grow(spec):
+        return _with_neurons(spec, examples, cache).changed(objects=settings)
     confidence = settings.min_confidence * factor(made["remove"], made["add"])
-    settings = settings.changed(
-        split_depth=round(min(depth, 100), 3), min_confidence=round(confidence, 3)
-    )
-    prototypes = [
-        p.changed(click=None) if (p.click or 0) >= len(examples[p.example].classes) else p
-        for p in spec.prototypes
+    return spec.changed(objects=settings.changed(min_confidence=round(confidence, 3)))
+
+
+def _with_neurons(
+    spec: ModelSpec, examples: Sequence[Example], cache: FeatureCache | None
+) -> ModelSpec:
+    found = [
+        Prototype(class_id=class_id, example=k, click=None, place=edit.pixels[0].tolist())
+        for k, example in enumerate(examples)
+        for edit in _edits(example)
+        if isinstance(edit, Add | Remove)
+        and (class_id := getattr(edit, "class_id", 0)) in spec.decision.ids
     ]
-    return spec.changed(objects=settings, prototypes=prototypes)
+    if not (found := found[:: len(found) // _MOST_NEURONS + 1]):
+        return spec
+    features, excess, sources = [], [], []
+    for k in sorted({one.example for one in found}):
+        predictor = Predictor(spec, examples[k].view, cache=cache)
+        sources.append(predictor.source)
+        places = np.array([one.place for one in found if one.example == k])
+        features.append(as_real(predictor.source.at(places, 1)).mean(axis=(2, 3)))
+        excess.append(predictor.excess_at(places))
+    taught = with_neurons(
+        spec, found, np.hstack(features), np.hstack(excess), "correction", _FREEDOM
+    )
+    # A correction says which objects there are, and not where their outlines lie.
+    sample = sample_features(sources)
+    before = spec.excess(sample)
+    rims = np.abs(before) < _RIM * spec.middle_score
+    changes = taught.excess(sample) - before
+    return taught.with_bias(
+        [
+            -float(np.median(own[rim])) if rim.any() else 0
+            for own, rim in zip(changes, rims, strict=True)
+        ]
+    )
 
 
 def _edits(example: Example) -> Sequence[Edit]:

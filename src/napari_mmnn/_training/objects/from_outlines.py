@@ -11,23 +11,22 @@ from skimage.segmentation import find_boundaries
 from napari_mmnn._errors import MmnnWarning
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import corner_of
-from napari_mmnn._image.view import Image
+from napari_mmnn._image.view import GRID_AXES, Image
 from napari_mmnn._measure.objects.distance import distance_inside
 from napari_mmnn._measure.objects.settings import MAX_RADIUS
 from napari_mmnn._measure.objects.surface import ball_size
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example
-from napari_mmnn._training.objects.clicks import with_clicks
 from napari_mmnn._training.objects.from_clicks import sizes_and_radii
 from napari_mmnn._training.objects.outlines import WindowedGold, numbered, shells
-from napari_mmnn._training.objects.tuning import FROM_OUTLINES
+from napari_mmnn._training.objects.tuning import FROM_OUTLINES, Signs
 from napari_mmnn._training.objects.windows import Window
 
 Train = Callable[[Sequence[Example], str], ModelSpec]
 """Fits pixels' classes, given what the gold standards' ids are."""
 
 # Objects in other images are larger and smaller, paler and darker: (zoom, gain, gamma).
-VARIATIONS = ((0.6, 1.2, 0.8), (1.6, 0.75, 1.2))
+VARIATIONS = ((0.5, 1.0, 0.6), (1.6, 0.75, 1.2), (0.6, 0.6, 1.2))
 _SOME_MISSING = 0.8  # found outside the outlines, as a share of the area inside them
 _UNLEARNED = 0.7  # how far a score can fall because an object was taken for background
 _CLICKS = 24
@@ -59,7 +58,7 @@ def learn_from_outlines(
         w.scores(spec, cache)[0][own == own.max()] for w, own in zip(windows, depth, strict=True)
     ]
     return spec.changed(
-        objects=FROM_OUTLINES.settings(radius, size / ball_size(radius, sides), sides),
+        objects=FROM_OUTLINES.settings(Signs(radius), size / ball_size(radius, sides), sides),
         middle_score=max(float(np.median(np.concatenate(cores))), 0.1),
     )
 
@@ -148,9 +147,17 @@ def _as_clicks(
         twin, ring = twins[window.example], (far > 0) & (np.abs(far - radius / 4 - 2) <= 1)
         for own, where in ((class_id, depth == depth.max()), (0, ring)):
             places = rng.permutation(np.argwhere(where))[: _CLICKS // len(windows)]
-            twin = with_clicks(twin, np.pad(places, ((0, 0), (1, 0))) + corner_of(window.box), own)
+            twin = _with_clicks(twin, np.pad(places, ((0, 0), (1, 0))) + corner_of(window.box), own)
         twins[window.example] = twin
     return twins
+
+
+def _with_clicks(example: Example, pixels: np.ndarray, class_id: int) -> Example:
+    """(n, 4) `pixels` come after the example's own points."""
+    twin, axes = copy(example), [GRID_AXES.index(axis) for axis in example.view.label_axes]
+    twin.points = np.vstack([example.points, pixels[:, axes]])
+    twin.classes = np.append(example.classes, np.full(len(pixels), class_id))
+    return twin
 
 
 def _unlined(

@@ -8,7 +8,7 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example, clicked_pixels
 from napari_mmnn._training.objects.from_clicks import settings_from_clicks
-from napari_mmnn._training.objects.from_corrections import corrected, with_corrected_clicks
+from napari_mmnn._training.objects.from_corrections import corrected
 from napari_mmnn._training.objects.from_outlines import learn_from_outlines
 from napari_mmnn._training.objects.outlines import (
     are_outlines,
@@ -27,9 +27,7 @@ def learn_objects(
     cache: FeatureCache | None,
 ) -> ModelSpec:
     """The examples hold only the channels that are segmented on."""
-    return corrected(
-        _learn(with_corrected_clicks(examples), settings, train_pixels, cache), examples
-    )
+    return corrected(_learn(examples, settings, train_pixels, cache), examples, cache)
 
 
 def _learn(

@@ -1,16 +1,30 @@
 """The constants of `objects=True`; docs/objects.md says how they were found."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._measure.objects.surface import ball_size
 
-# The radius, the unsure pixels for each sure one, and the score of a middle.
-_USUAL = 12, 0.6, 0.6
-Law = tuple[float, float, float, float]
-"""A value for the `_USUAL` case, and the power by which it goes with each of those three."""
+
+class Signs(NamedTuple):
+    """What the annotated image shows. The defaults are the usual values."""
+
+    radius: float = 12
+    doubt: float = 0.6  # the unsure pixels for each sure one
+    middle: float = 0.6  # the score of a middle
+    raggedness: float = 0  # how much less solid all objects are than the clicked ones
+
+    def ratios(self) -> np.ndarray:
+        """To the usual values."""
+        ratios = [*np.divide(self[:3], Signs()[:3]), np.exp(10 * self.raggedness)]
+        return np.asarray(np.clip(ratios, 1 / 4, 4))
+
+
+Law = tuple[float, float, float, float, float]
+"""A value for the usual `Signs`, and the power by which it goes with each of their ratios."""
 
 
 @dataclass(frozen=True)
@@ -24,18 +38,10 @@ class Tuning:
     smoothing: float = 0.065
     min_size: float = 0.02  # of the usual size
 
-    def settings(
-        self,
-        radius: float,
-        elongation: float,
-        sides: np.ndarray,
-        doubt: float = _USUAL[1],
-        middle: float = _USUAL[2],
-    ) -> ObjectSettings:
-        radius, elongation = min(max(radius, 1), MAX_RADIUS), min(max(elongation, 1), 1000)
-        ratios = np.clip(np.divide((radius, doubt, middle), _USUAL), 1 / 4, 4)
+    def settings(self, signs: Signs, elongation: float, sides: np.ndarray) -> ObjectSettings:
+        radius, elongation = min(max(signs.radius, 1), MAX_RADIUS), min(max(elongation, 1), 1000)
         depth, confidence = (
-            float(law[0] * np.prod(ratios ** law[1:]))
+            float(law[0] * np.prod(signs.ratios() ** law[1:]))
             for law in (self.split_depth, self.min_confidence)
         )
         return ObjectSettings(
@@ -51,5 +57,5 @@ class Tuning:
         )
 
 
-FROM_CLICKS = Tuning(-0.15, 0.28, (0.085, -0.2, 0.25, -0.7), (0.065, 0, 0.2, -0.45))
-FROM_OUTLINES = Tuning(-0.12, 0.72, (0.1, 0, 0, 0), (0.12, 0.35, 0, 0))
+FROM_CLICKS = Tuning(-0.2, 0.28, (0.074, -0.2, 0.15, -0.9, 0), (0.078, -0.35, 0, -0.65, 1))
+FROM_OUTLINES = Tuning(-0.12, 0.72, (0.1, 0, 0, 0, 0), (0.12, 0.35, 0, 0, 0))
