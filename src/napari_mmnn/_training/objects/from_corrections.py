@@ -11,15 +11,17 @@ import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import sample_features
-from napari_mmnn._measure.objects.corrections import Add, Edit, Remove
+from napari_mmnn._measure.objects.corrections import Edit
 from napari_mmnn._model.answers import can_grow, with_neurons
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec, Prototype
 from napari_mmnn._network.layers import as_real
 from napari_mmnn._training.example import Example
 
-_MOST_NEURONS = 48
-_FREEDOM = 5  # how far corrections may change the log odds of their like; more loses other objects
+_MOST_NEURONS = 24  # of each kind
+# How far each kind may change the log odds of its like. A missed object is often as faint as the
+# others' surroundings, which would join them.
+_FREEDOM = {"add": 4, "remove": 100}
 _RIM = 0.4  # of a middle's score
 # The many objects that were left alone speak for the settings as they are.
 _MOST_FACTOR, _INERTIA, _BY_CHANCE = 4, 10, 2
@@ -40,20 +42,21 @@ def corrected(
     depth = settings.split_depth * factor(made["join"], made["part"] + made["cut"])
     settings = settings.changed(split_depth=round(min(depth, 100), 3))
     if can_grow(spec):
-        return _with_neurons(spec, examples, cache).changed(objects=settings)
+        for kind in _FREEDOM:
+            spec = _with_neurons(spec, examples, kind, cache)
+        return spec.changed(objects=settings)
     confidence = settings.min_confidence * factor(made["remove"], made["add"])
     return spec.changed(objects=settings.changed(min_confidence=round(confidence, 3)))
 
 
 def _with_neurons(
-    spec: ModelSpec, examples: Sequence[Example], cache: FeatureCache | None
+    spec: ModelSpec, examples: Sequence[Example], kind: str, cache: FeatureCache | None
 ) -> ModelSpec:
     found = [
         Prototype(class_id=class_id, example=k, click=None, place=edit.pixels[0].tolist())
         for k, example in enumerate(examples)
         for edit in _edits(example)
-        if isinstance(edit, Add | Remove)
-        and (class_id := getattr(edit, "class_id", 0)) in spec.decision.ids
+        if edit.kind == kind and (class_id := getattr(edit, "class_id", 0)) in spec.decision.ids
     ]
     if not (found := found[:: len(found) // _MOST_NEURONS + 1]):
         return spec
@@ -65,7 +68,7 @@ def _with_neurons(
         features.append(as_real(predictor.source.at(places, 1)).mean(axis=(2, 3)))
         excess.append(predictor.excess_at(places))
     taught = with_neurons(
-        spec, found, np.hstack(features), np.hstack(excess), "correction", _FREEDOM
+        spec, found, np.hstack(features), np.hstack(excess), "correction", _FREEDOM[kind]
     )
     # A correction says which objects there are, and not where their outlines lie.
     sample = sample_features(sources)

@@ -46,7 +46,7 @@ def _learn(
 
         return learn_from_outlines(examples, windows, golds, train, cache)
 
-    spec = train_pixels(examples, settings)
+    spec = train_pixels(examples, settings).changed(middle_score=1)
     middles = [clicked_pixels(example)[example.classes > 0] for example in examples]
     for window, gold in zip(windows, golds, strict=True):
         deepest = np.pad(deepest_pixels(gold, window.sides), ((0, 0), (1, 0)))
@@ -59,4 +59,4 @@ def _learn(
         [window.own(middles[window.example]) for window in windows],
         spec.decision.classes,
     )
-    return spec.changed(objects=objects, middle_score=middle * spec.middle_score)
+    return spec.changed(objects=objects, middle_score=middle)
