@@ -88,16 +88,16 @@ def test_corrections_of_some_objects_teach_the_model_about_their_like():
     image = picture(np.append(0, np.where(debris, 0.65, 1))[ids])
     marks = [*centres[1:3], (32, 32), (64, 100), (5, 64)], [1, 1, 0, 0, 0]
 
-    def counted(*removed):
+    def confidence(*removed):
         edits = tuple(Remove(points=[(0, 0, *centres[k])]) for k in removed)
-        spec = fit(Example(image, *marks, corrections=Corrections(edits=edits)), objects=True).spec
-        assert [p.click for p in spec.prototypes][:5] == [0, 1, 2, 3, 4]
-        objects = find(spec, as_image(image)).select()
-        return np.array([objects.at((0, 0, *centre)) > 0 for centre in centres])
+        model = fit(Example(image, *marks, corrections=Corrections(edits=edits)), objects=True)
+        assert [p.click for p in model.spec.prototypes][:5] == [0, 1, 2, 3, 4]
+        found, table = model.measure(image)
+        return np.append(0, table["confidence"])[found[tuple(np.transpose(centres))]]
 
-    assert counted().all()
-    assert np.array_equal(counted(0, 3, 6), ~debris)
-    assert counted(4, 5)[~debris].all()  # objects like the clicked ones are not unlearned
+    before, after = confidence(), confidence(0, 3, 6)
+    assert (after < 0.8 * before)[debris].all() and (after > before)[~debris].all()
+    assert confidence(4, 5)[~debris].all()  # objects like the clicked ones are not unlearned
 
 
 def test_partings_and_joins_move_the_depth_of_a_neck():

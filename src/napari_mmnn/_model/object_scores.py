@@ -1,5 +1,7 @@
 """What a model sees of objects in an image: the scores that learned objects are found in."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,9 +60,19 @@ class Scores:
         def fill(tile: Box) -> None:
             out[:, *within(tile, box)[1:]] = local.excess(tile)
 
-        for _ in (map_on_cores if self.alone else map)(fill, tiles(box, predictor.tile)):
+        parts = (tiles if predictor.source.keep else _even_parts)(box, predictor.tile)
+        for _ in (map_on_cores if self.alone else map)(fill, parts):
             pass
         return out
+
+
+def _even_parts(box: Box, tile: Sequence[int]) -> list[Box]:
+    """Off the grid of tiles: a sliver of a halo would cost a whole tile's margins."""
+    spans = []
+    for span, size, side in zip(box, shape_of(box), tile, strict=True):
+        ends = np.linspace(span.start, span.stop, max(round(size / side), 1) + 1).astype(int)
+        spans.append(list(itertools.starmap(slice, itertools.pairwise(ends.tolist()))))
+    return list(itertools.product(*spans))
 
 
 def zoom_of(spec: ModelSpec, image: Image) -> tuple[float, float, float]:

@@ -82,8 +82,11 @@ def surface_in(
         # Empty glass is spared its halo. A hole can reach into a box, but not cover a wide one.
         wide = max(np.multiply(shape_of(box)[2:], sides[1:])) > _WIDEST_HOLE * radius + 2
         spare = wide and not (evidence.drawn or paint or read == smoothed)
+        ground = min(settings.level, _SURELY_GROUND) - 1e-3
+        # A halo that is scored apart costs more, so a glance says whether that is likely to pay.
+        spare = spare and evidence.scores(_glance(box))[1:].max() < ground
         scores = evidence.scores(smoothed if spare else read)
-        if spare and scores[1:].max() < min(settings.level, _SURELY_GROUND) - 1e-3:
+        if spare and scores[1:].max() < ground:
             flat = np.zeros(shape_of(box)[1:], np.float32)
             missing = missing_pixels(image, core)
             return Surface(flat.astype(np.int32), flat, flat, flat, _count(missing))
@@ -129,6 +132,12 @@ def surface_in(
     own = within(box, blurred)[1:]
     lost = 0 if missing is None else _count(missing[within(core, window)])
     return Surface(classes[near][own], distance[own], confidence[own], height[own], lost)
+
+
+def _glance(box: Box) -> Box:
+    """The middle fifth along each axis."""
+    cuts = [2 * size // 5 for size in shape_of(box)]
+    return tuple(slice(s.start + cut, s.stop - cut) for s, cut in zip(box, cuts, strict=True))
 
 
 def _local_gain(leads: np.ndarray, radii: np.ndarray, contrast: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from napari_mmnn._training.example import Example
 _MOST_NEURONS = 24  # of each kind
 # How far each kind may change the log odds of its like. A missed object is often as faint as the
 # others' surroundings, which would join them.
-_FREEDOM = {"add": 4, "remove": 100}
+_FREEDOM = {"add": 4, "remove": 20}
 _RIM = 0.4  # of a middle's score
 # The many objects that were left alone speak for the settings as they are.
 _MOST_FACTOR, _INERTIA, _BY_CHANCE = 4, 10, 2
