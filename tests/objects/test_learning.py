@@ -54,7 +54,7 @@ def test_some_outlines_are_enough():
 @pytest.mark.parametrize("source", ["clicks", "outlines"])
 def test_the_size_is_learned_and_the_model_is_saved_whole(source, tmp_path):
     model, (image, _) = learned(touching_discs, source), touching_discs(1)
-    assert model.spec.objects.radius == pytest.approx(8, rel=0.25)
+    assert model.object_settings["radius"] == pytest.approx(8, rel=0.25)
     model.save(tmp_path / "model.json")
     assert np.array_equal(load(tmp_path / "model.json").measure(image)[0], model.measure(image)[0])
 

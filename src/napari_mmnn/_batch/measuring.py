@@ -74,7 +74,7 @@ def measure(
         spec, image, known, instances=given.instances, predictor=predictor, run=run
     )
     counted = found.select(None, given.corrections, given.regions, progress)
-    table = objects.table(spec.object_classes, counted, progress)
+    table = objects.table(spec.object_classes, counted, progress, last=True)
     tables["counts"] = _rows(objects.counts(spec, counted))
     if spec.object_classes:
         tables["shares"] = _rows(objects.class_counts(spec.object_classes, counted, table))

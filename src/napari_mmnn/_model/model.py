@@ -68,6 +68,11 @@ class Model:
         return self.spec.trajectories
 
     @property
+    def object_settings(self) -> dict[str, Any]:
+        """What `with_objects` can change, as it was set or as `fit` learned it."""
+        return (self.spec.objects or ObjectSettings()).model_dump()
+
+    @property
     def threshold(self) -> float:
         """The paper's ``T``: what an output must pass for its class to beat the background.
 

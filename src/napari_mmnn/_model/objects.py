@@ -96,14 +96,17 @@ def measure(
         ids = da.from_array(ids, chunks, name=False, meta=np.empty((0,) * ids.ndim, ids.dtype))
     else:
         ids = np.asarray(ids)
-    return ids, table(spec.object_classes, objects, progress).copy(), objects.doubts
+    return ids, table(spec.object_classes, objects, progress, last=True).copy(), objects.doubts
 
 
 def table(
-    classes: ObjectClasses | None, objects: Objects, progress: Progress | None = None
+    classes: ObjectClasses | None,
+    objects: Objects,
+    progress: Progress | None = None,
+    last: bool = False,
 ) -> "pd.DataFrame":
     """A row for each object, with its class of object if there are `classes`."""
-    rows = objects.table(progress)
+    rows = objects.table(progress, last)
     if classes is not None:
         for name, values in classes.columns(rows, objects.measured).items():
             rows[name] = values

@@ -76,7 +76,12 @@ def _with_file_dtype(image: Image, labels: bool) -> Image:
     if image.lazy:
         import dask.array as da
 
-        data = da.asarray(data)
+        if not isinstance(data, da.Array):
+            # Naming it would pickle it, and dask's own chunks are 128 MiB.
+            sides = getattr(data, "chunks", None) or [1024 if a in "YX" else 1 for a in image.axes]
+            data = da.from_array(
+                data, sides, name=False, meta=np.empty((0,) * len(sides), data.dtype)
+            )
     dtype = image.dtype if labels or not holds_result(image.dtype, labels) else np.dtype("f4")
     if labels and dtype not in (np.uint8, np.uint16, np.uint32):
         if dtype.kind == "f" or data.min() < 0 or (largest := int(data.max())) >= 2**32:

@@ -130,17 +130,24 @@ class Objects:
         gold = np.append(0, classes[1:][real]).astype(np.int32)[ids]
         return gold, Corrections(fixed=SparseArray.of(ids), fixed_classes=kept)
 
-    def table(self, progress: Progress | None = None) -> "pd.DataFrame":
-        """A row for each object, in the order of the ids."""
+    def table(self, progress: Progress | None = None, last: bool = False) -> "pd.DataFrame":
+        """A row for each object, in the order of the ids.
+
+        With `last`, no other filter or edit is expected, and the memory for those is freed.
+        """
         import pandas as pd
 
         measures, rows = self._measures, self._rows if self.left_out else slice(None)
+        numeric = self._numeric(progress)
+        if last:
+            _ = self.members  # while the centroids are at hand
+            measures.forget()
         columns: dict[str, Any] = {"object": np.arange(1, self.count + 1)}
         columns["class"] = self.classes.astype(np.int64)
         columns["class name"] = _named(self.classes, self._name_of)
         if "T" in self.image.axes:
             columns["t"] = self.times.astype(np.int64)
-        columns |= {name: values[rows] for name, values in self._numeric(progress).items()}
+        columns |= {name: numeric.pop(name)[rows] for name in list(numeric)}
         columns["touches border"] = self._all.on_border()[rows]
         columns["corrected"] = measures.corrected[rows]
         if measures.labels is not None:

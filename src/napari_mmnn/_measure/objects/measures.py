@@ -46,6 +46,12 @@ class Measures:
     def confidence(self) -> np.ndarray:
         return self.objects.confidence()
 
+    def forget(self) -> None:
+        """Free all that was kept for other filters and edits. It is worked out again if needed."""
+        self._memo.clear()
+        self._intensities = None
+        vars(self).pop("_shapes", None)
+
     def middles(self) -> np.ndarray:
         """(objects, 4) centroids along T, Z, Y and X, in pixels."""
         along = [self._shapes[f"{axis} (px)"] for axis in "zyx"]

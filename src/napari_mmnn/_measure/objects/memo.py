@@ -20,6 +20,9 @@ class Memo:
     def put(self, place: Hashable, stamp: Any, value: Any) -> None:
         self._held[place] = stamp, value
 
+    def clear(self) -> None:
+        self._held.clear()
+
     def get(self, place: Hashable, stamp: Any, make: Callable[[], Value]) -> Value:
         if (value := self.held(place, stamp)) is None:
             self.put(place, stamp, value := make())
