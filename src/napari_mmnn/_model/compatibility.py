@@ -71,8 +71,8 @@ def _range(spec: ModelSpec, image: Image) -> str:
     low, high = percentiles(blocks, (1, 99), count=3000)
     return (
         f"The model was trained on values from {intensity.low[c]:.4g} to {intensity.high[c]:.4g} "
-        f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth, or train "
-        "with per-image normalisation."
+        f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth and "
+        "exposure, or train with per-image normalisation."
     )
 
 

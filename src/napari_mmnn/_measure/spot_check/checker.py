@@ -19,7 +19,7 @@ USUAL_COUNT = 50
 FEWEST_ANSWERS = 20
 _CANDIDATES = 800
 _FOCUS = 0.75  # Neyman's 0.5 suits plain counting; a curve lets sure pixels borrow from others
-_ANYWHERE = 0.12  # questions spread evenly, for each other one: the model may be blind
+_ANYWHERE = 0.3  # questions spread evenly, for each other one: the model may be blind
 _GOLDEN = (5**0.5 - 1) / 2
 
 

@@ -37,7 +37,7 @@ class Prior:
     log_slope: float = 0.6
     log_side: float = 0.5
     bend: float = 1.0
-    floor: float = 0.008
+    floor: float = 0.02
     log_floor: float = 2.0
     group: float = 0.7
     log_group: float = 0.5
