@@ -13,8 +13,8 @@ from napari_mmnn._model.spec import ModelSpec
 
 SHELLS = 3  # the classes of a model of depth, from an object's rim to its middle
 _SHARPNESS = 8  # log odds for each unit of score
-_STEEPNESS = 2.1  # of the lead, against the mean of the two networks' scores
-_LEAD_IN_LOOK = 0.28
+_STEEPNESS = 2.1  # of the lead, against the two networks' scores
+_DEPTH_IN_LEAD, _LEAD_IN_LOOK = 0.75, 0.28
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ class Scores:
             out[0] += own * ((1 - _LEAD_IN_LOOK) * shell / SHELLS / spec.middle_score)
         out[0] /= 1 + total
         best = excess.max(axis=0)
-        lead = np.tanh(_STEEPNESS / 2 * (best + np.log(total) / _SHARPNESS))
+        lead = np.tanh(
+            _STEEPNESS * ((1 - _DEPTH_IN_LEAD) * best + _DEPTH_IN_LEAD / _SHARPNESS * np.log(total))
+        )
         out[0] += _LEAD_IN_LOOK * lead
         out[1:] = np.where(excess == best, lead, -1)
         return out

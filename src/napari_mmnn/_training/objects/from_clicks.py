@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mmnn._measure.objects.basins import landscape_of
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.objects.counted import least_confidence
 from napari_mmnn._measure.objects.distance import distance_inside
-from napari_mmnn._measure.objects.partition import Partition
 from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._measure.objects.shapes import shape_measures
-from napari_mmnn._measure.objects.surface import ball_size, basins_in
+from napari_mmnn._measure.objects.surface import ball_size
+from napari_mmnn._training.objects.hills import Hills
 from napari_mmnn._training.objects.tuning import FROM_CLICKS, Signs, Tuning
 from napari_mmnn._training.objects.windows import Window
 
@@ -55,10 +52,10 @@ def settings_from_clicks(
     sure = sum(np.count_nonzero(own[0] > _UNSURE) for own in scores)
     sides, signs = windows[0].sides, Signs(radius, (int(unsure) + 1) / (int(sure) + 1), middle)
     settings = tuning.settings(signs, 1, sides)
-    hills = [_Hills(*each, class_ids, settings) for each in zip(windows, scores, strict=True)]
-    elongation = _weighted_median([one.elongations() for one in hills])
+    hills = [Hills(*each, class_ids, settings) for each in zip(windows, scores, strict=True)]
+    elongation = _weighted_median([_elongations(one) for one in hills])
     settings = tuning.settings(signs, elongation, sides)
-    each = [one.solidities(settings, own) for one, own in zip(hills, middles, strict=True)]
+    each = [_solidities(one, settings, own) for one, own in zip(hills, middles, strict=True)]
     clicked, counted = map(np.concatenate, zip(*each, strict=True))
     if len(clicked) and len(counted):
         signs = signs._replace(raggedness=float(clicked.mean() - counted.mean()))
@@ -84,39 +81,26 @@ def _contrasts(
     return np.asarray(centre - surround)
 
 
-class _Hills:
-    """A window's basins, which any settings of this radius make their objects of."""
+def _elongations(hills: Hills) -> np.ndarray:
+    """Of the objects that clear necks part; then weights, more for the larger and surer."""
+    objects = hills.parted(_CLEAR_NECK, None)
+    ids = objects.drawn(hills.block.box)[0]
+    sizes, radii = sizes_and_radii(ids, hills.sides, 3 * hills.radius, parted=False)
+    balls = np.array([ball_size(radius, hills.sides) for radius in radii])
+    return np.array([sizes / balls, np.clip(objects.confidence(), 0, 1) ** 2 * np.sqrt(sizes)])
 
-    def __init__(
-        self, window: Window, scores: np.ndarray, class_ids: Sequence[int], settings: ObjectSettings
-    ) -> None:
-        evidence = window.evidence(scores, class_ids)
-        basins = basins_in(evidence, settings, Corrections(), evidence.image.whole)
-        self.grid, self.sides, self.radius = evidence.image.grid, window.sides, settings.radius or 1
-        self.block, self.landscape = basins.block, landscape_of([basins], self.grid)
 
-    def elongations(self) -> np.ndarray:
-        """Of the objects that clear necks part; then weights, more for the larger and surer."""
-        objects = Partition(self.grid, [self.block], self.landscape.merged(_CLEAR_NECK, None))
-        ids = objects.drawn(self.block.box)[0]
-        sizes, radii = sizes_and_radii(ids, self.sides, 3 * self.radius, parted=False)
-        balls = np.array([ball_size(radius, self.sides) for radius in radii])
-        return np.array([sizes / balls, np.clip(objects.confidence(), 0, 1) ** 2 * np.sqrt(sizes)])
-
-    def solidities(self, settings: ObjectSettings, middles: np.ndarray) -> list[np.ndarray]:
-        """Of the clicked objects, and of all that would be counted."""
-        usual = settings.elongation * ball_size(self.radius, self.sides)
-        groups = self.landscape.merged(settings.split_depth / self.radius, usual)
-        objects, pieces = Partition(self.grid, [self.block], groups), self.block.pieces_at(middles)
-        shapes = shape_measures(objects, np.where(np.isinf(self.sides), 1, self.sides), "px")
-        solidity = shapes["solidity" if self.grid[1] == 1 else "sphericity"]
-        counted = objects.confidence() >= least_confidence(objects, settings, usual)
-        return [solidity[objects.owner[pieces[pieces >= 0]] - 1], solidity[counted]]
+def _solidities(hills: Hills, settings: ObjectSettings, middles: np.ndarray) -> list[np.ndarray]:
+    """Of the clicked objects, and of all that would be counted."""
+    (objects, counted), pieces = hills.objects(settings), hills.block.pieces_at(middles)
+    shapes = shape_measures(objects, np.where(np.isinf(hills.sides), 1, hills.sides), "px")
+    solidity = shapes["solidity" if hills.grid[1] == 1 else "sphericity"]
+    return [solidity[objects.owner[pieces[pieces >= 0]] - 1], solidity[counted]]
 
 
 def _weighted_median(parts: Sequence[np.ndarray]) -> float:
     """Of (2, n) values and weights; 1 if there are none."""
-    values, weights = np.hstack([[[1], [1e-9]], *parts])
+    values, weights = np.hstack([np.array([[1], [1e-9]]), *parts])
     order = np.argsort(values)
     running = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(running, running[-1] / 2)]])

@@ -13,11 +13,13 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._image.view import GRID_AXES, Image
 from napari_mmnn._measure.objects.distance import distance_inside
-from napari_mmnn._measure.objects.settings import MAX_RADIUS
+from napari_mmnn._measure.objects.partition import Partition
+from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._measure.objects.surface import ball_size
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.objects.from_clicks import sizes_and_radii
+from napari_mmnn._training.objects.hills import Hills
 from napari_mmnn._training.objects.outlines import WindowedGold, numbered, shells
 from napari_mmnn._training.objects.tuning import FROM_OUTLINES, Signs
 from napari_mmnn._training.objects.windows import Window
@@ -26,10 +28,12 @@ Train = Callable[[Sequence[Example], str], ModelSpec]
 """Fits pixels' classes, given what the gold standards' ids are."""
 
 # Objects in other images are larger and smaller, paler and darker: (zoom, gain, gamma).
-VARIATIONS = ((0.5, 1.0, 0.6), (1.6, 0.75, 1.2), (0.6, 0.6, 1.2))
+VARIATIONS = ((0.5, 1.0, 0.55), (1.6, 0.75, 1.2), (0.5, 0.6, 1.1))
 _SOME_MISSING = 0.8  # found outside the outlines, as a share of the area inside them
 _UNLEARNED = 0.7  # how far a score can fall because an object was taken for background
 _CLICKS = 24
+_DEPTHS = np.arange(0, 2.6, 0.5)  # log factors on the depth of a neck
+_DEPTH_COST = 0.04  # the F1 that each unit of those must gain
 
 
 def learn_from_outlines(
@@ -54,13 +58,43 @@ def learn_from_outlines(
     lessons = _with_golds(examples, windows, depth, clicks=False)
     lessons += [_varied(windows[0], golds[0], limit, *variation) for variation in VARIATIONS]
     spec = spec.changed(depth=train(lessons, "classes"), middle_score=1)
-    cores = [
+    middles = [
         w.scores(spec, cache)[0][own == own.max()] for w, own in zip(windows, depth, strict=True)
     ]
-    return spec.changed(
-        objects=FROM_OUTLINES.settings(Signs(radius), size / ball_size(radius, sides), sides),
-        middle_score=max(float(np.median(np.concatenate(cores))), 0.1),
+    spec = spec.changed(middle_score=max(float(np.median(np.concatenate(middles))), 0.1))
+    settings = FROM_OUTLINES.settings(Signs(radius), size / ball_size(radius, sides), sides)
+    hills = [Hills(w, w.scores(spec, cache), spec.decision.classes, settings) for w in windows]
+    return spec.changed(objects=_with_best_depth(settings, hills, golds))
+
+
+def _with_best_depth(
+    settings: ObjectSettings, hills: Sequence[Hills], golds: Sequence[np.ndarray]
+) -> ObjectSettings:
+    """Never less than usual: the network knows these windows too well to show false necks."""
+
+    def deeper(log_factor: float) -> ObjectSettings:
+        depth = min(settings.split_depth * float(np.exp(log_factor)), 100)
+        return settings.changed(split_depth=round(depth, 3))
+
+    def f1(tried: ObjectSettings) -> float:
+        each = [_matches(*one.objects(tried), gold) for one, gold in zip(hills, golds, strict=True)]
+        matches, found, true = np.sum(each, axis=0)
+        return float(2 * matches / (found + true))
+
+    return deeper(max(_DEPTHS, key=lambda step: f1(deeper(step)) - _DEPTH_COST * step))
+
+
+def _matches(objects: Partition, counted: np.ndarray, gold: np.ndarray) -> tuple[int, int, int]:
+    """Pairs that share over half their union; objects found where the truth is known; outlines."""
+    ids, truth = objects.drawn(objects.blocks[0].box)[0].astype(np.int64), numbered(gold)
+    counted = counted & (
+        2 * np.bincount(ids[gold < 0], minlength=objects.count + 1)[1:] < objects.sizes
     )
+    both, sizes = (ids > 0) & (truth > 0), np.bincount(truth.ravel())
+    pairs, shared = np.unique((ids[both] - 1) * len(sizes) + truth[both], return_counts=True)
+    own, true = np.divmod(pairs, len(sizes))
+    matched = counted[own] & (3 * shared > objects.sizes[own] + sizes[true])
+    return int(matched.sum()), int(counted.sum()), len(sizes) - 1
 
 
 def _with_walls(gold: np.ndarray) -> np.ndarray:
