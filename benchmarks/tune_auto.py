@@ -37,9 +37,10 @@ Images = list[tuple[str, Array, Array]]
 FILTERS = [(name, at) for name, levels in TUNING.filters.items() for at in levels]
 KINDS = np.unique([name for name, _ in FILTERS], return_inverse=True)[1]
 POOL, UNLABELLED, SCORED, WALKS = 30, 192, 128, 6
-BALANCED = 0.35  # the weight of balanced accuracy beside IoU; twice that for strokes
+REACH = 250
+BALANCED = 0.25  # the weight of balanced accuracy beside IoU; twice that for strokes
 UNITS = {"bias": np.array([[0.3], [0.1], [0.5]]), "powers": np.append([1] * 8, 0.3)[:, None]}
-DECAY = {"filters": 1.5e-2, "kinds": 8e-3, "powers": 1e-3, "bias": 2e-4}
+DECAY = {"filters": 1.2e-2, "kinds": 6e-3, "powers": 8e-4, "bias": 2e-4}
 
 
 class Episode(NamedTuple):
@@ -142,12 +143,12 @@ def episodes(images: Images, rng: Generator) -> Iterator[Episode]:
                 kind,
                 filters,
                 found - found.mean(axis=1, keepdims=True),
-                np.array(situation_of(dabs, found, surveyed, TUNING)),
+                np.array(situation_of(dabs, surveyed, TUNING)),
                 np.searchsorted(ids, dabs.pixels.classes),
                 commonest(dabs, surveyed),
                 np.hstack([plain, features.mean(axis=1, dtype=np.float32)]),
                 least.astype(np.uint8).reshape(len(least), -1),
-                np.maximum(1 - apart / TUNING.reach, 0) ** 3,
+                np.maximum(1 - apart / REACH, 0) ** 3,
                 truth,
             )
 

@@ -27,7 +27,7 @@ def test_a_loaded_model_is_the_saved_one(preset, tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["auto-v1", "three-layer-v1", "auto-3d-v1"])
+@pytest.mark.parametrize("name", ["auto-v1", "three-layer-v1", "auto-3d-v1", "auto-v2"])
 def test_models_of_every_released_version_give_the_scores_they_gave(name):
     with np.load(SAVED / f"{name}.npz") as saved:
         scores = load(SAVED / f"{name}.mmnn.json").scores(saved["image"], str(saved["axes"]))

@@ -57,4 +57,4 @@ def _size_of(value: Any) -> int:
 
 
 # For callers that bring none, so that `predict` follows `fit` at once. It changes no result.
-SHARED_CACHE = FeatureCache(256 * 2**20)
+SHARED_CACHE = FeatureCache(128 * 2**20)

@@ -1,5 +1,6 @@
 """The features of the `auto` preset: filters at five scales, squashed to 8 bits."""
 
+import hashlib
 import math
 from functools import cached_property
 from typing import Annotated, Literal, Self
@@ -105,6 +106,15 @@ class Multiscale(Recipe):
         while width > 64 and depth * height * width * self.size > _TILE_BYTES:
             height, width = (height // 2, width) if height == width else (height, width // 2)
         return 1, depth, height, width
+
+    @cached_property
+    def digest(self) -> bytes:
+        features = self.model_dump_json(exclude={"smoothing"}) + repr(self.margin)
+        return hashlib.sha256(features.encode()).digest()
+
+    def more_tolerant(self, factor: float) -> "Multiscale":
+        """The same features, with smoothing that stops only at edges `factor` times as strong."""
+        return self.changed(smoothing=[(n, min(edge * factor, 1e6)) for n, edge in self.smoothing])
 
     def descriptions(self) -> list[Description]:
         return [

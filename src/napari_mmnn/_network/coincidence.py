@@ -1,6 +1,6 @@
 """A layer of coincidence neurons on positive inputs, with its gradients, for long training runs.
 
-It gives what `NeuronLayer.compare` and `gradients.through_similarity` give, in a fifth of the time.
+It gives what `NeuronLayer.compare` and `gradients.through_similarity` give, in less time.
 """
 
 import numpy as np

@@ -16,8 +16,10 @@ from napari_mmnn._training.auto.blank import blank_field
 from napari_mmnn._training.auto.dabs import Dabs, clicked, painted
 from napari_mmnn._training.auto.from_dabs import (
     MOST_NEURONS,
+    Weighed,
     neurons,
     representatives,
+    situation_of,
     weigh,
     with_background,
 )
@@ -33,18 +35,31 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
     network, much = Network(path) if path else None, from_gold.is_enough(annotations)
 
     @cache
-    def look(scale: int) -> tuple[Surveyed, Dabs]:
+    def look(scale: int, more: bool = much) -> tuple[Surveyed, Dabs]:
         surveyed = annotations.survey(scale).multiscale(
-            tuning.steepness(much), tuning.smoothing, network
+            tuning.steepness(more), tuning.smoothing, network
         )
         dabs = clicked(annotations, surveyed.recipe)
         if annotations.gold.sizes:
             dabs = dabs.then(painted(annotations, surveyed.recipe))
         return surveyed, dabs
 
-    surveyed, dabs = look(annotations.settings.scale or best_scale(look, annotations, tuning))
-    if 0 in annotations.classes or much:
-        spec = _weighing(annotations, surveyed, dabs, monitor, tuning)
+    settings = annotations.settings
+    scale = settings.scale or best_scale(look, annotations, tuning)
+    surveyed, dabs = look(scale)
+    if much:
+        clicks = dabs.take(np.flatnonzero(dabs.clicks >= 0))
+        weighed = from_gold.train(annotations, surveyed, clicks, tuning, monitor)
+        spec = _weighing(annotations, surveyed, weighed, tuning)
+    elif 0 in annotations.classes:
+        situation = situation_of(dabs, surveyed, tuning)
+        if situation.correcting > tuning.more_from:
+            surveyed, dabs = look(scale, more=True)
+        weighed = weigh(dabs, surveyed, situation, tuning, settings.local)
+        if not settings.objects:  # there the gaps between objects must stay
+            recipe = surveyed.recipe.more_tolerant(weighed.tolerance)
+            surveyed = surveyed._replace(recipe=recipe)
+        spec = _weighing(annotations, surveyed, weighed, tuning)
     else:
         spec = _thresholded(surveyed, dabs, annotations.objects, tuning)
     return spec.with_usual_unlikeness(as_codes(surveyed.sample)).changed(
@@ -53,14 +68,9 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
 
 
 def _weighing(
-    annotations: Annotations, surveyed: Surveyed, dabs: Dabs, monitor: Monitor, tuning: Tuning
+    annotations: Annotations, surveyed: Surveyed, weighed: Weighed, tuning: Tuning
 ) -> ModelSpec:
     local, objects = annotations.settings.local, annotations.objects
-    if from_gold.is_enough(annotations):
-        clicks = dabs.take(np.flatnonzero(dabs.clicks >= 0))
-        weighed = from_gold.train(annotations, surveyed, clicks, tuning, monitor)
-    else:
-        weighed = weigh(dabs, surveyed, tuning, local)
     if blank := blank_field(weighed.dabs, surveyed):
         weighed = with_background(weighed, blank)
     prototypes, ids = weighed.dabs.prototypes(), np.array([0, *objects])

@@ -14,6 +14,7 @@ from napari_mmnn._training.auto.gains import (
     as_gains,
     commonest,
     log_gains,
+    plain_log_gains,
     plain_situation,
     statistics,
 )
@@ -33,6 +34,7 @@ class Weighed(NamedTuple):
     bias: np.ndarray
     nearby: np.ndarray
     sharpness: float
+    tolerance: float = 1  # the factor on the smoothing's tolerances
 
 
 def neurons(dabs: Dabs, gains: np.ndarray) -> NeuronLayer:
@@ -45,17 +47,18 @@ def respond(first: NeuronLayer, x: np.ndarray) -> np.ndarray:
     return first.compare(as_codes(x)).astype(float)
 
 
-def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighed:
+def weigh(
+    dabs: Dabs, surveyed: Surveyed, situation: Situation, tuning: Tuning, local: bool
+) -> Weighed:
     """The classes are those of the dabs, in order."""
     classes, found = dabs.pixels.classes, statistics(dabs, surveyed, tuning)
-    situation = situation_of(dabs, found, surveyed, tuning)
     gains = as_gains(log_gains(found, surveyed, tuning, situation), tuning.dropped)
 
     _, owner, counts = np.unique(classes, return_inverse=True, return_counts=True)
     targets = (owner[:, None] == np.arange(len(counts))) - 1 / len(counts)
     # Each of a much-clicked class's clicks counts less, so that no class wins by number.
     ridge = np.exp(np.dot(tuning.log_ridge, situation)) * counts[owner] / counts.mean()
-    strength = local * float(np.exp(np.dot(tuning.log_local, situation)))
+    strength = local * tuning.local_factor * float(np.exp(np.dot(tuning.log_local, situation)))
     if len(classes) > MOST_NEURONS:
         own, weights, fitted = _regress_many(dabs, gains, targets, ridge)
         first, strength = neurons(own, gains), 0
@@ -70,14 +73,16 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
     scores = weights.T / max((fitted * targets).sum() / (targets**2).sum(), 1e-3)
     unlabelled = scores @ respond(first, surveyed.sample[:, :UNLABELLED])
     bias = _bias(unlabelled, commonest(dabs, surveyed), situation, tuning)
-    sharpness = float(np.exp(np.dot(tuning.log_sharpness, situation)))
-    return Weighed(own, first, scores, bias, strength * scores, sharpness)
+    sharpness, tolerance = np.exp(
+        np.dot([tuning.log_sharpness, tuning.log_tolerance], situation)
+    ).tolist()
+    return Weighed(own, first, scores, bias, strength * scores, sharpness, tolerance)
 
 
-def situation_of(dabs: Dabs, found: np.ndarray, surveyed: Surveyed, tuning: Tuning) -> Situation:
-    """Corrections are known by how badly the other dabs foretell them. `found` are `statistics`."""
+def situation_of(dabs: Dabs, surveyed: Surveyed, tuning: Tuning) -> Situation:
+    """Corrections are known by how badly the other dabs foretell them."""
     plain, some = plain_situation(dabs), representatives(dabs.pixels.classes, MOST_NEURONS)
-    conflict = doubts(dabs.take(some), as_gains(log_gains(found, surveyed, tuning, plain))).mean()
+    conflict = doubts(dabs.take(some), as_gains(plain_log_gains(dabs, surveyed, tuning))).mean()
     return plain._replace(correcting=float(np.interp(conflict, tuning.conflict, (0, 1))))
 
 

@@ -30,7 +30,7 @@ _STEPS = 480
 _BATCH = 384
 _BALANCE = 0.4  # 1 weighs the classes alike, 0 by their size
 _IMAGE_BALANCE = 0.5  # the same, for the images within a class
-_GAIN_RATE, _HEAD_RATE, _WEIGHT_RATE = 0.03, 0.05, 0
+_GAIN_RATE, _HEAD_RATE, _WEIGHT_RATE = 0.03, 0.05, 0.01
 _LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
 
 
@@ -90,7 +90,9 @@ def train(
     jitter = tuning.jitter * np.exp(np.log(spreads).mean(axis=0))[:, None]
     differences = variation(surveyed.recipe, x, pixels, tuning.variation)
 
-    learner = _Learner(first, x, truth, len(ids), dabs.clicks < 0)
+    # Moved to suit one image, prototypes suit the next one less.
+    movable = (dabs.clicks < 0) & (len(np.unique(pixels.examples)) > 1)
+    learner = _Learner(first, x, truth, len(ids), movable)
     monitor.start()
     best = initial = learner.checkpoint(monitor)
     with monitor.interruptible():

@@ -34,22 +34,22 @@ BRIGHTNESSES = ("raw", "smooth", "closing", "opening")
 # Filter: {level: log gain before any click is seen}
 FILTERS: Mapping[str, Mapping[int, float]] = {
     "raw": {0: -0.02},
-    "smooth": {0: -0.14, 2: -0.14, 4: -0.18},
-    "share": {0: 0.1, 2: 0.06, 4: 0.01},
-    "contrast": {2: -0.08, 4: -0.08},
-    "band": {4: -0.02},
-    "anisotropy": {1: 0.01, 2: 0.01},
-    "valley": {1: -0.14, 2: -0.14},
-    "grain": {2: -0.1, 4: -0.19},
+    "smooth": {0: -0.17, 2: -0.18, 4: -0.22},
+    "share": {0: 0.07, 2: 0.02, 4: -0.03},
+    "contrast": {2: -0.1, 4: -0.1},
+    "band": {4: -0.04},
+    "anisotropy": {1: 0.0, 2: 0.01},
+    "valley": {1: -0.15, 2: -0.15},
+    "grain": {2: -0.12, 4: -0.2},
     "edges": {1: 0.03},
-    "closing": {1: 0.03, 2: 0.05, 3: 0.06, 4: 0.06},
-    "dark": {1: 0.02, 2: 0.05, 4: 0.1},
-    "rank": {2: -0.01, 4: 0.03},
-    "pits": {4: 0.06},
-    "above": {2: 0.12, 4: 0.21},
-    "ringed": {3: 0.18},
+    "closing": {1: 0.04, 2: 0.06, 3: 0.07, 4: 0.08},
+    "dark": {1: 0.03, 2: 0.06, 4: 0.12},
+    "rank": {2: -0.01, 4: 0.04},
+    "pits": {4: 0.08},
+    "above": {2: 0.12, 4: 0.22},
+    "ringed": {3: 0.26},
 }
-# With a gold standard there is enough to learn the gains of these too.
+# For a gold standard, and for corrections: classes that look alike need these too.
 MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
     "valley": (0, 3, 4),
     "anisotropy": (0, 3, 4),
@@ -64,15 +64,15 @@ MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
 }
 # The weight of each statistic in a feature's log gain; see `gains.statistics`.
 POWERS: Mapping[str, Terms] = {
-    "separation": (-0.02, -0.11, -0.07, 0.0),
-    "unrest": (-0.31, -0.23, -0.29, -0.07),
-    "variety": (-0.11, -0.08, 0.22, -0.15),
-    "spread": (-0.3, -0.09, 0.18, -0.05),
-    "rarity": (-0.28, -0.35, 0.39, -0.05),
-    "tail": (0.7, 0.37, 0.3, 0.12),
-    "agreement": (0.11, 0.11, 0.04, -0.2),
-    "pairs": (0.3, -0.01, 0.16, 0.06),
-    "level": (0.02, 0.06, 0.09, -0.06),
+    "separation": (-0.03, -0.12, -0.08, 0.01),
+    "unrest": (-0.31, -0.2, -0.3, -0.11),
+    "variety": (-0.1, -0.1, 0.17, -0.15),
+    "spread": (-0.3, -0.06, 0.15, -0.04),
+    "rarity": (-0.34, -0.36, 0.42, -0.04),
+    "tail": (0.7, 0.34, 0.23, 0.1),
+    "agreement": (0.11, 0.12, 0.06, -0.2),
+    "pairs": (0.32, -0.03, 0.17, 0.09),
+    "level": (0.05, 0.06, 0.1, -0.06),
 }
 
 
@@ -83,19 +83,23 @@ class Tuning:
     more_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MORE_FILTERS)
     more_prior: float = -0.3
     learned_prior: float = -0.7  # the log gain of an ONNX network's maps against all the filters
-    log_ridge: Terms = (-2.44, -0.18, 1.4, 1.11)
-    log_local: Terms = (-3.52, -2.06, 1.15, -0.14)  # how much more a dab counts near itself
+    log_ridge: Terms = (-2.46, -0.18, 1.41, 1.04)
+    log_local: Terms = (-3.5, -2.02, 1.16, -0.23)  # how much more a dab counts near itself
     # For the commonest class, a class's log share and its lead; last, with several kinds of object.
     bias: tuple[Terms, ...] = (
-        (0.147, -0.092, 0.013, 0.02, -0.093),
-        (0.013, -0.031, -0.076, -0.051, 0.073),
-        (-0.084, -0.428, 0.103, 0.074, 0.134),
+        (0.158, -0.096, 0.014, 0.022, -0.101),
+        (0.018, -0.031, -0.08, -0.044, 0.079),
+        (-0.072, -0.424, 0.11, 0.07, 0.104),
     )
     log_sharpness: Terms = (2.2, -0.6, -0.2, 0)
     dropped: float = 0.1  # the share of the gains that is not worth its time
     # Between these two mean doubts, clicks turn from typical pixels into corrections.
     conflict: tuple[float, float] = (0.1, 0.35)
-    reach: float = 250
+    # The descent cannot see what the next correction will be, so these were tried in whole runs.
+    reach: float = 140
+    local_factor: float = 6
+    log_tolerance: Terms = (0, 0, 1.1, 0.3)  # how much stronger an edge must be to stop smoothing
+    more_from: float = 0.5  # of `correcting`; then the `more_filters` are worth their time
     scale_luck: float = 1.0
     smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 4), (8, 2), (16, 1))
     jitter: float = 0.4  # noise while training on a gold standard, in standard deviations
