@@ -1,102 +1,106 @@
-"""The accuracy of `auto`, on the scoreboard's protocols and against its forests.
+"""The accuracy of `auto` on the scoreboard's protocols, as balanced accuracy / IoU / area.
 
-forests     every set, the lead, a forest on our own features, and the plot
-halves      unseen images again, with each of four halves of a set for training
-ablation    `auto` with one thing taken away at a time
-exposure    unseen images at half and double exposure, with and without normalising
-suggestion  clicks where the dock suggests, against clicks at random
-synthetic   synthetic kinds of image, from seeds that the tuning never saw
+forest       the lead over the forest on every set, and the plot
+halves       each half of the sets with the constants tuned on the other (needs --tunings)
+ablation     `auto` with one thing taken away at a time
+network      `auto` with the maps of an ONNX network (needs --network)
+exposure     the rest of a folder at half and at double exposure
+calibration  how often a pixel of a given probability is right
+suggestion   clicks where the dock suggests, against clicks at random
 """
 
 import json
 import zlib
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import scoreboard
-import synthetic
 from common import arguments, print_table
-from scoreboard import FORESTS, PROTOCOLS, Forest, Mmnn, Scores, Table
+from scoreboard import Mmnn
 
-from napari_mmnn import Example, Model, fit
-from napari_mmnn._features.survey import Survey
-from napari_mmnn._image.tiles import Patch, grown
+from napari_mmnn import Example, Model
 from napari_mmnn._image.view import as_image
 from napari_mmnn._inspection import clicks, uncertainty
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
-from napari_mmnn._training.auto.tuning import FILTERS, TUNING, Tuning
+from napari_mmnn._training.auto.tuning import FILTERS, POWERS, TUNING, Tuning
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
+Scores = Iterator[tuple[str, Any]]
+Table = dict[str, dict[str, np.ndarray]]  # by condition, then by set
+PROTOCOLS = ("clicks", "corrective", "strokes", "batch", "transfer")
+
 
 class Variant(Mmnn):
-    def __init__(self, tuning: Tuning) -> None:
-        self.tuning = tuning
+    """With other constants or settings."""
 
-    def fit_clicks(self, image: np.ndarray, points: np.ndarray, classes: np.ndarray) -> Model:
-        return self._fit([Example(image, points, classes)])
+    def __init__(self, tuning: Tuning = TUNING, **settings: Any) -> None:
+        def fit(given: Example | list[Example]) -> Model:
+            examples = given if isinstance(given, list) else [given]
+            return Model(build_auto(Annotations(examples, Settings(**settings)), Monitor(), tuning))
 
-    def fit_masks(self, pairs: Any) -> Model:
-        return self._fit([Example(image, gold=mask) for image, mask in pairs])
-
-    def _fit(self, examples: list[Example]) -> Model:
-        return Model(build_auto(Annotations(examples, Settings()), Monitor(), self.tuning))
+        self.api = SimpleNamespace(Example=Example, fit=fit)
 
 
-def our_features(image: np.ndarray) -> np.ndarray:
-    """Unsquashed, since a forest needs no common scale, and so that they carry between images."""
-    view = as_image(image)
-    survey = Survey([view], [np.empty((0, 4), int)], slicewise=False, normalise=False)
-    recipe = survey.multiscale(TUNING.steepness(), ()).recipe
-    intensity = recipe.intensity.changed(
-        low=0 * recipe.intensity.low, high=0 * recipe.intensity.low + 255
-    )
-    recipe = recipe.changed(intensity=intensity)
-    block = Patch(view, grown(view.whole, recipe.reach)).mirrored()
-    values = recipe.values(block, None, np.argwhere(np.ones(view.grid[1:])))
-    return np.ascontiguousarray(values.T).reshape(*image.shape[:2], -1)
+def set_names(args: Namespace) -> list[str]:
+    return [path.parent.name for path in sorted(args.data.glob("*/images"))]
 
 
-def all_protocols(method: Any, data: Path) -> Table:
-    tables = [scoreboard.evaluate(protocol, method, data) for protocol in PROTOCOLS.values()]
-    return {condition: sets for table in tables for condition, sets in table.items()}
+def evaluate(
+    protocols: Iterable[Callable[..., Scores]], method: Any, args: Namespace, sets: slice = np.s_[:]
+) -> Table:
+    table: Table = defaultdict(dict)
+    for name in set_names(args)[sets]:
+        images, scores = list(scoreboard.read_set(args.data / name)), defaultdict(list)
+        for protocol in protocols:
+            for condition, found in protocol(method, images[: args.images]):
+                scores[condition].append(found)
+        for condition, each in scores.items():
+            table[condition][name] = np.mean(each, axis=0)
+    return table
 
 
-def stored_forests(data: Path) -> dict[str, Table]:
-    if not (data / "forests.json").exists():
-        return {name: all_protocols(forest, data) for name, forest in FORESTS.items()}
-    stored = json.loads((data / "forests.json").read_text()).values()
-    return {
-        name: {c: sets for table in stored for c, sets in table[name].items()} for name in FORESTS
-    }
+def board(method: Any, args: Namespace, sets: slice = np.s_[:]) -> Table:
+    return evaluate([scoreboard.PROTOCOLS[name] for name in args.protocols], method, args, sets)
+
+
+def forest_scores(args: Namespace) -> Table:
+    if args.images:
+        raise SystemExit("The forest's stored scores are of all the images: leave out --images.")
+    table: Table = defaultdict(dict)
+    stored = json.loads((args.data / "forest.json").read_text())
+    for protocol in args.protocols:
+        for name, scores in stored[protocol].items():
+            for condition, found in scores.items():
+                table[condition][name] = np.array(found)
+    return table
 
 
 def means(table: Table) -> np.ndarray:
-    """(conditions, 2)"""
+    """(conditions, measures)"""
     return np.array([np.mean(list(sets.values()), axis=0) for sets in table.values()])
 
 
-def cells(pairs: Any, sign: str = "") -> list[str]:
-    return [f"{accuracy:{sign}.1f} / {iou:{sign}.1f}" for accuracy, iou in pairs]
+def cells(rows: Any, sign: str = "") -> list[str]:
+    return [" / ".join(f"{value:{sign}.1f}" for value in row) for row in rows]
 
 
-def forests(data: Path, plot: Path | None) -> None:
-    tables, ours = stored_forests(data), all_protocols(Mmnn(), data)
-    better = np.max([means(table) for table in tables.values()], axis=0)
-    leads = {
-        name: [ours[c][name] - np.max([t[c][name] for t in tables.values()], axis=0) for c in ours]
-        for name in next(iter(ours.values()))
-    }
-    tables |= {"forest on our features": all_protocols(Forest(our_features), data), "`auto`": ours}
-    rows = [[name, *cells(means(table))] for name, table in tables.items()]
-    print_table(["BA / IoU", *ours], [*rows, ["lead", *cells(means(ours) - better, "+")]])
-    print_table(["Lead by set", *ours], ([name, *cells(row, "+")] for name, row in leads.items()))
-    if plot:
-        _plot(tables, plot)
+def forest(args: Namespace) -> None:
+    theirs, ours = forest_scores(args), board(Mmnn(), args)
+    rows = [["forest", *cells(means(theirs))], ["`auto`", *cells(means(ours))]]
+    print_table(["", *ours], [*rows, ["lead", *cells(means(ours) - means(theirs), "+")]])
+    leads = {n: [(ours[c][n] - theirs[c][n])[1:2] for c in ours] for n in set_names(args)}
+    print_table(["Lead in IoU", *ours], ([name, *cells(row, "+")] for name, row in leads.items()))
+    if args.plot:
+        _plot({"auto": ours, "ilastik-style forest": theirs}, args.plot)
 
 
 def _plot(tables: dict[str, Table], path: Path) -> None:
@@ -116,82 +120,99 @@ def _plot(tables: dict[str, Table], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def halves(data: Path, _plot: Path | None) -> None:
-    """One split of five to eight images is a noisy measure."""
-
-    def protocol(method: Any, images: Any) -> Scores:
-        prepared, k = [(method.prepare(i), mask) for _, i, mask in images], np.arange(len(images))
-        splits = {"1st, 3rd, …": k % 2 == 0, "2nd, 4th, …": k % 2 == 1}
-        splits |= {"first half": k < len(k) / 2, "last half": k >= len(k) // 2}
-        for name, used in splits.items():
-            model = method.fit_masks([prepared[n] for n in k[used]])
-            for n in k[~used]:
-                yield name, scoreboard.score(method.predict(model, prepared[n][0]), prepared[n][1])
-
-    ours, *others = (scoreboard.evaluate(protocol, m, data) for m in (Mmnn(), *FORESTS.values()))
-    lead = means(ours) - np.max([means(table) for table in others], axis=0)
-    print_table(["Trained on", *ours], [["lead", *cells(lead, "+")]])
+def halves(args: Namespace) -> None:
+    theirs, tunings, parts = forest_scores(args), json.loads(args.tunings.read_text()), []
+    for sets, other in (np.s_[::2], tunings["odd"]), (np.s_[1::2], tunings["even"]):
+        filters = {n: {int(at): v for at, v in own.items()} for n, own in other["filters"].items()}
+        parts.append(board(Variant(replace(TUNING, **other | {"filters": filters})), args, sets))
+    lead = (means(parts[0]) + means(parts[1])) / 2 - means(theirs)
+    print_table(["", *theirs], [["lead on sets left out", *cells(lead, "+")]])
 
 
-def ablation(data: Path, _plot: Path | None) -> None:
-    def without(*names: str) -> Tuning:
-        return replace(TUNING, filters={k: v for k, v in FILTERS.items() if k not in names})
+def changes(title: str, variants: dict[str, Variant], args: Namespace) -> None:
+    whole = board(Variant(), args)
+    found = ((name, means(board(one, args)) - means(whole)) for name, one in variants.items())
+    print_table([title, *whole], ([name, *cells(change[:, :2], "+")] for name, change in found))
 
-    powers = dict.fromkeys(("separation", "scatter", "spread", "variety", "rarity"), (0, 0))
-    flat = {name: (steep, dict.fromkeys(gains, 1.0)) for name, (steep, gains) in FILTERS.items()}
-    variants = {
-        "gains from the clicks": replace(TUNING, **powers),
-        "prior gains": replace(TUNING, filters=flat),
-        "smoothing": replace(TUNING, smoothing=()),
-        "biases": replace(TUNING, background_bias=(0, 0), many_class_bias=0, crowding=0),
-        "honouring clicks": replace(TUNING, honour_clicks=False),
-        "noise in training": replace(TUNING, jitter=0),
-        "varying the exposure": replace(TUNING, variation=0),
-        "closing, opening, rank": without("closing", "opening", "rank"),
-        "grain, edges": without("grain", "edges"),
-        "anisotropy, valley, ridge": without("anisotropy", "valley", "ridge"),
-        "contrast": without("contrast"),
-        "share": without("share"),
+
+def ablation(args: Namespace) -> None:
+    def without(*names: str) -> dict[str, Any]:
+        both = {"filters": FILTERS, "more_filters": TUNING.more_filters}
+        return {key: {n: v for n, v in own.items() if n not in names} for key, own in both.items()}
+
+    tunings = {
+        "gains from the clicks": {"powers": dict.fromkeys(POWERS, (0, 0, 0, 0))},
+        "biases": {"bias": np.zeros((3, 5))},
+        "smoothing": {"smoothing": ()},
+        "top-hats": without("dark", "pits", "above", "ringed"),
+        "more filters for masks": {"more_filters": {}},
     }
-    whole = all_protocols(Mmnn(), data)
-    changes = (
-        (name, means(all_protocols(Variant(t), data)) - means(whole))
-        for name, t in variants.items()
-    )
-    print_table(["Without", *whole], ([name, *cells(change, "+")] for name, change in changes))
+    variants = {name: Variant(replace(TUNING, **values)) for name, values in tunings.items()}
+    changes("Without", variants | {"local terms": Variant(local=False)}, args)
 
 
-def exposure(data: Path, _plot: Path | None) -> None:
-    def protocol(normalise: bool, images: Any) -> Scores:
+def network(args: Namespace) -> None:
+    changes("With", {"the network": Variant(network=str(args.network))}, args)
+
+
+def exposure(args: Namespace) -> None:
+    def protocol(method: Variant, images: Any) -> Scores:
         # In 16 bits, so that double exposure is not clipped.
-        model = fit(
-            [Example(4 * i.astype(np.uint16), gold=m) for _, i, m in images[::2]],
-            normalise=normalise,
-        )
-        for name, gain in {"half": 2, "same": 4, "double": 8}.items():
-            for _, image, mask in images[1::2]:
-                yield (
-                    name,
-                    scoreboard.score(Mmnn().predict(model, gain * image.astype(np.uint16)), mask),
-                )
+        (name, first, mask), *rest = ((n, i.astype(np.uint16), m) for n, i, m in images)
+        model = method.fit_clicks(4 * first, *scoreboard.random_clicks(mask, 5, name))
+        for label, gain in {"half": 2, "same": 4, "double": 8}.items():
+            for _, image, truth in rest:
+                yield label, scoreboard.score(method.predict(model, gain * image), truth)
 
-    tables = {
-        name: scoreboard.evaluate(protocol, on, data)
-        for name, on in (("default", False), ("`normalise`", True))
-    }
+    ways = {"default": Variant(), "`normalise=False`": Variant(normalise=False)}
+    tables = {name: evaluate([protocol], way, args) for name, way in ways.items()}
     print_table(
-        ["Exposure", *tables["default"]], ([name, *cells(means(t))] for name, t in tables.items())
+        ["Exposure", *tables["default"]], ([n, *cells(means(t))] for n, t in tables.items())
     )
 
 
-def suggestion(data: Path, _plot: Path | None) -> None:
+def calibration(args: Namespace) -> None:
+    edges = (0.6, 0.7, 0.8, 0.9, 0.97)
+
+    def protocol(method: Mmnn, images: Any) -> Scores:
+        name, image, mask = images[0]
+        fits = {
+            f"{n} per class": method.fit_clicks(image, *scoreboard.random_clicks(mask, n, name))
+            for n in (1, 10)
+        }
+        fits["3 strokes"] = method.fit_strokes(image, scoreboard.random_strokes(mask, 3, name))
+        for label, model in (
+            fits | {"another image's mask": method.fit_masks([images[1][1:]])}
+        ).items():
+            chances = model.probabilities(image, scoreboard.axes(image))
+            right = (np.array(model.classes)[chances.argmax(axis=0)] == mask).ravel()
+            stated = chances.max(axis=0).ravel()
+            bins = np.digitize(stated, edges)
+            yield (
+                label,
+                np.array([np.bincount(bins, w, 6) for w in (None, stated, right)]) / len(bins),
+            )
+
+    table, rows = evaluate([protocol], Mmnn(), args), []
+    for label, (share, stated, right) in zip(table, means(table), strict=True):
+        by_set = [np.abs(own[1] - own[2]).sum() for own in table[label].values()]
+        errors = np.abs(stated - right).sum(), np.mean(by_set)
+        rows.append([label, *(f"{100 * v:.0f}" for v in (*right / share, *errors))])
+    bins = ["< 60", "60–70", "70–80", "80–90", "90–97", "> 97"]
+    print_table(["Right, in %, at a stated", *bins, "Error, pooled", "Error, by set"], rows)
+
+
+def suggestion(args: Namespace) -> None:
     def protocol(choose: str, images: Any) -> Scores:
         for name, image, mask in images:
-            rng, view = np.random.default_rng(zlib.crc32(name.encode())), as_image(image)
+            rng, view = (
+                np.random.default_rng(zlib.crc32(name.encode())),
+                as_image(image, scoreboard.axes(image)),
+            )
             points, classes = scoreboard.random_clicks(mask, 1, name)
             present = classes.copy()
             for count in range(11):
-                model = fit(Example(image, points, classes))
+                model = Mmnn().fit_clicks(image, points, classes)
                 if count in (3, 10):
                     yield (
                         f"{count} more clicks",
@@ -211,47 +232,24 @@ def suggestion(data: Path, _plot: Path | None) -> None:
                 points, classes = np.vstack([points, place]), np.append(classes, mask[tuple(place)])
 
     ways = ("suggested", "anywhere at random", "at random, each class in turn")
-    tables = {way: scoreboard.evaluate(protocol, way, data) for way in ways}
+    tables = {way: evaluate([protocol], way, args) for way in ways}
     print_table(
         ["Clicks", *tables[ways[0]]], ([way, *cells(means(t))] for way, t in tables.items())
     )
 
 
-def unseen_synthetic(_data: Path, _plot: Path | None) -> None:
-    def mean_scores(method: Any, pairs: Any) -> np.ndarray:
-        found = [
-            s
-            for _, s in scoreboard.clicks(method, [(str(k), *pair) for k, pair in enumerate(pairs)])
-        ]
-        return np.reshape(found, (len(pairs), 3, -1, 2)).mean(axis=(0, 2))
-
-    rows = (
-        [
-            name,
-            *cells(
-                mean_scores(Mmnn(), pairs)
-                - np.max([mean_scores(f, pairs) for f in FORESTS.values()], 0),
-                "+",
-            ),
-        ]
-        for name, pairs in synthetic.sets(first_seed=50)
-    )
-    print_table(["Lead", "1 per class", "3 per class", "10 per class"], rows)
-
-
 PARTS = {
-    "forests": forests,
-    "halves": halves,
-    "ablation": ablation,
-    "exposure": exposure,
-    "suggestion": suggestion,
-    "synthetic": unseen_synthetic,
+    p.__name__: p for p in (forest, halves, ablation, network, exposure, calibration, suggestion)
 }
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--protocols", nargs="+", choices=PROTOCOLS, default=PROTOCOLS)
+    parser.add_argument("--images", type=int, help="only the first few of each set")
+    parser.add_argument("--tunings", type=Path, help="what tune_auto.py wrote")
+    parser.add_argument("--network", type=Path, help="an ONNX file")
     parser.add_argument("--plot", type=Path, help="where to save accuracy against clicks")
-    args = parser.parse_args()
-    for part in args.only:
-        PARTS[part](args.data, args.plot)
+    given = parser.parse_args()
+    for part in given.parts:
+        PARTS[part](given)

@@ -15,12 +15,13 @@ from pathlib import Path
 import numpy as np
 import scoreboard
 from common import arguments, megapixel, peak_memory, print_table, timed
+from scipy import ndimage as ndi
 from skimage import color
 
 from napari_mmnn import Example, Model, fit
 
 FOREST, OURS = scoreboard.Forest(scoreboard.skimage_features, jobs=-1), scoreboard.Mmnn()
-RUNS = 11
+RUNS = 7
 SERIAL = itertools.count(1)
 
 
@@ -86,16 +87,12 @@ def ratios(data: Path) -> None:
         ),
     }
     rows = [[name, f"{a:.3f} s", f"{b:.2f} s", f"{b / a:.2f}"] for name, (a, b) in found.items()]
-    ours, forest = (float(run_alone(data, "--memory", name)) for name in ("mmnn", "forest"))
-    rows.append(
-        [
-            "peak memory, 16 Mpx RGB, against the forest",
-            f"{ours:.0f} MiB",
-            f"{forest:.0f} MiB",
-            f"{forest / ours:.1f}",
-        ]
-    )
     print_table(["Work", "Ours", "Other", "Ratio"], rows)
+
+
+def peaks(data: Path) -> None:
+    rows = ([n, f"{float(run_alone(data, '--memory', n)):.0f} MiB"] for n in ("mmnn", "forest"))
+    print_table(["16 Mpx RGB", "Peak memory"], rows)
 
 
 def cores(data: Path) -> None:
@@ -169,6 +166,30 @@ def starts(data: Path) -> None:
     )
 
 
+def many_points(data: Path, count: int) -> None:
+    """The seconds of one fit on new pixels, and the process's peak MiB."""
+    image, mask = megapixel(data)
+    clicks = scoreboard.random_clicks(mask, count // 2, "points")
+    OURS.fit_clicks(image[:64, :64], clicks[0] % 64, clicks[1])  # loads the kernels
+    seconds = [timed(OURS.fit_clicks, image ^ np.uint8(k), *clicks) for k in range(3)]
+    print(np.median(seconds), peak_memory())
+
+
+def growth(data: Path) -> None:
+    found = {n: map(float, run_alone(data, "--points", str(n)).split()) for n in (100, 1000, 2000)}
+    print_table(
+        ["Points", "`fit`", "Peak memory of the process"],
+        ([n, f"{seconds:.2f} s", f"{peak:.0f} MiB"] for n, (seconds, peak) in found.items()),
+    )
+    rng, rows = np.random.default_rng(0), []
+    for count in (2, 8, 32):  # unrelated, so that none is spared its filters
+        image = ndi.uniform_filter(rng.random((512, 512, count), np.float32), (5, 5, 1))
+        clicks = rng.integers(512, size=(2, 2)), np.arange(2)
+        work = partial(fresh, OURS, (255 * image).astype(np.uint8), *clicks)
+        rows.append([count, f"{medians(work, runs=3)[0]:.2f} s"])
+    print_table(["Channels of 512 × 512", "Fit and predict"], rows)
+
+
 def vector_instructions() -> None:
     """Needs an empty cache, since a kernel loaded from one cannot show its assembly."""
     from napari_mmnn._features import operations, smoothing, sorting
@@ -194,25 +215,30 @@ def vector_instructions() -> None:
     print_table(["Kernel", "Vector arithmetic instructions"], rows)
 
 
+def vectors(data: Path) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        print(run_alone(data, "--vectors", NUMBA_CACHE_DIR=cache))
+
+
+PARTS = {part.__name__: part for part in (ratios, peaks, starts, growth, cores, vectors)}
+
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--memory", choices=("mmnn", "forest"), help="one side's memory alone")
     parser.add_argument("--once", action="store_true", help="time one fit and predict")
     parser.add_argument("--vectors", action="store_true", help="count vector instructions")
-    parser.add_argument("--cores", action="store_true", help="only two cores against one")
+    parser.add_argument("--points", type=int, help="time one fit with so many points")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     args = parser.parse_args()
     if args.memory:
         memory(args.data, args.memory)
-    elif args.cores:
-        cores(args.data)
+    elif args.points:
+        many_points(args.data, args.points)
     elif args.vectors:
         vector_instructions()
     elif args.once:
         pixels, truth = megapixel(args.data)
         print(timed(segment, OURS, pixels, *scoreboard.random_clicks(truth, 5, "speed")))
     else:
-        ratios(args.data)
-        cores(args.data)
-        starts(args.data)
-        with tempfile.TemporaryDirectory() as cache:
-            print(run_alone(args.data, "--vectors", NUMBA_CACHE_DIR=cache))
+        for part in args.only:
+            PARTS[part](args.data)

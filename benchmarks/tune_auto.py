@@ -143,7 +143,7 @@ def episodes(images: Images, rng: Generator) -> Iterator[Episode]:
                 kind,
                 filters,
                 found - found.mean(axis=1, keepdims=True),
-                np.array(situation_of(dabs, surveyed, TUNING)),
+                np.array(situation_of(dabs, found, surveyed, TUNING)),
                 np.searchsorted(ids, dabs.pixels.classes),
                 commonest(dabs, surveyed),
                 np.hstack([plain, features.mean(axis=1, dtype=np.float32)]),

@@ -165,7 +165,9 @@ class Survey:
         deviation = np.maximum(values.std(axis=1, dtype=float), LEAST_DEVIATION)
         # These are plateaus of noise where they find nothing, and a ripple on that says nothing.
         plateaus = np.array([name in ("busy", "ringed", "walled") for _, name, _ in draft.rows])
-        deviation = np.maximum(deviation, plateaus * np.percentile(values, 5, axis=1))
+        deviation[plateaus] = np.maximum(
+            deviation[plateaus], np.percentile(values[plateaus], 5, axis=1)
+        )
         recipe = draft.changed(
             centres=values.mean(axis=1, dtype=float), steepness=per_deviation / deviation
         )

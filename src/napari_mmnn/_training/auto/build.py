@@ -19,7 +19,6 @@ from napari_mmnn._training.auto.from_dabs import (
     Weighed,
     neurons,
     representatives,
-    situation_of,
     weigh,
     with_background,
 )
@@ -35,9 +34,9 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
     network, much = Network(path) if path else None, from_gold.is_enough(annotations)
 
     @cache
-    def look(scale: int, more: bool = much) -> tuple[Surveyed, Dabs]:
+    def look(scale: int) -> tuple[Surveyed, Dabs]:
         surveyed = annotations.survey(scale).multiscale(
-            tuning.steepness(more), tuning.smoothing, network
+            tuning.steepness(much), tuning.smoothing, network
         )
         dabs = clicked(annotations, surveyed.recipe)
         if annotations.gold.sizes:
@@ -45,17 +44,13 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
         return surveyed, dabs
 
     settings = annotations.settings
-    scale = settings.scale or best_scale(look, annotations, tuning)
-    surveyed, dabs = look(scale)
+    surveyed, dabs = look(settings.scale or best_scale(look, annotations, tuning))
     if much:
         clicks = dabs.take(np.flatnonzero(dabs.clicks >= 0))
         weighed = from_gold.train(annotations, surveyed, clicks, tuning, monitor)
         spec = _weighing(annotations, surveyed, weighed, tuning)
     elif 0 in annotations.classes:
-        situation = situation_of(dabs, surveyed, tuning)
-        if situation.correcting > tuning.more_from:
-            surveyed, dabs = look(scale, more=True)
-        weighed = weigh(dabs, surveyed, situation, tuning, settings.local)
+        weighed = weigh(dabs, surveyed, tuning, settings.local)
         if not settings.objects:  # there the gaps between objects must stay
             recipe = surveyed.recipe.more_tolerant(weighed.tolerance)
             surveyed = surveyed._replace(recipe=recipe)

@@ -14,7 +14,6 @@ from napari_mmnn._training.auto.gains import (
     as_gains,
     commonest,
     log_gains,
-    plain_log_gains,
     plain_situation,
     statistics,
 )
@@ -47,11 +46,10 @@ def respond(first: NeuronLayer, x: np.ndarray) -> np.ndarray:
     return first.compare(as_codes(x)).astype(float)
 
 
-def weigh(
-    dabs: Dabs, surveyed: Surveyed, situation: Situation, tuning: Tuning, local: bool
-) -> Weighed:
+def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighed:
     """The classes are those of the dabs, in order."""
     classes, found = dabs.pixels.classes, statistics(dabs, surveyed, tuning)
+    situation = situation_of(dabs, found, surveyed, tuning)
     gains = as_gains(log_gains(found, surveyed, tuning, situation), tuning.dropped)
 
     _, owner, counts = np.unique(classes, return_inverse=True, return_counts=True)
@@ -79,10 +77,10 @@ def weigh(
     return Weighed(own, first, scores, bias, strength * scores, sharpness, tolerance)
 
 
-def situation_of(dabs: Dabs, surveyed: Surveyed, tuning: Tuning) -> Situation:
-    """Corrections are known by how badly the other dabs foretell them."""
+def situation_of(dabs: Dabs, found: np.ndarray, surveyed: Surveyed, tuning: Tuning) -> Situation:
+    """Corrections are known by how badly the other dabs foretell them. `found` are `statistics`."""
     plain, some = plain_situation(dabs), representatives(dabs.pixels.classes, MOST_NEURONS)
-    conflict = doubts(dabs.take(some), as_gains(plain_log_gains(dabs, surveyed, tuning))).mean()
+    conflict = doubts(dabs.take(some), as_gains(log_gains(found, surveyed, tuning, plain))).mean()
     return plain._replace(correcting=float(np.interp(conflict, tuning.conflict, (0, 1))))
 
 

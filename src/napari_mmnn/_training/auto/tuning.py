@@ -49,7 +49,7 @@ FILTERS: Mapping[str, Mapping[int, float]] = {
     "above": {2: 0.12, 4: 0.22},
     "ringed": {3: 0.26},
 }
-# For a gold standard, and for corrections: classes that look alike need these too.
+# With a gold standard there is enough to learn the gains of these too.
 MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
     "valley": (0, 3, 4),
     "anisotropy": (0, 3, 4),
@@ -97,9 +97,8 @@ class Tuning:
     conflict: tuple[float, float] = (0.1, 0.35)
     # The descent cannot see what the next correction will be, so these were tried in whole runs.
     reach: float = 140
-    local_factor: float = 6
-    log_tolerance: Terms = (0, 0, 1.1, 0.3)  # how much stronger an edge must be to stop smoothing
-    more_from: float = 0.5  # of `correcting`; then the `more_filters` are worth their time
+    local_factor: float = 3
+    log_tolerance: Terms = (0, 0, 1.3, 0.3)  # how much stronger an edge must be to stop smoothing
     scale_luck: float = 1.0
     smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 4), (8, 2), (16, 1))
     jitter: float = 0.4  # noise while training on a gold standard, in standard deviations
