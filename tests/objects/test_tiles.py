@@ -6,7 +6,7 @@ from scipy import ndimage as ndi
 
 from napari_mmnn._errors import Cancelled
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects import ObjectSettings, necks
+from napari_mmnn._measure.objects import ObjectSettings, necks, shapes
 from napari_mmnn._model.objects import find
 
 
@@ -23,7 +23,8 @@ def by_scipy(labels, fill):
 @pytest.mark.parametrize("fill", [False, True])
 @pytest.mark.parametrize(("axes", "shape"), [("YX", (70, 90)), ("ZYX", (20, 30, 33))])
 @pytest.mark.parametrize("seed", range(3))
-def test_objects_are_joined_across_tiles(seed, axes, shape, fill):
+def test_objects_are_joined_across_tiles(seed, axes, shape, fill, monkeypatch):
+    monkeypatch.setattr(shapes, "_RUNS_AT_ONCE", 500)
     labels = blobs(shape, seed, sigma=1 + seed % 2)
     labels[(labels == 2) & (blobs(shape, 9) > 0)] = 1
     image = np.random.default_rng(seed).integers(0, 4000, shape)

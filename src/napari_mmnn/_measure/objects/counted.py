@@ -138,10 +138,14 @@ class Objects:
         import pandas as pd
 
         measures, rows = self._measures, self._rows if self.left_out else slice(None)
+        if last:
+            measures.forget_pieces()
+            measures.intensities(progress)
+            measures.forget_pieces()
         numeric = self._numeric(progress)
         if last:
             _ = self.members  # while the centroids are at hand
-            measures.forget()
+            measures.forget_columns()
         columns: dict[str, Any] = {"object": np.arange(1, self.count + 1)}
         columns["class"] = self.classes.astype(np.int64)
         columns["class name"] = _named(self.classes, self._name_of)

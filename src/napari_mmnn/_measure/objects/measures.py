@@ -46,9 +46,11 @@ class Measures:
     def confidence(self) -> np.ndarray:
         return self.objects.confidence()
 
-    def forget(self) -> None:
-        """Free all that was kept for other filters and edits. It is worked out again if needed."""
+    def forget_pieces(self) -> None:
+        """Free what was kept for other settings and edits. It is worked out again if needed."""
         self._memo.clear()
+
+    def forget_columns(self) -> None:
         self._intensities = None
         vars(self).pop("_shapes", None)
 

@@ -9,6 +9,8 @@ from napari_mmnn._compile import kernel
 from napari_mmnn._measure.objects.blocks import Runs, all_runs
 from napari_mmnn._measure.objects.partition import Partition
 
+_RUNS_AT_ONCE = 2**17
+
 
 def shape_measures(objects: Partition, sides: np.ndarray, unit: str) -> dict[str, np.ndarray]:
     """Columns by their headings. `sides` is a voxel's along Z, Y and X, in `unit`."""
@@ -32,7 +34,9 @@ def shape_measures(objects: Partition, sides: np.ndarray, unit: str) -> dict[str
         whole = np.bincount(own, block.sizes)[own] == objects.sizes[rows]
         measure(block.runs(owner * whole))
         straddling.append(block.runs(owner * ~whole))
-    measure(all_runs(straddling))
+    turns = sum(len(runs.ids) for runs in straddling) // _RUNS_AT_ONCE + 1
+    for turn in range(turns):
+        measure(all_runs([runs.take(runs.ids % turns == turn) for runs in straddling]))
     return columns
 
 
