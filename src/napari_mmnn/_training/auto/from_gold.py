@@ -29,6 +29,8 @@ _STRICTNESS = 2
 _STEPS = 480
 _BATCH = 384
 _BALANCE = 0.4  # 1 weighs the classes alike, 0 by their size
+# Steps, balance and variation for counting: a small or pale object counts as much as any other.
+_FOR_OBJECTS = 700, 0.78, 1.5
 _IMAGE_BALANCE = 0.5  # the same, for the images within a class
 _GAIN_RATE, _HEAD_RATE, _WEIGHT_RATE = 0.03, 0.05, 0.01
 _LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
@@ -83,12 +85,14 @@ def train(
     clicks = clicks.take(representatives(clicks.pixels.classes, MOST_NEURONS))
     dabs = clicks.then(dabs_of(pixels.take(found), x[:, found, None]))
     first = neurons(dabs, gains).changed(strictness=_STRICTNESS)
-    steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, _STEPS))
-    batches = rng.choice(len(truth), (steps, _BATCH), p=_chances(pixels, truth))
+    usual = _STEPS, _BALANCE, tuning.variation
+    most, balance, margin = _FOR_OBJECTS if annotations.settings.objects else usual
+    steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, most))
+    batches = rng.choice(len(truth), (steps, _BATCH), p=_chances(pixels, truth, balance))
     # Noise keeps a class that has only a few objects from being learnt by heart.
     spreads = [x[:, truth == k].std(axis=1) + 1e-6 for k in np.unique(truth)]
     jitter = tuning.jitter * np.exp(np.log(spreads).mean(axis=0))[:, None]
-    differences = variation(surveyed.recipe, x, pixels, tuning.variation)
+    differences = variation(surveyed.recipe, x, pixels, margin)
 
     # Moved to suit one image, prototypes suit the next one less.
     movable = (dabs.clicks < 0) & (len(np.unique(pixels.examples)) > 1)
@@ -112,11 +116,11 @@ def train(
     return Weighed(dabs, best.first.changed(), scores, bias, 0 * scores, _LOGIT_PER_SCORE)
 
 
-def _chances(pixels: Pixels, truth: np.ndarray) -> np.ndarray:
+def _chances(pixels: Pixels, truth: np.ndarray, balance: float) -> np.ndarray:
     """How often each pixel is drawn: small classes, and images with little of one, count more."""
     cell = pixels.examples * (truth.max() + 1) + truth
     within = pixels.weights / np.bincount(cell, pixels.weights)[cell] ** _IMAGE_BALANCE
-    shares = np.bincount(truth, pixels.weights)[truth] ** (1 - _BALANCE)
+    shares = np.bincount(truth, pixels.weights)[truth] ** (1 - balance)
     chances = shares * within / np.bincount(truth, within)[truth]
     return np.asarray(chances / chances.sum())
 
