@@ -29,6 +29,7 @@ NETWORKS = {
     "three-layer": ("three-layer", 2, 2),
     "auto": ("auto", 3, 4),
 }
+SETS = ("bbbc030_dic", "chase_db1", "dsb2018_fluo", "dsb2018_histo", "vnc_em", "wbc")
 OPTIMISERS = ("none", "finite-differences", "annealing", "backpropagation")
 Task = tuple[Example, np.ndarray, np.ndarray]
 
@@ -68,7 +69,7 @@ def real_tasks(folder: Path, preset: str, wanted: int, unwanted: int) -> Iterato
 
 
 def accuracies(data: Path) -> None:
-    folders = sorted(path.parent for path in data.glob("*/images"))
+    folders = [data / name for name in SETS]
 
     def cell(tasks: Iterator[Task], preset: str, options: dict[str, str]) -> str:
         found = [
@@ -109,10 +110,7 @@ def race(example: Example) -> tuple[float, ...]:
 
 def times(data: Path) -> None:
     sets = {"synthetic": scene_tasks(*NETWORKS["7-3-2-1"])}
-    sets |= {
-        p.parent.name: real_tasks(p.parent, *NETWORKS["7-3-2-1"])
-        for p in sorted(data.glob("*/images"))
-    }
+    sets |= {name: real_tasks(data / name, *NETWORKS["7-3-2-1"]) for name in SETS}
     race(next(scene_tasks(*NETWORKS["7-3-2-1"]))[0])
     rows = []
     for name, tasks in sets.items():

@@ -71,10 +71,8 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
     scores = weights.T / max((fitted * targets).sum() / (targets**2).sum(), 1e-3)
     unlabelled = scores @ respond(first, surveyed.sample[:, :UNLABELLED])
     bias = _bias(unlabelled, commonest(dabs, surveyed), situation, tuning)
-    sharpness, tolerance = np.exp(
-        np.dot([tuning.log_sharpness, tuning.log_tolerance], situation)
-    ).tolist()
-    return Weighed(own, first, scores, bias, strength * scores, sharpness, tolerance)
+    tolerance = float(np.exp(np.dot(tuning.log_tolerance, situation)))
+    return Weighed(own, first, scores, bias, strength * scores, tuning.sharpness, tolerance)
 
 
 def situation_of(dabs: Dabs, found: np.ndarray, surveyed: Surveyed, tuning: Tuning) -> Situation:

@@ -91,7 +91,7 @@ class Tuning:
         (0.018, -0.031, -0.08, -0.044, 0.079),
         (-0.072, -0.424, 0.11, 0.07, 0.104),
     )
-    log_sharpness: Terms = (2.2, -0.6, -0.2, 0)
+    sharpness: float = 4.5  # log odds for a score of 1
     dropped: float = 0.1  # the share of the gains that is not worth its time
     # Between these two mean doubts, clicks turn from typical pixels into corrections.
     conflict: tuple[float, float] = (0.1, 0.35)
