@@ -90,7 +90,7 @@ def kinds(data: Path) -> None:
             for own in results:
                 f1, count = np.mean([score for c, score in own if c == condition], axis=0)
                 cells.append(f"{f1:.1f} / {count:.1f}")
-        rows.append(cells)
+        rows.append([*cells, "", ""][:5])  # outlines need a second image
     print_table(["F1 / count", "Clicked", "Forest", "Outlined", "Forest"], rows)
 
 
