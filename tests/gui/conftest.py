@@ -10,28 +10,28 @@ from gui.user import User
 
 from napari_mmnn._gui.panels import dialogs
 
+_SCREENS = []
 
-def pytest_configure(config):
+
+def pytest_configure():
     """On Linux, windows open on a virtual screen of their own, so that tests can move the mouse."""
     if sys.platform == "linux" and shutil.which("Xvfb"):
         read, write = os.pipe()
-        command = [
-            "Xvfb",
-            "-displayfd",
-            str(write),
-            "-screen",
-            "0",
-            "1366x768x24",
-            "-nolisten",
-            "tcp",
-            "-terminate",
-        ]
-        screen = subprocess.Popen(command, pass_fds=[write], stderr=subprocess.DEVNULL)
+        # It ends when this process does, which closes the pipe that `read` waits on.
+        server = f"Xvfb -displayfd {write} -screen 0 1366x768x24 -nolisten tcp -noreset"
+        screen = subprocess.Popen(
+            ["sh", "-c", f"{server} & read _; kill $!"],
+            pass_fds=[write],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
         os.close(write)
         with os.fdopen(read) as pipe:
             os.environ["DISPLAY"] = f":{pipe.readline().strip()}"
         os.environ["QT_QPA_PLATFORM"] = "xcb"
-        config.stash[pytest.StashKey()] = screen  # it ends with its last client
+        os.dup(screen.stdin.fileno())  # never closed, so that the screen outlasts Qt
+        _SCREENS.append(screen)
 
 
 @pytest.fixture(autouse=True)
