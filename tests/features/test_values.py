@@ -73,7 +73,7 @@ def test_an_empty_image_stays_empty():
     ).any()
 
 
-@pytest.mark.parametrize("exposure", [0.4, 3])
+@pytest.mark.parametrize("exposure", [0.3, 3])
 def test_normalising_undoes_exposure(exposure):
     image, mask = spots()
     image = image.astype(np.uint16) * 8
