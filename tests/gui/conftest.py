@@ -1,7 +1,6 @@
 import gc
 import os
 import shutil
-import subprocess
 import sys
 import threading
 
@@ -10,28 +9,20 @@ from gui.user import User
 
 from napari_mmnn._gui.panels import dialogs
 
-_SCREENS = []
-
 
 def pytest_configure():
     """On Linux, windows open on a virtual screen of their own, so that tests can move the mouse."""
     if sys.platform == "linux" and shutil.which("Xvfb"):
-        read, write = os.pipe()
-        # It ends when this process does, which closes the pipe that `read` waits on.
-        server = f"Xvfb -displayfd {write} -screen 0 1366x768x24 -nolisten tcp -noreset"
-        screen = subprocess.Popen(
-            ["sh", "-c", f"{server} & read _; kill $!"],
-            pass_fds=[write],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
+        (read, write), (alive, _never_closed) = os.pipe(), os.pipe()
+        # The screen has to outlast Qt, so it ends only when this process does.
+        server = "Xvfb -displayfd 1 -screen 0 1366x768x24 -nolisten tcp -noreset"
+        command = ["sh", "-c", f"exec 2>/dev/null; {server} & exec >&-; read _; kill $!"]
+        streams = [(os.POSIX_SPAWN_DUP2, alive, 0), (os.POSIX_SPAWN_DUP2, write, 1)]
+        os.posix_spawnp("sh", command, os.environ, file_actions=streams)
         os.close(write)
         with os.fdopen(read) as pipe:
             os.environ["DISPLAY"] = f":{pipe.readline().strip()}"
         os.environ["QT_QPA_PLATFORM"] = "xcb"
-        os.dup(screen.stdin.fileno())  # never closed, so that the screen outlasts Qt
-        _SCREENS.append(screen)
 
 
 @pytest.fixture(autouse=True)
