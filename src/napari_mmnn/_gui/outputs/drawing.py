@@ -1,12 +1,12 @@
-"""When napari draws its canvas."""
+"""When napari draws its window."""
 
 from contextlib import ExitStack
 from typing import Any
 
-from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
 from qtpy.QtWidgets import QWidget
 
-_LONGEST_PAUSE = 120  # milliseconds
+_LONGEST_PAUSE = 200  # milliseconds
 
 
 class Drawing(QObject):
@@ -19,6 +19,10 @@ class Drawing(QObject):
         self._pause = QTimer(self)
         self._pause.setSingleShot(True)
         self._pause.timeout.connect(self._resume)
+
+    @property
+    def _window(self) -> Any:
+        return self.parent()  # a reference of our own would keep a closed window alive
 
     def make_current(self, _event: Any = None) -> None:
         """On removing a layer napari flushes OpenGL commands into whichever context is current.
@@ -35,16 +39,16 @@ class Drawing(QObject):
     def await_result(self, awaiting: bool) -> None:
         """For a moment: without a GPU, drawing the click alone would take the result's cores."""
         if awaiting and not self._awaiting:
-            self._canvas.installEventFilter(self)
+            self._window.installEventFilter(self)
             self._pause.start(_LONGEST_PAUSE)
         elif not awaiting and self._pause.isActive():
             self._resume()
         self._awaiting = awaiting
 
     def eventFilter(self, _target: Any, event: Any) -> bool:
-        return bool(event.type() == QEvent.Type.Paint)
+        return bool(event.type() == QEvent.Type.UpdateRequest)
 
     def _resume(self) -> None:
         self._pause.stop()
-        self._canvas.removeEventFilter(self)
-        self._canvas.update()
+        self._window.removeEventFilter(self)
+        QCoreApplication.postEvent(self._window, QEvent(QEvent.Type.UpdateRequest))
