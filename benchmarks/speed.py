@@ -203,7 +203,7 @@ def vector_instructions() -> None:
         operations.run,
         smoothing._blend,
         sorting._merge_blocks,
-        kernels.overlap_bytes,
+        kernels.compare_bytes,
         kernels.compare_unsigned,
         kernels.compare_signed,
     ):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from numba.core.dispatcher import Dispatcher
 
-from napari_mmnn import _compile
+from napari_mmnn import _compile, _lanes
 
 PACKAGE = Path(_compile.__file__).parent
 
@@ -27,4 +27,5 @@ def test_every_kernel_that_another_files_kernel_calls_is_watched():
         used = [kernels[name] for one in own for name in one.__code__.co_names if name in kernels]
         called |= {Path(kernel.__code__.co_filename) for kernel in used if kernel not in own}
     assert called
+    called.add(Path(_lanes.__file__))  # its code is generated into the kernels
     assert called <= {PACKAGE / name for name in _compile.SHARED_FILES}

@@ -11,7 +11,13 @@ import numpy as np
 
 from napari_mmnn._version import __version__
 
-SHARED_FILES = ("_compile.py", "_features/sorting.py", "_network/kernels.py")
+SHARED_FILES = (
+    "_compile.py",
+    "_lanes.py",
+    "_features/sorting.py",
+    "_model/local.py",
+    "_network/kernels.py",
+)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -28,6 +34,11 @@ def lean_kernel(function: Function) -> Function:
 def lean_part(function: Function) -> Function:
     """A `lean_kernel` that only other kernels call."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def inlined_part(function: Function) -> Function:
+    """A `lean_part` that is called in an inner loop, where a call would spill the registers."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def summing_kernel(function: Function) -> Function:

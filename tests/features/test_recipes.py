@@ -7,6 +7,7 @@ from skimage import color
 
 from napari_mmnn import Example, fit
 from napari_mmnn._features.filters import FILTERS, exists
+from napari_mmnn._features.smoothing import smoothed
 from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 from napari_mmnn._features.source import FeatureSource
 from napari_mmnn._features.survey import Marks, Survey
@@ -115,6 +116,26 @@ def test_a_share_is_a_channel_over_the_sum():
         ]
     )
     assert np.allclose(found, smooth / (smooth.sum(0) + 0.012), atol=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "guides"), [((7, 7), 1), ((50, 67), 3), ((9, 300), 0)])
+def test_smoothing_follows_its_formula(shape, guides):
+    rng, width = np.random.default_rng(0), shape[1]
+    scores = rng.normal(size=(2, *shape)).astype(np.float32)
+    codes = rng.integers(0, 256, (guides, *shape), dtype=np.uint8)
+    expected, passes = scores.astype(float), []
+    for step, tolerance in (1, 90.0), (2, 40.0):
+        passes += [(step * width, tolerance), (step, tolerance)]
+        for axis in (1, 2):
+            total, weight = 2 * expected, 2
+            for shift in (-step, step):
+                edge = abs(np.roll(codes, shift, axis).astype(int) - codes).sum(axis=0)
+                link = 1 / (1 + (edge / tolerance) ** 2)
+                total, weight = total + link * np.roll(expected, shift, axis), weight + link
+            expected = total / weight
+    found = smoothed(scores.reshape(2, -1), codes.reshape(guides, scores[0].size), passes)
+    inner = np.s_[:, 3:-3, 3:-3]
+    assert np.allclose(found.reshape(scores.shape)[inner], expected[inner], atol=1e-6)
 
 
 def test_smoothing_stops_at_an_edge_and_keeps_a_constant():

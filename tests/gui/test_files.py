@@ -104,6 +104,11 @@ def test_the_copied_command_and_the_batch_repeat_the_result(user, tmp_path, answ
     answer(tmp_path / "my project.mmnn")
     user.press(page.copy_command)
     assert mmnn(*shlex.split(QApplication.clipboard().text())[1:])[0] == 0
+    user.set(page.source.line_edit, "~nobody here")  # pathlib raises on expanding that
+    user.do(user.state.batch.choose_folders, target="~nor here")
+    user.press(page.run_batch)
+    assert "~nobody here" in user.state.batch.log
+    user.do(user.state.batch.choose_folders, target="")
     user.set(page.source.line_edit, str(tmp_path / "in dir"))
     user.press(page.run_batch)
     assert "1 image(s) done, 0 failed" in user.message

@@ -3,14 +3,18 @@
 import threading
 
 import numpy as np
-from qtpy.QtCore import Qt
+import pytest
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtTest import QTest
 from reference import balanced_accuracy
 from scenes import CLASSES, POINTS, spots, spots_example
 
 from napari_mmnn import Example, fit
 from napari_mmnn._gui.state import training
+from napari_mmnn._model.prediction import Predictor
 
 IMAGE, MASK = spots()
+LEFT = Qt.MouseButton.LeftButton
 
 
 def test_click_segment_train_and_inspect(user):
@@ -117,6 +121,48 @@ def test_the_newest_request_wins_and_work_is_off_the_gui_thread(user, monkeypatc
     assert len(landed) == 1
     newest = fit(Example(IMAGE, [POINTS[0], [5, 60]], CLASSES))
     assert np.array_equal(landed[0], newest.predict(IMAGE))
+
+
+@pytest.mark.parametrize(("tool", "slip"), [("prototype", 0), ("counter-prototype", 2)])
+def test_a_click_is_worked_out_while_the_button_is_down(user, monkeypatch, tool, slip):
+    user.start()
+    user.do(user.state.view.choose_tool, tool)
+    calls, train, labels = [], training.train, Predictor.labels
+    monkeypatch.setattr(training, "train", lambda *a, **k: calls.append("fit") or train(*a, **k))
+    monkeypatch.setattr(Predictor, "labels", lambda *a: calls.append("labels") or labels(*a))
+    before, at = user.model, user.on_screen((40, 70))
+    QTest.mousePress(user.canvas, LEFT, pos=at)
+    if slip:
+        QTest.mouseMove(user.canvas, at := at + QPoint(slip, 0))
+        user.qtbot.wait(50)
+    user.qtbot.waitUntil(lambda: not user.state.anticipation.job, timeout=60_000)
+    assert calls[-2:] == ["fit", "labels"]
+    assert user.model is before
+    calls.clear()
+    QTest.mouseRelease(user.canvas, LEFT, pos=at)
+    user.wait()
+    assert not calls
+    clicked = user.state.annotations.image
+    assert len(clicked.points) == len(user.model.spec.prototypes[:3]) == 3
+    expected = fit(Example(IMAGE, clicked.points, clicked.classes)).predict(IMAGE)
+    assert np.array_equal(user.labels, expected)
+
+
+def test_a_press_that_adds_no_point_leaves_no_trace(user):
+    user.start()
+    before, labels = user.model, user.labels.copy()
+    user.drag((20, 20), (30, 40), (40, 70))
+    assert user.model is before
+    assert np.array_equal(user.labels, labels)
+    user.viewer.fit_to_view()
+    user.viewer.scene.camera.zoom /= 2
+    QTest.mousePress(user.canvas, LEFT, pos=user.on_screen((-9, 20)))
+    user.qtbot.waitUntil(lambda: bool(user.state.anticipation.problem))
+    QTest.mouseMove(user.canvas, user.on_screen((20, 20)))
+    QTest.mouseRelease(user.canvas, LEFT, pos=user.on_screen((20, 20)))
+    user.wait()
+    assert "outside" not in user.message
+    assert user.model is before
 
 
 def test_without_live_the_dock_says_when_it_is_out_of_date(user):

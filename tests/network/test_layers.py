@@ -85,6 +85,22 @@ def test_the_error_of_16_bit_arithmetic_is_bounded(inputs):
     assert found[0, 3] == 1
 
 
+@pytest.mark.parametrize("strictness", [1, 2])
+@pytest.mark.parametrize("count", [0, 1, 127, 128, 129, 255, 300])
+def test_8_bit_pixels_give_the_same_wherever_a_band_starts_and_ends(count, strictness):
+    rng = np.random.default_rng(count)
+    x, w = rng.integers(0, 256, (37, 400), dtype=np.uint8), rng.random((3, 37))
+    x[:, 50], w[2] = 0, 0
+    layer = layer_of(w, strictness=strictness)
+    whole = layer.compare(x)
+    expected = [reference.similarity(x.T / 255, row, strictness=strictness) for row in w]
+    assert abs(whole - expected).max() < 1e-3
+    assert whole[:, 50].tolist() == [0, 0, 1]
+    for start in (0, 50, 400 - count):
+        band = slice(start, start + count)
+        assert np.array_equal(layer.compare(x, band), whole[:, band])
+
+
 def test_a_negative_pixel_elsewhere_in_the_tile_changes_nothing():
     rng = np.random.default_rng(0)
     x, layer = rng.random((29, 300), np.float32), layer_of(rng.random((3, 29)), strictness=5)

@@ -8,6 +8,7 @@ from scenes import CLASSES, POINTS, spots
 
 from napari_mmnn import Example, Model, fit, load
 from napari_mmnn._image.view import as_image
+from napari_mmnn._model import excess
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._network.layers import NeuronLayer
 
@@ -71,17 +72,32 @@ def test_the_terms_are_those_of_the_formula():
     assert np.allclose(model.scores(IMAGE)[1], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("axes", ["YX", "ZYX"])
+def test_the_compiled_pass_gives_the_very_values_of_the_layers(axes, monkeypatch):
+    image, points = IMAGE, CLICKS
+    if axes == "ZYX":
+        image, points = np.stack([IMAGE] * 3), [(k % 3, *at) for k, at in enumerate(CLICKS)]
+    model = fit(Example(image, points, [1, 2, 1, 2, 0, 0, 0, 0], axes=axes)).with_threshold(0.05)
+    model = Model(model.spec.with_bias([0.02, -0.03]))
+    assert model.spec.local
+    assert excess._is_weighted_sum(model.spec)
+    compiled = model.scores(image, axes)
+    monkeypatch.setattr(excess, "_is_weighted_sum", lambda _: False)
+    monkeypatch.setattr(excess, "_BAND_VALUES", 9999)
+    assert np.array_equal(model.scores(image, axes), compiled)
+
+
 def test_footprints_are_the_weights_of_smoothing():
     image = spots()[0]
     predictor = Predictor(fit(Example(image, POINTS, CLASSES)).spec, as_image(image))
     recipe = predictor.spec.features
     middle = recipe.margin[-1]
-    squares = predictor.source.at(np.array([[0, 0, 20, 30], [0, 0, 3, 3]]), middle)
+    features, side = predictor.source.around(predictor.image.whole)[:, 0], 2 * middle + 1
+    listed = [features[:, y : y + side, x : x + side] for y, x in [(20, 30), (3, 3)]]
+    squares = np.stack(listed, axis=1)
     scores = np.random.default_rng(0).random((1, *squares.shape[1:]), np.float32)
     expected = recipe.smooth(scores, squares)[0, :, middle, middle]
-    assert (recipe.footprints(squares) * scores[0]).sum(axis=(1, 2)) == pytest.approx(
-        expected, 1e-4
-    )
+    assert (recipe.footprints(listed) * scores[0]).sum(axis=(1, 2)) == pytest.approx(expected, 1e-4)
 
 
 def test_a_thousand_points_all_count_in_a_network_of_bounded_size():

@@ -85,6 +85,8 @@ class Matching(Schema):
     def exposure(self, levels: np.ndarray) -> Exposure:
         """For an image with these `levels`. A channel that shows only noise is left as it is."""
         wanted, seen = self.levels, levels
+        if np.array_equal(wanted, seen):  # the training image itself, at every click
+            return Exposure((1.0,) * seen.shape[1], (0.0,) * seen.shape[1])
         usable = _has_content(wanted) & _has_content(seen)
         tiny = (
             np.maximum(1e-3 * _ranges(wanted)[0], 1e-300),

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -12,11 +13,11 @@ from napari_mmnn._features import operations
 from napari_mmnn._features.exposure import Exposure
 from napari_mmnn._features.filters import KIND_OF, LEVELS, PLAIN, exists
 from napari_mmnn._features.onnx_maps import OnnxMaps
-from napari_mmnn._features.operations import CHUNK, Op
-from napari_mmnn._features.program import Program, plane_size, program
+from napari_mmnn._features.operations import CHUNK, LANES, Op
+from napari_mmnn._features.program import Program, plane_size, program, strides_of
 from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
 from napari_mmnn._features.scratch import recycled_bytes, scratch
-from napari_mmnn._features.smoothing import blend, spread_back
+from napari_mmnn._features.smoothing import Passes, smoothed, spread_back
 from napari_mmnn._schema import Numbers
 
 CLICK_RADIUS = 2
@@ -125,14 +126,22 @@ class Multiscale(Recipe):
         ]
 
     def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
-        shape = inner_shape(block, self.reach)
-        codes = recycled_bytes(self.size * math.prod(shape)).reshape(self.size, -1, shape[-1])
-        self._run(block, exposure, np.empty((0, 3), int), codes)
-        return codes.reshape(-1, *shape)
+        depth, height, width = shape = inner_shape(block, self.reach)
+        codes = recycled_bytes(self.size * math.prod(shape) + LANES)
+        rows = np.argwhere(np.ones((depth, height, 1), bool))
+        self._run(block, exposure, rows, width, codes, np.empty((self.size, 0), np.float32))
+        return codes[:-LANES].reshape(-1, *shape)
 
     def values(self, block: np.ndarray, exposure: Exposure | None, at: np.ndarray) -> np.ndarray:
         """(features, n) values before they are squashed, at (n, 3) places in the tile."""
-        return self._run(block, exposure, at, np.empty((self.size, 0, 0), np.uint8))
+        samples = np.empty((self.size, len(at)), np.float32)
+        self._run(block, exposure, at, 1, np.empty(samples.size + LANES, np.uint8), samples)
+        units = [
+            own.units[own.emitted][np.argsort(own.planes[own.emitted, 0])] for own in self._programs
+        ]
+        zero, unit = np.vstack(units).T[:, :, None]
+        samples[: len(zero)] = zero + unit * samples[: len(zero)]
+        return samples
 
     def squash(self, values: np.ndarray, first: int = 0) -> np.ndarray:
         """What `compute` makes of `values`, from 0 to 1 and not rounded; from the row `first`."""
@@ -153,34 +162,32 @@ class Multiscale(Recipe):
         return z / steepness + centres
 
     def smooth(self, scores: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Both are (n, Z, Y, X), with the `margin`, in which the result is of no use."""
         if not self.smoothing:
             return scores
-        guides = self._guides(features)
-        flat = scores.reshape(len(scores), -1).copy()
-        spare = np.zeros_like(flat)
-        for step, tolerance in self.smoothing:
-            summed = tolerance * max(len(guides), 1)
-            blend(flat, guides, step * scores.shape[-1], summed, spare)
-            blend(spare, guides, step, summed, flat)
-        return flat.reshape(scores.shape)
+        flat, passes = scores.reshape(len(scores), -1), self._passes(scores.shape[-1])
+        return smoothed(flat, self._guides(features), passes).reshape(scores.shape)
 
-    def footprints(self, squares: np.ndarray) -> np.ndarray:
+    def footprints(self, squares: Sequence[np.ndarray]) -> np.ndarray:
         """(n, side, side): each pixel's weight in the smoothed score at a square's middle.
 
-        `squares` is (features, n, side, side), and as wide as the margin allows.
+        Each square is (features, side, side), and as wide as the margin allows.
         """
-        guides, side = self._guides(squares), squares.shape[-1]
-        weights = np.zeros(squares.shape[1:], np.float32)
+        guides, side = np.hstack([self._guides(one) for one in squares]), squares[0].shape[-1]
+        weights = np.zeros((len(squares), side, side), np.float32)
         weights[:, side // 2, side // 2] = 1
-        flat = weights.ravel()
-        for step, tolerance in reversed(self.smoothing):
-            for jump in (step, step * side):
-                flat = spread_back(flat, guides, jump, tolerance * max(len(guides), 1))
-        return flat.reshape(weights.shape)
+        return spread_back(weights.ravel(), guides, self._passes(side)).reshape(weights.shape)
+
+    def _passes(self, width: int) -> Passes:
+        count = max(len(self._guide_rows), 1)
+        return [(j, edge * count) for step, edge in self.smoothing for j in (step * width, step)]
 
     def _guides(self, features: np.ndarray) -> np.ndarray:
-        rows = [k for k, row in enumerate(self.rows) if row[1:] == ("smooth", 0)]
-        return features[rows].reshape(len(rows), features[0].size)
+        return features[self._guide_rows].reshape(len(self._guide_rows), features[0].size)
+
+    @cached_property
+    def _guide_rows(self) -> list[int]:
+        return [k for k, row in enumerate(self.rows) if row[1:] == ("smooth", 0)]
 
     @cached_property
     def _programs(self) -> list[Program]:
@@ -195,8 +202,8 @@ class Multiscale(Recipe):
         found, first = [], 0
         for c, own in zip(self.channels, self._programs, strict=True):
             numbers = scales[own.levels].astype(np.float32)
-            numbers[own.ops == Op.SHARE, 0] = self._floors[c]
-            emitted = own.ops >= Op.EMIT
+            numbers[own.ops == Op.SHARE, 2] = self._floors[c]
+            emitted = own.emitted
             rows, (zero, unit) = first + own.planes[emitted, 0], own.units[emitted].T
             numbers[emitted, 0] = (self.centres[rows] - zero) / unit
             numbers[emitted, 1] = self.steepness[rows] * unit
@@ -210,58 +217,41 @@ class Multiscale(Recipe):
         return np.asarray(np.maximum(self.intensity.low, 0) / self.intensity.span)
 
     def _run(
-        self, block: np.ndarray, exposure: Exposure | None, at: np.ndarray, codes: np.ndarray
-    ) -> np.ndarray:
-        shape, (depth, height, _) = block.shape[1:], inner_shape(block, self.reach)
-        strides = np.array([shape[1] * shape[2], shape[2], 1])
-        rows = np.add.outer(np.arange(depth) * strides[0], np.arange(height) * strides[1])
-        rows, places = (
-            rows.ravel()[: codes.shape[1]].astype(np.uint64),
-            (at @ strides).astype(np.uint64),
-        )
-        samples = np.empty((self.size, len(at)), np.float32)
-        planes, size = max(own.plane_count for own in self._programs), plane_size(shape)
-        with scratch((planes + len(self.channels)) * size + 2 * CHUNK) as room:
-            work, cleaned = np.split(
-                room[: -2 * CHUNK].reshape(-1, size)[:, : block[0].size], [planes]
-            )
-            self._clean(block, exposure, cleaned, total=work[1], spare=work[0])
-            first = 0
-            for plane, own, numbers in zip(cleaned, self._programs, self._numbers, strict=True):
-                work[0] = plane
-                emitted = own.ops >= Op.EMIT
-                due = ~own.shared | (first == 0)
-                mine = slice(first, first := first + int(emitted.sum()))
-                operations.run(
-                    own.laid_out(shape, self.reach)[due],
-                    numbers[due],
-                    room,
-                    room.view(np.uint16),
-                    len(room) - 2 * CHUNK,
-                    rows,
-                    codes[mine],
-                    places,
-                    samples[mine],
-                )
-                zero, unit = own.units[emitted][np.argsort(own.planes[emitted, 0])].T
-                samples[mine] = zero[:, None] + unit[:, None] * samples[mine]
-        return samples
-
-    def _clean(
         self,
         block: np.ndarray,
         exposure: Exposure | None,
-        planes: np.ndarray,
-        total: np.ndarray,
-        spare: np.ndarray,
+        at: np.ndarray,
+        width: int,
+        codes: np.ndarray,
+        samples: np.ndarray,
     ) -> None:
+        """`operations.run` for each channel, with rows from the tile's (n, 3) places `at`."""
+        shape, strides = block.shape[1:], strides_of(block.shape[1:])
+        starts, count = at @ strides, shape[0] * strides[0]
+        planes, size = max(own.plane_count for own in self._programs), plane_size(shape)
+        spare = (planes + len(self.channels)) * size
         low, span = self.intensity.low, self.intensity.span
-        total[:] = 0
-        for c, plane in zip(self.channels, planes, strict=True):
-            self.intensity.clean(block, c, exposure, low[c], span[c], plane.reshape(block[c].shape))
-            # Held within one span of the range, a hot pixel cannot outweigh its surroundings.
-            np.clip(plane, -1, 2, out=plane)
-            if any(name == "share" for name, _ in self.filters):
-                np.add(plane, np.float32(self._floors[c]), out=spare)
-                spare *= np.float32(1 / (1 + self._floors[c]))
-                total += spare
+        with scratch(spare + 2 * CHUNK) as room:
+            room[size : 2 * size] = 0  # the sum of all channels
+            for k, c in enumerate(self.channels, planes):
+                plane, lift = room[k * size :][:count].reshape(*shape[:2], -1), self._floors[c]
+                self.intensity.clean(block, c, exposure, low[c], span[c], plane[..., : shape[2]])
+                plane[..., shape[2] :] = 0
+                operations.hold_and_add(
+                    room, k * size, size, count, np.float32(lift), np.float32(1 / (1 + lift))
+                )
+            first = 0
+            for k, (own, numbers) in enumerate(zip(self._programs, self._numbers, strict=True)):
+                due = ~own.shared | (k == 0)
+                operations.run(
+                    own.laid_out(shape, self.reach, planes + k)[due],
+                    numbers[due],
+                    room,
+                    room.view(np.uint16),
+                    spare,
+                    starts,
+                    width,
+                    codes[first * len(at) * width :],
+                    samples[first:],
+                )
+                first += int(own.emitted.sum())

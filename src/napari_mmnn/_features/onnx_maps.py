@@ -20,6 +20,7 @@ from napari_mmnn._features.intensity import Intensity
 from napari_mmnn._image.resampling import needed, resample
 from napari_mmnn._image.tiles import Patch, grown, overlap, shape_of, tile_at, tiles, within
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._paths import typed_path
 from napari_mmnn._schema import Numbers, Schema
 
 COMPONENTS = 16
@@ -32,7 +33,7 @@ class Network:
     """A file that takes (1, channels, height, width) values from 0 to 1 and gives such maps."""
 
     def __init__(self, path: str, checksum: str | None = None) -> None:
-        self.path = Path(path).expanduser()
+        self.path = typed_path(path)
         if checksum and not self.path.is_file() and Path(self.path.name).is_file():
             self.path = Path(self.path.name)
         try:

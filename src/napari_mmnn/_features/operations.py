@@ -2,17 +2,21 @@
 
 A neighbour along any axis is a fixed jump away in the flat array, so an operation is one long
 vector loop over a range. Values that wrap around a row's end land in the halo, never in the tile.
-All planes lie in one array and are addressed by unsigned offsets: slices compile far slower.
+All planes lie in one array and are addressed by offsets: slices compile far slower. A loop goes on
+to the end of a whole vector, so planes and codes are followed by `LANES` elements of slack.
 """
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
-from napari_mmnn._compile import lean_kernel, lean_part
+from napari_mmnn._compile import inlined_part, lean_kernel, lean_part
+from napari_mmnn._lanes import converted, filled, if_less, load, prefetch, root, store
 
 SHORT_UNIT = 21_800  # values from -1 to 2, as 16-bit integers
-CHUNK = 4096  # what passes from the Y filter to the X filter stays in the first-level cache
+CHUNK = 1024  # what passes from the Y filter to the X filter stays in the first-level cache
+LANES = 32
 
 
 class Op(IntEnum):
@@ -22,21 +26,41 @@ class Op(IntEnum):
     SLOPE = 3  # the gradient's magnitude
     BEND = 4  # the mean of the Hessian's eigenvalues
     TWIST = 5  # their standard deviation; in a plane they are exactly BEND ± TWIST
-    ADD = 6
+    ADD = 6  # from here on, they look at no neighbour
     SUBTRACT = 7
     DISTANCE = 8
     SHARE = 9
     SHORTEN = 10
-    SHORT_SUBTRACT = 11
-    RANK = 12
-    EMIT = 13
-    SHORT_EMIT = 14
+    COPY = 11
+    SHORT_COPY = 12  # from here on, they read 16 bits
+    SHORT_SUBTRACT = 13
+    RANK = 14
     CHANNEL = 15  # given, not computed
     TOTAL = 16
 
 
+class Target(IntEnum):
+    FLOATS = 0
+    SHORTS = 1
+    FEATURE = 2  # squashed to 8 bits, or sampled
+
+
 f32 = np.float32
-u64 = np.uint64
+
+
+@lean_kernel
+def hold_and_add(x: np.ndarray, at: int, total: int, count: int, lift: f32, factor: f32) -> None:
+    """Holds a channel within one span of its range, and adds it to the `total` of all channels.
+
+    So a hot pixel cannot outweigh its surroundings.
+    """
+    p = 0
+    while p < count:
+        value = load(x, at + p, LANES)
+        value = if_less(value, -1, -1, if_less(value, 2, value, 2))
+        store(x, at + p, value)
+        store(x, total + p, load(x, total + p, LANES) + (value + lift) * factor)
+        p += LANES
 
 
 @lean_kernel
@@ -46,177 +70,170 @@ def run(
     floats: np.ndarray,
     shorts: np.ndarray,
     spare: int,
-    rows: np.ndarray,
+    starts: np.ndarray,
+    width: int,
     codes: np.ndarray,
-    places: np.ndarray,
     samples: np.ndarray,
 ) -> None:
-    """A step is (op, target, three inputs, count, three jumps), with three `numbers`.
+    """A step is (op, target, three inputs, count, three jumps, `Target`), with three `numbers`.
 
-    `shorts` is a view of `floats`, and `spare` the offset of free room in it. An emitted plane
-    fills the row `target` of (features, rows, width) `codes`, from the offsets `rows`; and that
-    row of `samples`, with its plain values at the offsets `places`.
+    `shorts` is a view of `floats`, and `spare` the offset of free room in it. A feature fills its
+    part of the flat `codes` with a row of `width` from each of `starts`. If `samples` has
+    columns, it fills its row of that instead, with the plain value at each start.
     """
     for k in range(len(steps)):
         op, to, a, b, c = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3], steps[k, 4]
-        count, along_z, along_y, along_x = steps[k, 5], steps[k, 6], steps[k, 7], steps[k, 8]
-        first, second = numbers[k, 0], numbers[k, 1]
+        count, target = steps[k, 5], steps[k, 9]
         if op <= Op.LEAST.value:
-            # Along Z it is a step of its own, with one pass.
-            taps, room = (u64(2), u64(spare)) if op == 0 else (u64(1), u64(2 * spare))
-            extra = taps * along_x
-            for done in range(u64(0), count, u64(CHUNK)):
-                part = min(u64(CHUNK), count - done)
-                for stage in range(1 if along_z else 2):
-                    if along_z:
-                        source, jump, target, size = a + done, along_z, to + done, part
-                    elif stage == 0:
-                        source, jump, target = a + done - extra, along_y, room
-                        size = part + extra + extra
-                    else:
-                        source, jump, target, size = room + extra, along_x, to + done, part
-                    if op == 0:
-                        _blur(floats, source, jump, target, size)
-                    else:
-                        _extreme(op == Op.GREATEST.value, shorts, source, jump, target, size)
+            _filter(op, floats, shorts, to, a, count, steps[k, 6], steps[k, 7], steps[k, 8], spare)
         elif op <= Op.TWIST.value:
             _derive(op, floats, to, a, b, count, steps[k], numbers[k])
-        elif op <= Op.RANK.value:
-            _combine(op, floats, shorts, to, a, b, c, count, first)
+        elif target != Target.FEATURE.value:
+            p = 0
+            while p < count:
+                value = _combined(op, floats, shorts, a + p, b + p, c + p, numbers[k, 2])
+                if target == Target.SHORTS.value:
+                    store(shorts, to + p, converted(value, np.uint16))
+                else:
+                    store(floats, to + p, value)
+                p += LANES
         else:
-            is_short = op == Op.SHORT_EMIT.value
-            _emit(is_short, floats, shorts, a, rows, first, second, codes[to])
-            for n in range(len(places)):
-                samples[to, n] = f32(shorts[a + places[n]]) if is_short else floats[a + places[n]]
+            centre, steepness, lift = numbers[k, 0], numbers[k, 1], numbers[k, 2]
+            end = (to + 1) * len(starts) * width
+            following = load(codes, end, LANES)  # another feature's, which may be done
+            for row in range(len(starts)):
+                p, out = starts[row], (to * len(starts) + row) * width - starts[row]
+                while p < starts[row] + width:
+                    value = _combined(op, floats, shorts, a + p, b + p, c + p, lift)
+                    if samples.shape[1]:
+                        store(floats, spare, value)
+                        samples[to, row] = floats[spare]
+                    else:
+                        z = (value - centre) * steepness
+                        code = 127.49 * (z / root(1 + z * z)) + 128
+                        store(codes, out + p, converted(code, np.uint8))
+                    p += LANES
+            store(codes, end, following)
 
 
 @lean_part
-def _blur(x: np.ndarray, at: u64, jump: u64, to: u64, count: u64) -> None:
-    far = jump + jump
-    for p in range(count):
-        q = at + p
-        x[to + p] = (
-            (x[q - far] + x[q + far]) * f32(1 / 16)
-            + (x[q - jump] + x[q + jump]) * f32(4 / 16)
-            + x[q] * f32(6 / 16)
-        )
-
-
-@lean_part
-def _extreme(greatest: bool, x: np.ndarray, at: u64, jump: u64, to: u64, count: u64) -> None:
-    if greatest:
-        for p in range(count):
-            x[to + p] = max(x[at + p - jump], x[at + p], x[at + p + jump])
-    else:
-        for p in range(count):
-            x[to + p] = min(x[at + p - jump], x[at + p], x[at + p + jump])
+def _filter(
+    op: int,
+    x: np.ndarray,
+    short: np.ndarray,
+    to: int,
+    a: int,
+    count: int,
+    along_z: int,
+    along_y: int,
+    along_x: int,
+    spare: int,
+) -> None:
+    """Along Y and then X; along Z it is a step of its own, with one pass."""
+    extra = LANES  # no tap along X lies further off
+    taps, room = (2, spare) if op == Op.BLUR.value else (1, 2 * spare)
+    done = stage = 0
+    while done < count:
+        size = min(CHUNK, count - done)
+        if along_z:
+            at, jump, out = a + done, along_z, to + done
+        elif stage:
+            at, jump, out = room + extra, along_x, to + done
+        else:
+            at, jump, out, size = a + done - extra, along_y, room, size + 2 * extra
+        # While one pass waits for memory, the other's is fetched.
+        end, ahead = at + size, (a + done + CHUNK + taps * along_y if stage else to + done) - at
+        while at < end:
+            if op == Op.BLUR.value:
+                prefetch(x, at + ahead)
+                prefetch(x, at + ahead + 16)
+                far = load(x, at - 2 * jump, LANES) + load(x, at + 2 * jump, LANES)
+                near = load(x, at - jump, LANES) + load(x, at + jump, LANES)
+                store(x, out, far * (1 / 16) + near * (4 / 16) + load(x, at, LANES) * (6 / 16))
+            else:
+                prefetch(short, at + ahead)
+                u, v = load(short, at - jump, LANES), load(short, at + jump, LANES)
+                here = load(short, at, LANES)
+                if op == Op.GREATEST.value:
+                    u = if_less(u, v, v, u)
+                    store(short, out, if_less(u, here, here, u))
+                else:
+                    u = if_less(u, v, u, v)
+                    store(short, out, if_less(u, here, u, here))
+            at, out = at + LANES, out + LANES
+        done, stage = (done + CHUNK, 0) if stage or along_z else (done, 1)
 
 
 @lean_part
 def _derive(
-    op: u64,
+    op: int,
     x: np.ndarray,
-    to: u64,
-    a: u64,
-    b: u64,
-    count: u64,
+    to: int,
+    a: int,
+    b: int,
+    count: int,
     step: np.ndarray,
     scales: np.ndarray,
 ) -> None:
     """`scales` turns each axis's jump into the level's unit length."""
-    for p in range(count):
-        x[to + p] = 0
-    axes = 0
-    for axis in range(3):
-        jump, scale = step[6 + axis], scales[axis]
-        if not jump:
-            continue
-        axes += 1
-        if op == Op.SLOPE.value:
-            for p in range(count):
-                change = (x[a + p + jump] - x[a + p - jump]) * scale
-                x[to + p] += change * change
-            continue
-        squared = op == Op.TWIST.value
-        for p in range(count):
-            q = a + p
-            bend = ((x[q - jump] + x[q + jump]) - (x[q] + x[q])) * (scale * scale)
-            x[to + p] += bend * bend if squared else bend
-        for other in range(axis if squared else 0):
-            second, both = step[6 + other], scale * scales[other] * f32(0.25)
-            for p in range(count if second else u64(0)):
-                ahead, behind = a + p + jump, a + p - jump
-                same = x[behind - second] + x[ahead + second]
-                twist = (same - (x[behind + second] + x[ahead - second])) * both
-                x[to + p] += f32(2) * twist * twist
-    share = f32(1 if op == Op.SLOPE.value else 1 / max(axes, 1))
-    if op == Op.BEND.value:
-        for p in range(count):
-            x[to + p] *= share
-        return
-    centred = f32(op == Op.TWIST.value)
-    for p in range(count):
-        variance = x[to + p] * share - x[b + p] * x[b + p] * centred
-        x[to + p] = np.sqrt(variance if variance > 0 else f32(0))
-
-
-@lean_part
-def _combine(
-    op: u64,
-    x: np.ndarray,
-    short: np.ndarray,
-    to: u64,
-    a: u64,
-    b: u64,
-    c: u64,
-    count: u64,
-    lift: f32,
-) -> None:
-    if op <= Op.DISTANCE.value:
-        sign, size = f32(1 if op == Op.ADD.value else -1), op == Op.DISTANCE.value
-        for p in range(count):
-            value = x[a + p] + sign * x[b + p]
-            x[to + p] = abs(value) if size else value
-    elif op == Op.SHARE.value:
-        for p in range(count):
-            part = x[a + p] + lift if x[a + p] + lift > 0 else f32(0)
-            x[to + p] = part / ((f32(1) + lift) * (abs(x[b + p]) + f32(0.012)))
-    elif op == Op.SHORTEN.value:
-        for p in range(count):
-            value = x[a + p] * f32(SHORT_UNIT) + f32(SHORT_UNIT + 0.5)
-            short[to + p] = np.int32(value if value < f32(65535) else f32(65535))
-    elif op == Op.SHORT_SUBTRACT.value:
-        for p in range(count):
-            short[to + p] = (np.int32(short[a + p]) - np.int32(short[b + p]) + 65536) >> 1
-    else:  # from -0.5 at the least value to 0.5 at the greatest, and near 0 where all is flat
-        for p in range(count):
-            high, low = f32(short[b + p]), f32(short[c + p])
-            above = f32(short[a + p]) - f32(0.5) * (high + low)
-            x[to + p] = above / (high - low + f32(0.015 * SHORT_UNIT))
-
-
-@lean_part
-def _emit(
-    is_short: bool,
-    x: np.ndarray,
-    short: np.ndarray,
-    at: u64,
-    rows: np.ndarray,
-    centre: f32,
-    steepness: f32,
-    out: np.ndarray,
-) -> None:
-    width = u64(out.shape[1])
-    for r in range(u64(len(rows))):
-        start, row = at + rows[r], out[r]
-        if is_short:
-            for p in range(width):
-                row[p] = _code((f32(short[start + p]) - centre) * steepness)
+    share = f32(1 / max((step[6] > 0) + (step[7] > 0) + (step[8] > 0), 1))
+    p = 0
+    while p < count:
+        total, here = filled(f32(0), LANES), load(x, a + p, LANES)
+        for axis in range(3):
+            jump, scale = step[6 + axis], scales[axis]
+            if not jump:
+                continue
+            ahead, behind = a + p + jump, a + p - jump
+            if op == Op.SLOPE.value:
+                change = (load(x, ahead, LANES) - load(x, behind, LANES)) * scale
+                total += change * change
+                continue
+            bend = (load(x, behind, LANES) + load(x, ahead, LANES)) - (here + here)
+            bend = bend * (scale * scale)
+            total += bend * bend if op == Op.TWIST.value else bend
+            for other in range(axis if op == Op.TWIST.value else 0):
+                second = step[6 + other]
+                if second:
+                    same = load(x, behind - second, LANES) + load(x, ahead + second, LANES)
+                    rest = load(x, behind + second, LANES) + load(x, ahead - second, LANES)
+                    twist = (same - rest) * (scale * scales[other] * f32(0.25))
+                    total += 2 * twist * twist
+        if op == Op.BEND.value:
+            total = total * share
         else:
-            for p in range(width):
-                row[p] = _code((x[start + p] - centre) * steepness)
+            if op == Op.TWIST.value:
+                mean = load(x, b + p, LANES)
+                total = total * share - mean * mean
+            total = root(if_less(total, 0, 0, total))
+        store(x, to + p, total)
+        p += LANES
 
 
-@lean_part
-def _code(z: f32) -> np.int32:
-    return np.int32(f32(127.49) * (z / np.sqrt(f32(1) + z * z)) + f32(128))
+@inlined_part
+def _combined(op: int, x: np.ndarray, short: np.ndarray, a: int, b: int, c: int, lift: f32) -> Any:
+    """Floats, also where they stand for 16 bits."""
+    if op >= Op.SHORT_COPY.value:
+        value = converted(load(short, a, LANES), f32)
+        if op == Op.SHORT_COPY.value:
+            return value
+        other = converted(load(short, b, LANES), f32)
+        if op == Op.SHORT_SUBTRACT.value:
+            return converted(converted((value - other + 65536) * 0.5, np.uint32), f32)
+        # From -0.5 at the least value to 0.5 at the greatest, and near 0 where all is flat.
+        low = converted(load(short, c, LANES), f32)
+        return (value - 0.5 * (other + low)) / (other - low + 0.015 * SHORT_UNIT)
+    value = load(x, a, LANES)
+    if op == Op.COPY.value:
+        return value
+    if op == Op.SHORTEN.value:
+        value = value * SHORT_UNIT + (SHORT_UNIT + 0.5)
+        return if_less(value, 65535, value, 65535)
+    other = load(x, b, LANES)
+    if op == Op.SHARE.value:
+        whole = (f32(1) + lift) * (if_less(other, 0, 0 - other, other) + 0.012)
+        return if_less(value + lift, 0, 0, value + lift) / whole
+    if op == Op.ADD.value:
+        return value + other
+    value = value - other
+    return if_less(value, 0, 0 - value, value) if op == Op.DISTANCE.value else value

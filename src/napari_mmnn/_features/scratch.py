@@ -1,5 +1,7 @@
 """Work space that is used again: fresh memory costs a page fault for every few rows."""
 
+import ctypes
+import sys
 import weakref
 from collections import deque
 from collections.abc import Iterator
@@ -37,6 +39,17 @@ def recycled_bytes(size: int) -> np.ndarray:
     if size <= _LARGEST_KEPT:
         weakref.finalize(array, _dropped.append, room)
     return array
+
+
+def release() -> None:
+    """Hands the work space back to the system, with all else that was freed.
+
+    glibc keeps what lies between blocks in use: hundreds of MiB, after a thousand tiles' results.
+    """
+    _free.clear()
+    _dropped.clear()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _take_dropped(size: int) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
 from napari_mmnn._features.discs import Discs
@@ -37,6 +36,9 @@ from napari_mmnn._image.view import Box, Image
 
 _SURVEY_PIXELS = 2**20
 _STRIP = 2**15
+
+Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From (features, Z, Y, X) and (n, 3) places in it, each with the margin around, to n rows."""
 
 
 class FeatureSource:
@@ -151,28 +153,45 @@ class FeatureSource:
 
     def slowest_first(self, boxes: list[Box]) -> list[Box]:
         """Cached tiles go last, so that no core ends up waiting for another's long one."""
-        if not self.keep or self.image.content is None:  # finding out would mean reading it all
-            return boxes
-        return sorted(boxes, key=lambda box: self._key(box, self._patch(box)) in self.cache)
+        return sorted(boxes, key=self._is_cached)
 
-    def at(self, pixels: np.ndarray, radius: int = 0) -> np.ndarray:
-        """(features, n, side, side): a square around each of (n, 4) pixels, within the margin."""
-        _, owner = np.unique(pixels // self.tile, axis=0, return_inverse=True)
-        order = np.argsort(owner.ravel(), kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(owner.ravel()[order])) + 1)
+    def at(self, pixels: np.ndarray) -> np.ndarray:
+        """(features, n) at (n, 4) pixels."""
+        return self.near(pixels, np.zeros((1, 3), int))[:, :, 0]
 
-        def gather(members: np.ndarray) -> np.ndarray:
-            own = pixels[members]
+    def near(self, pixels: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """(features, n, steps), at each of the (Z, Y, X) `steps` from each of (n, 4) pixels."""
+
+        def pick(features: np.ndarray, places: np.ndarray) -> np.ndarray:
+            return features[:, *(places[:, None] + steps).transpose(2, 0, 1)].swapaxes(0, 1)
+
+        return np.ascontiguousarray(self.gathered(pixels, pick).swapaxes(0, 1))
+
+    def gathered(self, pixels: np.ndarray, pick: Pick) -> np.ndarray:
+        """What `pick` makes of each of (n, 4) pixels, along the first axis."""
+        cells = np.floor_divide(self.image.grid, self.tile) + 1
+        owner = np.ravel_multi_index((pixels // self.tile).T, cells)
+        order = np.argsort(owner, kind="stable")
+        groups = np.split(pixels[order], np.flatnonzero(np.diff(owner[order])) + 1)
+
+        def box_of(own: np.ndarray) -> Box:
             if self.keep:
-                box = tile_at(own[0], self.tile, self.image.grid)
-            else:
-                box = tuple(map(slice, own.min(axis=0).tolist(), (own.max(axis=0) + 1).tolist()))
-            _, z, y, x = (resampled_pixels(own, self.factors) - corner_of(self.span(box))).T
-            squares = sliding_window_view(self.around(box), (2 * radius + 1,) * 2, axis=(2, 3))
-            return squares[:, z, y - radius, x - radius]
+                return tile_at(own[0], self.tile, self.image.grid)
+            return tuple(map(slice, own.min(axis=0).tolist(), (own.max(axis=0) + 1).tolist()))
 
-        parts = list(map_on_cores(gather, groups))
-        return np.concatenate(parts, axis=1)[:, np.argsort(order)]
+        def gather(own: np.ndarray, box: Box) -> np.ndarray:
+            places = resampled_pixels(own, self.factors) - corner_of(self.span(box))
+            return pick(self.around(box), places[:, 1:])
+
+        jobs = [(own, box_of(own)) for own in groups]
+        # With nothing to compute, threads would only pass the GIL to and fro.
+        each = map if all(self._is_cached(box) for _, box in jobs) else map_on_cores
+        return np.concatenate(list(each(lambda job: gather(*job), jobs)))[np.argsort(order)]
+
+    def _is_cached(self, box: Box) -> bool:
+        """False where finding out would mean reading the pixels."""
+        named = self.keep and self.image.content is not None
+        return named and self._key(box, self._patch(box)) in self.cache
 
     @property
     def _back(self) -> Factors:
@@ -203,7 +222,7 @@ def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:
 def sample_features(sources: Sequence[FeatureSource]) -> np.ndarray:
     """(features, n) at pixels from all over the images."""
     count = max(512, 4096 // len(sources))
-    return np.hstack([s.at(spread_pixels(s.image, count))[:, :, 0, 0] for s in sources])
+    return np.hstack([s.at(spread_pixels(s.image, count)) for s in sources])
 
 
 def survey_boxes(

@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from napari_mmnn._features.discs import Colour, Discs
 from napari_mmnn._features.exposure import Exposure, Matching
 from napari_mmnn._features.filters import PLAIN
 from napari_mmnn._features.intensity import MAX_CHANNELS, Intensity
+from napari_mmnn._features.moments import Moments
 from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
 from napari_mmnn._features.onnx_maps import Network, OnnxMaps
 from napari_mmnn._features.source import frame_levels, survey_boxes, survey_tile
@@ -33,14 +34,16 @@ _GRADED_BY = 5  # annotated pixels of each class
 
 
 class Surveyed(NamedTuple):
-    """`sample` is (features, n): unlabelled pixels from all over the images."""
+    """`sample` is (features, n) pixels from all over the images; `codes` is that in 8 bits."""
 
     recipe: Multiscale
     sample: np.ndarray
+    codes: np.ndarray
+    moments: Moments
 
     @property
     def nbytes(self) -> int:
-        return self.sample.nbytes
+        return self.sample.nbytes + self.codes.nbytes + self.moments.standard.nbytes
 
 
 class Marks(NamedTuple):
@@ -173,7 +176,9 @@ class Survey:
         )
         # Shuffled, so that its start is a sample too.
         order = np.random.default_rng(0).permutation(values.shape[1])
-        return Surveyed(recipe, recipe.squash(np.ascontiguousarray(values[:, order])))
+        squashed = recipe.squash(np.ascontiguousarray(values[:, order]))
+        codes = np.rint(squashed * 255).astype(np.uint8)
+        return Surveyed(recipe, squashed, codes, Moments.of(squashed))
 
     def _repeating(self, channels: list[int]) -> list[int]:
         """The channels whose structure a clearer one shows too, as in most colour images."""
@@ -217,7 +222,7 @@ class Survey:
             return False
         # Each class by its brightest marks: dim objects are clicked along with the true ground.
         values = [
-            np.fmax.reduce([_value_at(self._originals[index], pixel, 1) for pixel in group])
+            np.fmax.reduce([self._value_at(self._originals[index], pixel, 1) for pixel in group])
             for group in groups
         ]
         return matched.are_graded(self._frame_levels(index, int(places[0, 0])), np.array(values))
@@ -259,14 +264,20 @@ class Survey:
         span = intensity.high - intensity.low
         for index, (image, boxes) in enumerate(zip(self.images, self.boxes, strict=True)):
             for pixel in resampled_pixels(self._marks[index].places, self._factors[index]):
-                value, exposure = _value_at(image, pixel), self._exposure(index, int(pixel[0]))
+                value, exposure = self._value_at(image, pixel), self._exposure(index, int(pixel[0]))
                 value = value * exposure.gain + exposure.shift if exposure else value
                 outside = (value < intensity.low - span / 2) | (value > intensity.high + span / 2)
                 if outside.any() and (box := tile_at(pixel, tile, image.grid)) not in boxes:
                     boxes.append(box)
 
+    def _value_at(self, image: Image, pixel: np.ndarray, radius: int = 0) -> np.ndarray:
+        """Kept, since one pixel of a file costs a whole chunk, and each click asks for all."""
+        measure = partial(_mean_around, image, pixel, radius)
+        key = "value", image.content, image.axes, *pixel.tolist(), radius
+        return measure() if image.content is None else self._cache.get(key, measure)
 
-def _value_at(image: Image, pixel: np.ndarray, radius: int = 0) -> np.ndarray:
+
+def _mean_around(image: Image, pixel: np.ndarray, radius: int) -> np.ndarray:
     """Each channel's mean in a small square."""
     box = tuple(
         slice(max(at - extra, 0), min(at + extra + 1, size))

@@ -17,7 +17,7 @@ from napari_mmnn._gui.inputs.subscriptions import Subscriptions
 from napari_mmnn._gui.inputs.viewer_reader import ViewerReader
 from napari_mmnn._gui.outputs.annotation_layers import AnnotationLayers
 from napari_mmnn._gui.outputs.camera import Camera
-from napari_mmnn._gui.outputs.drawing import Drawing
+from napari_mmnn._gui.outputs.drawing import LONGEST_PAUSE, Drawing
 from napari_mmnn._gui.outputs.layer_data import arrival_layers
 from napari_mmnn._gui.outputs.layer_list import prepare_colours
 from napari_mmnn._gui.outputs.marker_layers import MarkerLayers
@@ -25,6 +25,8 @@ from napari_mmnn._gui.outputs.picture_layers import PictureLayers
 from napari_mmnn._gui.outputs.units import harmonise_units
 from napari_mmnn._gui.state.arrival import Arrival
 from napari_mmnn._gui.state.dock_state import DockState
+
+_REFRESH_PAUSE = 60  # milliseconds
 
 
 def controller_of(viewer: Any) -> "Controller":
@@ -57,7 +59,7 @@ class Controller(QObject):
         self._drawing = Drawing(viewer, window)
         self._pending = self._grid = False
         self._later = self._thread.timer(80, self.schedule)
-        self._refresh = self._thread.timer(60, self.refreshed.emit)
+        self._refresh = self._thread.timer(_REFRESH_PAUSE, self.refreshed.emit)
         self._back_up = self._thread.timer(1500, state.files.back_up)
 
         state.changed.connect(self.schedule)
@@ -139,6 +141,7 @@ class Controller(QObject):
             return
         self._pending, self._thread.paused, finished = False, True, True
         state, before = self.state, self.state.layers.groups.copy()
+        self._drawing.held.close()  # if a listener of napari's raised before ours could
         try:
             with self._reporting():
                 self.pictures.read()
@@ -155,9 +158,12 @@ class Controller(QObject):
             or state.display.behind
         ):
             self._later.start(0)
-        for timer in (self._refresh, self._back_up):
-            if not timer.isActive():
-                timer.start()
+        # The panels would hold up an overlay that is about to land.
+        pause = LONGEST_PAUSE if state.awaiting_overlay else _REFRESH_PAUSE
+        if not 0 <= self._refresh.remainingTime() <= pause:
+            self._refresh.start(pause)
+        if not self._back_up.isActive():
+            self._back_up.start()
 
     def _write(self) -> bool:
         active, grid = self.reader.active, self.viewer.canvas.grid

@@ -77,12 +77,19 @@ class Patch:
     """The pixels of a box at one time point. It may reach past the image, by a halo."""
 
     def __init__(self, image: Image, box: Box) -> None:
-        self._indices = []
-        for span, size in zip(box, image.grid, strict=True):
-            cycle = np.arange(span.start, span.stop) % (2 * size)
-            self._indices.append(np.minimum(cycle, 2 * size - 1 - cycle))
-        self._stored = tuple(slice(int(i.min()), int(i.max()) + 1) for i in self._indices)
         self._image, self._box = image, box
+
+    @cached_property
+    def _indices(self) -> list[np.ndarray]:
+        indices = []
+        for span, size in zip(self._box, self._image.grid, strict=True):
+            cycle = np.arange(span.start, span.stop) % (2 * size)
+            indices.append(np.minimum(cycle, 2 * size - 1 - cycle))
+        return indices
+
+    @cached_property
+    def _stored(self) -> Box:
+        return tuple(slice(int(i.min()), int(i.max()) + 1) for i in self._indices)
 
     @cached_property
     def _pixels(self) -> np.ndarray:

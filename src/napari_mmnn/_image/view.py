@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from os import PathLike
 from typing import Any
@@ -66,7 +67,7 @@ class Image:
     def label_shape(self) -> tuple[int, ...]:
         return tuple(self.size(axis) for axis in self.label_axes)
 
-    @property
+    @cached_property
     def grid(self) -> tuple[int, ...]:
         """The sizes along T, Z, Y and X; 1 for an axis that is absent."""
         return tuple(self.size(axis) for axis in GRID_AXES)

@@ -42,7 +42,7 @@ def improved(
         predictor, places = predictor_of(image), asked.places[images == image]
         excess.append(predictor.excess_at(places))
         if grows:
-            features.append(as_real(predictor.source.at(places)[:, :, 0, 0]))
+            features.append(as_real(predictor.source.at(places)))
     if not grows:
         return spec.with_bias(_bias(np.hstack(excess), given).tolist())
     found = [

@@ -11,7 +11,7 @@ from napari_mmnn._compile import lean_kernel
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.resampling import Factors, resampled_pixels
-from napari_mmnn._image.tiles import grown, overlap
+from napari_mmnn._image.tiles import corner_of, grown, overlap, shape_of
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._schema import Numbers, Schema
 
@@ -82,64 +82,77 @@ def nearness(distances: np.ndarray, reach: float, responses: np.ndarray) -> np.n
     return np.asarray(left * left * left * squares * squares)
 
 
-class PlacedTerms(NamedTuple):
-    """A `Local` on the grid of the features."""
+class Terms(NamedTuple):
+    """Those of one box, a row each. `scales` turns a step along Z, Y or X into shares of reach."""
 
-    local: Local
+    neurons: np.ndarray
+    places: np.ndarray
+    scales: np.ndarray
+    weights: np.ndarray
+
+
+class PlacedTerms(NamedTuple):
+    """The terms of one image, on the grid of its features."""
+
+    neurons: np.ndarray
     pixels: np.ndarray
+    reaches: np.ndarray
+    weights: np.ndarray
     sides: np.ndarray
 
     @classmethod
-    def of(cls, local: Local, factors: Factors, voxel: Sequence[float]) -> "PlacedTerms":
-        return cls(local, resampled_pixels(local.places, factors), sides(voxel))
+    def of(
+        cls, own: Sequence[Local], outputs: int, factors: Factors, voxel: Sequence[float]
+    ) -> "PlacedTerms":
+        return cls(
+            np.array([n for local in own for n in local.neurons], np.int64),
+            resampled_pixels(np.vstack([np.empty((0, 4)), *(x.places for x in own)]), factors),
+            np.concatenate([[], *(local.reaches for local in own)]),
+            np.vstack([np.empty((0, outputs)), *(local.weights for local in own)]),
+            sides(voxel),
+        )
 
-    def near(self, corner: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-        """The terms that reach into a box."""
-        places = self.pixels - corner
-        outside = np.maximum(np.maximum(-places, places + 1 - shape), 0) * self.sides
-        return np.flatnonzero((outside * outside).sum(axis=1) < self.local.reaches**2)
-
-    def add(self, responses: np.ndarray, corner: Sequence[int], excess: np.ndarray) -> None:
-        """To (outputs, Z, Y, X) `excess`, from the first layer's `responses`, at `corner`."""
-        local, places = self.local, self.pixels - corner
-        near = self.near(corner, (1, *excess.shape[1:]))
-        if len(near):
-            _add(
-                responses,
-                np.array(local.neurons)[near],
-                np.ascontiguousarray(places[near, 1:], f32),
-                (self.sides[1:] / local.reaches[near, None]).astype(f32),
-                local.weights[near].astype(f32),
-                excess,
-            )
+    def within(self, box: Box) -> Terms:
+        """Those that reach into a box."""
+        places = self.pixels - corner_of(box)
+        outside = np.maximum(np.maximum(-places, places + 1 - shape_of(box)), 0) * self.sides
+        near = (outside * outside).sum(axis=1) < self.reaches**2
+        return Terms(
+            self.neurons[near],
+            np.ascontiguousarray(places[near, 1:], f32),
+            (self.sides[1:] / self.reaches[near, None]).astype(f32),
+            self.weights[near].astype(f32),
+        )
 
 
 @lean_kernel
-def _add(
+def add_terms(
     responses: np.ndarray,
+    start: int,
+    height: int,
+    width: int,
     neurons: np.ndarray,
     places: np.ndarray,
     scales: np.ndarray,
     weights: np.ndarray,
     excess: np.ndarray,
 ) -> None:
-    outputs, depth, height, width = excess.shape
-    for n in range(len(neurons)):
-        neuron, middle, scale = neurons[n], places[n, 2], scales[n, 2]
-        first = u64(max(middle - f32(1) / scale, f32(0)))
-        last = u64(max(min(middle + f32(1) / scale + f32(1), f32(width)), f32(0)))
-        for z in range(depth):
-            for y in range(height):
-                dz, dy = (
-                    (f32(z) - places[n, 0]) * scales[n, 0],
-                    (f32(y) - places[n, 1]) * scales[n, 1],
-                )
-                across = dz * dz + dy * dy
-                for k in range(outputs if across < 1 else 0):
-                    weight = weights[n, k]
-                    for x in range(first, last):
-                        dx = (f32(np.int32(x)) - middle) * scale
-                        left = f32(1) - np.sqrt(across + dx * dx)
-                        left = left if left > 0 else f32(0)
-                        square = responses[neuron, z, y, x] * responses[neuron, z, y, x]
-                        excess[k, z, y, x] += weight * (left * left * left) * (square * square)
+    """To a box's (outputs, pixels) `excess`, where the `responses` from the pixel `start` lie."""
+    stop = start + responses.shape[1]
+    for row in range(start // width, (stop - 1) // width + 1):
+        z, y, begin = f32(row // height), f32(row % height), row * width
+        for n in range(len(neurons)):
+            dz, dy = (z - places[n, 0]) * scales[n, 0], (y - places[n, 1]) * scales[n, 1]
+            across, middle, scale = dz * dz + dy * dy, places[n, 2], scales[n, 2]
+            if across >= 1:
+                continue
+            first = max(int(middle - f32(1) / scale), start - begin, 0)
+            last = min(int(middle + f32(1) / scale + f32(1)), stop - begin, width)
+            for k in range(len(excess)):
+                own, out, weight = responses[neurons[n]], excess[k], weights[n, k]
+                for x in range(first, last):
+                    dx = (f32(np.int32(x)) - middle) * scale
+                    left = f32(1) - np.sqrt(across + dx * dx)
+                    left = left if left > 0 else f32(0)
+                    square = own[u64(begin + x - start)] * own[u64(begin + x - start)]
+                    out[u64(begin + x)] += weight * (left * left * left) * (square * square)

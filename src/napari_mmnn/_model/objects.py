@@ -1,6 +1,6 @@
 """A model's objects in an image of any size, and the tables made of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._features.scratch import release
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Box, Image, as_image, label_array
 from napari_mmnn._measure.areas import as_labels
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_DRAWN_PIXELS = 2**28  # of a lazy image; the ids of a larger one stay lazy
+_TILES_BETWEEN_RELEASES = 64
 
 
 def find(
@@ -72,7 +74,17 @@ def find(
                 zoom=zoom_of(predictor.spec, image),
             )
     settings = (spec and spec.objects) or ObjectSettings()
-    return Found(evidence, measured, settings, partial(_class_name, spec), run, tile)
+    return Found(evidence, measured, settings, partial(_class_name, spec), partial(_run, run), tile)
+
+
+def _run(
+    run: Run, work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None
+) -> Iterator[Any]:
+    """Over many tiles, it makes room for what follows: the objects and their table."""
+    for done, result in enumerate(run(work, items, progress), 1):
+        yield result
+        if done >= _TILES_BETWEEN_RELEASES and (len(items) - done) % _TILES_BETWEEN_RELEASES == 0:
+            release()
 
 
 def measure(

@@ -1,6 +1,5 @@
 """Applying a model to an image, tile by tile."""
 
-import itertools
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
@@ -14,7 +13,6 @@ from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.tiles import (
     Progress,
-    corner_of,
     map_on_cores,
     shape_of,
     tiles,
@@ -22,13 +20,12 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._model.decision import leads
+from napari_mmnn._model.excess import unsmoothed_excess
 from napari_mmnn._model.inputs import model_input
-from napari_mmnn._model.local import PlacedTerms
+from napari_mmnn._model.local import PlacedTerms, Terms
 from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
-
-_BAND_VALUES = 2**19
 
 Work = Callable[["Predictor", Box], np.ndarray]
 """Gives (n, Z, Y, X) values for one tile, as `Predictor.labels` does."""
@@ -49,42 +46,28 @@ class Predictor:
         self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
         self.tile = self.source.tile
         self._of_uniform: dict[Hashable, np.ndarray] = {}
-        own = (own for own in spec.local if own.belongs_to(self.source.image, self.source.cache))
-        self._terms = [PlacedTerms.of(one, self.source.factors, spec.features.voxel) for one in own]
+        source, outputs = self.source, len(spec.decision.classes)
+        own = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
+        self._terms = PlacedTerms.of(own, outputs, source.factors, spec.features.voxel)
 
     def excess(self, box: Box) -> np.ndarray:
         """(outputs, Z, Y, X). Where a scanner filled in the glass, one pixel stands for all."""
-        value, span = self.source.uniform(box), self.source.span(box)
-        if value is None or any(len(t.near(corner_of(span), shape_of(span))) for t in self._terms):
-            return self._excess(box)
+        terms = self._terms.within(self.source.span(box))
+        if len(terms.neurons) or (value := self.source.uniform(box)) is None:
+            return self._excess(box, terms)
         if value not in self._of_uniform:
-            self._of_uniform[value] = self._excess(tuple(slice(s.start, s.start + 1) for s in box))
+            corner = tuple(slice(span.start, span.start + 1) for span in box)
+            self._of_uniform[value] = self._excess(corner, terms)
         return np.tile(self._of_uniform[value], (1, *shape_of(box)[1:]))
 
-    def _excess(self, box: Box) -> np.ndarray:
+    def _excess(self, box: Box, terms: Terms) -> np.ndarray:
         spec, source = self.spec, self.source
         if isinstance(spec.features, Multiscale):
             features = source.around(box)
-            excess = spec.features.smooth(self._weighed(features, source.span(box)), features)
+            excess = spec.features.smooth(unsmoothed_excess(spec, features, terms), features)
         else:
             excess = source.mapped(box, spec.excess)
         return source.restored(excess, box)
-
-    def _weighed(self, features: np.ndarray, span: Box) -> np.ndarray:
-        """The excess before smoothing, in bands of rows: all responses would not fit a cache."""
-        spec, (_, depth, height, width) = self.spec, features.shape
-        flat = features.reshape(len(features), -1)
-        excess = np.empty((len(spec.decision.classes), depth, height, width), np.float32)
-        rows = max(1, _BAND_VALUES // (len(spec.network[0].names) * width))
-        for z, y in itertools.product(range(depth), range(0, height, rows)):
-            start, count = (z * height + y) * width, min(rows, height - y)
-            first = spec.network[0].compare(flat, slice(start, start + count * width))
-            band = spec.excess_after(first).reshape(-1, 1, count, width)
-            for terms in self._terms:
-                corner = span[0].start, span[1].start + z, span[2].start + y, span[3].start
-                terms.add(first.reshape(-1, 1, count, width), corner, band)
-            excess[:, z, y : y + count] = band[:, 0]
-        return excess
 
     def excess_at(self, pixels: np.ndarray) -> np.ndarray:
         """(outputs, n) at (n, 4) pixels."""

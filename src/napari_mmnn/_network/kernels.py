@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._compile import aligned, kernel, lean_kernel, lean_part
+from napari_mmnn._lanes import converted, filled, if_less, load, prefetch, store
 
 COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
 BLOCK = 256  # pixels whose sums stay in the first-level cache
-BYTES_BLOCK = 1024
+LANES = 128
 GROUP = 32
 
 
@@ -62,76 +63,70 @@ def compare_unsigned(
     return True
 
 
+def room_for_bytes(inputs: int) -> np.ndarray:
+    """The `scaled` of `compare_bytes`, starting on a cache line."""
+    room = np.empty((inputs + 1) * LANES, np.uint16)
+    return room[-room.ctypes.data % 64 // 2 :]
+
+
 @lean_kernel
-def overlap_bytes(
+def compare_bytes(
     x: np.ndarray,
     offset: int,
     rows: np.ndarray,
     weights: np.ndarray,
     scale: np.ndarray,
-    sums: np.ndarray,
+    weight_sizes: np.ndarray,
+    scaled: np.ndarray,
     totals: np.ndarray,
 ) -> None:
     """Each neuron's overlap with 8-bit features, then their size, into the rows of `totals`.
 
-    It works in 16-bit integers, at four times the work a cycle. It reads the `rows` of `x`, from
-    the pixel `offset`. The `scale` of any GROUP of them sums to at most 65535, so their sums
-    cannot overflow. `sums` is room for (neurons + 5, any number of pixels).
+    Given any `weight_sizes`, overlaps go on to the coincidence of strictness 1. It reads `rows` of
+    `x` from the pixel `offset`, and needs LANES pixels or more. It works in 16-bit integers: the
+    `scale` of any GROUP of rows sums to at most 65535.
     """
-    inputs, neurons, pixels = len(rows), len(weights), np.uint64(totals.shape[1])
-    block = np.uint64(sums.shape[1])
-    a, b, c, d = sums[neurons + 1], sums[neurons + 2], sums[neurons + 3], sums[neurons + 4]
-    for start in range(np.uint64(0), pixels, block):
-        count, first = min(block, pixels - start), np.uint64(offset) + start
-        for i in range(0, inputs, 4):
-            for lane in range(4):
-                row, scaled = x[rows[i + lane]], sums[neurons + 1 + lane]
-                high, low = np.uint16(scale[i + lane] >> 8), np.uint16(scale[i + lane] & 255)
-                for p in range(count):  # value × scale / 256, without leaving 16 bits
-                    value = row[first + p]
-                    scaled[p] = value * high + (np.uint16(value * low) >> 8)
-            kept = np.uint16(65535 if i % GROUP else 0)
-            for n in range(neurons + 1):
-                wa = wb = wc = wd = np.uint16(65535)
-                if n < neurons:
-                    wa, wb, wc, wd = (
-                        weights[n, i],
-                        weights[n, i + 1],
-                        weights[n, i + 2],
-                        weights[n, i + 3],
-                    )
-                own = sums[n]
-                for p in range(count):
-                    own[p] = (
-                        (own[p] & kept)
-                        + min(a[p], wa)
-                        + min(b[p], wb)
-                        + min(c[p], wc)
-                        + min(d[p], wd)
-                    )
-                if i + 4 == inputs or (i + 4) % GROUP == 0:
-                    total, later = totals[n], i >= GROUP
-                    for p in range(count):
-                        total[start + p] = np.float32(own[p]) + (
-                            total[start + p] if later else np.float32(0)
-                        )
-
-
-@lean_kernel
-def finish_coincidence(totals: np.ndarray, weight_sizes: np.ndarray) -> None:
-    """In place, from `overlap_bytes` to the coincidence of strictness 1, with one division."""
-    size, zero, one = totals[len(weight_sizes)], np.float32(0), np.float32(1)
-    for n in range(len(weight_sizes)):
-        shared, own = totals[n], weight_sizes[n]
-        for p in range(len(size)):
-            below = _least(size[p], own) * (size[p] + own - shared[p])
-            alike = _least(shared[p] * shared[p] / below, one)
-            shared[p] = alike if below > 0 else one if size[p] == own else zero
+    inputs, neurons, pixels = len(rows), len(weights), totals.shape[1]
+    length = x.shape[1]
+    for block in range(0, pixels, LANES):
+        start = min(block, pixels - LANES)
+        size = filled(np.float32(0), LANES)
+        for group in range(0, inputs, GROUP):
+            sums = filled(np.uint16(0), LANES)
+            for i in range(np.uint64(group), np.uint64(min(group + GROUP, inputs))):
+                codes = converted(load(x, rows[i] * length + offset + start, LANES), np.uint16)
+                value = codes * (scale[i] >> 8) + ((codes * (scale[i] & 255)) >> 8)
+                store(scaled, i * np.uint64(LANES), value)
+                sums += value
+            size += converted(sums, np.float32)
+        store(totals, neurons * pixels + start, size)
+        for n in range(neurons):
+            # The processor cannot follow so many rows by itself, and takes few requests at once.
+            ahead = n
+            while ahead < inputs:
+                prefetch(x, rows[ahead] * length + offset + start + 2 * LANES)
+                prefetch(x, rows[ahead] * length + offset + start + 2 * LANES + 64)
+                ahead += neurons
+            shared = filled(np.float32(0), LANES)
+            for group in range(0, inputs, GROUP):
+                sums = filled(np.uint16(0), LANES)
+                for i in range(np.uint64(group), np.uint64(min(group + GROUP, inputs))):
+                    value, weight = load(scaled, i * np.uint64(LANES), LANES), weights[n, i]
+                    sums += if_less(value, weight, value, weight)
+                shared += converted(sums, np.float32)
+            if len(weight_sizes):
+                own = weight_sizes[n]
+                below = if_less(size, own, size, own) * (size + own - shared)
+                alike = shared * shared / below
+                # Sizes are whole numbers, and a zero vector is like another alone.
+                empty = if_less(size + own, 1, 1, 0)
+                shared = if_less(below, 1, empty, if_less(alike, 1, alike, 1))
+            store(totals, n * pixels + start, shared)
 
 
 @kernel
 def finish(totals: np.ndarray, weight_sizes: np.ndarray, kind: int, strictness: float) -> None:
-    """The same for any similarity."""
+    """In place, from the unfinished sums of `compare_bytes` to any similarity."""
     size, spare = totals[len(weight_sizes)], np.empty((2, BLOCK), np.float32)
     for start in range(0, len(size), BLOCK):
         for n in range(len(weight_sizes)):

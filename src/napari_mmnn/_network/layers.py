@@ -75,7 +75,7 @@ class NeuronLayer(Schema):
         """(inputs, pixels) to (neurons, pixels) before the activation. uint8 stands for x / 255."""
         dtype = np.float64 if x.dtype == np.float64 else np.float32
         kind, strictness = KINDS.get(self.similarity, 0), float(self.strictness)
-        if x.dtype == np.uint8 and self._fits_bytes:
+        if x.dtype == np.uint8 and self.fits_bytes:
             out = self._compare_bytes(np.ascontiguousarray(x), *pixels.indices(x.shape[1])[:2])
         else:
             x = np.ascontiguousarray(x[:, pixels])
@@ -111,26 +111,23 @@ class NeuronLayer(Schema):
         return self.similarity in KINDS and self.mask is None and bool(self.weights.min() >= 0)
 
     @cached_property
-    def _fits_bytes(self) -> bool:
+    def fits_bytes(self) -> bool:
         return self._unsigned and bool(self.weights.max() <= 1)
 
     @cached_property
-    def _in_integers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The inputs with a gain, their weights and their gains, padded to a multiple of four.
+    def in_integers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The inputs with a gain, their weights, their gains, and each neuron's sum of weights.
 
         Similarities do not change when inputs and weights are scaled alike.
         """
         rows = np.flatnonzero(self.scales[0])
-        padding = 0, -len(rows) % 4
-        scale, rows = (
-            np.pad(self.scales[0, rows].astype(np.float32), padding),
-            np.pad(rows, padding),
-        )
+        scale = self.scales[0, rows].astype(np.float32)
         largest = np.add.reduceat(scale.astype(float), range(0, len(scale), kernels.GROUP)).max()
         gains = np.rint(scale * ((65535 - kernels.GROUP) / largest))
         # Rounded as the kernel rounds its inputs, so that a pixel still matches itself.
         weights = np.round(self.weights[:, rows] * 255, 3) * gains // 256
-        return rows, weights.astype(np.uint16, order="C"), gains.astype(np.uint16)
+        sizes = weights.sum(axis=1).astype(np.float32)
+        return rows, weights.astype(np.uint16, order="C"), gains.astype(np.uint16), sizes
 
     @cached_property
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:
@@ -141,17 +138,17 @@ class NeuronLayer(Schema):
         return weights, scale
 
     def _compare_bytes(self, x: np.ndarray, start: int, stop: int) -> np.ndarray:
-        rows, weights, gains = self._in_integers
-        totals = np.empty((len(weights) + 1, stop - start), np.float32)
-        room = np.empty((len(weights) + 6) * kernels.BYTES_BLOCK, np.uint16)
-        sums = room[-room.ctypes.data % 64 // 2 :][: len(room) - kernels.BYTES_BLOCK]
-        kernels.overlap_bytes(
-            x, start, rows, weights, gains, sums.reshape(len(weights) + 5, -1), totals
-        )
-        sizes = weights.sum(axis=1).astype(np.float32)
-        if (self.similarity, self.strictness) == ("coincidence", 1):
-            kernels.finish_coincidence(totals, sizes)
-        else:
+        if (count := stop - start) < kernels.LANES:
+            padded = np.zeros((len(x), kernels.LANES), np.uint8)
+            padded[:, :count] = x[:, start:stop]
+            return self._compare_bytes(padded, 0, kernels.LANES)[:, :count].copy()
+        rows, weights, gains, sizes = self.in_integers
+        totals = np.empty((len(weights) + 1, count), np.float32)
+        room = kernels.room_for_bytes(len(rows))
+        plain = (self.similarity, self.strictness) == ("coincidence", 1)
+        finishing = sizes if plain else sizes[:0]
+        kernels.compare_bytes(x, start, rows, weights, gains, finishing, room, totals)
+        if not plain:
             kernels.finish(totals, sizes, KINDS[self.similarity], float(self.strictness))
         return totals[:-1]
 

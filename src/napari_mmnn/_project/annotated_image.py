@@ -153,7 +153,7 @@ class PaintedGold:
         gold = np.full(shape_of(index), -1, self.dtype)
         if shared := overlap(index, self._box):
             paint = np.asarray(self._paint[within(shared, self._box)]).astype(self.dtype)
-            gold[within(shared, index)] = np.select(
-                [paint == 0, paint == BACKGROUND_PAINT], [self._unpainted, 0], paint
-            )
+            blank, ground = paint == 0, paint == BACKGROUND_PAINT
+            paint[blank], paint[ground] = self._unpainted, 0
+            gold[within(shared, index)] = paint
         return gold

@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
-from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
+from napari_mmnn._features.multiscale import CLICK_RADIUS
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._features.source import FeatureSource, sample_features
+from napari_mmnn._features.source import FeatureSource, Pick, sample_features
 from napari_mmnn._features.survey import Marks, Survey
 from napari_mmnn._image.resampling import resampled_pixels
 from napari_mmnn._image.tiles import with_content
@@ -110,18 +110,25 @@ class Annotations:
             )
         return self._sources[key]
 
-    def squares(self, recipe: Recipe, pixels: Pixels, radius: int) -> np.ndarray:
-        """(features, n, side, side) around each pixel, as the recipe computes them."""
-        dtype = np.uint8 if isinstance(recipe, Multiscale) else np.float32
-        out = np.empty((recipe.size, len(pixels.classes), *(2 * radius + 1,) * 2), dtype)
+    def gathered(self, recipe: Recipe, pixels: Pixels, pick: Pick) -> np.ndarray:
+        """What `pick` makes of the features around each pixel, along the first axis."""
+        parts = [
+            self.source(recipe, index).gathered(pixels.places[pixels.examples == index], pick)
+            for index in np.unique(pixels.examples).tolist()
+        ]
+        return np.concatenate(parts)[np.argsort(np.argsort(pixels.examples, kind="stable"))]
+
+    def near(self, recipe: Recipe, pixels: Pixels, steps: np.ndarray) -> np.ndarray:
+        """float32 (features, n, steps), at each of the (Z, Y, X) `steps` from each pixel."""
+        out = np.empty((recipe.size, len(pixels.classes), len(steps)), np.float32)
         for index in np.unique(pixels.examples).tolist():
             own = pixels.examples == index
-            out[:, own] = self.source(recipe, index).at(pixels.places[own], radius)
+            out[:, own] = as_real(self.source(recipe, index).near(pixels.places[own], steps))
         return out
 
     def features(self, recipe: Recipe, pixels: Pixels) -> np.ndarray:
         """float32 (features, n)."""
-        return as_real(self.squares(recipe, pixels, 0)[:, :, 0, 0])
+        return self.near(recipe, pixels, np.zeros((1, 3), int))[:, :, 0]
 
     def around_clicks(self) -> Pixels:
         """A small disc at each click: what stands in for a gold standard where there is none."""

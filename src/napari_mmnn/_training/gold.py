@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._errors import MmnnError, MmnnWarning
-from napari_mmnn._image.tiles import corner_of, tile_at, tiles
+from napari_mmnn._image.tiles import corner_of, shape_of, tile_at, tiles
 from napari_mmnn._image.view import Box
 from napari_mmnn._measure.objects.components import connected_pieces, joined_across_faces
 from napari_mmnn._measure.objects.partition import Partition
@@ -18,6 +18,7 @@ from napari_mmnn._training.example import Example
 MOST_CLASSES = 16  # more ids than this, with no points to say otherwise, number objects
 _SURELY_OBJECTS = 5  # so many ids, if each is one patch and they look alike
 _MOST_TILES = 48  # for each class; it bounds how much of a large image is read
+_KEPT_PIXELS = 2**20
 
 
 class Pixels(NamedTuple):
@@ -42,6 +43,7 @@ class Gold:
     def __init__(self, examples: Sequence[Example], ids: str = "auto") -> None:
         self._examples = examples
         self._counts: list[tuple[int, Box, Counter[int]]] = []
+        self._kept: dict[object, np.ndarray] = {}
         self.complete = True
         found: Counter[int] = Counter()
         for index, example in enumerate(examples):
@@ -169,7 +171,12 @@ class Gold:
         return True
 
     def _read(self, index: int, box: Box) -> np.ndarray:
-        return read_gold(self._examples[index], box)
+        """The first few tiles are kept, since a fit samples them several times."""
+        key = index, corner_of(box), shape_of(box)
+        block = self._kept[key] if key in self._kept else read_gold(self._examples[index], box)
+        if sum(kept.size for kept in self._kept.values()) + block.size <= _KEPT_PIXELS:
+            self._kept[key], block.flags.writeable = block, False
+        return block
 
     def _by_class(self, counts: Counter[int]) -> Counter[int]:
         merged: Counter[int] = Counter()

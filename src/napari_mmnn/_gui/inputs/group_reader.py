@@ -1,6 +1,7 @@
 """One image's layers, read into the fields of an `AnnotatedImage`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from napari_mmnn._gui.state.annotations import Reading
 from napari_mmnn._gui.state.layer_choices import LayerGroup, Role
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import Image
+from napari_mmnn._project.annotated_image import AnnotatedImage
 
 _TRANSFORMS = "scale translate rotate shear affine units"
 
@@ -63,6 +65,20 @@ class GroupReader:
             except MmnnError as error:
                 self._reading = str(error)
         return self._reading
+
+    def with_click(
+        self, annotated: AnnotatedImage, role: Role, position: Sequence[float]
+    ) -> AnnotatedImage:
+        """What will be read once napari has added a point at a position in the viewer."""
+        layer, wanted = self.layers[role], role == "prototypes"
+        fill = self.image.from_viewer(self._registry.viewer.dims.point)
+        place = self.image.pixels_of(layer, np.atleast_2d(layer.world_to_data(position)), fill)
+        at = min(len(layer.data), len(annotated.points)) if wanted else len(annotated.points)
+        return replace(
+            annotated,
+            points=np.insert(annotated.points, at, place, axis=0),
+            classes=np.insert(annotated.classes, at, self._new_class() if wanted else 0),
+        )
 
     def _read(self) -> Reading:
         fields, contents = self.image.fields(), dict[str, Any]()

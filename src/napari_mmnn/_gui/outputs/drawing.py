@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
 from qtpy.QtWidgets import QWidget
 
-_LONGEST_PAUSE = 200  # milliseconds
+LONGEST_PAUSE = 200  # milliseconds
 
 
 class Drawing(QObject):
@@ -40,7 +40,7 @@ class Drawing(QObject):
         """For a moment: without a GPU, drawing the click alone would take the result's cores."""
         if awaiting and not self._awaiting:
             self._window.installEventFilter(self)
-            self._pause.start(_LONGEST_PAUSE)
+            self._pause.start(LONGEST_PAUSE)
         elif not awaiting and self._pause.isActive():
             self._resume()
         self._awaiting = awaiting

@@ -2,7 +2,6 @@
 
 import os
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from magicgui import widgets
@@ -17,6 +16,7 @@ from napari_mmnn._gui.panels.controls import Fold, label, row
 from napari_mmnn._gui.panels.fields import FieldWidget, labels_for
 from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.table import Table
+from napari_mmnn._paths import typed_path
 
 
 class BatchPanel(Panel):
@@ -103,7 +103,7 @@ class BatchPanel(Panel):
         if (folder := self.state.batch.folder) and folder is not self._listed[0]:
             import pandas as pd
 
-            shared = f"{Path(self.state.batch.source).expanduser()}{os.sep}"
+            shared = f"{typed_path(self.state.batch.source)}{os.sep}"
             rows = [
                 ("⚠" * bool(x.doubts), x.title.removeprefix(shared), x.numbers)
                 for x in folder.results

@@ -16,6 +16,7 @@ from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._model.model import Model
+from napari_mmnn._paths import typed_path
 
 
 class Batch(Worker):
@@ -34,8 +35,7 @@ class Batch(Worker):
     def choose_folders(self, source: str | None = None, target: str | None = None) -> None:
         """The target follows the source until the user gives one of their own."""
         if source is not None:
-            # pathlib raises on half-typed names, such as "~a".
-            self.source, place = source.strip(), Path(os.path.expanduser(source.strip()))  # noqa: PTH111
+            self.source, place = source.strip(), typed_path(source.strip())
             if self.target == self._suggested:
                 named = self.source and os.path.isdir(place) and place.resolve().name  # noqa: PTH112
                 self.target = self._suggested = f"{place.resolve()}-results" if named else ""
@@ -51,7 +51,7 @@ class Batch(Worker):
         model, project, options = self._training.model, self._annotations.to_save(), self.options
         if model is None:
             raise MmnnError("There is no model yet: click on an object, or open one.")
-        source, target = (Path(text).expanduser() for text in (self.source, self.target))
+        source, target = typed_path(self.source), typed_path(self.target)
         if self.is_again and options.existing == "stop":
             options = options.changed(existing="overwrite")
         reference = [
@@ -77,13 +77,11 @@ class Batch(Worker):
 
     @property
     def is_again(self) -> bool:
-        return bool(
-            self.folder and self.folder.path.resolve() == Path(self.target).expanduser().resolve()
-        )
+        return bool(self.folder and self.folder.path.resolve() == typed_path(self.target).resolve())
 
     def show_results(self) -> None:
         """Of an earlier run."""
-        target, self.log, self.checked = Path(self.target).expanduser(), "", None
+        target, self.log, self.checked = typed_path(self.target), "", None
         self.submit(lambda _: read_folder(target), lambda folder: setattr(self, "folder", folder))
 
     def add_check(self, checker: Any) -> None:

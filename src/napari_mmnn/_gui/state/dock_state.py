@@ -11,6 +11,7 @@ from psygnal import Signal
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state import maps
 from napari_mmnn._gui.state.annotations import Annotations
+from napari_mmnn._gui.state.anticipation import Anticipation
 from napari_mmnn._gui.state.areas import Areas
 from napari_mmnn._gui.state.batch import Batch
 from napari_mmnn._gui.state.counting import Counting
@@ -42,6 +43,7 @@ class DockState:
         self.view = view = View()
         self.annotations = annotations = Annotations(layers)
         self.training = training = Training(annotations, post)
+        self.anticipation = Anticipation(annotations, training, post)
         self.display = Display(view, post)
         self.inspection = seeing = Inspection(training, annotations, layers, view, status, post)
         self.counting = Counting(annotations, training, view, post)
@@ -75,7 +77,7 @@ class DockState:
 
     @property
     def working(self) -> bool:
-        return any(worker.job for worker in (*self._stoppable, *self._quiet))
+        return any(worker.job for worker in (*self._stoppable, *self._quiet, self.anticipation))
 
     @property
     def awaiting_overlay(self) -> bool:
@@ -106,7 +108,8 @@ class DockState:
         self.display.abandon()
         for measurement in (self.counting, self.areas):
             measurement.drop()
-        for worker in (*self._stoppable, *self._quiet, self.warming):
+        self.anticipation.drop()
+        for worker in (*self._stoppable, *self._quiet, self.warming, self.anticipation):
             if worker not in (self.saving, self.files):
                 worker.cancel()
             worker.join(2)  # compiling cannot be cut short; that thread ends by itself
@@ -246,7 +249,8 @@ class DockState:
         try:
             if before is None or before.key != key:
                 model_input(model.spec, annotated.image)
-                before = Prediction(model, annotated, self.training.cache, key)
+                before = self.anticipation.take(key)
+                before = before or Prediction(model, annotated, self.training.cache, key)
         except MmnnError as error:
             self.unsuited = str(error)
             return None

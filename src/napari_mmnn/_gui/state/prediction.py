@@ -35,6 +35,7 @@ class Prediction:
         self._levels, self._cache, self._lock = annotated.levels, cache, threading.Lock()
         self._predictor: Predictor | None = None
         self._tiles: dict[tuple[int, ...], bytes] = {}
+        self._locks: dict[tuple[int, ...], threading.Lock] = {}
 
     @property
     def predictor(self) -> Predictor:
@@ -61,16 +62,18 @@ class Prediction:
         labels = np.empty(shape_of(box), self.dtype)
         for part in tiles(box, self.tile):
             tile = tile_at(corner_of(part), self.tile, self.image.grid)
-            if packed := self._tiles.get(corner_of(tile)):
-                values = np.frombuffer(imagecodecs.lz4_decode(packed, header=True), self.dtype)
-            else:
-                local = self.predictor if in_memory(self.image) else self.predictor.loaded(tile)
-                values = local.region(Predictor.labels, self.dtype, 1, tile)
-                self._tiles[corner_of(tile)] = bytes(
-                    imagecodecs.lz4_encode(values.tobytes(), header=True)
-                )
+            with self._locks.setdefault(corner_of(tile), threading.Lock()):
+                values = self._values(tile)
             labels[within(part, box)] = values.reshape(shape_of(tile))[within(part, tile)]
         return labels
+
+    def _values(self, tile: Box) -> np.ndarray:
+        if packed := self._tiles.get(corner_of(tile)):
+            return np.frombuffer(imagecodecs.lz4_decode(packed, header=True), self.dtype)
+        local = self.predictor if in_memory(self.image) else self.predictor.loaded(tile)
+        values = local.region(Predictor.labels, self.dtype, 1, tile)
+        self._tiles[corner_of(tile)] = bytes(imagecodecs.lz4_encode(values.tobytes(), header=True))
+        return values
 
     def preview(self, window: Window) -> np.ndarray | None:
         """Labels for a zoomed-out window, from a coarse level; None where there is no gain."""

@@ -1,7 +1,9 @@
 """The model, kept in step with the annotations."""
 
-from collections.abc import Hashable
+import threading
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 
 import psutil
 from psygnal import Signal
@@ -16,6 +18,19 @@ from napari_mmnn._project.project import ClassStyle, Origin, Project
 from napari_mmnn._training.fit import train
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import used_settings
+
+
+class _Expected:
+    """A model that is fitted once, by the first thread that asks for it."""
+
+    def __init__(self, key: Hashable, fit: Callable[[], Model]) -> None:
+        self.key, self._fit, self._lock = key, fit, threading.Lock()
+        self.model: Model | None = None
+
+    def __call__(self) -> Model:
+        with self._lock:
+            self.model = self.model or self._fit()
+            return self.model
 
 
 class Training:
@@ -41,6 +56,7 @@ class Training:
         self._model_key: Hashable = ()
         self._wanted_key: Hashable = ()
         self._finish_key: object = None
+        self._expected: _Expected | None = None
 
     @property
     def out_of_date(self) -> bool:
@@ -81,6 +97,18 @@ class Training:
         self.outdated.emit()
         self._start()
         self.changed.emit()
+
+    def expect(self, project: Project) -> Callable[[], Model] | None:
+        """Gives, on any thread, the model that is taken if the project turns out like this.
+
+        Only for `auto` from clicks on one image: that is quick, and gives no warnings.
+        """
+        settings, (image, *others) = project.settings, project.annotated
+        more = others or image.gold(project.unpainted) or project.checked or settings.objects
+        if more or settings.preset != "auto" or not self.live or self._annotations.blocked:
+            return None
+        self._expected = _Expected(self._key(project), partial(self._fitted, project, Monitor()))
+        return self._expected
 
     def interrupt(self) -> None:
         """What was being trained is trained again at the next update."""
@@ -125,6 +153,12 @@ class Training:
         if not project.annotated:
             self._land(None, key, "fitted")
             return
+        expected, self._expected = self._expected, None
+        if expected and expected.key != key:
+            expected = None
+        if expected and expected.model:
+            self._land(expected.model, key, "fitted")
+            return
         self.curves = curves = list[list[float]]()
 
         def record(start: int, accuracy: float) -> None:
@@ -132,12 +166,14 @@ class Training:
             curves[start].append(accuracy)
 
         def work(job: Job) -> Model:
-            settings = project.settings.changed(threshold=None)
-            monitor = Monitor(job.progress, record)
-            model = train(project.examples(), settings, monitor, keep=True, cache=self.cache)
-            return project.with_answers(model, self.cache)
+            return expected() if expected else self._fitted(project, Monitor(job.progress, record))
 
         self.worker.submit(work, lambda model: self._land(model, key, "fitted"))
+
+    def _fitted(self, project: Project, monitor: Monitor) -> Model:
+        settings = project.settings.changed(threshold=None)
+        model = train(project.examples(), settings, monitor, keep=True, cache=self.cache)
+        return project.with_answers(model, self.cache)
 
     def _land(self, model: Model | None, key: Hashable, origin: Origin) -> None:
         self.base, self._model_key, self.origin, self.preview = model, key, origin, None
@@ -161,8 +197,8 @@ class Training:
                 self.model = self.base
                 self._annotations.change_settings(threshold=None)
 
-    def _key(self) -> Hashable:
-        project: Project = self._annotations.project
+    def _key(self, project: Project | None = None) -> Hashable:
+        project = project or self._annotations.project
         if self._annotations.blocked:
             return self._annotations.blocked
         images = tuple(

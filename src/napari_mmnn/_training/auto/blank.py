@@ -20,7 +20,7 @@ def blank_field(dabs: Dabs, surveyed: Surveyed) -> Dabs | None:
 
     None where an object is as bright as that: the flat places may be the object, as in a wound.
     """
-    recipe, sample = surveyed
+    recipe, sample = surveyed.recipe, surveyed.sample
     channels, names, _ = map(np.array, zip(*recipe.rows, strict=True))
     finest = [k for k, row in enumerate(recipe.rows) if row[1:] == ("smooth", 0)]
     ground = np.flatnonzero(dabs.pixels.classes == 0)

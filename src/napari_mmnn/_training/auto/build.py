@@ -9,7 +9,7 @@ from napari_mmnn._features.onnx_maps import Network
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.spec import ModelSpec
-from napari_mmnn._network.layers import NeuronLayer, as_codes
+from napari_mmnn._network.layers import NeuronLayer
 from napari_mmnn._training.annotations import Annotations, output_names, prototype_names
 from napari_mmnn._training.auto import from_gold
 from napari_mmnn._training.auto.blank import blank_field
@@ -57,9 +57,7 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
         spec = _weighing(annotations, surveyed, weighed, tuning)
     else:
         spec = _thresholded(surveyed, dabs, annotations.objects, tuning)
-    return spec.with_usual_unlikeness(as_codes(surveyed.sample)).changed(
-        stopped=monitor.interrupted
-    )
+    return spec.with_usual_unlikeness(surveyed.codes).changed(stopped=monitor.interrupted)
 
 
 def _weighing(

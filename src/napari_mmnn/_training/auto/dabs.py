@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
+from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._model.spec import Prototype
-from napari_mmnn._network.layers import as_real
 from napari_mmnn._training.annotations import CLICK_DISC, Annotations
 from napari_mmnn._training.gold import Pixels, joined
 
@@ -49,8 +48,7 @@ def dabs_of(pixels: Pixels, values: np.ndarray) -> Dabs:
 
 
 def dabs_around(pixels: Pixels, annotations: Annotations, recipe: Multiscale) -> Dabs:
-    _, y, x = (CLICK_DISC + CLICK_RADIUS).T
-    return dabs_of(pixels, as_real(annotations.squares(recipe, pixels, CLICK_RADIUS)[:, :, y, x]))
+    return dabs_of(pixels, annotations.near(recipe, pixels, CLICK_DISC))
 
 
 def clicked(annotations: Annotations, recipe: Multiscale) -> Dabs:

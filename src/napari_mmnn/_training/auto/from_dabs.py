@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from napari_mmnn._features.moments import UNLABELLED
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.local import nearness, sides
 from napari_mmnn._network.layers import NeuronLayer, as_codes
 from napari_mmnn._training.auto.dabs import Dabs
 from napari_mmnn._training.auto.gains import (
-    UNLABELLED,
     as_gains,
     commonest,
     log_gains,
@@ -69,7 +69,7 @@ def weigh(dabs: Dabs, surveyed: Surveyed, tuning: Tuning, local: bool) -> Weighe
         fitted = kinship @ weights
     # The ridge shrinks the scores; scaled back, a bias means the same in every image.
     scores = weights.T / max((fitted * targets).sum() / (targets**2).sum(), 1e-3)
-    unlabelled = scores @ respond(first, surveyed.sample[:, :UNLABELLED])
+    unlabelled = scores @ first.compare(surveyed.codes, slice(UNLABELLED))
     bias = _bias(unlabelled, commonest(dabs, surveyed), situation, tuning)
     tolerance = float(np.exp(np.dot(tuning.log_tolerance, situation)))
     return Weighed(own, first, scores, bias, strength * scores, tuning.sharpness, tolerance)

@@ -9,9 +9,7 @@ from napari_mmnn._training.auto.tuning import Situation, Tuning
 STATISTICS = (
     *("separation", "unrest", "variety", "spread", "rarity", "tail", "agreement", "pairs", "level"),
 )
-UNLABELLED, _TYPICAL = 1024, 255
 _CLEARLY_RARER = 1.4
-_LEAST_VARIANCE = 0.002  # or a ripple on a feature that is all but flat would flatter it
 _MOST_SHARE = 0.25
 _NORMAL_SPREAD = 0.2  # what is left of a variance after squashing, with no tail to cut off
 
@@ -46,15 +44,12 @@ def commonest(dabs: Dabs, surveyed: Surveyed) -> int:
 
     What the user calls the object may be the tissue around the holes.
     """
-    sample, classes = surveyed.sample[:, :_TYPICAL], dabs.pixels.classes
+    moments, classes = surveyed.moments, dabs.pixels.classes
     if classes.min():
         return 0
     members = classes == np.unique(classes)[:, None]
     centres = dabs.means @ (members / members.sum(axis=1, keepdims=True)).T
-    deviation = np.sqrt(sample.var(axis=1, keepdims=True) + _LEAST_VARIANCE)
-    distances = (np.abs(centres - np.median(sample, axis=1, keepdims=True)) / deviation).mean(
-        axis=0
-    )
+    distances = (np.abs(centres - moments.median) / moments.deviation).mean(axis=0)
     distances[0] /= _CLEARLY_RARER
     return int(distances.argmin())
 
@@ -64,14 +59,13 @@ def statistics(dabs: Dabs, surveyed: Surveyed, tuning: Tuning) -> np.ndarray:
 
     With one class, the image's mean stands in for the background.
     """
-    recipe, sample = surveyed.recipe, surveyed.sample[:, :UNLABELLED]
+    recipe, moments = surveyed.recipe, surveyed.moments
     means, variances = dabs.means, dabs.variances
     ids, owner = np.unique(dabs.pixels.classes, return_inverse=True)
     members = owner == np.arange(len(ids))[:, None]
     class_mean = (members / members.sum(axis=1, keepdims=True)).T
-    middle, variance = sample.mean(axis=1, keepdims=True), sample.var(axis=1) + _LEAST_VARIANCE
-    deviation = np.sqrt(variance)[:, None]
-    clicks, sample = (means - middle) / deviation, (sample - middle) / deviation
+    sample, variance = moments.standard, moments.variance[:, 0]
+    clicks = (means - moments.mean) / np.sqrt(moments.variance)
     centres = clicks @ class_mean
     rivals = centres if len(ids) > 1 else np.pad(centres, ((0, 0), (1, 0)))
     ground = commonest(dabs, surveyed)
@@ -95,7 +89,7 @@ def statistics(dabs: Dabs, surveyed: Surveyed, tuning: Tuning) -> np.ndarray:
             2 * np.log(spread),
             # A background that is typical of the image, and objects out on the long tail.
             np.log(0.2 + rivals[:, ground] ** 2 * (ids[0] == 0)),
-            2 * np.tanh(leads).mean(axis=1) * np.tanh((sample * sample * sample).mean(axis=1)),
+            2 * np.tanh(leads).mean(axis=1) * np.tanh(moments.skew[:, 0]),
             # How closely the feature follows a first guess at the classes, over the whole image.
             3 * ((sample @ guess.T / sample.shape[1]) ** 2).mean(axis=1),
             # As separation, but a pair of classes that are alike counts as much as any.

@@ -1,5 +1,7 @@
 """The terms that count only near a click, raised until every clicked pixel gets its class."""
 
+from functools import partial
+
 import numpy as np
 
 from napari_mmnn._features.multiscale import Multiscale
@@ -64,27 +66,40 @@ def _at_clicks(
     tuning: Tuning,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Smoothed at the clicked pixels: (neurons, clicks) responses, and each ring's terms."""
-    pixels, middle = weighed.dabs.pixels, recipe.margin[-1]
-    squares = annotations.squares(recipe, pixels.take(clicks), middle)
-    running = np.cumsum(recipe.footprints(squares).reshape(len(clicks), -1), axis=1)
-    quantiles = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    y, x = np.divmod([np.searchsorted(row, quantiles * row[-1]) for row in running], 2 * middle + 1)
-    features = squares[:, np.arange(len(clicks))[:, None], y, x]
+    pixels = weighed.dabs.pixels
+    found = annotations.gathered(recipe, pixels.take(clicks), partial(_smoothed_from, recipe))
+    y, x, features = found[:, 0], found[:, 1], found[:, 2:].swapaxes(0, 1).astype(np.uint8)
     responses = weighed.first.compare(features.reshape(len(features), -1)).reshape(-1, *y.shape)
 
     places, lengths = annotations.working_places(recipe, pixels), sides(recipe.voxel)
     steps = ((places[clicks] - places[:, None]) * lengths).astype(np.float32)[..., None]
     across = np.where(pixels.examples[clicks] == pixels.examples[:, None], 0, 1e12)[..., None]
-    dy, dx = (
-        ((at - middle) * side).astype(np.float32)
-        for at, side in zip((y, x), lengths[2:], strict=True)
-    )
+    dy, dx = (y * lengths[2]).astype(np.float32), (x * lengths[3]).astype(np.float32)
     apart = (across + (steps[:, :, :2] ** 2).sum(axis=2)).astype(np.float32)
     distances = np.sqrt(apart + (steps[:, :, 2] + dy) ** 2 + (steps[:, :, 3] + dx) ** 2)
     terms = [
         nearness(distances, share * tuning.reach, responses).mean(axis=2) for share, _ in _RINGS
     ]
     return responses.mean(axis=2), np.array(terms)
+
+
+def _smoothed_from(recipe: Multiscale, features: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(n, 2 + features, samples): pixels that stand for all that smoothing averages at each place.
+
+    The first two rows are their steps from it along Y and X.
+    """
+    reach = recipe.margin[-1]
+    squares = [
+        features[:, z, y - reach : y + reach + 1, x - reach : x + reach + 1]
+        for z, y, x in places.tolist()
+    ]
+    running = np.cumsum(recipe.footprints(squares).reshape(len(squares), -1), axis=1)
+    quantiles = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    found = np.empty((len(squares), 2 + len(features), _SAMPLES), np.int16)
+    for out, row, square in zip(found, running, squares, strict=True):
+        y, x = np.divmod(row.searchsorted(quantiles * row[-1]), 2 * reach + 1)
+        out[0], out[1], out[2:] = y - reach, x - reach, square[:, y, x]
+    return found
 
 
 def _honour(values: np.ndarray, terms: np.ndarray, wanted: np.ndarray, most: float) -> np.ndarray:

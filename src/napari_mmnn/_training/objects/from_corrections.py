@@ -18,6 +18,7 @@ from napari_mmnn._model.spec import ModelSpec, Prototype
 from napari_mmnn._network.layers import as_real
 from napari_mmnn._training.example import Example
 
+_SQUARE = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1)])
 _MOST_NEURONS = 24  # of each kind
 # How far each kind may change the log odds of its like. A missed object is often as faint as the
 # others' surroundings, which would join them.
@@ -65,7 +66,7 @@ def _with_neurons(
         predictor = Predictor(spec, examples[k].view, cache=cache)
         sources.append(predictor.source)
         places = np.array([one.place for one in found if one.example == k])
-        features.append(as_real(predictor.source.at(places, 1)).mean(axis=(2, 3)))
+        features.append(as_real(predictor.source.near(places, _SQUARE)).mean(axis=2))
         excess.append(predictor.excess_at(places))
     taught = with_neurons(
         spec, found, np.hstack(features), np.hstack(excess), "correction", _FREEDOM[kind]
