@@ -7,6 +7,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 
 import napari
 import numpy as np
@@ -16,6 +17,7 @@ from qtpy.QtCore import QEventLoop, QPoint, Qt, QTimer
 from qtpy.QtTest import QTest
 
 LEFT = Qt.MouseButton.LeftButton
+HELD, RESTED = 80, 110  # milliseconds; a stroke's last step waits 40 more
 
 
 def spin(milliseconds: int) -> None:
@@ -50,13 +52,22 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
         ticks[:] = [time.perf_counter()]
         QTest.mouseClick(canvas, LEFT, pos=at)
 
-    def stroke(at: QPoint) -> None:
+    def release(at: QPoint) -> None:
+        ticks[:] = [time.perf_counter()]
+        QTest.mouseRelease(canvas, LEFT, pos=at)
+
+    def held_click(at: QPoint) -> None:
+        QTest.mousePress(canvas, LEFT, pos=at)
+        spin(HELD)
+        release(at)
+
+    def stroke(at: QPoint, rest: int = 0) -> None:
         QTest.mousePress(canvas, LEFT, pos=at)
         for step in range(1, 6):
             QTest.mouseMove(canvas, at + QPoint(0, 8 * step))
             spin(40)
-        ticks[:] = [time.perf_counter()]
-        QTest.mouseRelease(canvas, LEFT, pos=at + QPoint(0, 40))
+        spin(rest)
+        release(at + QPoint(0, 40))
 
     def measure(act: Callable[[QPoint], None], step: int) -> tuple[float, float, float]:
         """Seconds until the labels, until they are drawn, and the GUI thread's longest stall."""
@@ -72,10 +83,15 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
         dock.controller.attempt(state.annotations.undo)
         return *delays, stall
 
-    state.view.choose_tool("prototype")
-    clicks = np.array([measure(click, step) for step in range(11)])
-    state.view.choose_tool("paint")
-    strokes = np.array([measure(stroke, step) for step in range(11)])
+    found = {}
+    for name, tool, act in (
+        ("a click of no duration, from its press", "prototype", click),
+        (f"a click held for {HELD} ms, from its release", "prototype", held_click),
+        ("a stroke, from its release", "paint", stroke),
+        (f"the same after a rest of {40 + RESTED} ms", "paint", partial(stroke, rest=RESTED)),
+    ):
+        state.view.choose_tool(tool)
+        found[name] = np.array([measure(act, step) for step in range(11)])
     state.view.choose_tool("prototype")
     state.training.set_live(False)
     idle_stall = max(measure(click, step)[2] for step in range(5))
@@ -89,19 +105,13 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
             for _ in range(5)
         ]
     )
-    rows = {
-        "click to label data, median of 11": np.median(clicks[:, 0]),
-        "click to the screen": np.median(clicks[:, 1]),
-        "end of a stroke to label data": np.median(strokes[:, 0]),
-        "end of a stroke to the screen": np.median(strokes[:, 1]),
-        "the forest's refit and predict": refit,
-        "longest stall of the GUI thread": clicks[:, 2].max(),
-        "the same with Live off": idle_stall,
-    }
-    print_table(
-        ["In the viewer", "Time", "Forest's, as a multiple"],
-        ([name, f"{1000 * s:.0f} ms", f"{refit / s:.1f}"] for name, s in rows.items()),
-    )
+    rows = []
+    for name, runs in found.items():
+        data, screen, _ = np.median(runs, axis=0)
+        times = (f"{1000 * seconds:.0f} ms" for seconds in (data, screen, runs[:, 2].max()))
+        rows.append([name, *times, f"{refit / data:.0f}"])
+    print_table(["Medians of 11", "To the labels", "To the screen", "Longest stall", "Ratio"], rows)
+    print(f"\nThe forest's refit: {refit:.2f} s. Longest stall with Live off: {idle_stall:.3f} s.")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,11 @@
 """numba's cache must not outlive the code that it was compiled from."""
 
+import gc
 from importlib import import_module
 from pathlib import Path
 
+import numba
+import pytest
 from numba.core.dispatcher import Dispatcher
 
 from napari_mmnn import _compile, _lanes
@@ -14,6 +17,26 @@ def test_another_release_has_another_cache(monkeypatch):
     assert _compile._shared_digest() in _compile.aligned.py_func.__qualname__
     monkeypatch.setattr(_compile, "__version__", "99")
     assert _compile._shared_digest.__wrapped__() not in _compile.aligned.py_func.__qualname__
+
+
+def test_compiling_leaves_the_collector_as_it_was():
+    def add(a):
+        return a + 1
+
+    def broken(a):
+        return a.nothing
+
+    add.__module__ = broken.__module__ = _compile.__name__
+    assert numba.njit(add)(1) == 2
+    with pytest.raises(numba.TypingError):
+        numba.njit(broken)(1)
+    assert gc.isenabled()
+    gc.disable()
+    try:
+        numba.njit(add)(1.0)
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
 
 
 def test_every_kernel_that_another_files_kernel_calls_is_watched():

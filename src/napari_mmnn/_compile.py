@@ -1,5 +1,6 @@
 """The one way kernels are compiled."""
 
+import gc
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 from napari_mmnn._version import __version__
 
@@ -18,6 +20,7 @@ SHARED_FILES = (
     "_model/local.py",
     "_network/kernels.py",
 )
+_LEAN = {"_nrt": False, "no_rewrites": True}
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -28,17 +31,17 @@ def kernel(function: Function) -> Function:
 
 def lean_kernel(function: Function) -> Function:
     """A `kernel` that makes no array. Without reference counts it compiles in half the time."""
-    return _compile(function, _nrt=False)
+    return _compile(function, **_LEAN)
 
 
 def lean_part(function: Function) -> Function:
     """A `lean_kernel` that only other kernels call."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+    return _compile(function, **_LEAN, no_cpython_wrapper=True)
 
 
 def inlined_part(function: Function) -> Function:
     """A `lean_part` that is called in an inner loop, where a call would spill the registers."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _compile(function, **_LEAN, no_cpython_wrapper=True, forceinline=True)
 
 
 def summing_kernel(function: Function) -> Function:
@@ -56,6 +59,26 @@ def _compile(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+class _WithoutCollecting(event.Listener):
+    """Compiling makes millions of objects, and searching them for garbage takes a tenth of it."""
+
+    _paused_by: object = None  # numba compiles on one thread at a time
+
+    def on_start(self, happened: Any) -> None:
+        dispatcher = happened.data["dispatcher"]
+        if gc.isenabled() and str(dispatcher.py_func.__module__).startswith(__package__):
+            self._paused_by = dispatcher
+            gc.disable()
+
+    def on_end(self, happened: Any) -> None:
+        if happened.data["dispatcher"] is self._paused_by:
+            self._paused_by = None
+            gc.enable()
+
+
+event.register("numba:compile", _WithoutCollecting())
 
 
 @cache

@@ -48,6 +48,16 @@ def load(_context: Any, array: Any, start: Any, count: Any) -> Typed:
 
 
 @intrinsic
+def item(_context: Any, array: Any, start: Any) -> Typed:
+    """One element, as `load` counts them. Indexing would look for a negative index first."""
+
+    def generate(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
+        return builder.load(_address(context, builder, array, *given))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
 def store(_context: Any, array: Any, start: Any, lanes: Any) -> Typed:
     if lanes.element != array.dtype:
         raise TypeError(f"{lanes} cannot be stored in {array}")

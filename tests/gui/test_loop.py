@@ -134,8 +134,8 @@ def test_a_click_is_worked_out_while_the_button_is_down(user, monkeypatch, tool,
     QTest.mousePress(user.canvas, LEFT, pos=at)
     if slip:
         QTest.mouseMove(user.canvas, at := at + QPoint(slip, 0))
-        user.qtbot.wait(50)
-    user.qtbot.waitUntil(lambda: not user.state.anticipation.job, timeout=60_000)
+    user.qtbot.wait(50)
+    user.qtbot.waitUntil(lambda: bool(calls) and not user.state.anticipation.job, timeout=60_000)
     assert calls[-2:] == ["fit", "labels"]
     assert user.model is before
     calls.clear()
@@ -146,6 +146,34 @@ def test_a_click_is_worked_out_while_the_button_is_down(user, monkeypatch, tool,
     assert len(clicked.points) == len(user.model.spec.prototypes[:3]) == 3
     expected = fit(Example(IMAGE, clicked.points, clicked.classes)).predict(IMAGE)
     assert np.array_equal(user.labels, expected)
+
+
+def test_a_stroke_is_worked_out_where_the_brush_rests(user, monkeypatch):
+    user.start()
+    user.mark("paint", 20, 21)
+    fits, train = [], training.train
+    monkeypatch.setattr(training, "train", lambda *a, **k: fits.append(a) or train(*a, **k))
+
+    def rest_at(*pixel):
+        before = len(fits)
+        QTest.mouseMove(user.canvas, user.on_screen(pixel))
+        user.qtbot.waitUntil(lambda: len(fits) > before and not user.state.anticipation.job)
+
+    for last in [], [(44, 74)]:  # the second stroke goes on, and ends with no rest
+        QTest.mousePress(user.canvas, LEFT, pos=user.on_screen((30 + 9 * len(last), 60)))
+        rest_at(34, 64)
+        rest_at(38, 66 + 9 * len(last))
+        rested = len(fits)
+        for pixel in last:
+            user.qtbot.wait(20)
+            QTest.mouseMove(user.canvas, user.on_screen(pixel))
+        QTest.mouseRelease(user.canvas, LEFT, pos=user.on_screen([(38, 66), *last][-1]))
+        user.wait()
+        assert len(fits) == rested + len(last)
+        paint = user.viewer.layers["gold standard"].data.astype(int)
+        expected = fit(spots_example(gold=np.where(paint, paint, -1)))
+        assert np.array_equal(user.model.weights[1], expected.weights[1])
+        assert np.array_equal(user.labels, expected.predict(IMAGE))
 
 
 def test_a_press_that_adds_no_point_leaves_no_trace(user):

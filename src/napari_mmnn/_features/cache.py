@@ -12,11 +12,11 @@ _LEAST_BYTES = 4096  # what a value is taken to hold besides its `nbytes`
 class FeatureCache:
     """Values that are named by their pixels' content, up to `budget` bytes. Safe across threads.
 
-    The least recently used go first.
+    The least recently used go first. `reserve` can raise the budget, up to `most`.
     """
 
-    def __init__(self, budget: int) -> None:
-        self._budget = budget
+    def __init__(self, budget: int, most: int = 0) -> None:
+        self._budget, self._most = budget, most
         self._values: OrderedDict[Hashable, Any] = OrderedDict()
         self._used = 0
         self._lock = threading.Lock()
@@ -24,6 +24,10 @@ class FeatureCache:
     @property
     def budget(self) -> int:
         return self._budget
+
+    def reserve(self, size: int) -> None:
+        if self._budget < size <= self._most:
+            self._budget = size
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FeatureCache, (self.budget,)  # a worker starts with an empty one
@@ -57,4 +61,5 @@ def _size_of(value: Any) -> int:
 
 
 # For callers that bring none, so that `predict` follows `fit` at once. It changes no result.
-SHARED_CACHE = FeatureCache(128 * 2**20)
+# It starts small, since memory that is used again is much quicker than fresh memory.
+SHARED_CACHE = FeatureCache(128 * 2**20, 512 * 2**20)

@@ -34,12 +34,11 @@ def levels_of(blocks: Sequence[np.ndarray]) -> np.ndarray:
     ]
     found = np.zeros((_NOISE + 1, len(blocks[0])))
     for c in range(len(blocks[0])):
-        values = _ordered([rows[c, ::step] for rows in bins])
+        values = _finite([rows[c, ::step] for rows in bins])
         with np.errstate(invalid="ignore"):
-            changes = _ordered([np.abs(np.diff(rows[c, :: 4 * step])) for rows in bins])
-        found[:_NOISE, c] = values[
-            np.rint(np.array(PERCENTILES) / 100 * (len(values) - 1)).astype(int)
-        ]
+            changes = np.sort(_finite([np.abs(np.diff(rows[c, :: 4 * step])) for rows in bins]))
+        ranks = np.rint(np.array(PERCENTILES) / 100 * (len(values) - 1)).astype(int)
+        found[:_NOISE, c] = np.partition(values, ranks)[ranks]
         # Edges are left out. For normal noise the rest averages 0.73 standard deviations.
         found[_NOISE, c] = changes[: 1 + 3 * len(changes) // 4].mean(dtype=float) / 0.73
     if blocks[0].dtype.kind != "f":
@@ -59,9 +58,9 @@ def binned(block: np.ndarray, side: int) -> np.ndarray:
         )
 
 
-def _ordered(parts: Sequence[np.ndarray]) -> np.ndarray:
+def _finite(parts: Sequence[np.ndarray]) -> np.ndarray:
     values = np.concatenate([part.ravel() for part in parts])
-    values = np.sort(values[np.isfinite(values)])
+    values = values[np.isfinite(values)]
     return values if len(values) else np.zeros(1)
 
 

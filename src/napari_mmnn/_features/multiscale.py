@@ -104,7 +104,11 @@ class Multiscale(Recipe):
     def tile(self) -> tuple[int, ...]:
         depth = 1 if not self.reach[0] else 16 if self.reach[0] <= 8 else 32
         height = width = 512 if depth == 1 else 256
-        while width > 64 and depth * height * width * self.size > _TILE_BYTES:
+        while width > 64:
+            # In a smaller plane the halo would make time grow faster than the channels.
+            most = _TILE_BYTES * (4 if depth == 1 and height <= 256 else 1)
+            if depth * height * width * self.size <= most:
+                break
             height, width = (height // 2, width) if height == width else (height, width // 2)
         return 1, depth, height, width
 

@@ -134,7 +134,7 @@ def _filter(
     taps, room = (2, spare) if op == Op.BLUR.value else (1, 2 * spare)
     done = stage = 0
     while done < count:
-        size = min(CHUNK, count - done)
+        size = CHUNK if done + CHUNK < count else count - done
         if along_z:
             at, jump, out = a + done, along_z, to + done
         elif stage:
@@ -176,15 +176,14 @@ def _derive(
     scales: np.ndarray,
 ) -> None:
     """`scales` turns each axis's jump into the level's unit length."""
-    share = f32(1 / max((step[6] > 0) + (step[7] > 0) + (step[8] > 0), 1))
     p = 0
     while p < count:
-        total, here = filled(f32(0), LANES), load(x, a + p, LANES)
+        total, here, axes = filled(f32(0), LANES), load(x, a + p, LANES), 0
         for axis in range(3):
             jump, scale = step[6 + axis], scales[axis]
             if not jump:
                 continue
-            ahead, behind = a + p + jump, a + p - jump
+            ahead, behind, axes = a + p + jump, a + p - jump, axes + 1
             if op == Op.SLOPE.value:
                 change = (load(x, ahead, LANES) - load(x, behind, LANES)) * scale
                 total += change * change
@@ -199,6 +198,7 @@ def _derive(
                     rest = load(x, behind + second, LANES) + load(x, ahead - second, LANES)
                     twist = (same - rest) * (scale * scales[other] * f32(0.25))
                     total += 2 * twist * twist
+        share = 1 / axes if axes else 1.0
         if op == Op.BEND.value:
             total = total * share
         else:

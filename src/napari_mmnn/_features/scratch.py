@@ -59,4 +59,6 @@ def _take_dropped(size: int) -> np.ndarray:
             if size <= len(room) <= 1.5 * size:
                 return room
             _dropped.append(room)
-    return np.empty(size, np.uint8)
+    # Rounded up, so that a tile at the image's border leaves room for a whole one.
+    unit = 1 << max(size.bit_length() - 3, 0)
+    return np.empty(-(-size // unit) * unit, np.uint8)

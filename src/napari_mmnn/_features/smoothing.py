@@ -24,9 +24,7 @@ def smoothed(scores: np.ndarray, guides: np.ndarray, passes: Passes) -> np.ndarr
     count = scores.shape[1]
     planes = np.zeros((2, len(scores), count + _LANES), f32)
     planes[0, :, :count] = scores
-    jumps = np.array([jump for jump, _ in passes])
-    scales = np.array([1 / tolerance**2 for _, tolerance in passes], f32)
-    _blend(planes, _padded(guides), jumps, scales, np.empty(count + _LANES, f32))
+    _blend(planes, _padded(guides), *_as_arrays(passes), np.empty(count + _LANES, f32))
     return planes[len(passes) % 2, :, :count]
 
 
@@ -35,13 +33,18 @@ def spread_back(shares: np.ndarray, guides: np.ndarray, passes: Passes) -> np.nd
     count, guides = len(shares), _padded(guides)
     for jump, tolerance in reversed(passes):
         links = np.zeros(count + jump + _LANES, f32)
-        _link(guides, jump, f32(1 / tolerance**2), 0, count - jump, links[jump:])
+        _blend(np.empty((2, 0, 0), f32), guides, *_as_arrays([(jump, tolerance)]), links[jump:])
         links[count:] = 0
         parts = shares / (2 + links[:count] + links[jump : count + jump])
         shares = 2 * parts
         shares[jump:] += links[jump:count] * parts[:-jump]
         shares[:-jump] += links[jump:count] * parts[jump:]
     return shares
+
+
+def _as_arrays(passes: Passes) -> tuple[np.ndarray, np.ndarray]:
+    scales = [1 / tolerance**2 for _, tolerance in passes]
+    return np.array([jump for jump, _ in passes]), np.array(scales, f32)
 
 
 def _padded(guides: np.ndarray) -> np.ndarray:
@@ -52,40 +55,37 @@ def _padded(guides: np.ndarray) -> np.ndarray:
 
 
 @lean_kernel
-def _link(
-    guides: np.ndarray, jump: int, scale: f32, start: int, stop: int, links: np.ndarray
-) -> None:
-    """The weight between each pixel and the one `jump` further on."""
-    p = start
-    while p < stop:
-        apart, at = filled(np.uint16(0), _LANES), p  # 256 channels of 255 fit
-        while at < guides.size:
-            a, b = load(guides, at, _LANES), load(guides, at + jump, _LANES)
-            apart += converted(if_less(a, b, b, a) - if_less(a, b, a, b), np.uint16)
-            at += guides.shape[1]
-        edge = converted(apart, f32)
-        store(links, p, 1 / (1 + edge * edge * scale))
-        p += _LANES
-
-
-@lean_kernel
 def _blend(
     planes: np.ndarray, guides: np.ndarray, jumps: np.ndarray, scales: np.ndarray, links: np.ndarray
 ) -> None:
-    """From one of the two sets of `planes` to the other, and back."""
+    """From one of the two sets of `planes` to the other, and back.
+
+    `links` is left with the last pass's weight between each pixel and the one a jump further on.
+    """
+    length, source, target = guides.shape[1], 0, planes.size >> 1
     for turn in range(len(jumps)):
-        jump, scores, out = jumps[turn], planes[turn & 1], planes[1 - (turn & 1)]
-        end = scores.shape[1] - _LANES - jump
-        for start in range(0, end, _CHUNK):
-            stop = min(start + _CHUNK, end)
-            _link(guides, jump, scales[turn], start, stop, links)
-            for k in range(len(scores)):
-                p = max(start, jump)
-                while p < stop:
-                    at = k * scores.shape[1] + p
-                    before, after = load(links, p - jump, _LANES), load(links, p, _LANES)
-                    here = load(scores, at, _LANES)
-                    sides = before * load(scores, at - jump, _LANES)
-                    sides += after * load(scores, at + jump, _LANES)
-                    store(out, at, ((here + here) + sides) / (2 + before + after))
-                    p += _LANES
+        jump, scale, start = jumps[turn], scales[turn], 0
+        end = length - _LANES - jump
+        while start < end:
+            p, stop = start, start + _CHUNK if start + _CHUNK < end else end
+            while p < stop:
+                apart, at = filled(np.uint16(0), _LANES), p  # 256 channels of 255 fit
+                while at < guides.size:
+                    a, b = load(guides, at, _LANES), load(guides, at + jump, _LANES)
+                    apart += converted(if_less(a, b, b, a) - if_less(a, b, a, b), np.uint16)
+                    at += length
+                edge = converted(apart, f32)
+                store(links, p, 1 / (1 + edge * edge * scale))
+                p += _LANES
+            p = start if start > jump else jump
+            while p < stop:
+                before, after, at = load(links, p - jump, _LANES), load(links, p, _LANES), p
+                while at < source + target:
+                    here = load(planes, source + at, _LANES)
+                    sides = before * load(planes, source + at - jump, _LANES)
+                    sides += after * load(planes, source + at + jump, _LANES)
+                    store(planes, target + at, ((here + here) + sides) / (2 + before + after))
+                    at += length
+                p += _LANES
+            start = stop
+        source, target = target, source

@@ -35,6 +35,7 @@ from napari_mmnn._image.tiles import (
 from napari_mmnn._image.view import Box, Image
 
 _SURVEY_PIXELS = 2**20
+_SURVEY_BYTES = 2**15  # for each feature, with room to spare
 _STRIP = 2**15
 
 Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -59,15 +60,13 @@ class FeatureSource:
         self.recipe, self.cache = recipe, cache or SHARED_CACHE
         self.factors = (recipe.scale * zoom[0], recipe.scale * zoom[1])
         if keep is None:
-            size = math.prod(image.grid) / math.prod(self.factors) * recipe.size
-            keep = 1.3 * size <= self.cache.budget
+            keep = cached_size(image, recipe, zoom) <= self.cache.budget
         if isinstance(recipe, Multiscale) and recipe.onnx and not with_content(image).content:
             keep = False  # a tile's own pixels do not name all that the network sees
         self.keep = keep and isinstance(recipe, Multiscale)
         self.image = with_content(image) if self.keep else image
         self.working = resampled(self.image, self.factors)
-        stretch = 2 ** int(np.clip(round(math.log2(min(self.factors))), -2, 2))
-        self.tile = (*recipe.tile[:2], *(int(side * stretch) for side in recipe.tile[2:]))
+        self.tile = _tile_of(recipe, zoom)
         self._whole, self._exposures = self.image, dict[int, Exposure | None]()
         self._at_hand = not image.lazy
         self.exposure(0)  # here, and not by each worker that gets a copy
@@ -205,6 +204,21 @@ class FeatureSource:
 
     def _key(self, box: Box, patch: Patch) -> Hashable:
         return self.recipe.digest, self.exposure(box[0].start), patch.digest()
+
+
+def cached_size(image: Image, recipe: Recipe, zoom: Factors) -> int:
+    """Bytes for all tiles of the image with their margins, and for its survey."""
+    factors = 1, 1, recipe.scale * zoom[0], recipe.scale * zoom[1]
+    tile, margins = _tile_of(recipe, zoom), (0, *recipe.margin)
+    along = zip(image.grid, factors, tile, margins, strict=True)
+    pixels = math.prod(n / by + 2 * extra * math.ceil(n / side) for n, by, side, extra in along)
+    return int((pixels + _SURVEY_BYTES) * recipe.size)
+
+
+def _tile_of(recipe: Recipe, zoom: Factors) -> tuple[int, ...]:
+    """On the image's grid."""
+    stretch = 2 ** min(max(round(math.log2(recipe.scale * min(zoom))), -2), 2)
+    return *recipe.tile[:2], *(int(side * stretch) for side in recipe.tile[2:])
 
 
 def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:

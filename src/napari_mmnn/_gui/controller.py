@@ -52,7 +52,7 @@ class Controller(QObject):
         self.pictures = PictureLayers(registry, state, self.attempt)
         self._marks = AnnotationLayers(registry, state, self.pictures)
         self._markers, self._camera = MarkerLayers(registry, state), Camera(registry, reader, state)
-        self._mouse = Mouse(reader, state, self.attempt, self.schedule)
+        self._mouse = Mouse(reader, state, self.attempt, self.schedule, self._thread)
         self._answer_keys = AnswerKeys(window, state, self.attempt)
         self._subscriptions, self._shortcuts = Subscriptions(), list[Shortcuts]()
         self._docks: list[int] = []

@@ -70,7 +70,7 @@ def contributions(spec: ModelSpec, sample: np.ndarray) -> list[Contribution]:
 def probe(predictor: Predictor, pixel: Sequence[int]) -> Probe:
     """Every neuron's value at a pixel along T, Z, Y and X."""
     spec = predictor.spec
-    features = predictor.source.at(np.array([pixel]))[:, :, 0, 0]
+    features = predictor.source.at(np.array([pixel]))
     box = tile_at(
         pixel, predictor.tile if predictor.source.keep else (1, 1, 1, 1), predictor.image.grid
     )

@@ -32,7 +32,7 @@ def reasons(predictor: Predictor, pixel: Sequence[int]) -> Reasons:
     spec = predictor.spec
     if not spec.prototypes:
         return Reasons({}, {}, {})
-    features = predictor.source.at(np.array([pixel]))[:, :, 0, 0]
+    features = predictor.source.at(np.array([pixel]))
     own = prototype_labels(spec) == probe(predictor, pixel).label
     first, likeness = spec.network[0], spec.likeness(features)[:, 0]
     distances = first.scales * np.abs(as_real(features).T - first.weights)

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_mmnn._compile import lean_kernel
 from napari_mmnn._lanes import filled, load, store
-from napari_mmnn._model.local import Terms, add_terms
+from napari_mmnn._model.local import SLACK, Terms, add_terms
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network.kernels import LANES, compare_bytes, room_for_bytes
 
@@ -19,7 +19,7 @@ def unsmoothed_excess(spec: ModelSpec, features: np.ndarray, terms: Terms) -> np
     """(outputs, Z, Y, X) from (features, Z, Y, X)."""
     flat, (height, width) = features.reshape(len(features), -1), features.shape[2:]
     first, pixels = spec.network[0], flat.shape[1]
-    excess = np.empty((len(spec.decision.classes), pixels), np.float32)
+    excess = _with_slack(len(spec.decision.classes), pixels)
     if pixels >= LANES and _is_weighted_sum(spec):
         vectors = min(max(_COMPILED_BAND_VALUES // len(first.names) // LANES, 4), pixels // LANES)
         responses = np.empty((len(first.names) + 1, vectors * LANES), np.float32)
@@ -31,8 +31,13 @@ def unsmoothed_excess(spec: ModelSpec, features: np.ndarray, terms: Terms) -> np
             responses = first.compare(flat, slice(start, start + band))
             excess[:, start : start + band] = spec.excess_after(responses)
             if len(terms.neurons):
-                add_terms(responses, start, height, width, *terms, excess)
+                (padded := _with_slack(*responses.shape))[:] = responses
+                add_terms(padded, start, height, width, *terms, excess)
     return excess.reshape(-1, *features.shape[1:])
+
+
+def _with_slack(rows: int, columns: int) -> np.ndarray:
+    return np.empty(rows * columns + SLACK, np.float32)[:-SLACK].reshape(rows, columns)
 
 
 def _is_weighted_sum(spec: ModelSpec) -> bool:
@@ -79,7 +84,7 @@ def _weigh(
     """In one call, the bands can be small enough for the fastest caches."""
     pixels, band = x.shape[1], responses.shape[1]
     for due in range(0, pixels, band):
-        start = min(due, pixels - band)
+        start = due if due + band < pixels else pixels - band
         compare_bytes(x, start, rows, weights, gains, sizes, room, responses)
         for k in range(len(shares)):
             for p in range(0, band, LANES):

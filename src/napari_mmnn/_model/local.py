@@ -13,12 +13,14 @@ from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.resampling import Factors, resampled_pixels
 from napari_mmnn._image.tiles import corner_of, grown, overlap, shape_of
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._lanes import if_less, load, root, store
 from napari_mmnn._schema import Numbers, Schema
 
 _WITNESSED = 16  # pixels around a witness
 _FAR = 1e6
 f32 = np.float32
-u64 = np.uint64
+SLACK = 16
+_STEPS = np.arange(SLACK, dtype=f32)
 
 
 class Local(Schema):
@@ -137,22 +139,32 @@ def add_terms(
     weights: np.ndarray,
     excess: np.ndarray,
 ) -> None:
-    """To a box's (outputs, pixels) `excess`, where the `responses` from the pixel `start` lie."""
-    stop = start + responses.shape[1]
-    for row in range(start // width, (stop - 1) // width + 1):
+    """To a box's (outputs, pixels) `excess`, where the `responses` from the pixel `start` lie.
+
+    Both must be followed by `SLACK` elements, which are read and left as they are.
+    """
+    band = responses.shape[1]
+    row = start // width
+    while row * width < start + band:
         z, y, begin = f32(row // height), f32(row % height), row * width
+        least = start - begin if start > begin else 0
+        most = start + band - begin if start + band - begin < width else width
         for n in range(len(neurons)):
             dz, dy = (z - places[n, 0]) * scales[n, 0], (y - places[n, 1]) * scales[n, 1]
             across, middle, scale = dz * dz + dy * dy, places[n, 2], scales[n, 2]
-            if across >= 1:
-                continue
-            first = max(int(middle - f32(1) / scale), start - begin, 0)
-            last = min(int(middle + f32(1) / scale + f32(1)), stop - begin, width)
-            for k in range(len(excess)):
-                own, out, weight = responses[neurons[n]], excess[k], weights[n, k]
-                for x in range(first, last):
-                    dx = (f32(np.int32(x)) - middle) * scale
-                    left = f32(1) - np.sqrt(across + dx * dx)
-                    left = left if left > 0 else f32(0)
-                    square = own[u64(begin + x - start)] * own[u64(begin + x - start)]
-                    out[u64(begin + x)] += weight * (left * left * left) * (square * square)
+            x, last = int(middle - f32(1) / scale), int(middle + f32(1) / scale) + 1
+            x, last = x if x > least else least, last if last < most else most
+            while x < last and across < 1:
+                along = load(_STEPS, 0, SLACK) + x
+                dx = (along - middle) * scale
+                left = 1 - root(across + dx * dx)
+                left = if_less(left, 0, 0, left)
+                own = load(responses, neurons[n] * band + begin + x - start, SLACK)
+                square, k = own * own, 0
+                while k < len(excess):
+                    old = load(excess, k * excess.shape[1] + begin + x, SLACK)
+                    new = old + weights[n, k] * (left * left * left) * (square * square)
+                    store(excess, k * excess.shape[1] + begin + x, if_less(along, last, new, old))
+                    k += 1
+                x += SLACK
+        row += 1

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._compile import aligned, kernel, lean_kernel, lean_part
-from napari_mmnn._lanes import converted, filled, if_less, load, prefetch, store
+from napari_mmnn._lanes import converted, filled, if_less, item, load, prefetch, store
 
 COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
 BLOCK = 256  # pixels whose sums stay in the first-level cache
@@ -89,38 +89,43 @@ def compare_bytes(
     inputs, neurons, pixels = len(rows), len(weights), totals.shape[1]
     length = x.shape[1]
     for block in range(0, pixels, LANES):
-        start = min(block, pixels - LANES)
-        size = filled(np.float32(0), LANES)
-        for group in range(0, inputs, GROUP):
-            sums = filled(np.uint16(0), LANES)
-            for i in range(np.uint64(group), np.uint64(min(group + GROUP, inputs))):
-                codes = converted(load(x, rows[i] * length + offset + start, LANES), np.uint16)
-                value = codes * (scale[i] >> 8) + ((codes * (scale[i] & 255)) >> 8)
-                store(scaled, i * np.uint64(LANES), value)
-                sums += value
+        start = block if block + LANES < pixels else pixels - LANES
+        size, i = filled(np.float32(0), LANES), 0
+        while i < inputs:
+            sums, end = filled(np.uint16(0), LANES), i + GROUP if i + GROUP < inputs else inputs
+            while i < end:
+                codes = converted(
+                    load(x, item(rows, i) * length + offset + start, LANES), np.uint16
+                )
+                gain = item(scale, i)
+                value = codes * (gain >> 8) + ((codes * (gain & 255)) >> 8)
+                store(scaled, i * LANES, value)
+                sums, i = sums + value, i + 1
             size += converted(sums, np.float32)
         store(totals, neurons * pixels + start, size)
         for n in range(neurons):
             # The processor cannot follow so many rows by itself, and takes few requests at once.
             ahead = n
             while ahead < inputs:
-                prefetch(x, rows[ahead] * length + offset + start + 2 * LANES)
-                prefetch(x, rows[ahead] * length + offset + start + 2 * LANES + 64)
+                soon = item(rows, ahead) * length + offset + start + 2 * LANES
+                prefetch(x, soon)
+                prefetch(x, soon + 64)
                 ahead += neurons
-            shared = filled(np.float32(0), LANES)
-            for group in range(0, inputs, GROUP):
-                sums = filled(np.uint16(0), LANES)
-                for i in range(np.uint64(group), np.uint64(min(group + GROUP, inputs))):
-                    value, weight = load(scaled, i * np.uint64(LANES), LANES), weights[n, i]
-                    sums += if_less(value, weight, value, weight)
+            shared, i = filled(np.float32(0), LANES), 0
+            while i < inputs:
+                sums, end = filled(np.uint16(0), LANES), i + GROUP if i + GROUP < inputs else inputs
+                while i < end:
+                    value, weight = load(scaled, i * LANES, LANES), item(weights, n * inputs + i)
+                    sums, i = sums + if_less(value, weight, value, weight), i + 1
                 shared += converted(sums, np.float32)
-            if len(weight_sizes):
-                own = weight_sizes[n]
+            # Sums are whole numbers, so one below 1 is 0. A zero vector is like another alone.
+            own = item(weight_sizes, n) if weight_sizes.size else np.float32(-1)
+            if own == 0:
+                shared = if_less(size, 1, 1, 0)
+            elif own > 0:
                 below = if_less(size, own, size, own) * (size + own - shared)
-                alike = shared * shared / below
-                # Sizes are whole numbers, and a zero vector is like another alone.
-                empty = if_less(size + own, 1, 1, 0)
-                shared = if_less(below, 1, empty, if_less(alike, 1, alike, 1))
+                alike = shared * shared / if_less(below, 1, 1, below)
+                shared = if_less(alike, 1, alike, 1)
             store(totals, n * pixels + start, shared)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
-from napari_mmnn._features.multiscale import CLICK_RADIUS
+from napari_mmnn._features.multiscale import CLICK_RADIUS, Multiscale
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._features.source import FeatureSource, Pick, sample_features
+from napari_mmnn._features.source import FeatureSource, Pick, cached_size, sample_features
 from napari_mmnn._features.survey import Marks, Survey
 from napari_mmnn._image.resampling import resampled_pixels
 from napari_mmnn._image.tiles import with_content
@@ -105,9 +105,10 @@ class Annotations:
     def source(self, recipe: Recipe, index: int) -> FeatureSource:
         key = recipe.digest, index
         if key not in self._sources:
-            self._sources[key] = FeatureSource(
-                self.images[index], recipe, self._keep or None, self.cache, self._zooms[index]
-            )
+            image, zoom = self.images[index], self._zooms[index]
+            if isinstance(recipe, Multiscale):  # a prediction or another click is likely to follow
+                self.cache.reserve(cached_size(image, recipe, zoom))
+            self._sources[key] = FeatureSource(image, recipe, self._keep or None, self.cache, zoom)
         return self._sources[key]
 
     def gathered(self, recipe: Recipe, pixels: Pixels, pick: Pick) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One image's layers, read into the fields of an `AnnotatedImage`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from napari_mmnn._image.view import Image
 from napari_mmnn._project.annotated_image import AnnotatedImage
 
 _TRANSFORMS = "scale translate rotate shear affine units"
+_QUICK_READ = 2**22
 
 
 class GroupReader:
@@ -68,8 +70,10 @@ class GroupReader:
 
     def with_click(
         self, annotated: AnnotatedImage, role: Role, position: Sequence[float]
-    ) -> AnnotatedImage:
+    ) -> AnnotatedImage | None:
         """What will be read once napari has added a point at a position in the viewer."""
+        if role not in self.layers:
+            return None
         layer, wanted = self.layers[role], role == "prototypes"
         fill = self.image.from_viewer(self._registry.viewer.dims.point)
         place = self.image.pixels_of(layer, np.atleast_2d(layer.world_to_data(position)), fill)
@@ -79,6 +83,17 @@ class GroupReader:
             points=np.insert(annotated.points, at, place, axis=0),
             classes=np.insert(annotated.classes, at, self._new_class() if wanted else 0),
         )
+
+    def with_stroke(self, annotated: AnnotatedImage) -> AnnotatedImage | None:
+        """What will be read if the stroke ends here; None where looking would hold the brush up."""
+        layer, before = self.layers.get("gold standard"), annotated.paint
+        if layer is None or not isinstance(layer.data, np.ndarray) or layer.data.size > _QUICK_READ:
+            return None
+        with suppress(MmnnError):  # it is reported when the stroke ends
+            gold = labels.read(layer, self.image, annotated.image, before, part=False)
+            keys = {**annotated.layer_keys, "paint": gold.key}
+            return replace(annotated, paint=gold.data, corner=gold.corner, layer_keys=keys)
+        return None
 
     def _read(self) -> Reading:
         fields, contents = self.image.fields(), dict[str, Any]()

@@ -30,7 +30,7 @@ def classes_of(layer: Points) -> np.ndarray:
 
 def set_feature(layer: Any, column: str, rows: list[int], value: Any, usual: Any) -> None:
     values = list(layer.features.get(column, [usual] * len(layer.data)))
-    if any(values[row] != value for row in rows):
+    if column not in layer.features or any(values[row] != value for row in rows):
         for row in rows:
             values[row] = value
         layer.features = layer.features.assign(**{column: values})

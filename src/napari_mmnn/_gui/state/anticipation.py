@@ -1,4 +1,4 @@
-"""The result of a click, worked out while its button is still down."""
+"""The result of a click or a stroke, worked out while its button is still down."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -8,13 +8,18 @@ from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import map_on_cores, tiles
 from napari_mmnn._image.view import Box
 from napari_mmnn._project.annotated_image import AnnotatedImage
+from napari_mmnn._project.project import Project
+from napari_mmnn._training.auto.from_gold import is_enough
+from napari_mmnn._training.gold import Gold
+from napari_mmnn._training.monitor import Monitor
 
 
 class Anticipation(Worker):
-    """Nothing of it is shown. A click that turns out as expected finds its work done, by its key.
+    """Nothing of it is shown. Marks that turn out as expected find their work done, by its key.
 
     So a wrong guess costs only time, and its `problem` is nobody's concern.
     """
@@ -25,24 +30,23 @@ class Anticipation(Worker):
         super().__init__(post, "Anticipating")
         self._annotations, self._training = annotations, training
 
-    def expect(self, clicked: AnnotatedImage, seen: Box) -> None:
-        """`clicked` is the image on show as it will be."""
+    def expect(self, marked: AnnotatedImage, seen: Box) -> None:
+        """`marked` is the image on show as it will be."""
         self.drop()
-        project, shown, cache = (
-            self._annotations.project,
-            self._annotations.image,
-            self._training.cache,
-        )
-        project = replace(project, images=[clicked if x is shown else x for x in project.images])
-        if (fitted := self._training.expect(project)) is None:
+        project, shown = self._annotations.project, self._annotations.image
+        project = replace(project, images=[marked if x is shown else x for x in project.images])
+        if self._annotations.blocked or not (self._training.live and _is_plain(project)):
             return
+        fitted, cache = self._training.expect(project), self._training.cache
 
         def work(job: Job) -> None:
-            model = project.finished(base := fitted())
+            if is_enough(Gold(project.examples()), project.settings):
+                return  # the user should see such a training, and be able to stop it
+            model = project.finished(base := fitted(Monitor()))
             job.progress(0, 1)
-            prediction = Prediction(model, clicked, cache, ((base, model.threshold), clicked.key))
+            prediction = Prediction(model, marked, cache, ((base, model.threshold), marked.key))
             self._prediction = prediction
-            if seen and not is_huge(clicked.image):
+            if seen and not is_huge(marked.image):
                 list(map_on_cores(prediction.read, tiles(seen, prediction.tile), job.progress))
 
         self.submit(work, lambda _: None)
@@ -56,3 +60,12 @@ class Anticipation(Worker):
     def drop(self) -> None:
         self.cancel()
         self._prediction = None
+
+
+def _is_plain(project: Project) -> bool:
+    """`auto` from clicks and strokes on one image, which is quick and has nothing to ask about."""
+    settings, images = project.settings, project.annotated
+    if len(images) != 1 or settings.preset != "auto" or settings.objects or project.checked:
+        return False
+    strokes = isinstance(images[0].paint, SparseArray) and images[0].holds_classes
+    return images[0].paint is None or (strokes and project.unpainted == "unknown")

@@ -23,13 +23,13 @@ from napari_mmnn._training.settings import used_settings
 class _Expected:
     """A model that is fitted once, by the first thread that asks for it."""
 
-    def __init__(self, key: Hashable, fit: Callable[[], Model]) -> None:
+    def __init__(self, key: Hashable, fit: Callable[[Monitor], Model]) -> None:
         self.key, self._fit, self._lock = key, fit, threading.Lock()
         self.model: Model | None = None
 
-    def __call__(self) -> Model:
+    def __call__(self, monitor: Monitor) -> Model:
         with self._lock:
-            self.model = self.model or self._fit()
+            self.model = self.model or self._fit(monitor)
             return self.model
 
 
@@ -98,16 +98,9 @@ class Training:
         self._start()
         self.changed.emit()
 
-    def expect(self, project: Project) -> Callable[[], Model] | None:
-        """Gives, on any thread, the model that is taken if the project turns out like this.
-
-        Only for `auto` from clicks on one image: that is quick, and gives no warnings.
-        """
-        settings, (image, *others) = project.settings, project.annotated
-        more = others or image.gold(project.unpainted) or project.checked or settings.objects
-        if more or settings.preset != "auto" or not self.live or self._annotations.blocked:
-            return None
-        self._expected = _Expected(self._key(project), partial(self._fitted, project, Monitor()))
+    def expect(self, project: Project) -> Callable[[Monitor], Model]:
+        """Gives, on any thread, the model that is taken if the project turns out like this."""
+        self._expected = _Expected(self._key(project), partial(self._fitted, project))
         return self._expected
 
     def interrupt(self) -> None:
@@ -166,7 +159,7 @@ class Training:
             curves[start].append(accuracy)
 
         def work(job: Job) -> Model:
-            return expected() if expected else self._fitted(project, Monitor(job.progress, record))
+            return (expected or partial(self._fitted, project))(Monitor(job.progress, record))
 
         self.worker.submit(work, lambda model: self._land(model, key, "fitted"))
 

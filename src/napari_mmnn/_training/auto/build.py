@@ -31,7 +31,8 @@ from napari_mmnn._training.monitor import Monitor
 
 def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
     path = annotations.settings.network
-    network, much = Network(path) if path else None, from_gold.is_enough(annotations)
+    network = Network(path) if path else None
+    much = from_gold.is_enough(annotations.gold, annotations.settings)
 
     @cache
     def look(scale: int) -> tuple[Surveyed, Dabs]:

@@ -63,12 +63,15 @@ def painted(annotations: Annotations, recipe: Multiscale) -> Dabs:
     groups = []
     for class_id, size in sorted(annotations.gold.sizes.items()):
         own = np.flatnonzero(pixels.classes == class_id)
-        room = np.linalg.norm(places[own] - places[own].mean(axis=0), axis=1) + 1e9
+        along = places[own].T.copy()
+        room = np.linalg.norm(along - places[own].mean(axis=0)[:, None], axis=0) + 1e9
         for _ in range(int(np.clip(size // 60, _FEWEST, _MOST))):
             if room.max() <= _APART:
                 break
-            distances = np.linalg.norm(places[own] - places[own[room.argmax()]], axis=1)
-            nearest = np.argsort(distances, kind="stable")[: len(CLICK_DISC)]
+            distances = np.linalg.norm(along - along[:, [room.argmax()]], axis=0)
+            last = min(len(CLICK_DISC), len(own)) - 1
+            nearest = np.flatnonzero(distances <= np.partition(distances, last)[last])
+            nearest = nearest[np.argsort(distances[nearest], kind="stable")[: last + 1]]
             groups.append(own[np.resize(nearest[distances[nearest] < 1e3], len(CLICK_DISC))])
             room = np.minimum(room, distances)
     members = np.array(groups)

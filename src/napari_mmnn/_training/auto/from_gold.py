@@ -17,9 +17,10 @@ from napari_mmnn._training.auto.from_dabs import MOST_NEURONS, Weighed, neurons,
 from napari_mmnn._training.auto.gains import as_gains, plain_log_gains
 from napari_mmnn._training.auto.tuning import Tuning
 from napari_mmnn._training.auto.variation import variation, varied
-from napari_mmnn._training.gold import Pixels
+from napari_mmnn._training.gold import Gold, Pixels
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.prototypes import typical_pixels
+from napari_mmnn._training.settings import Settings
 
 _MUCH = 20_000  # pixels
 _MOSTLY = 0.25  # of the annotated tiles; from here on, the classes' sizes are the image's
@@ -43,18 +44,19 @@ class _Checkpoint(NamedTuple):
     bias: np.ndarray
 
 
-def is_enough(annotations: Annotations) -> bool:
+def is_enough(gold: Gold, settings: Settings) -> bool:
     """Whether there is so much of a gold standard that gains can be learnt from it."""
-    gold = annotations.gold
     if not gold.sizes:
         return False
-    much = sum(gold.sizes.values()) > _MUCH or _coverage(annotations) > _MOSTLY
-    return much or annotations.settings.steps is not None
+    return (
+        sum(gold.sizes.values()) > _MUCH or _coverage(gold) > _MOSTLY or settings.steps is not None
+    )
 
 
-def _coverage(annotations: Annotations) -> float:
-    boxes = annotations.gold.annotated_boxes()
-    return sum(annotations.gold.sizes.values()) / sum(math.prod(shape_of(box)) for _, box in boxes)
+def _coverage(gold: Gold) -> float:
+    return sum(gold.sizes.values()) / sum(
+        math.prod(shape_of(box)) for _, box in gold.annotated_boxes()
+    )
 
 
 def train(
