@@ -10,11 +10,14 @@ import pytest
 import tifffile
 import zarr
 from folders import contents, counts, large_store, listing, rows, write_images
+from scenes import spots, spots_example
 
-from napari_mmnn import MmnnError
+from napari_mmnn import MmnnError, fit
 from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.spot_check import check_folder
 from napari_mmnn._batch.workers import Cluster
+from napari_mmnn._image.view import as_image
+from napari_mmnn._model import objects
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings(
@@ -74,6 +77,24 @@ def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, m
     assert counts() == {"big.zarr": 2 * 32 * 43}
     assert int(rows("out/areas.csv")[1]["pixels"]) == np.count_nonzero(labels)
     assert any(client.run(lambda: "napari_mmnn._batch.chunks" in sys.modules).values())
+
+
+def test_workers_find_learned_objects_and_one_may_die(client, monkeypatch):
+    spec, image = fit(spots_example(), objects=True).spec, as_image(np.tile(spots()[0], (5, 5)))
+    expected = objects.find(spec, image).select()
+    client.wait_for_workers(2)
+    pids = [next(iter(client.run(os.getpid).values()))]
+    forbid_here(monkeypatch, "napari_mmnn._measure.objects.surface.surface_in")
+
+    def kill_one(done, _total):
+        if done == 3 and pids:
+            psutil.Process(pids.pop()).kill()
+
+    found = objects.find(spec, image, run=Cluster(client).run, tile=(1, 1, 48, 48))
+    counted = found.select(progress=kill_one)
+    assert not pids
+    assert counted.count == 50
+    assert np.array_equal(counted.ids, expected.ids)
 
 
 def test_workers_draw_the_spot_check_that_this_machine_draws(client, model, predict, monkeypatch):
