@@ -1,4 +1,4 @@
-"""The mouse on the canvas: whether a button is down, and the clicks of the objects' tools."""
+"""The mouse on the canvas: whether a button is down, what it is about to mark, and object tools."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
