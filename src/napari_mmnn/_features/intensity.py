@@ -58,20 +58,23 @@ class Intensity(Schema):
         unit: float,
         out: np.ndarray,
     ) -> None:
-        """One channel of `block` into `out`, as finite float32 ``(value - zero) / unit``."""
+        """One channel of `block` into `out`, as finite float32 ``(value - zero) / unit``.
+
+        The rows of `out` may end in finite slack, which is quicker to work through than to skip.
+        """
         gain, shift = (exposure.gain[channel], exposure.shift[channel]) if exposure else (1, 0)
-        origin = (zero - shift) / gain
+        origin, own = (zero - shift) / gain, out[..., : block.shape[-1]]
         if block.dtype.itemsize <= 2 and block.dtype.kind != "f":
-            out[:] = block[channel]
+            own[:] = block[channel]
             out -= np.float32(origin)
             out *= np.float32(gain / unit)
             return
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.subtract(block[channel], origin, dtype=np.float64, order="C")
             values *= gain / unit
-        np.clip(values, -1e6, 1e6, out=out, casting="same_kind")  # sums of these must stay finite
+        np.clip(values, -1e6, 1e6, out=own, casting="same_kind")  # sums of these must stay finite
         if block.dtype.kind == "f":
-            _patch_holes(out, block[channel], (self.fill[channel] - zero) / unit)
+            _patch_holes(own, block[channel], (self.fill[channel] - zero) / unit)
 
 
 def _patch_holes(values: np.ndarray, original: np.ndarray, fill: float) -> None:

@@ -239,8 +239,8 @@ class Multiscale(Recipe):
             room[size : 2 * size] = 0  # the sum of all channels
             for k, c in enumerate(self.channels, planes):
                 plane, lift = room[k * size :][:count].reshape(*shape[:2], -1), self._floors[c]
-                self.intensity.clean(block, c, exposure, low[c], span[c], plane[..., : shape[2]])
                 plane[..., shape[2] :] = 0
+                self.intensity.clean(block, c, exposure, low[c], span[c], plane)
                 operations.hold_and_add(
                     room, k * size, size, count, np.float32(lift), np.float32(1 / (1 + lift))
                 )
