@@ -7,6 +7,7 @@ from reference import balanced_accuracy
 from scenes import spots
 from scipy import ndimage as ndi
 
+from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._gui.state import viewport
 from napari_mmnn._project.file import load_project
 
@@ -51,6 +52,38 @@ def test_all_that_is_on_screen_is_segmented_coarse_first(slide):
     assert balanced_accuracy(layer.data, np.tile(MASK, TIMES)[::4, ::4]) > 0.95
     assert layer.data_to_world((383, 383)) == pytest.approx((1533.5, 1533.5))
     assert user.viewer.layers["prototypes"].canvas_size_limits[0] >= 8
+
+
+def test_zooming_in_within_one_level_brings_every_pixel(slide):
+    user, layer = slide, slide.viewer.layers["segmentation"]
+    user.image.locked_data_level = 0  # napari then holds all of that level, as it does whole chunks
+    look_at(user, 1024, 1024)
+    height, width = np.divide(user.viewer.canvas.size, 4)
+    rows, columns = user.state.view.seen[2:]
+    expected = 1024 + np.array([-height, height, -width, width]) / 2
+    assert (rows.start, rows.stop, columns.start, columns.stop) == pytest.approx(expected, abs=1.5)
+    assert tuple(layer.scale) == (1, 1)
+    assert shown_at(layer, 1024 + 20, 960 + 20) == 1
+
+
+def test_the_select_tool_takes_the_click_under_it(user):
+    user.image = user.viewer.add_image(np.tile(IMAGE, (1, 100)))
+    user.open_dock()
+    look_at(user, 30, 60)
+    user.do(user.state.view.choose_tool, "prototype")
+    user.click(20, 20)
+    user.click(20, 96 + 20)
+    assert user.viewer.layers["prototypes"].get_value((20, 20), world=True) == 0
+
+
+def test_a_pass_over_the_slide_leaves_the_cache_to_the_part_in_view(slide):
+    user = slide
+    cache = user.state.training.cache = FeatureCache(48 * 2**20)  # about half of the slide
+    user.click(5, 50)
+    held = set(cache._values)
+    user.press(user.tab("Count").count_objects)
+    assert user.state.counting.value.objects.count == ndi.label(MASK)[1] * np.prod(TIMES)
+    assert held <= set(cache._values)
 
 
 def test_paint_and_corrections_work_anywhere_and_are_counted_and_saved(slide, tmp_path):

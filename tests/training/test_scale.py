@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from scenes import CLASSES, POINTS, bean_example, beans, spots
+from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnWarning, Model, fit, load
 from napari_mmnn._image.view import as_image
@@ -111,3 +112,16 @@ def test_a_preview_on_a_coarse_level_agrees_with_the_result():
     preview = Model(coarser(Predictor(model.spec, as_image(image)), as_image(level)))
     assert np.mean(preview.predict(level) == model.predict(image)[4::8, 4::8]) > 0.95
     assert coarser(Predictor(model.spec, as_image(0 * image)), as_image(0 * level)) is None
+
+
+def test_a_preview_does_not_fill_the_gaps_between_objects_of_a_pixel_or_two():
+    rng = np.random.default_rng(0)
+    seeds = np.zeros((1024, 1024), bool)
+    seeds[tuple(rng.integers(1024, size=(2, 250)))] = True
+    mask = ndi.distance_transform_edt(~seeds) < 12
+    image = (np.where(mask, 60, 190) + rng.normal(0, 3, mask.shape)).astype(np.uint8)
+    points = np.vstack([np.argwhere(seeds)[100:103], rng.choice(np.argwhere(~mask), 3)])
+    model = fit(Example(image, points, [1, 1, 1, 0, 0, 0]))
+    level = image.reshape(64, 16, 64, 16).mean(axis=(1, 3)).astype(np.uint8)
+    preview = Model(coarser(Predictor(model.spec, as_image(image)), as_image(level)))
+    assert preview.predict(level).mean() == pytest.approx(mask.mean(), rel=0.25)

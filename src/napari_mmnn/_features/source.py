@@ -45,6 +45,8 @@ Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class FeatureSource:
     """With `keep`, tiles go into the cache; by default they do if the whole image would fit.
 
+    `needed_again` can hold some of them back.
+
     Features are those of `working`: the image with pixels `factors` times as large, which is the
     recipe's scale times `zoom`. Boxes and pixels are always given on the grid of `image`.
     """
@@ -64,6 +66,7 @@ class FeatureSource:
         if isinstance(recipe, Multiscale) and recipe.onnx and not with_content(image).content:
             keep = False  # a tile's own pixels do not name all that the network sees
         self.keep = keep and isinstance(recipe, Multiscale)
+        self.needed_again: Callable[[Box], bool] = _always
         self.image = with_content(image) if self.keep else image
         self.working = resampled(self.image, self.factors)
         self.tile = _tile_of(recipe, zoom)
@@ -129,7 +132,7 @@ class FeatureSource:
                 codes[-len(maps) :] = np.rint(255 * squashed).reshape(maps.shape)
             return codes
 
-        if not self.keep:
+        if not (self.keep and self.needed_again(box)):
             return compute()
         return self.cache.get(self._key(box, patch), compute)
 
@@ -204,6 +207,10 @@ class FeatureSource:
 
     def _key(self, box: Box, patch: Patch) -> Hashable:
         return self.recipe.digest, self.exposure(box[0].start), patch.digest()
+
+
+def _always(_: Box) -> bool:
+    return True
 
 
 def cached_size(image: Image, recipe: Recipe, zoom: Factors) -> int:

@@ -92,6 +92,7 @@ class Controller(QObject):
             listen(viewer.dims, "point order ndisplay", self._schedule_later)
             listen(viewer.scene.camera, "center zoom", self._schedule_later)
             listen(viewer.canvas, "size", self._camera.on_resize)
+            listen(viewer.canvas, "size", self._schedule_later)
             listen(viewer.canvas.grid, "enabled", self._on_grid)
             listen(viewer.cursor, "position", self._on_cursor)
             listen(viewer, "theme", self.schedule)

@@ -31,6 +31,7 @@ class Scores:
         if spec is None:
             return cls(pixels, None, alone)
         depth = Predictor(spec, pixels.image, pixels.source.keep, pixels.source.cache)
+        depth.source.needed_again = pixels.source.needed_again
         return cls(pixels, depth, alone)
 
     def __call__(self, box: Box) -> np.ndarray:

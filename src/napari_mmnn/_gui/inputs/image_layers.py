@@ -143,17 +143,26 @@ class ImageLayers:
     def in_view(self) -> Box:
         """The part of the grid that is on screen."""
         layer, dims, at = self.layer, self._dims, self.shown_data().astype(int).tolist()
-        factors = layer.downsample_factors[layer.data_level][: layer.ndim]
-        low, high = (layer.corner_pixels + np.array([[0], [1]])) * factors
+        low, high = self._canvas_bounds() if dims.ndisplay == 2 else ([0] * len(at), self._shape)
         spans = {}
         for k, (axis, size) in enumerate(zip(self.axes or "YX", self._shape, strict=False)):
-            start, stop = at[k], at[k] + 1
-            if k + dims.ndim - layer.ndim in dims.displayed:
-                drawn = dims.ndisplay == 2 and high[k] - low[k] > factors[k]
-                start, stop = (int(low[k]), math.ceil(high[k])) if drawn else (0, size)
+            displayed = k + dims.ndim - layer.ndim in dims.displayed
+            start, stop = (low[k], high[k]) if displayed else (at[k], at[k] + 1)
             start = min(max(start, 0), size - 1)
             spans[axis] = slice(start, min(max(stop, start + 1), size))
         return tuple(spans.get(axis, slice(0, 1)) for axis in GRID_AXES)
+
+    def _canvas_bounds(self) -> tuple[list[int], list[int]]:
+        """Not `corner_pixels`: a pyramid's grow to whole chunks, and stay so as one zooms in."""
+        viewer, dims = self._registry.viewer, self._dims
+        camera, size = viewer.scene.camera, viewer.canvas.viewbox_size(viewer.layers)
+        steps = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * size / (2 * camera.zoom)
+        world = np.array([dims.point] * 4, float)
+        world[:, list(dims.displayed)] = camera.center[-2:] + steps
+        to_data = np.linalg.inv(geometry.to_world(self.layer, dims.units))
+        data = geometry.transformed(to_data, geometry.with_dimensions(world, self.layer.ndim))
+        low, high = np.floor(np.array([data.min(axis=0), data.max(axis=0) + 1]) + 0.5).astype(int)
+        return low.tolist(), high.tolist()
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -72,7 +72,7 @@ class Mouse:
         elif tool in ("paint", "paint background"):
             marked = reader.with_stroke(shown)
         if marked:
-            state.anticipation.expect(marked, state.view.seen)
+            state.anticipation.expect(marked)
 
     def _moved(self, tool: Tool | None, position: Sequence[float]) -> None:
         self._held = tool, position

@@ -31,7 +31,8 @@ def layer_options(role: str, image: Image) -> dict[str, Any]:
         "face_color": "cyan" if role == "prototypes" else COUNTER_COLOUR,
         "border_color": "black",
         "border_width": 0.08,
-        "size": max(max(image.grid[2:]) / 45, 2),
+        # napari selects the last point within this size, however small it is drawn.
+        "size": min(max(max(image.grid[2:]) / 45, 2), 32),
         "canvas_size_limits": (9, 14),  # on screen, they are much the same at any zoom
     }
 

@@ -7,10 +7,10 @@ from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
+from napari_mmnn._gui.state.view import View
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import map_on_cores, tiles
-from napari_mmnn._image.view import Box
 from napari_mmnn._project.annotated_image import AnnotatedImage
 from napari_mmnn._project.project import Project
 from napari_mmnn._training.auto.from_gold import is_enough
@@ -26,26 +26,28 @@ class Anticipation(Worker):
 
     _prediction: Prediction | None = None
 
-    def __init__(self, annotations: Annotations, training: Training, post: Post) -> None:
+    def __init__(
+        self, annotations: Annotations, training: Training, view: View, post: Post
+    ) -> None:
         super().__init__(post, "Anticipating")
-        self._annotations, self._training = annotations, training
+        self._annotations, self._training, self._view = annotations, training, view
 
-    def expect(self, marked: AnnotatedImage, seen: Box) -> None:
+    def expect(self, marked: AnnotatedImage) -> None:
         """`marked` is the image on show as it will be."""
         self.drop()
         project, shown = self._annotations.project, self._annotations.image
         project = replace(project, images=[marked if x is shown else x for x in project.images])
         if self._annotations.blocked or not (self._training.live and _is_plain(project)):
             return
-        fitted, cache = self._training.expect(project), self._training.cache
+        fitted, cache, seen = self._training.expect(project), self._training.cache, self._view.seen
 
         def work(job: Job) -> None:
             if is_enough(Gold(project.examples()), project.settings):
                 return  # the user should see such a training, and be able to stop it
             model = project.finished(base := fitted(Monitor()))
             job.progress(0, 1)
-            prediction = Prediction(model, marked, cache, ((base, model.threshold), marked.key))
-            self._prediction = prediction
+            key = (base, model.threshold), marked.key
+            prediction = self._prediction = Prediction(model, marked, cache, self._view, key)
             if seen and not is_huge(marked.image):
                 list(map_on_cores(prediction.read, tiles(seen, prediction.tile), job.progress))
 

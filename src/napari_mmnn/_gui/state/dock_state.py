@@ -43,7 +43,7 @@ class DockState:
         self.view = view = View()
         self.annotations = annotations = Annotations(layers)
         self.training = training = Training(annotations, post)
-        self.anticipation = Anticipation(annotations, training, post)
+        self.anticipation = Anticipation(annotations, training, view, post)
         self.display = Display(view, post)
         self.inspection = seeing = Inspection(training, annotations, layers, view, status, post)
         self.counting = Counting(annotations, training, view, post)
@@ -250,7 +250,7 @@ class DockState:
             if before is None or before.key != key:
                 model_input(model.spec, annotated.image)
                 before = self.anticipation.take(key)
-                before = before or Prediction(model, annotated, self.training.cache, key)
+                before = before or Prediction(model, annotated, self.training.cache, self.view, key)
         except MmnnError as error:
             self.unsuited = str(error)
             return None

@@ -1,20 +1,32 @@
 """The model's labels on the image on show, computed once for the overlay and the numbers alike."""
 
+import math
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 
 import imagecodecs
 import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.source import cached_size
+from napari_mmnn._gui.state.view import View
 from napari_mmnn._gui.state.viewport import Window, in_memory
-from napari_mmnn._image.tiles import corner_of, map_on_cores, shape_of, tile_at, tiles, within
+from napari_mmnn._image.tiles import (
+    corner_of,
+    map_on_cores,
+    overlap,
+    shape_of,
+    tile_at,
+    tiles,
+    within,
+)
 from napari_mmnn._image.view import Box
 from napari_mmnn._inspection.clicks import image_sample
 from napari_mmnn._inspection.uncertainty import typical_lead
 from napari_mmnn._measure.objects.view import BoxArray
 from napari_mmnn._model.model import Model
+from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._project.annotated_image import AnnotatedImage
 from napari_mmnn._training.auto.preview import coarser
@@ -27,9 +39,14 @@ class Prediction:
     """
 
     def __init__(
-        self, model: Model, annotated: AnnotatedImage, cache: FeatureCache, key: Hashable
+        self,
+        model: Model,
+        annotated: AnnotatedImage,
+        cache: FeatureCache,
+        view: View,
+        key: Hashable,
     ) -> None:
-        self.model, self.image, self.key = model, annotated.image, key
+        self.model, self.image, self.key, self._view = model, annotated.image, key, view
         self.dtype = model.spec.decision.ids.dtype
         self.labels = BoxArray(self.read, self.image, self.dtype)
         self._levels, self._cache, self._lock = annotated.levels, cache, threading.Lock()
@@ -42,6 +59,7 @@ class Prediction:
         with self._lock:
             if self._predictor is None:
                 self._predictor = Predictor(self.model.spec, self.image, True, self._cache)
+                self._predictor.source.needed_again = _while_in_view(self._predictor, self._view)
             return self._predictor
 
     @property
@@ -97,3 +115,19 @@ class Prediction:
 
         list(map_on_cores(fill, tiles(box, small.chunk)))
         return labels[np.ix_(*(at - at[0] for at in picked))]
+
+
+def _while_in_view(predictor: Predictor, view: View) -> Callable[[Box], bool]:
+    """All of an image that fits the cache; of another, the part on screen if that does.
+
+    A pass over a whole slide would otherwise push out the tiles that the next click needs.
+    """
+    spec, image, budget = predictor.spec, predictor.image, predictor.source.cache.budget
+    share = budget / cached_size(image, spec.features, zoom(spec, image))
+    most, tile = share * math.prod(image.grid) / 2, predictor.chunk
+
+    def needed_again(box: Box) -> bool:
+        seen, own = view.seen or image.whole, tile_at(corner_of(box), tile, image.grid)
+        return share >= 1 or (math.prod(shape_of(seen)) <= most and bool(overlap(own, seen)))
+
+    return needed_again

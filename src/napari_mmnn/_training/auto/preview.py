@@ -1,21 +1,26 @@
 """A stand-in for a model on a coarse level of a pyramid, where its own features do not exist."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.tiles import corner_of, map_on_cores, tile_at
-from napari_mmnn._image.view import Image
+from napari_mmnn._image.view import Box, Image
 from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
+from napari_mmnn._training.auto.tuning import TUNING
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
 _CLICKED_TILES = 12
+_DRAWN = 4096  # pixels of each tile
 _PER_CLASS = 16
 
 
@@ -35,10 +40,10 @@ def coarser(
             boxes.append(box)
     places, classes = [], []
     for box, labels in zip(boxes, map_on_cores(predictor.labels, boxes), strict=True):
-        drawn = rng.integers(labels.shape, size=(4096, 4))
+        drawn = rng.integers(labels.shape, size=(_DRAWN, 4))
         places.append(drawn + corner_of(box))
         classes.append(labels[tuple(drawn.T)])
-    order = rng.permutation(4096 * len(boxes))
+    order = rng.permutation(_DRAWN * len(boxes))
     found, ids = np.vstack(places)[order], np.concatenate(classes)[order]
     if len(np.unique(ids)) < 2:
         return None
@@ -48,6 +53,20 @@ def coarser(
     annotations = Annotations(
         [Example(level, level.from_grid(points), ids[kept])], settings, True, cache
     )
-    return build_auto(annotations, Monitor()).changed(
-        inputs=spec.inputs, class_names=spec.class_names
-    )
+    small = build_auto(annotations, Monitor(), replace(TUNING, smoothing=()))
+    small = small.changed(inputs=spec.inputs, class_names=spec.class_names)
+    # Where objects shrink to a pixel or two, all between them would be taken for them too.
+    excess = _excess_in(Predictor(small, level, False, cache), boxes, image.grid)
+    threshold = small.decision.threshold + float(np.quantile(excess, np.mean(ids == 0)))
+    return small.changed(decision=small.decision.changed(threshold=threshold))
+
+
+def _excess_in(small: Predictor, boxes: Sequence[Box], grid: Sequence[int]) -> np.ndarray:
+    """The strongest output at `_DRAWN` pixels of each box. The boxes are on the full `grid`."""
+
+    def draw(box: Box) -> np.ndarray:
+        along = zip(box, small.image.grid, grid, strict=True)
+        part = tuple(slice(s.start * n // m, -(-s.stop * n // m)) for s, n, m in along)
+        return np.random.default_rng(0).choice(small.excess(part).max(axis=0).ravel(), _DRAWN)
+
+    return np.concatenate(list(map_on_cores(draw, boxes)))
