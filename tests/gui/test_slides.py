@@ -3,12 +3,16 @@
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 from reference import balanced_accuracy
 from scenes import spots
 from scipy import ndimage as ndi
 
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._gui.state import viewport
+from napari_mmnn._image.tiles import shape_of
+from napari_mmnn._image.view import Image
+from napari_mmnn._io.readers import stored
 from napari_mmnn._project.file import load_project
 
 IMAGE, MASK = spots()
@@ -24,11 +28,15 @@ def slide(user, monkeypatch):
     levels = [da.from_array(whole[::step, ::step], 512) for step in (1, 2, 4)]
     user.image = user.viewer.add_image(levels, contrast_limits=(0, 255))
     user.open_dock()
+    click_in_the_corner(user)
+    return user
+
+
+def click_in_the_corner(user):
     look_at(user, 60, 60)
     for tool, place in {"prototype": (20, 20), "counter-prototype": (50, 12)}.items():
         user.do(user.state.view.choose_tool, tool)
         user.click(*place)
-    return user
 
 
 def look_at(user, *centre):
@@ -84,6 +92,30 @@ def test_a_pass_over_the_slide_leaves_the_cache_to_the_part_in_view(slide):
     user.press(user.tab("Count").count_objects)
     assert user.state.counting.value.objects.count == ndi.label(MASK)[1] * np.prod(TIMES)
     assert held <= set(cache._values)
+
+
+def test_a_further_click_reads_only_its_surroundings_from_the_file(user, tmp_path, monkeypatch):
+    monkeypatch.setattr(viewport, "_MOST_FROM_DISK", 2**20)
+    monkeypatch.setattr(stored, "LARGE_BYTES", 2**20)
+    whole, reads, read = np.tile(IMAGE, TIMES), [], Image.read
+    tifffile.imwrite(tmp_path / "slide.tif", whole, tile=(256, 256), compression="zlib")
+
+    def counted(image, box):
+        reads.extend([box] * isinstance(image.data, da.Array))
+        return read(image, box)
+
+    monkeypatch.setattr(Image, "read", counted)
+    user.open_dock()
+    user.do(user.state.files.open_image, tmp_path / "slide.tif")
+    user.image = user.viewer.layers[0]
+    click_in_the_corner(user)
+    assert reads
+    reads.clear()
+    user.click(5, 50)
+    assert len(user.model.spec.prototypes) == 3
+    assert max((np.prod(shape_of(box)) for box in reads), default=0) < 64**2
+    rows, columns = user.labels.shape
+    np.testing.assert_array_equal(user.labels, user.model.predict(whole)[:rows, :columns])
 
 
 def test_paint_and_corrections_work_anywhere_and_are_counted_and_saved(slide, tmp_path):

@@ -2,13 +2,14 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import imagecodecs
 import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import cached_size
 from napari_mmnn._gui.state.view import View
 from napari_mmnn._gui.state.viewport import Window, in_memory
@@ -69,7 +70,13 @@ class Prediction:
 
     @cached_property
     def sample(self) -> np.ndarray:
-        return image_sample(self.model.spec, self.predictor.image)
+        """It stays the same from click to click, and on a slide takes dozens of reads."""
+        spec, image = self.model.spec, self.predictor.image
+        if image.content is None or not isinstance(spec.features, Multiscale):
+            return image_sample(spec, image)
+        factors = self.predictor.source.factors
+        key = "sample", spec.features.digest, factors, image.content, image.axes
+        return self._cache.get(key, lambda: image_sample(spec, image))
 
     @cached_property
     def lead(self) -> float:
@@ -78,26 +85,34 @@ class Prediction:
     def read(self, box: Box) -> np.ndarray:
         """(T, Z, Y, X) labels."""
         labels = np.empty(shape_of(box), self.dtype)
-        for part in tiles(box, self.tile):
-            tile = tile_at(corner_of(part), self.tile, self.image.grid)
-            with self._locks.setdefault(corner_of(tile), threading.Lock()):
-                values = self._values(tile)
+        for part in tiles(box, self.predictor.tile):
+            tile = self._around(part, self.predictor.tile)
+            packed = self._tiles.get(corner_of(tile)) or self._computed(tile)
+            values = np.frombuffer(imagecodecs.lz4_decode(packed, header=True), self.dtype)
             labels[within(part, box)] = values.reshape(shape_of(tile))[within(part, tile)]
         return labels
 
-    def _values(self, tile: Box) -> np.ndarray:
-        if packed := self._tiles.get(corner_of(tile)):
-            return np.frombuffer(imagecodecs.lz4_decode(packed, header=True), self.dtype)
-        local = self.predictor if in_memory(self.image) else self.predictor.loaded(tile)
-        values = local.region(Predictor.labels, self.dtype, 1, tile)
-        self._tiles[corner_of(tile)] = bytes(imagecodecs.lz4_encode(values.tobytes(), header=True))
-        return values
+    def _around(self, box: Box, tile: Sequence[int]) -> Box:
+        return tile_at(corner_of(box), tile, self.image.grid)
+
+    def _computed(self, tile: Box) -> bytes:
+        """Alone where the next click will find its features cached; else with its whole piece."""
+        predictor, piece = self.predictor, self._around(tile, self.tile)
+        source = predictor.source
+        with self._locks.setdefault(corner_of(piece), threading.Lock()):
+            if corner_of(tile) not in self._tiles:
+                alone = source.keep and source.image.content and source.needed_again(tile)
+                local = predictor if alone else predictor.loaded(piece)
+                for box in [tile] if alone else tiles(piece, predictor.tile):
+                    values = local.labels(box).astype(self.dtype, copy=False).tobytes()
+                    self._tiles[corner_of(box)] = bytes(imagecodecs.lz4_encode(values, header=True))
+        return self._tiles[corner_of(tile)]
 
     def preview(self, window: Window) -> np.ndarray | None:
         """Labels for a zoomed-out window, from a coarse level; None where there is no gain."""
         full = self.image.grid[3]
         level = next((x for x in self._levels[::-1] if full / x.grid[3] <= 1.1 * window.step), None)
-        known = all(corner_of(box) in self._tiles for box in tiles(window.box, self.tile))
+        known = all(corner_of(box) in self._tiles for box in tiles(window.box, self.predictor.tile))
         if level is None or known or not (spec := coarser(self.predictor, level, self._cache)):
             return None
         picked = [
