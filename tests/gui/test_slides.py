@@ -74,6 +74,15 @@ def test_zooming_in_within_one_level_brings_every_pixel(slide):
     assert shown_at(layer, 1024 + 20, 960 + 20) == 1
 
 
+def test_a_layer_holds_little_more_than_the_view_after_zooming_in(slide):
+    user, layer = slide, slide.viewer.layers["segmentation"]
+    image, seen = user.state.annotations.image.image, user.state.view.seen
+    wide = viewport.Window((*seen[:2], slice(0, 1024), slice(0, 1024)))
+    assert viewport.window_on(image, seen, wide).shape[2:] == layer.data.shape == (256, 256)
+    near = viewport.Window((*seen[:2], slice(0, 512), slice(0, 256)))
+    assert viewport.window_on(image, seen, near) == near
+
+
 def test_the_select_tool_takes_the_click_under_it(user):
     user.image = user.viewer.add_image(np.tile(IMAGE, (1, 100)))
     user.open_dock()

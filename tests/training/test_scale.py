@@ -124,4 +124,6 @@ def test_a_preview_does_not_fill_the_gaps_between_objects_of_a_pixel_or_two():
     model = fit(Example(image, points, [1, 1, 1, 0, 0, 0]))
     level = image.reshape(64, 16, 64, 16).mean(axis=(1, 3)).astype(np.uint8)
     preview = Model(coarser(Predictor(model.spec, as_image(image)), as_image(level)))
-    assert preview.predict(level).mean() == pytest.approx(mask.mean(), rel=0.25)
+    found, true = preview.predict(level) > 0, mask[8::16, 8::16]
+    assert found.mean() == pytest.approx(mask.mean(), rel=0.25)
+    assert (found & true).sum() / (found | true).sum() > 0.7

@@ -29,7 +29,10 @@ _MARKS = 8
 
 
 class Annotations:
-    """`clicks` are in the examples' order. `classes` are the ids in clicks and gold, sorted."""
+    """`clicks` are in the examples' order. `classes` are the ids in clicks and gold, sorted.
+
+    `disc` has the steps from a click to the pixels that `auto` takes it for.
+    """
 
     def __init__(
         self,
@@ -37,8 +40,9 @@ class Annotations:
         settings: Settings,
         keep: bool = False,
         cache: FeatureCache | None = None,
+        disc: np.ndarray = CLICK_DISC,
     ) -> None:
-        self.examples, self.settings = examples, settings
+        self.examples, self.settings, self.disc = examples, settings, disc
         self.images = [with_content(example.view) for example in examples]
         self.rng = np.random.default_rng(settings.seed)
         self.clicks = joined(

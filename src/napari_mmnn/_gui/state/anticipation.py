@@ -8,7 +8,7 @@ from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import View
-from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._gui.state.viewport import window_on
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import map_on_cores, tiles
 from napari_mmnn._project.annotated_image import AnnotatedImage
@@ -48,7 +48,7 @@ class Anticipation(Worker):
             job.progress(0, 1)
             key = (base, model.threshold), marked.key
             prediction = self._prediction = Prediction(model, marked, cache, self._view, key)
-            if seen and not is_huge(marked.image):
+            if seen and window_on(marked.image, seen).step == 1:
                 list(map_on_cores(prediction.read, tiles(seen, prediction.tile), job.progress))
 
         self.submit(work, lambda _: None)

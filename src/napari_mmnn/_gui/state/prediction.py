@@ -29,6 +29,7 @@ from napari_mmnn._measure.objects.view import BoxArray
 from napari_mmnn._model.model import Model
 from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._project.annotated_image import AnnotatedImage
 from napari_mmnn._training.auto.preview import coarser
 
@@ -53,6 +54,7 @@ class Prediction:
         self._levels, self._cache, self._lock = annotated.levels, cache, threading.Lock()
         self._predictor: Predictor | None = None
         self._tiles: dict[tuple[int, ...], bytes] = {}
+        self._coarser: dict[tuple[int, ...], ModelSpec | None] = {}
         self._locks: dict[tuple[int, ...], threading.Lock] = {}
 
     @property
@@ -113,7 +115,11 @@ class Prediction:
         full = self.image.grid[3]
         level = next((x for x in self._levels[::-1] if full / x.grid[3] <= 1.1 * window.step), None)
         known = all(corner_of(box) in self._tiles for box in tiles(window.box, self.predictor.tile))
-        if level is None or known or not (spec := coarser(self.predictor, level, self._cache)):
+        if level is None or known:
+            return None
+        if level.grid not in self._coarser:
+            self._coarser[level.grid] = coarser(self.predictor, level, self._cache)
+        if not (spec := self._coarser[level.grid]):
             return None
         picked = [
             np.arange(s.start, s.stop, s.step) * n // m

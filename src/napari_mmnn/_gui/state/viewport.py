@@ -68,17 +68,21 @@ def is_huge(image: Image) -> bool:
 
 
 def window_on(image: Image, seen: Box, before: Window | None = None) -> Window:
-    """`before` is kept while it still serves, so that a small move computes nothing."""
+    """`before` is kept while it still serves, so that a small move computes nothing.
+
+    One that is much too large goes, since each click fills all of it.
+    """
     if not is_huge(image):
         return Window(image.whole)
     step = 1
     while math.prod(shape_of(seen)) > _MOST_ON_SCREEN * step**2:
         step *= 2
-    if before and before.step == step and overlap(seen, before.box) == seen:
-        return before
     side = _BLOCK * max(step // 2, 1)
     plane = (
         slice(span.start // side * side, min(-(-span.stop // side) * side, size))
         for span, size in zip(seen[2:], image.grid[2:], strict=True)
     )
-    return Window((*seen[:2], *plane), step)
+    window = Window((*seen[:2], *plane), step)
+    if before and before.step == step and overlap(seen, before.box) == seen:
+        return before if math.prod(before.shape) <= 2 * math.prod(window.shape) else window
+    return window

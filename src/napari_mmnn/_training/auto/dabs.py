@@ -48,7 +48,7 @@ def dabs_of(pixels: Pixels, values: np.ndarray) -> Dabs:
 
 
 def dabs_around(pixels: Pixels, annotations: Annotations, recipe: Multiscale) -> Dabs:
-    return dabs_of(pixels, annotations.near(recipe, pixels, CLICK_DISC))
+    return dabs_of(pixels, annotations.near(recipe, pixels, annotations.disc))
 
 
 def clicked(annotations: Annotations, recipe: Multiscale) -> Dabs:

@@ -21,7 +21,7 @@ from napari_mmnn._training.settings import Settings
 
 _CLICKED_TILES = 12
 _DRAWN = 4096  # pixels of each tile
-_PER_CLASS = 16
+_PER_CLASS = 32
 
 
 def coarser(
@@ -38,21 +38,21 @@ def coarser(
     for place in clicked[-_CLICKED_TILES:]:
         if (box := tile_at(place, predictor.tile, image.grid)) not in boxes:
             boxes.append(box)
-    places, classes = [], []
+    places, classes, ratio = [], [], np.divide(image.grid, level.grid)
     for box, labels in zip(boxes, map_on_cores(predictor.labels, boxes), strict=True):
-        drawn = rng.integers(labels.shape, size=(_DRAWN, 4))
-        places.append(drawn + corner_of(box))
-        classes.append(labels[tuple(drawn.T)])
+        drawn = rng.integers(labels.shape, size=(_DRAWN, 4)) + corner_of(box)
+        places.append(np.floor((drawn + 0.5) / ratio))
+        middles = ((places[-1] + 0.5) * ratio).astype(int) - corner_of(box)
+        classes.append(labels[tuple(np.clip(middles, 0, np.subtract(labels.shape, 1)).T)])
     order = rng.permutation(_DRAWN * len(boxes))
     found, ids = np.vstack(places)[order], np.concatenate(classes)[order]
     if len(np.unique(ids)) < 2:
         return None
     kept = np.concatenate([np.flatnonzero(ids == k)[:_PER_CLASS] for k in np.unique(ids)])
-    points = np.floor((found[kept] + 0.5) * level.grid / image.grid)
     settings = Settings(slicewise=True, local=False, scale=1)
-    annotations = Annotations(
-        [Example(level, level.from_grid(points), ids[kept])], settings, True, cache
-    )
+    example = Example(level, level.from_grid(found[kept]), ids[kept])
+    # One coarse pixel is as wide as a click's disc, or wider.
+    annotations = Annotations([example], settings, True, cache, disc=np.zeros((1, 3), int))
     small = build_auto(annotations, Monitor(), replace(TUNING, smoothing=()))
     small = small.changed(inputs=spec.inputs, class_names=spec.class_names)
     # Where objects shrink to a pixel or two, all between them would be taken for them too.
