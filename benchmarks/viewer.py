@@ -29,6 +29,7 @@ def spin(milliseconds: int) -> None:
 def main(image: np.ndarray, mask: np.ndarray) -> None:
     points, classes = scoreboard.random_clicks(mask, 5, "speed")
     viewer = napari.Viewer()
+    viewer.window.resize(1280, 800)  # napari would take the size that it last had
     viewer.add_image(image)
     viewer.add_points(points[classes == 1], name="prototypes")
     viewer.add_points(points[classes == 0], name="counter-prototypes")
@@ -41,6 +42,7 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
             spin(100)
 
     settle()
+    viewer.fit_to_view()
     ticks, landed, drawn = [], [], []
     viewer.layers["segmentation"].events.data.connect(lambda _: landed.append(time.perf_counter()))
     canvas.frameSwapped.connect(lambda: landed and drawn.append(time.perf_counter()))
@@ -78,6 +80,7 @@ def main(image: np.ndarray, mask: np.ndarray) -> None:
         act(canvas.rect().center() + QPoint(9 * step, 0))
         spin(900)
         assert state.annotations.image.annotations_key != before
+        assert landed or not state.training.live
         delays = [times[0] - ticks[0] if times else np.nan for times in (landed, drawn)]
         stall = np.diff(ticks).max()
         dock.controller.attempt(state.annotations.undo)
