@@ -9,7 +9,6 @@ import imagecodecs
 import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
-from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import cached_size
 from napari_mmnn._gui.state.view import View
 from napari_mmnn._gui.state.viewport import Window, in_memory
@@ -74,7 +73,7 @@ class Prediction:
     def sample(self) -> np.ndarray:
         """It stays the same from click to click, and on a slide takes dozens of reads."""
         spec, image = self.model.spec, self.predictor.image
-        if image.content is None or not isinstance(spec.features, Multiscale):
+        if image.content is None:
             return image_sample(spec, image)
         factors = self.predictor.source.factors
         key = "sample", spec.features.digest, factors, image.content, image.axes
