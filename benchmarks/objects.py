@@ -17,9 +17,9 @@ from common import arguments, print_table
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnError, MmnnWarning, Model, fit
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects.corrections import Add, Corrections, Edit, Join, Part, Remove
-from napari_mmnn._model.objects import find
+from napari_mmnn._objects.corrections import Add, Corrections, Edit, Join, Part, Remove
 
 # A set and a class of its masks, whose connected areas are the objects.
 KINDS = (("bbbc030_dic", 1), ("ovary_confocal", 2), ("superalloy_sem", 2), ("vnc_em", 0))

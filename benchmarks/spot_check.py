@@ -20,13 +20,13 @@ import scoreboard
 from scipy.optimize import minimize
 
 from napari_mmnn import Model
+from napari_mmnn._analysis.answers import improved
+from napari_mmnn._analysis.spot_check import Subject, start_check
+from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
+from napari_mmnn._checks.pixels.curves import PRIOR, Curves, Prior, positions
+from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.spot_check.checker import USUAL_COUNT, SpotChecker
-from napari_mmnn._measure.spot_check.curves import PRIOR, Curves, Prior, positions
-from napari_mmnn._measure.spot_check.record import CheckRecord
-from napari_mmnn._model.answers import improved
 from napari_mmnn._model.prediction import Predictor
-from napari_mmnn._model.spot_check import Subject, start_check
 
 MMNN = scoreboard.Mmnn()
 Images = Sequence[tuple[str, np.ndarray, np.ndarray]]

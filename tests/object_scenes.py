@@ -7,8 +7,8 @@ from scenes import spots_example
 from scipy import ndimage as ndi
 
 from napari_mmnn import fit
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model.objects import find
 
 
 @cache

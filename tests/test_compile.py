@@ -8,9 +8,10 @@ import numba
 import pytest
 from numba.core.dispatcher import Dispatcher
 
-from napari_mmnn import _compile, _lanes
+from napari_mmnn._kernels import compile as _compile
+from napari_mmnn._kernels import lanes as _lanes
 
-PACKAGE = Path(_compile.__file__).parent
+PACKAGE = Path(_compile.__file__).parents[1]
 
 
 def test_another_release_has_another_cache(monkeypatch):

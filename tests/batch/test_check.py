@@ -15,8 +15,8 @@ from scenes import spots
 from napari_mmnn import load
 from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.spot_check import check_folder, surroundings
+from napari_mmnn._checks.pixels.checker import Question
 from napari_mmnn._cli.questions import Questions, in_window
-from napari_mmnn._measure.spot_check.checker import Question
 
 MASKS = {"a.tif": spots()[1], "b.tif": spots()[1][:, :48]}
 

@@ -13,11 +13,11 @@ from folders import contents, counts, large_store, listing, rows, write_images
 from scenes import spots, spots_example
 
 from napari_mmnn import MmnnError, fit
+from napari_mmnn._analysis import objects
 from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.spot_check import check_folder
 from napari_mmnn._batch.workers import Cluster
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model import objects
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings(
@@ -68,7 +68,7 @@ def test_workers_do_a_plate_and_one_may_die(client, mmnn, counter, predict, monk
 def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, monkeypatch):
     image = large_store(32, 43)
     forbid_here(
-        monkeypatch, "napari_mmnn._batch.chunks.layers_of", "napari_mmnn._measure.areas.counted"
+        monkeypatch, "napari_mmnn._batch.chunks.layers_of", "napari_mmnn._areas.areas.counted"
     )
     done = Path("out/.big_labels.ome.zarr.unfinished/done")
     run_and_kill_a_worker(client, predict, ["big.zarr"], lambda: done.is_dir() and listing(done))
@@ -84,7 +84,7 @@ def test_workers_find_learned_objects_and_one_may_die(client, monkeypatch):
     expected = objects.find(spec, image).select()
     client.wait_for_workers(2)
     pids = [next(iter(client.run(os.getpid).values()))]
-    forbid_here(monkeypatch, "napari_mmnn._measure.objects.surface.surface_in")
+    forbid_here(monkeypatch, "napari_mmnn._objects.surface.surface_in")
 
     def kill_one(done, _total):
         if done == 3 and pids:
@@ -104,7 +104,7 @@ def test_workers_draw_the_spot_check_that_this_machine_draws(client, model, pred
     monkeypatch.setattr("napari_mmnn._batch.spot_check._MOST_PIXELS_FOR_ONE", 10_000)
     folder = read_folder(Path("out"))
     here = check_folder(folder).record.model_dump()
-    forbid_here(monkeypatch, "napari_mmnn._model.spot_check.tile_sample")
+    forbid_here(monkeypatch, "napari_mmnn._analysis.spot_check.tile_sample")
     assert check_folder(folder, run=Cluster(client).run).record.model_dump() == here
 
 

@@ -11,12 +11,12 @@ from folders import counts, large_store, rows, write, write_images
 from scenes import spots
 
 from napari_mmnn import load
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.options import ImageWork, Options
 from napari_mmnn._batch.run import run_folder, summary
 from napari_mmnn._image.sparse import SparseArray
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.regions import Shape
+from napari_mmnn._objects.corrections import Corrections
 
 LEFT = np.broadcast_to(np.arange(96) < 48, (64, 96)).astype(np.uint8)
 POINTS = "x,y,class\n20,20,1\n12,50,0\n"

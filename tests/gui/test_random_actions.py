@@ -10,7 +10,7 @@ from scenes import spots
 
 from napari_mmnn import Example, fit
 from napari_mmnn._gui.state.view import OBJECT_TOOLS
-from napari_mmnn._measure.objects.corrections import Corrections
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
 
 BUTTONS = (

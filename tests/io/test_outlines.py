@@ -10,6 +10,7 @@ import shapely
 from matplotlib.path import Path as Outline
 from roifile import ROI_TYPE, ImagejRoi
 
+from napari_mmnn._areas.regions import as_regions
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import as_image
 from napari_mmnn._io.outlines import tracing
@@ -17,7 +18,6 @@ from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import read_outlines, read_regions
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.points import read_points
-from napari_mmnn._measure.regions import as_regions
 
 SIZES = {"T": 2, "C": 2, "Z": 3, "Y": 40, "X": 50}
 both = pytest.mark.parametrize("name", ["RoiSet.zip", "objects.geojson"])

@@ -6,8 +6,8 @@ from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from napari_mmnn import MmnnError, MmnnWarning, Model, MultisetClassifier, load
+from napari_mmnn._analysis.objects import class_counts, find, table
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model.objects import class_counts, find, table
 
 BROWN, BLUE = (120, 70, 40), (110, 130, 200)
 

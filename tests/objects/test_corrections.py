@@ -5,11 +5,11 @@ import pytest
 from object_scenes import any_spec, discs, found_in
 
 from napari_mmnn import MmnnError
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects import ObjectSettings
-from napari_mmnn._measure.objects.corrections import Add, Corrections, Cut, Join, Part, Remove
-from napari_mmnn._model.objects import find
+from napari_mmnn._objects import ObjectSettings
+from napari_mmnn._objects.corrections import Add, Corrections, Cut, Join, Part, Remove
 
 CENTRES = [(15, 15), (15, 45), (45, 15), (45, 28)]  # the last two touch
 

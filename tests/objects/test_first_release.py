@@ -9,7 +9,7 @@ import pytest
 from object_scenes import discs, found_in
 
 from napari_mmnn import load
-from napari_mmnn._measure.objects import ObjectSettings
+from napari_mmnn._objects import ObjectSettings
 
 SAVED = Path(__file__).parents[1] / "saved"
 

@@ -17,13 +17,13 @@ from object_scenes import (
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnWarning, fit, load
+from napari_mmnn._analysis.objects import find, maps
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects import surface
-from napari_mmnn._measure.objects.blurs import box_mean, gaussian
-from napari_mmnn._measure.objects.corrections import Corrections, Join, Part, Remove
-from napari_mmnn._measure.objects.distance import distance_inside
-from napari_mmnn._model.objects import find, maps
+from napari_mmnn._objects import surface
+from napari_mmnn._objects.blurs import box_mean, gaussian
+from napari_mmnn._objects.corrections import Corrections, Join, Part, Remove
+from napari_mmnn._objects.distance import distance_inside
 
 VOLUME = {"axes": "ZYX", "spacing": (3, 1, 1)}
 

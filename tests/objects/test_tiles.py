@@ -4,10 +4,10 @@ import pytest
 from object_scenes import any_spec, blobs, discs, found_in
 from scipy import ndimage as ndi
 
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._errors import Cancelled
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects import ObjectSettings, necks, shapes
-from napari_mmnn._model.objects import find
+from napari_mmnn._objects import ObjectSettings, necks, shapes
 
 
 def by_scipy(labels, fill):

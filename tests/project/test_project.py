@@ -10,12 +10,12 @@ import tifffile
 from scenes import POINTS, spots
 
 from napari_mmnn import MmnnError, fit
+from napari_mmnn._analysis.objects import find
+from napari_mmnn._analysis.spot_check import Subject, start_check
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
-from napari_mmnn._measure.objects.corrections import Corrections, Remove
-from napari_mmnn._measure.regions import Shape
-from napari_mmnn._model.objects import find
-from napari_mmnn._model.spot_check import Subject, start_check
+from napari_mmnn._objects.corrections import Corrections, Remove
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
 from napari_mmnn._project.file import load_project, save_project
 from napari_mmnn._project.project import ClassStyle, Project

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._batch.options import ImageWork
 from napari_mmnn._batch.records import HIDDEN, short_name
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
-from napari_mmnn._measure.regions import Shape
 
 Drawn = Sequence[Shape] | SparseArray | None
 

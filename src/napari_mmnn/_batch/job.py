@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._analysis.areas import class_names
+from napari_mmnn._areas.regions import as_regions
 from napari_mmnn._atomic import move_into_place, remove, write_text
 from napari_mmnn._batch import chunks, records
 from napari_mmnn._batch.drawn import keep_regions, work_digest
@@ -40,13 +42,11 @@ from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
 from napari_mmnn._io.writers import zarr as write_zarr
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.regions import as_regions
-from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.inputs import channel_doubt, model_input
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._version import __version__
 
 MOST_PIXELS_AT_ONCE = 2**25

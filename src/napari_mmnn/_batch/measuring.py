@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from napari_mmnn._analysis import objects
+from napari_mmnn._analysis.areas import find_areas
+from napari_mmnn._areas.regions import Regions
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.records import Rows
 from napari_mmnn._batch.workers import Runner
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.regions import Regions
-from napari_mmnn._model import objects
-from napari_mmnn._model.areas import find_areas
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.corrections import Corrections
 
 if TYPE_CHECKING:
     import pandas as pd

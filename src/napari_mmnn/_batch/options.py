@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._image.sparse import SparseArray
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.regions import Shape
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._schema import Schema
 
 Format = Literal["tif", "png", "zarr"]

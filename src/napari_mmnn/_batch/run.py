@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from napari_mmnn._analysis.areas import class_names
+from napari_mmnn._areas.areas import reference_classes
 from napari_mmnn._atomic import write_text
 from napari_mmnn._batch import records, summaries
 from napari_mmnn._batch.earlier import Step, decide, work_folder
@@ -19,8 +21,6 @@ from napari_mmnn._batch.workers import DEATHS, Cluster, ClusterLost, Runner, con
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._io.images import image_stem
-from napari_mmnn._measure.areas import reference_classes
-from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.spec import ModelSpec
 
 # A thumbnail's side in pixels, so that the report of a plate stays small enough to open.

@@ -7,20 +7,20 @@ from functools import partial
 
 import numpy as np
 
+from napari_mmnn._analysis.answers import improved
+from napari_mmnn._analysis.spot_check import Sampled, Subject, checker_of, sample_image
 from napari_mmnn._batch.folder import Folder, Result
 from napari_mmnn._batch.report.page import ALL_IMAGES
 from napari_mmnn._batch.summaries import add_check, kept_check
 from napari_mmnn._batch.workers import Runner
+from napari_mmnn._checks.pixels.checker import Question, SpotChecker
+from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._inspection import surroundings as pictures
 from napari_mmnn._io.images import open_image
-from napari_mmnn._measure.spot_check.checker import Question, SpotChecker
-from napari_mmnn._measure.spot_check.record import CheckRecord
-from napari_mmnn._model.answers import improved
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
-from napari_mmnn._model.spot_check import Sampled, Subject, checker_of, sample_image
 
 _MOST_PIXELS_FOR_ONE = 2**23  # of one thread or worker; a larger image is shared among all
 _ROUNDING = 1e-3  # the share of pixels that another machine may class otherwise

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_mmnn._areas.regions import Regions
 from napari_mmnn._image.tiles import map_on_cores, tiles
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.images import Opened
-from napari_mmnn._measure.regions import Regions
 from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.spec import ModelSpec
 

@@ -9,11 +9,11 @@ import typer
 from napari_mmnn._batch import spot_check
 from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.workers import connected
+from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
+from napari_mmnn._checks.pixels.record import MAX_ANSWERS
 from napari_mmnn._cli import shared
 from napari_mmnn._cli.questions import Questions, asker, is_earlier_picture
 from napari_mmnn._image.tiles import map_on_cores
-from napari_mmnn._measure.spot_check.checker import USUAL_COUNT, SpotChecker
-from napari_mmnn._measure.spot_check.record import MAX_ANSWERS
 from napari_mmnn._model.file import save_spec
 
 _MOST_LINES = 40

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_mmnn._analysis import objects
 from napari_mmnn._batch.opening import read_ids
 from napari_mmnn._cli.shared import check_one_for_each
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.points import read_points
-from napari_mmnn._measure.objects import WITHOUT_SPECKS
-from napari_mmnn._model import objects
 from napari_mmnn._model.object_classes import learn_object_classes
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects import WITHOUT_SPECKS
 from napari_mmnn._training.example import Example
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.spot_check import surroundings
+from napari_mmnn._checks.pixels.checker import SpotChecker
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.marks import SOFTWARE
-from napari_mmnn._measure.spot_check.checker import SpotChecker
 
 _CLASS_KEYS = string.digits + "".join(sorted(set(string.ascii_letters) - set("qu")))
 _NEAR, _FAR = 24, 256

@@ -12,6 +12,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from napari_mmnn._api.model import Model, load
 from napari_mmnn._batch.opening import with_spacing
 from napari_mmnn._batch.options import ImageWork, Work
 from napari_mmnn._errors import MmnnError, UnknownAxes
@@ -20,8 +21,7 @@ from napari_mmnn._io.images import is_image_path, read_image, read_mask
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import is_outline_path, read_outlines
 from napari_mmnn._io.points import read_points
-from napari_mmnn._measure.objects import ObjectSettings
-from napari_mmnn._model.model import Model, load
+from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._project.file import is_project_path, load_project
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.metrics import METRIC_NAMES

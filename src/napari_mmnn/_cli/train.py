@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
+from napari_mmnn._analysis.areas import class_names
+from napari_mmnn._api.model import Model
 from napari_mmnn._cli import shared
 from napari_mmnn._cli.object_classes import read_marks, with_object_classes
-from napari_mmnn._measure.objects import ObjectSettings
-from napari_mmnn._model.areas import class_names
 from napari_mmnn._model.file import read_json
-from napari_mmnn._model.model import Model
+from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._project.file import is_project_path, load_project
 from napari_mmnn._project.project import Project
 from napari_mmnn._training import fit, validation

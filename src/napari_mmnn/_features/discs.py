@@ -7,10 +7,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from napari_mmnn._compile import aligned, kernel
 from napari_mmnn._features.exposure import Exposure
 from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
 from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
+from napari_mmnn._kernels.compile import aligned, kernel
 
 MAX_RADIUS = 32
 _STRIP_VALUES = 640_000  # with fewer, threads spend their time handing over the GIL

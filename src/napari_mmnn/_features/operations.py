@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._compile import inlined_part, lean_kernel, lean_part
-from napari_mmnn._lanes import converted, filled, if_less, load, prefetch, root, store
+from napari_mmnn._kernels.compile import inlined_part, lean_kernel, lean_part
+from napari_mmnn._kernels.lanes import converted, filled, if_less, load, prefetch, root, store
 
 SHORT_UNIT = 21_800  # values from -1 to 2, as 16-bit integers
 CHUNK = 1024  # what passes from the Y filter to the X filter stays in the first-level cache

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mmnn._compile import lean_kernel
-from napari_mmnn._lanes import converted, filled, if_less, load, store
+from napari_mmnn._kernels.compile import lean_kernel
+from napari_mmnn._kernels.lanes import converted, filled, if_less, load, store
 
 Passes = Sequence[tuple[int, float]]
 """Each one's jump and tolerance."""

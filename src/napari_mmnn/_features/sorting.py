@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._kernels.compile import kernel
 
 LANES = 128  # pixels sorted side by side; at radius 4 they fit the first-level cache
 BLOCK = 4

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, map_on_cores
-from napari_mmnn._model.model import Model
 from napari_mmnn._model.spec import ModelSpec, with_cut
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network

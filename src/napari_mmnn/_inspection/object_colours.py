@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_mmnn._image.view import Box
-from napari_mmnn._measure.objects.counted import Objects
+from napari_mmnn._objects.counted import Objects
 
 if TYPE_CHECKING:
     import pandas as pd

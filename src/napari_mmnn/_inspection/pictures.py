@@ -8,10 +8,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._inspection.errors import ERRORS, error_map
-from napari_mmnn._model.model import Model
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.gold import Gold

@@ -5,10 +5,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, get_args
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._inspection.landscape import Measure, landscape
-from napari_mmnn._model.model import Model
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.fit import as_examples
 

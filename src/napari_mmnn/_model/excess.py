@@ -5,8 +5,8 @@ The responses of all neurons to a whole tile would not fit the processor's cache
 
 import numpy as np
 
-from napari_mmnn._compile import lean_kernel
-from napari_mmnn._lanes import filled, load, store
+from napari_mmnn._kernels.compile import lean_kernel
+from napari_mmnn._kernels.lanes import filled, load, store
 from napari_mmnn._model.local import SLACK, Terms, add_terms
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network.kernels import LANES, compare_bytes, room_for_bytes

@@ -7,13 +7,13 @@ import numpy as np
 import xxhash
 from pydantic import Field, model_validator
 
-from napari_mmnn._compile import lean_kernel
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.resampling import Factors, resampled_pixels
 from napari_mmnn._image.tiles import corner_of, grown, overlap, shape_of
 from napari_mmnn._image.view import Box, Image
-from napari_mmnn._lanes import if_less, load, root, store
+from napari_mmnn._kernels.compile import lean_kernel
+from napari_mmnn._kernels.lanes import if_less, load, root, store
 from napari_mmnn._schema import Numbers, Schema
 
 _WITNESSED = 16  # pixels around a witness

@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
-from napari_mmnn._measure.objects.counted import Objects
-from napari_mmnn._measure.objects.intensities import channel_suffixes
 from napari_mmnn._model.table_network import TableNetwork, learn_table
+from napari_mmnn._objects.counted import Objects
+from napari_mmnn._objects.intensities import channel_suffixes
 from napari_mmnn._schema import Schema
 
 if TYPE_CHECKING:

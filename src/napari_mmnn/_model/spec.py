@@ -10,12 +10,12 @@ from scipy.special import expit, logit
 
 from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.multiscale import Multiscale
-from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.local import Local
 from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
+from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._schema import Numbers, Schema
 
 UNLIKENESS_PERCENTILES = (50, 90, 99)

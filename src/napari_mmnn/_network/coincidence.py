@@ -5,7 +5,7 @@ It gives what `NeuronLayer.compare` and `gradients.through_similarity` give, in 
 
 import numpy as np
 
-from napari_mmnn._compile import summing_kernel
+from napari_mmnn._kernels.compile import summing_kernel
 
 f32 = np.float32
 

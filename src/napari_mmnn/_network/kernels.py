@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._compile import aligned, kernel, lean_kernel, lean_part
-from napari_mmnn._lanes import converted, filled, if_less, item, load, prefetch, store
+from napari_mmnn._kernels.compile import aligned, kernel, lean_kernel, lean_part
+from napari_mmnn._kernels.lanes import converted, filled, if_less, item, load, prefetch, store
 
 COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
 BLOCK = 256  # pixels whose sums stay in the first-level cache

@@ -8,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 import xxhash
 
+from napari_mmnn._areas.regions import Shape
+from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import overlap, shape_of, within
 from napari_mmnn._image.view import GRID_AXES, Box, Image
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.regions import Shape
-from napari_mmnn._measure.spot_check.record import CheckRecord
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.sources import Source
 
 BACKGROUND_PAINT = 65_535

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image, rearrange
-from napari_mmnn._measure.objects.corrections import Corrections
 from napari_mmnn._model import file as model_file
-from napari_mmnn._model.model import Model
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.annotated_image import AnnotatedImage
 from napari_mmnn._project.project import Project
 from napari_mmnn._project.saved import (

@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from napari_mmnn._analysis.answers import improved
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
-from napari_mmnn._measure.objects.settings import WITHOUT_SPECKS, ObjectSettings
-from napari_mmnn._model.answers import improved
-from napari_mmnn._model.model import Model
 from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._objects.settings import WITHOUT_SPECKS, ObjectSettings
 from napari_mmnn._project.annotated_image import AnnotatedImage, Unpainted
 from napari_mmnn._schema import Schema
 from napari_mmnn._training.example import Example

@@ -4,10 +4,10 @@ from typing import Any
 
 from pydantic import field_validator
 
-from napari_mmnn._measure.objects.settings import ObjectSettings
-from napari_mmnn._measure.regions import Shape
-from napari_mmnn._measure.spot_check.record import CheckRecord
+from napari_mmnn._areas.regions import Shape
+from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._model.object_classes import ObjectClasses
+from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._project.annotated_image import ObjectClick, Unpainted
 from napari_mmnn._project.project import ClassStyle, Origin
 from napari_mmnn._project.sources import Source

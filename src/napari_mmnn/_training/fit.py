@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._model.compatibility import mismatches
 from napari_mmnn._model.inputs import channel_doubt, chosen_channels, inputs_of
-from napari_mmnn._model.model import Model
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto

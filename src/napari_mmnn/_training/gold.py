@@ -10,9 +10,9 @@ import numpy as np
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.tiles import corner_of, shape_of, tile_at, tiles
 from napari_mmnn._image.view import Box
-from napari_mmnn._measure.objects.components import connected_pieces, joined_across_faces
-from napari_mmnn._measure.objects.partition import Partition
 from napari_mmnn._model.decision import MAX_CLASS_ID
+from napari_mmnn._objects.components import connected_pieces, joined_across_faces
+from napari_mmnn._objects.partition import Partition
 from napari_mmnn._training.example import Example
 
 MOST_CLASSES = 16  # more ids than this, with no points to say otherwise, number objects

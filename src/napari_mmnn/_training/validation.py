@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Box
-from napari_mmnn._model.model import Model
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training import metrics
 from napari_mmnn._training.example import Example

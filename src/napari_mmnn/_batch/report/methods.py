@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.records import Rows
 from napari_mmnn._batch.summary_files import MODEL
-from napari_mmnn._measure.objects import ObjectSettings
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects import ObjectSettings
 
 
 def methods(folder: Folder, check: Rows) -> str:

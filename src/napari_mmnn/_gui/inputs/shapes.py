@@ -3,9 +3,9 @@
 import numpy as np
 from napari.layers import Shapes
 
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.inputs.image_layers import ImageLayers
-from napari_mmnn._measure.regions import Shape
 
 NAME = "name"
 

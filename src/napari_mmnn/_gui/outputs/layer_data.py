@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._gui.inputs import points, shapes
 from napari_mmnn._gui.state.arrival import KEY, Arrival, Tag
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
-from napari_mmnn._measure.regions import Shape
 from napari_mmnn._project.annotated_image import AnnotatedImage
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -17,8 +17,8 @@ from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
 from napari_mmnn._gui.state.headlines import count_lines
 from napari_mmnn._gui.state.view import Tool
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.objects.settings import ObjectSettings
+from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.settings import ObjectSettings
 
 _SETTINGS = {
     "min_size": "Smallest (pixels)",

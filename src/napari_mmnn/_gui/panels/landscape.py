@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels.controls import row
@@ -13,7 +14,6 @@ from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.plot import Plot
 from napari_mmnn._inspection.charts import View, draw_landscape
 from napari_mmnn._inspection.landscape import Measure, Weight, default_weights, weight_name
-from napari_mmnn._model.model import Model
 
 _MOST_WEIGHTS = 2000
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from napari_mmnn._analysis.areas import find_areas
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.jobs import Job, Measurement, Post
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.viewport import is_huge
-from napari_mmnn._model.areas import find_areas
 
 
 class Measured(NamedTuple):

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._batch.folder import Folder, read_folder
 from napari_mmnn._batch.options import ImageWork, Options
 from napari_mmnn._batch.run import Run, run_folder, summary
@@ -15,7 +16,6 @@ from napari_mmnn._gui.state.headlines import fraction_lines
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
-from napari_mmnn._model.model import Model
 from napari_mmnn._paths import typed_path
 
 

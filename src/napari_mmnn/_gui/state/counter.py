@@ -3,13 +3,13 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from napari_mmnn._analysis import objects as model_objects
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.jobs import Job
 from napari_mmnn._gui.state.prediction import Prediction
-from napari_mmnn._measure.objects.counted import Objects
-from napari_mmnn._measure.objects.settings import ObjectSettings
-from napari_mmnn._model import objects as model_objects
 from napari_mmnn._model.object_classes import ObjectClasses, learn_object_classes
+from napari_mmnn._objects.counted import Objects
+from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._project.annotated_image import AnnotatedImage
 
 

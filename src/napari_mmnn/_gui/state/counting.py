@@ -17,8 +17,8 @@ from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import Pixel, View
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._inspection.object_colours import coloured_by
-from napari_mmnn._measure.objects.corrections import Add, Cut, Join, Part, Remove
-from napari_mmnn._measure.objects.settings import WITHOUT_SPECKS, ObjectSettings
+from napari_mmnn._objects.corrections import Add, Cut, Join, Part, Remove
+from napari_mmnn._objects.settings import WITHOUT_SPECKS, ObjectSettings
 
 OBJECT_CLASS = "object class"
 _IN_VAIN = {

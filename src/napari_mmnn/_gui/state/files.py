@@ -6,6 +6,7 @@ from pathlib import Path
 
 from psygnal import Signal
 
+from napari_mmnn._api.model import load
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.arrival import Arrival, image_arrival
@@ -13,7 +14,6 @@ from napari_mmnn._gui.state.jobs import Post, Worker
 from napari_mmnn._gui.state.layer_choices import LayerChoices
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
-from napari_mmnn._model.model import load
 from napari_mmnn._project import recovery
 from napari_mmnn._project.command import command_line
 from napari_mmnn._project.file import is_project_path, load_project, save_project

@@ -14,8 +14,8 @@ from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._inspection.errors import ERRORS, error_map
 from napari_mmnn._inspection.uncertainty import uncertainty
-from napari_mmnn._measure.objects.view import BoxArray
 from napari_mmnn._model.prediction import Predictor, neuron_places
+from napari_mmnn._objects.view import BoxArray
 
 SEGMENTATION, OBJECTS, STROKES = "segmentation", "objects", "gold standard"
 UNCERTAINTY, ERROR_MAP = "uncertainty", "errors"

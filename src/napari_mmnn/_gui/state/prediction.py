@@ -8,6 +8,7 @@ from functools import cached_property
 import imagecodecs
 import numpy as np
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import cached_size
 from napari_mmnn._gui.state.view import View
@@ -24,11 +25,10 @@ from napari_mmnn._image.tiles import (
 from napari_mmnn._image.view import Box
 from napari_mmnn._inspection.clicks import image_sample
 from napari_mmnn._inspection.uncertainty import typical_lead
-from napari_mmnn._measure.objects.view import BoxArray
-from napari_mmnn._model.model import Model
 from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.view import BoxArray
 from napari_mmnn._project.annotated_image import AnnotatedImage
 from napari_mmnn._training.auto.preview import coarser
 

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from napari_mmnn._analysis.spot_check import Subject, start_check
 from napari_mmnn._batch import spot_check as of_folder
+from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.areas import Areas
 from napari_mmnn._gui.state.batch import Batch
@@ -11,8 +13,6 @@ from napari_mmnn._gui.state.jobs import Computed, Job, Post, Worker
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import View
-from napari_mmnn._measure.spot_check.checker import USUAL_COUNT, SpotChecker
-from napari_mmnn._model.spot_check import Subject, start_check
 
 _PIXELS_ACROSS = 128
 

@@ -8,11 +8,11 @@ from functools import partial
 import psutil
 from psygnal import Signal
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._gui.state.annotations import CHOSEN_BY_USER, Annotations
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
-from napari_mmnn._model.model import Model
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
 from napari_mmnn._project.project import ClassStyle, Origin, Project
 from napari_mmnn._training.fit import train

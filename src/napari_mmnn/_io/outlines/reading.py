@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import tiles
@@ -16,7 +17,6 @@ from napari_mmnn._image.view import GRID_AXES, Box, Image
 from napari_mmnn._io.notes import Warn, give_notes
 from napari_mmnn._io.outlines.figures import BACKGROUND_NAMES, ClassNames, Figure
 from napari_mmnn._io.readers.stored import reading
-from napari_mmnn._measure.regions import Shape
 
 OUTLINE_SUFFIXES = (".roi", ".zip", ".geojson", ".json", ".geojson.gz", ".json.gz", ".xml")
 POINT, AREA = 0, 2

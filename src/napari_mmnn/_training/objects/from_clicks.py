@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mmnn._measure.objects.distance import distance_inside
-from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
-from napari_mmnn._measure.objects.shapes import shape_measures
-from napari_mmnn._measure.objects.surface import ball_size
+from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
+from napari_mmnn._objects.shapes import shape_measures
+from napari_mmnn._objects.surface import ball_size
 from napari_mmnn._training.objects.hills import Hills
 from napari_mmnn._training.objects.tuning import FROM_CLICKS, Signs, Tuning
 from napari_mmnn._training.objects.windows import Window

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_mmnn._analysis.answers import can_grow, with_neurons
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import sample_features
-from napari_mmnn._measure.objects.corrections import Edit
-from napari_mmnn._model.answers import can_grow, with_neurons
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec, Prototype
 from napari_mmnn._network.layers import as_real
+from napari_mmnn._objects.corrections import Edit
 from napari_mmnn._training.example import Example
 
 _SQUARE = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1)])

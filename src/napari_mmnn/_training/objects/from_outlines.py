@@ -12,11 +12,11 @@ from napari_mmnn._errors import MmnnWarning
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._image.view import GRID_AXES, Image
-from napari_mmnn._measure.objects.distance import distance_inside
-from napari_mmnn._measure.objects.partition import Partition
-from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
-from napari_mmnn._measure.objects.surface import ball_size
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.partition import Partition
+from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
+from napari_mmnn._objects.surface import ball_size
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.objects.from_clicks import sizes_and_radii
 from napari_mmnn._training.objects.hills import Hills

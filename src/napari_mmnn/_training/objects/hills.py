@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mmnn._measure.objects.basins import landscape_of
-from napari_mmnn._measure.objects.corrections import Corrections
-from napari_mmnn._measure.objects.counted import least_confidence
-from napari_mmnn._measure.objects.partition import Partition
-from napari_mmnn._measure.objects.settings import ObjectSettings
-from napari_mmnn._measure.objects.surface import ball_size, basins_in
+from napari_mmnn._objects.basins import landscape_of
+from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.counted import least_confidence
+from napari_mmnn._objects.partition import Partition
+from napari_mmnn._objects.settings import ObjectSettings
+from napari_mmnn._objects.surface import ball_size, basins_in
 from napari_mmnn._training.objects.windows import Window
 
 

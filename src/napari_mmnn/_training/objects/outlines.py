@@ -9,8 +9,8 @@ from skimage.measure import label
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box, Image, rearrange
-from napari_mmnn._measure.objects.distance import distance_inside
 from napari_mmnn._model.object_scores import SHELLS
+from napari_mmnn._objects.distance import distance_inside
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.gold import MOST_CLASSES, boxes_to_read, read_gold
 from napari_mmnn._training.objects.from_clicks import sizes_and_radii

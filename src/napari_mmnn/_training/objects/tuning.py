@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._measure.objects.settings import MAX_RADIUS, ObjectSettings
-from napari_mmnn._measure.objects.surface import ball_size
+from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
+from napari_mmnn._objects.surface import ball_size
 
 
 class Signs(NamedTuple):

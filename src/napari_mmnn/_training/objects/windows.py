@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_mmnn._areas.areas import missing_pixels
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box, Image
-from napari_mmnn._measure.areas import missing_pixels
-from napari_mmnn._measure.objects.evidence import Evidence
-from napari_mmnn._measure.objects.partition import sides_of
 from napari_mmnn._model.object_scores import Scores
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.evidence import Evidence
+from napari_mmnn._objects.partition import sides_of
 
 MOST_WINDOWS = 4
 

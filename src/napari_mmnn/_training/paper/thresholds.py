@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from napari_mmnn._compile import kernel
+from napari_mmnn._kernels.compile import kernel
 
 
 class Cut(NamedTuple):

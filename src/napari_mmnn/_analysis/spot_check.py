@@ -1,0 +1,150 @@
+"""Drawing a spot check's sample from a model's scores, in images of any size and number."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_mmnn._analysis.areas import Run, class_names
+from napari_mmnn._areas import areas
+from napari_mmnn._areas.regions import Regions, as_regions
+from napari_mmnn._checks.pixels.checker import SpotChecker
+from napari_mmnn._checks.pixels.record import CheckedImage, CheckRecord
+from napari_mmnn._checks.pixels.sample import Sample, gathered, tile_sample
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import Progress, corner_of, map_on_cores, tiles, within
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
+
+_SURE = 1e6  # the score of a pixel that was corrected by hand
+
+
+class Subject(NamedTuple):
+    """An image to check. `regions` and `labels` are as for `find_areas`.
+
+    Where `labels` differ from the prediction they count as surer than any score, but may still be
+    asked about. `predictor` is the model's on this image, if the caller has one.
+    """
+
+    image: Image
+    regions: Any = None
+    labels: Any = None
+    title: str = ""
+    predictor: Predictor | None = None
+
+
+class Sampled(NamedTuple):
+    """One image's part in a spot check. `sample` is None if it has no pixel to ask about."""
+
+    image: CheckedImage
+    sample: Sample | None
+    notes: list[str]
+
+
+def start_check(
+    spec: ModelSpec,
+    subjects: Sequence[Subject],
+    *,
+    relative_to: areas.Reference = None,
+    seed: int = 0,
+    run: Run = map_on_cores,
+    progress: Progress | None = None,
+) -> SpotChecker:
+    """Predicts every pixel once. `progress` counts the tiles of each image in turn."""
+    each = (
+        sample_image(spec, subject, number, seed, run, progress)
+        for number, subject in enumerate(subjects)
+    )
+    return checker_of(spec, each, relative_to, seed)
+
+
+def checker_of(
+    spec: ModelSpec, each: Iterable[Sampled], relative_to: areas.Reference, seed: int
+) -> SpotChecker:
+    """From `sample_image` of image 0, 1 and so on, in that order."""
+    names, images = class_names(spec), []
+    notes: list[str] = []
+    reference = areas.reference_classes(relative_to, names)
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise MmnnError(f"The seed {seed!r} is not valid: give a whole number from 0 up.")
+
+    def samples() -> Iterator[Sample | None]:
+        for image, sample, own in each:
+            images.append(image)
+            notes.extend(f"{image.title}: {note}" if image.title else note for note in own)
+            yield sample
+
+    sample = gathered(samples(), np.random.default_rng(seed))
+    if sample is None:
+        raise MmnnError(" ".join(["There is no pixel to check.", *notes[:3]]))
+    described = {"names": names, "reference": reference, "images": images, "notes": notes}
+    return SpotChecker(CheckRecord.checked({"seed": int(seed), **described, **sample._asdict()}))
+
+
+def sample_image(
+    spec: ModelSpec,
+    subject: Subject,
+    number: int,
+    seed: int,
+    run: Run = map_on_cores,
+    progress: Progress | None = None,
+) -> Sampled:
+    """The same whether the image is lazy or not, and wherever `run` does the work."""
+    predictor = subject.predictor or Predictor(spec, subject.image)
+    image = predictor.image
+    regions = as_regions(subject.regions, image)
+    labels = None if subject.labels is None else areas.as_labels(subject.labels, image)
+    work = partial(_sample_tile, predictor, regions, labels, number, seed)
+    tally: areas.Tally = Counter()
+
+    def samples() -> Iterator[Sample | None]:
+        for sample, missing in run(work, tiles(image.whole, predictor.chunk), progress):
+            tally.update(missing)
+            yield sample
+
+    sample = gathered(samples(), np.random.default_rng([seed, number]))
+    if sample is not None:
+        for (_, region, t), weight in zip(sample.groups.tolist(), sample.weights, strict=True):
+            tally[region, t, 0] += int(weight)
+    described = CheckedImage(
+        title=subject.title,
+        axes=image.label_axes,
+        size=areas.pixel_size(image),
+        regions={region: regions.name(region) for region, _, _ in sorted(tally)},
+    )
+    return Sampled(described, sample, areas.area_doubts(tally, regions))
+
+
+def _sample_tile(
+    predictor: Predictor, regions: Regions, labels: Image | None, number: int, seed: int, box: Box
+) -> tuple[Sample | None, areas.Tally]:
+    """The tile's sample, and its missing pixels."""
+    tally: areas.Tally = Counter()
+    if not (parts := list(regions.parts(box))):
+        return None, tally
+    local, ids = predictor.loaded(box), predictor.spec.decision.ids
+    excess = local.region(Predictor.excess, np.float32, len(ids) - 1, box)
+    scores = np.concatenate([np.zeros_like(excess[:1]), excess])
+    if labels is not None:
+        _correct(scores, labels.read(box)[0], ids)
+    missing = areas.missing_pixels(local.source.image, box)
+    for part, own in parts if missing is not None else ():
+        lost = own * missing[within(part, box)]  # type: ignore[index]
+        for region, count in zip(*areas.counted(lost[lost > 0]), strict=True):
+            tally[int(region), box[0].start, areas.MISSING] += int(count)
+    rng = np.random.default_rng([seed, number, *corner_of(box)])
+    return tile_sample(number, box, scores, parts, missing, rng), tally
+
+
+def _correct(scores: np.ndarray, labels: np.ndarray, ids: np.ndarray) -> None:
+    changed = ids[scores.argmax(axis=0)] != labels
+    columns = labels[changed] == ids[:, None]
+    if not (known := columns.any(axis=0)).all():
+        raise MmnnError(
+            f"The labels have class {labels[changed][~known][0]}, which the model does not know: "
+            "click on an example of it first."
+        )
+    scores[:, changed] += columns * np.float32(_SURE)

@@ -1,0 +1,1 @@
+"""Confidence intervals from a person's answers about a random sample."""

@@ -1,0 +1,1 @@
+"""All that rests on numba's internals."""

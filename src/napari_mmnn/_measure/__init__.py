@@ -1,1 +1,0 @@
-"""Labels to numbers: objects, areas, regions and spot checks."""

@@ -1,0 +1,280 @@
+"""Making the edits of `corrections` on objects. Each reads and changes only those that it names."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage as ndi
+from skimage.draw import line
+from skimage.segmentation import watershed
+
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import corner_of, grown, overlap, shape_of, within
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._objects.blocks import Block
+from napari_mmnn._objects.components import connected_pieces, joined_across_faces
+from napari_mmnn._objects.corrections import Add, Corrections, Cut, Edit, Join, Part, Remove
+from napari_mmnn._objects.partition import Partition, clipped, sides_of
+
+MAX_EDIT_PIXELS = 2**26
+
+
+class Edited(NamedTuple):
+    """For each object: the one that it was before (0 for a new one), and what was done by hand.
+
+    An object that is `vouched` for is counted whatever its size. `corrected` includes those.
+    """
+
+    objects: Partition
+    sources: np.ndarray
+    corrected: np.ndarray
+    vouched: np.ndarray
+
+
+class _Made(NamedTuple):
+    block: Block
+    source: int
+    vouched: bool
+
+
+def edited(objects: Partition, corrections: Corrections, image: Image, paint: bool) -> Edited:
+    """With `paint`, the objects were found without it, and so it is applied here."""
+    editor = _Editor(objects, corrections, image)
+    if paint:
+        editor.paint()
+    for edit in corrections.edits:
+        editor.make(edit)
+    return editor.result()
+
+
+def checked_window(box: Box, grid: Sequence[int]) -> Box:
+    """`box` with a rim of one pixel."""
+    box = clipped(grown(box, (1, 1, 1)), grid)
+    if (pixels := math.prod(shape_of(box))) > MAX_EDIT_PIXELS:
+        raise MmnnError(
+            f"This correction spans {pixels:,} pixels, past the limit of {MAX_EDIT_PIXELS:,} for "
+            "one: mend so large an object with clicks, or leave it out with a region."
+        )
+    return box
+
+
+def depth_in(mask: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The distance from the outside of a (Z, Y, X) mask, which includes what lies beyond it."""
+    if np.isinf(sides[0]):
+        return np.asarray(ndi.distance_transform_edt(np.pad(mask[0], 1), sides[1:]))[
+            None, 1:-1, 1:-1
+        ]
+    return np.asarray(ndi.distance_transform_edt(np.pad(mask, 1), sides))[1:-1, 1:-1, 1:-1]
+
+
+def around(boxes: Sequence[Box]) -> Box:
+    return tuple(
+        slice(min(span.start for span in spans), max(span.stop for span in spans))
+        for spans in zip(*boxes, strict=True)
+    )
+
+
+def pixel_box(pixel: Iterable[int]) -> Box:
+    return tuple(slice(int(at), int(at) + 1) for at in pixel)
+
+
+def _peak_above(place: np.ndarray, depth: np.ndarray) -> tuple[int, ...]:
+    while True:
+        near = tuple(slice(max(at - 1, 0), at + 2) for at in place)
+        if depth[near].max() <= depth[tuple(place)]:
+            return tuple(place)
+        place = np.add(corner_of(near), np.unravel_index(depth[near].argmax(), depth[near].shape))
+
+
+class _Editor:
+    """Objects that edits made are numbered after those that were found."""
+
+    def __init__(self, objects: Partition, corrections: Corrections, image: Image) -> None:
+        self.objects, self.corrections, self.image = objects, corrections, image
+        self.sides = sides_of(dict(image.spacing), image.grid)
+        self.left = np.arange(objects.count + 1)
+        self.made: dict[int, _Made] = {}
+        self.last = objects.count
+
+    def result(self) -> Edited:
+        before, made = self.objects, list(self.made.values())
+        objects, groups = before, np.arange(before.count)
+        if self.corrections.edits or made or not self.left[1:].all():
+            groups = np.append(self.left[before.owner] - 1, before.count + np.arange(len(made)))
+            objects = Partition(before.grid, [*before.blocks, *(m.block for m in made)], groups)
+            groups = objects.groups
+        sources = np.append(np.arange(1, before.count + 1), [m.source for m in made]).astype(int)
+        vouched = np.append(np.zeros(before.count), [m.vouched for m in made]).astype(bool)[groups]
+        touched, painted = np.zeros(objects.count + 1, bool), np.zeros(objects.count + 1)
+        for box, _ in self.corrections.paint_blocks(self.image):
+            wider = clipped(grown(box, (0, 1, 1)), objects.grid)
+            paint, ids = self.corrections.paint_in(self.image, wider), objects.drawn(wider)
+            touched[ids[ndi.maximum_filter(paint > 0, (1, 1, 3, 3))]] = True
+            np.add.at(painted, ids[within(box, wider)][paint[within(box, wider)] > 1], 1)
+        vouched |= 2 * painted[1:] > objects.sizes
+        return Edited(objects, sources[groups], touched[1:] | (groups >= before.count), vouched)
+
+    def make(self, edit: Edit) -> None:
+        if isinstance(edit, Cut):
+            self.cut(edit.pixels)
+            return
+        named = [int(self.read(pixel_box(pixel)).item()) for pixel in edit.pixels]
+        if isinstance(edit, Join):
+            self.join([k for k in dict.fromkeys(named) if k])
+        elif isinstance(edit, Part):
+            for k in sorted(set(named) - {0}):
+                self.part(k, edit.pixels[np.equal(named, k)])
+        elif edit.runs:
+            self.cover(edit.box, edit.mask(edit.box), getattr(edit, "class_id", 0))
+        elif isinstance(edit, Remove):
+            self.drop(named[0])
+        else:
+            assert isinstance(edit, Add)
+            raise MmnnError("An added object needs its outline: add it with `with_edit`.")
+
+    def read(self, box: Box) -> np.ndarray:
+        ids = self.objects.drawn(box, self.left)[0]
+        for k, made in self.made.items():
+            if overlap(made.block.box, box):
+                made.block.runs(np.array([k]), box).draw(ids, box)
+        return np.asarray(ids)
+
+    def window(self, objects: Sequence[int], *more: Box) -> Box:
+        boxes = [
+            self.made[k].block.box if k in self.made else self.objects.box_of(k) for k in objects
+        ]
+        return checked_window(around([*boxes, *more]), self.objects.grid)
+
+    def class_of(self, k: int) -> int:
+        return int(self.made[k].block.classes[0] if k in self.made else self.objects.classes[k - 1])
+
+    def drop(self, k: int) -> None:
+        if self.made.pop(k, None) is None:
+            self.left[k] = 0
+
+    def put(self, box: Box, mask: np.ndarray, class_id: int, source: int, vouched: bool) -> None:
+        for inner in ndi.find_objects(mask.view(np.uint8)):
+            spans = zip(inner, corner_of(box)[1:], strict=True)
+            tight = (box[0], *(slice(s.start + at, s.stop + at) for s, at in spans))
+            self.last += 1
+            self.made[self.last] = _Made(Block.of(tight, mask[inner], class_id), source, vouched)
+
+    def replace(self, k: int, box: Box, parts: np.ndarray, vouched: Sequence[int] = ()) -> None:
+        class_id, source = self.class_of(k), self.source_of(k)
+        self.drop(k)
+        for number in range(1, int(parts.max()) + 1):
+            self.put(box, parts == number, class_id, source, number in vouched)
+
+    def source_of(self, k: int) -> int:
+        return self.made[k].source if k in self.made else k
+
+    def join(self, objects: Sequence[int]) -> None:
+        if objects:
+            box = self.window(objects)
+            mask = np.isin(self.read(box), objects)
+            for k in objects[1:]:
+                self.drop(k)
+            self.replace(objects[0], box, mask, [1])
+
+    def part(self, k: int, pixels: np.ndarray) -> None:
+        box = self.window([k])
+        mask = self.read(box) == k
+        seeds, peaks = np.zeros((2, *mask.shape), np.int32)
+        depth = depth_in(mask, self.sides)
+        for number, place in enumerate((pixels - corner_of(box))[:, 1:], 1):
+            seeds[tuple(place)] = peaks[_peak_above(place, depth)] = number
+        parts = self.spread(seeds, mask)
+        # With no neck between two points, flooding would leave one of them next to nothing.
+        flooded = watershed(-depth, peaks, mask=mask)
+        sizes = [np.bincount(p[mask], minlength=len(pixels) + 1)[1:] for p in (flooded, parts)]
+        if (2 * sizes[0] >= sizes[1]).all() and (flooded == seeds)[seeds > 0].all():
+            parts = self.spread(flooded, mask)
+        self.replace(k, box, parts, range(1, len(pixels) + 1))
+
+    def spread(self, seeds: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """Each pixel of `mask` goes to the nearest seed."""
+        sides = np.where(np.isinf(self.sides), 1, self.sides)
+        nearest = ndi.distance_transform_edt(seeds == 0, sides, False, True)
+        return np.asarray(seeds[tuple(nearest)] * mask)
+
+    def cut(self, pixels: np.ndarray) -> None:
+        grid, (t, z) = self.objects.grid, pixels[0, :2]
+        y, x = np.hstack([line(*a[2:], *b[2:]) for a, b in pairwise(pixels)])
+        inside = (y >= 0) & (y < grid[2]) & (x >= 0) & (x < grid[3])
+        if not inside.any():
+            return
+        y, x = y[inside], x[inside]
+        plane = around([pixel_box((t, z, y.min(), x.min())), pixel_box((t, z, y.max(), x.max()))])
+        plane = checked_window(plane, grid)
+        crossed = self.read(plane)[z - plane[1].start, y - plane[2].start, x - plane[3].start]
+        for k in np.setdiff1d(crossed, 0).tolist():
+            box = self.window([k], plane)
+            mask = self.read(box) == k
+            rest = mask.copy()
+            rest[:, y - box[2].start, x - box[3].start] = False
+            parts, count = ndi.label(rest)
+            sizes = np.bincount(parts.ravel())[1:]
+            # A line along an outline shaves off crumbs, which are no objects.
+            large = np.append(0, sizes >= 0.02 * sizes.sum())
+            if count > 1 and large.sum() > 1:
+                seeds = (np.cumsum(large) * large)[parts]
+                self.replace(k, box, self.spread(seeds, mask), range(1, count + 1))
+
+    def cover(self, box: Box, mask: np.ndarray, class_id: int) -> None:
+        """Make `mask` an object, or with class 0 background. What it mostly covers goes with it."""
+        under = np.setdiff1d(self.read(box)[mask], 0).tolist()
+        window = self.window(under, box)
+        ids, covered = self.read(window), np.zeros(shape_of(window)[1:], bool)
+        covered[within(box, window)[1:]] = mask
+        painted = self.corrections.paint_in(self.image, window)[0] > 1
+        whole = covered.copy()
+        for k in under:
+            own = ids == k
+            rest = own & ~covered
+            shared, left = int((own & covered).sum()), int(rest.sum())
+            by_brush = bool((rest & painted).any())
+            if class_id:
+                goes = shared >= left or (
+                    left < mask.sum() and (by_brush or 2 * shared > mask.sum())
+                )
+            else:
+                goes = shared >= left and not by_brush
+            if goes:
+                whole |= own
+                self.drop(k)
+            else:
+                self.keep_rest(k, window, rest)
+        if class_id:
+            self.put(window, whole, class_id, 0, True)
+
+    def keep_rest(self, k: int, box: Box, rest: np.ndarray) -> None:
+        parts = ndi.label(rest)[0]
+        was_vouched = k in self.made and self.made[k].vouched and rest.any()
+        self.replace(k, box, parts, [int(np.bincount(parts[rest]).argmax())] if was_vouched else [])
+
+    def paint(self) -> None:
+        """A stroke erases, extends the object that it lies on by a fifth, or is a new object."""
+        tiles = [
+            connected_pieces((slice(t, t + 1), *box[1:]), plane)
+            for box, values in self.corrections.paint_blocks(self.image)
+            for t, plane in enumerate(values, box[0].start)
+        ]
+        strokes = Partition(self.objects.grid, tiles, joined_across_faces(tiles))
+        for number, class_id in enumerate((strokes.classes - 1).tolist(), 1):
+            box = checked_window(strokes.box_of(number), strokes.grid)
+            found, shares = np.unique(
+                self.read(box)[strokes.drawn(box)[0] == number], return_counts=True
+            )
+            under, shares = found[found > 0].tolist(), shares[found > 0]
+            box = self.window(under, box)
+            ids, mask = self.read(box), strokes.drawn(box)[0] == number
+            host = under[shares.argmax()] if under and 5 * shares.max() >= mask.sum() else 0
+            if class_id and host and self.class_of(host) == class_id:
+                self.replace(host, box, (ids == host) | (mask & (ids == 0)))
+                continue
+            for k in under:
+                self.keep_rest(k, box, (ids == k) & ~mask)
+            if class_id:
+                self.put(box, mask, class_id, 0, True)

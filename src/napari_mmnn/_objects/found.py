@@ -1,0 +1,214 @@
+"""All the objects of an image, kept so that a filter or a correction costs little."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_mmnn._areas.areas import missing_pixels
+from napari_mmnn._areas.regions import as_regions
+from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.tiles import (
+    Progress,
+    checksum,
+    corner_of,
+    grown,
+    map_on_cores,
+    overlap,
+    tile_at,
+    tiles,
+    within,
+)
+from napari_mmnn._image.view import Box, Image
+from napari_mmnn._objects.basins import landscape_of
+from napari_mmnn._objects.blocks import MISSING_CLASS, Block
+from napari_mmnn._objects.components import connected_pieces, joined_across_faces
+from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.counted import Objects
+from napari_mmnn._objects.doubts import clumps, missing_values
+from napari_mmnn._objects.editing import edited
+from napari_mmnn._objects.evidence import Evidence
+from napari_mmnn._objects.given import given_objects, given_pieces
+from napari_mmnn._objects.holes import with_holes_filled
+from napari_mmnn._objects.measures import Measures, Run
+from napari_mmnn._objects.memo import Memo
+from napari_mmnn._objects.necks import cut_at_necks
+from napari_mmnn._objects.partition import Partition, clipped, column, sides_of
+from napari_mmnn._objects.settings import ObjectSettings
+from napari_mmnn._objects.surface import (
+    ball_size,
+    basins_in,
+    halo_of,
+    learned_sides,
+)
+
+MAX_SIDE = 2**23 - 2
+
+
+def in_one_piece(grid: Sequence[int]) -> bool:
+    """Whether learned objects are found with no tiles, whose halos would cost too much."""
+    return math.prod(grid[1:]) <= (2**21 if grid[1] == 1 else 2**23)
+
+
+class Found:
+    """`measured` has the channels for the table. `run` spreads the tiles over cores or workers."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        measured: Image,
+        settings: ObjectSettings,
+        name_of: Callable[[int], str],
+        run: Run = map_on_cores,
+        tile: Sequence[int] | None = None,
+    ) -> None:
+        self.evidence, self.image, self.settings = evidence, evidence.image, settings
+        if max(self.image.grid[2:]) > MAX_SIDE or self.image.grid[1] >= 2**16:
+            raise MmnnError(
+                f"Objects are found in up to {MAX_SIDE:,} pixels a side and 65,535 slices: crop "
+                "the image."
+            )
+        self._tile = tile or ((1, 1, 1024, 1024) if self.image.grid[1] == 1 else (1, 64, 256, 256))
+        whole = tile is None and in_one_piece(self.image.grid)
+        self._learned_tile = (1, *self.image.grid[1:]) if whole else self._tile
+        self._measured, self._name_of, self._run = measured, name_of, run
+        self._memo, self._lock = Memo(), threading.RLock()
+
+    def select(
+        self,
+        settings: ObjectSettings | None = None,
+        corrections: Corrections | None = None,
+        regions: Any = None,
+        progress: Progress | None = None,
+    ) -> Objects:
+        """The objects that count. Only what differs from the last call is worked out again."""
+        settings, corrections = settings or self.settings, corrections or Corrections()
+        corrections.check(self.image)
+        regions = None if regions is None else as_regions(regions, self.image)
+        with self._lock:
+            every, labels, doubts = self._objects(settings, corrections, progress)
+
+            def corrected() -> Measures:
+                whole = self.evidence.instances or corrections.fixed is not None
+                result = edited(every, corrections, self.image, paint=whole)
+                return Measures(result, labels, self._measured, self._memo, self._run)
+
+            measures = self._memo.get("edited", (every, corrections.digest()), corrected)
+        learned = not (
+            settings.radius is None or self.evidence.instances or corrections.fixed is not None
+        )
+        if self.evidence.zoom != (1, 1, 1):
+            settings = settings.changed(
+                min_size=round(settings.min_size * math.prod(self.evidence.zoom))
+            )
+        usual = self._usual_size(settings) if learned else None
+        objects = Objects(
+            measures, settings, corrections, regions, self.image, self._name_of, usual, progress
+        )
+        objects.doubts += filter(None, doubts)
+        # With specks left in, there is no telling what size is usual.
+        if (usual or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
+            objects.doubts += filter(None, [clumps(objects.sizes, objects.classes, usual)])
+        return objects
+
+    def _usual_size(self, settings: ObjectSettings) -> float:
+        """In this image's pixels."""
+        return settings.elongation * ball_size(settings.radius or 1, learned_sides(self.evidence))
+
+    def _objects(
+        self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
+    ) -> tuple[Partition, np.ndarray | None, list[str]]:
+        """The objects before any edit, their ids in another tool's labels, and any doubts."""
+        image, memo = self.image, self._memo
+        if corrections.fixed is not None:
+            stamp = corrections.fixed.digest(), corrections.fixed_classes
+            return memo.get("fixed", stamp, partial(self._fixed, corrections)), None, []
+        if self.evidence.instances:
+            work = partial(given_pieces, self.evidence.classes)
+            blocks = self._tiles(work, self._tile, None, Corrections(), progress)
+            return memo.get("given", None, partial(given_objects, image.grid, blocks))
+        paint = Corrections(corrections.paint)
+        if settings.radius is not None:
+            learn, tile = partial(basins_in, self.evidence, settings, paint), self._learned_tile
+            reach = halo_of(self.evidence, settings)
+            basins = self._tiles(learn, tile, settings.surface, paint, progress, reach)
+            blocks = [one.block for one in basins]
+            landscape = memo.get("landscape", blocks, partial(landscape_of, basins, tile))
+            rule = settings.split_depth / settings.radius, self._usual_size(settings)
+            objects = memo.get(
+                "hills",
+                (blocks, rule),
+                lambda: Partition(image.grid, blocks, landscape.merged(*rule)),
+            )
+            return objects, None, [missing_values(sum(one.missing for one in basins), image.grid)]
+        blocks = self._tiles(
+            partial(_pieces, self.evidence, paint), self._tile, None, paint, progress
+        )
+        missing = int(column(blocks, "sizes")[column(blocks, "classes") == MISSING_CLASS].sum())
+        objects = plain = memo.get("plain", blocks, partial(_connected, image.grid, blocks))
+        if settings.fill_holes:
+
+            def fill() -> Partition:
+                return _connected(image.grid, with_holes_filled(blocks, image.grid, memo, progress))
+
+            objects = memo.get("solid", blocks, fill)
+        if settings.split:
+            unfilled = plain if settings.fill_holes else None
+            sides = sides_of(dict(image.spacing), image.grid)
+            arguments = objects, unfilled, settings.split_depth, sides, self._tile, memo, progress
+            objects = memo.get("split", arguments[:3], lambda: cut_at_necks(*arguments))
+        return objects, None, [missing_values(missing, image.grid)]
+
+    def _tiles(
+        self,
+        work: Callable[[Box], Any],
+        tile: Sequence[int],
+        made_with: Any,
+        paint: Corrections,
+        progress: Progress | None,
+        reach: Sequence[int] = (0, 0, 0),
+    ) -> list[Any]:
+        """Tiles that were done before a stop are kept, so that asking again goes on from there."""
+        image, boxes = self.image, tiles(self.image.whole, tile)
+        stamps: dict[Hashable, list[Any]] = {corner_of(box): [made_with] for box in boxes}
+        for box, values in paint.paint_blocks(image):
+            for part in tiles(clipped(grown(box, reach), image.grid), tile):
+                cell = tile_at(corner_of(part), tile, image.grid)
+                seen = overlap(grown(cell, reach), box)
+                if seen and (own := values[within(seen, box)]).any():
+                    stamps[corner_of(cell)].append((corner_of(seen), checksum(own)))
+        stale = [b for b in boxes if self._memo.held(c := corner_of(b), stamps[c]) is None]
+        results: Iterable[Any] = self._run(work, stale, progress) if stale else ()
+        for result in results:
+            self._memo.put(corner := corner_of(result.box), stamps[corner], result)
+        return [self._memo.held(corner, stamp) for corner, stamp in stamps.items()]
+
+    def _fixed(self, corrections: Corrections) -> Partition:
+        ids, classes = self.image.like(corrections.fixed), np.array((0, *corrections.fixed_classes))
+        blocks = [
+            given_pieces(lambda box: ids.read(box)[0, 0], box)
+            for box in tiles(ids.whole, self._tile)
+        ]
+        groups = column(blocks, "classes").astype(np.int64)
+        blocks = [
+            replace(b, keys=b.classes.astype(np.int64), classes=classes[b.classes]) for b in blocks
+        ]
+        return Partition(self.image.grid, blocks, groups)
+
+
+def _pieces(evidence: Evidence, paint: Corrections, box: Box) -> Block:
+    classes = evidence.classes(box)
+    if paint:
+        classes = paint.on_box(classes[None], evidence.image, box)[0]
+    if (missing := missing_pixels(evidence.image, box)) is not None:
+        classes = np.where(missing[0], np.int32(MISSING_CLASS), classes)
+    return connected_pieces(box, classes)
+
+
+def _connected(grid: Sequence[int], blocks: Sequence[Block]) -> Partition:
+    known = column(blocks, "classes") != MISSING_CLASS
+    return Partition(grid, blocks, np.where(known, joined_across_faces(blocks), -1))

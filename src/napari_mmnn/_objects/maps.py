@@ -1,0 +1,49 @@
+"""What learned objects were found by, as images to show."""
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage as ndi
+from skimage.segmentation import find_boundaries
+
+from napari_mmnn._image.tiles import grown, tiles, within
+from napari_mmnn._image.view import Box
+from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.counted import Objects
+from napari_mmnn._objects.evidence import Evidence
+from napari_mmnn._objects.partition import clipped
+from napari_mmnn._objects.surface import surface_in
+from napari_mmnn._objects.view import BoxArray
+
+_NAMES = ("depth", "depth by shape", "depth by look", "seeds", "borders")
+
+
+def object_maps(evidence: Evidence, objects: Objects) -> dict[str, BoxArray]:
+    """Lazy float32 images from 0 to about 1, by name. Objects that were not learned have none."""
+    given = evidence.instances or objects.corrections.fixed is not None
+    if objects.settings.radius is None or given:
+        return {}
+    return {
+        name: BoxArray(partial(_frames, name, evidence, objects), objects.image, np.float32)
+        for name in _NAMES
+    }
+
+
+def _frames(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.ndarray:
+    frames = tiles(box, (1, *objects.image.grid[1:]))
+    return np.stack([_map(name, evidence, objects, frame) for frame in frames])
+
+
+def _map(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.ndarray:
+    rim, settings = clipped(grown(box, (1, 2, 2)), objects.image.grid), objects.settings
+    ids, own = objects.ids_in(rim)[0], within(box, rim)[1:]
+    if name == "borders":
+        return np.stack([find_boundaries(plane, mode="inner") for plane in ids])[own]
+    surface = surface_in(evidence, settings, Corrections(objects.corrections.paint), rim, box)
+    if name == "seeds":
+        tops = (ids > 0) & (surface.height == ndi.maximum_filter(surface.height, 3))
+        return np.asarray(ndi.maximum_filter(tops, (1, 3, 3))[own])
+    if name == "depth by look":
+        return np.asarray(np.maximum(surface.confidence[own], 0))
+    values = surface.height if name == "depth" else surface.distance / (settings.radius or 1)
+    return np.asarray((values * (surface.classes > 0))[own])
