@@ -105,9 +105,10 @@ class Survey:
         self,
         steepness: Mapping[tuple[str, int], float],
         smoothing: Smoothing,
-        network: Network | None = None,
+        path: str | None = None,
     ) -> Surveyed:
         """`steepness` names the filters, and gives each one's per standard deviation."""
+        network = Network(path) if path else None
         reach = (0, 0, 0) if self.whole else _WIDEST_REACH
         reach = reach if self.depth > 1 else (0, *reach[1:])
         patches = [Patch(self.images[index], grown(box, reach)) for index, box in self._jobs()]

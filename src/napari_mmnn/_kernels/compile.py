@@ -18,7 +18,7 @@ SHARED_FILES = (
     "_kernels/lanes.py",
     "_features/sorting.py",
     "_model/local.py",
-    "_network/kernels.py",
+    "_kernels/similarity.py",
 )
 _LEAN = {"_nrt": False, "no_rewrites": True}
 Function = TypeVar("Function", bound=Callable[..., Any])

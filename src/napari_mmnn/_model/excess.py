@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_mmnn._kernels.compile import lean_kernel
 from napari_mmnn._kernels.lanes import filled, load, store
+from napari_mmnn._kernels.similarity import LANES, compare_bytes, room_for_bytes
 from napari_mmnn._model.local import SLACK, Terms, add_terms
 from napari_mmnn._model.spec import ModelSpec
-from napari_mmnn._network.kernels import LANES, compare_bytes, room_for_bytes
 
 _BAND_VALUES = 2**19
 _COMPILED_BAND_VALUES = 2**15

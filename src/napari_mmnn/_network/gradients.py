@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._kernels.compile import summing_kernel
-from napari_mmnn._network.kernels import INTERIORITY, JACCARD
+from napari_mmnn._kernels.similarity import INTERIORITY, JACCARD
 from napari_mmnn._network.layers import KINDS, NeuronLayer, as_real
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import expit
 
-from napari_mmnn._network import kernels
+from napari_mmnn._kernels import similarity as kernels
 from napari_mmnn._schema import Numbers, Schema
 
 Similarity = Literal["coincidence", "jaccard", "interiority", "inner", "maximum"]

@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 from skimage.filters import threshold_otsu
 
-from napari_mmnn._features.onnx_maps import Network
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.spec import ModelSpec
@@ -30,8 +29,7 @@ from napari_mmnn._training.monitor import Monitor
 
 
 def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
-    path = annotations.settings.network
-    network = Network(path) if path else None
+    network = annotations.settings.network
     much = from_gold.is_enough(annotations.gold, annotations.settings)
 
     @cache
