@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -15,7 +16,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import as_image
 from napari_mmnn._io.outlines import tracing
 from napari_mmnn._io.outlines.figures import ClassNames
-from napari_mmnn._io.outlines.reading import read_outlines, read_regions
+from napari_mmnn._io.outlines.reading import read_cells, read_outlines, read_regions
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.points import read_points
 
@@ -73,6 +74,9 @@ def test_what_qupath_gets(tmp_path):
     )
     write_outlines(tmp_path / "a.geojson", ids, blank("ZYX"), table)
     pair, ring = json.loads((tmp_path / "a.geojson").read_text())["features"]
+    colour = ring["properties"]["classification"].pop("color")  # or QuPath refuses the file
+    assert [type(part) for part in colour] == [int] * 3
+    assert colour != pair["properties"]["classification"]["color"]
     assert ring["properties"] == {
         "objectType": "detection",
         "classification": {"name": "β cell"},
@@ -217,3 +221,110 @@ def test_markers_of_the_cell_counter(tmp_path):
 def test_messages_name_the_cause(save, item, axes, cause):
     with pytest.raises(MmnnError, match=cause):
         read_points(save(item), blank(axes), default_class=1)
+
+
+def test_qupath_gets_subclasses_as_a_list_and_no_blank_name(tmp_path):
+    ids = np.array([[1, 0, 2, 0, 3]])
+    table = pd.DataFrame({"object": [1, 2, 3], "class name": ["Tumor: 1+", "dead:", " : "]})
+    write_outlines(tmp_path / "a.geojson", ids, blank(Y=1, X=5), table)
+    features = json.loads((tmp_path / "a.geojson").read_text())["features"]
+    stated = [item["properties"].get("classification") for item in features]
+    assert (stated[0]["names"], stated[1]["name"], stated[2]) == (["Tumor", "1+"], "dead", None)
+
+
+def test_a_class_has_the_same_group_in_every_image(tmp_path):
+    table = pd.DataFrame({"object": [1], "class": [2], "class name": ["foci"]})
+    write_outlines(tmp_path / "a.zip", np.eye(2, dtype=int), blank(Y=2, X=2), table)
+    assert roifile.roiread(tmp_path / "a.zip")[0].group == 2
+
+
+def filled_as_in_imagej(vertices):
+    """Row by row, from the rounded crossing of one edge up to that of the next."""
+    mask = np.zeros((40, 50), bool)
+    for y in range(40):
+        crossings = sorted(
+            int(x1 + (y + 0.5 - y1) * (x2 - x1) / (y2 - y1) + 0.5 + 1e-8)
+            for (x1, y1), (x2, y2) in zip(vertices, np.roll(vertices, -1, 0), strict=True)
+            if min(y1, y2) < y + 0.5 <= max(y1, y2)
+        )
+        for start, stop in zip(crossings[::2], crossings[1::2], strict=True):
+            mask[y, start:stop] = True
+    return mask
+
+
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_pixels_on_a_polygons_edge_go_where_imagej_has_them(save, step):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        vertices = rng.integers(1, 39, (5, 2)) * step
+        roi = ImagejRoi.frompoints(vertices)
+        (shape,) = read_regions(save(roi), blank())
+        if step == 1:  # as the viewer stores them
+            shape = shape.changed(vertices=np.float32(shape.vertices).tolist())
+        np.testing.assert_array_equal(
+            shape.covers(slice(0, 40), slice(0, 50)), filled_as_in_imagej(vertices)
+        )
+
+
+def test_corners_wider_than_a_rectangle_are_of_an_ellipse(save):
+    box = {"left": 2, "top": 10, "right": 48, "bottom": 30}
+    roi = ImagejRoi(roitype=ROI_TYPE.RECT, rounded_rect_arc_size=40, **box)
+    area = np.asarray(read_cells(save(roi), blank()).ids).sum()
+    assert area == pytest.approx(46 * 20 - (4 - np.pi) * 20 * 10, abs=6)
+
+
+def test_a_region_from_a_stack_serves_its_projection(save):
+    roi = ImagejRoi.frompoints(square(2, 2, 5), name="cell", c=0, z=4, t=0)
+    with pytest.warns(UserWarning, match="slice 5.*projection"):
+        (shape,) = read_regions(save(roi), blank())
+    assert shape.covers(slice(0, 40), slice(0, 50)).sum() == 25
+    with pytest.raises(MmnnError, match="slice 5 of frame 1"):
+        read_cells(save(roi), blank())
+
+
+def cell(x, role="cell", side=6, **about):
+    return feature("Polygon", [square(x, 2, side)], role, **about)
+
+
+SPOT = {"name": "Subcellular spot: Channel 2 object"}
+BARE = [{"type": "Polygon", "coordinates": [square(x, 2, 6)]} for x in (2, 8)]
+
+
+@pytest.mark.parametrize(
+    ("items", "areas", "warning"),
+    [
+        ([{"type": "FeatureCollection", "features": []}], [], None),
+        ([{"type": "GeometryCollection", "geometries": BARE}], [36, 36], None),
+        ([cell(2, "annotation")], [], "only 1 annotation.*count is 0"),
+        ([cell(2, "tile"), cell(8, "tile")], [], "only 2 tile"),
+        ([cell(2), cell(8, "tile"), cell(0, "annotation", 30)], [36], "1 tile.* and 1 annotation"),
+        ([cell(2), cell(3, "detection", 2), cell(20, "detection")], [36, 36], "not its 1 spot"),
+        ([cell(2, "detection"), cell(3, "detection", 2, classification=SPOT)], [36], "1 spot"),
+        ([cell(2) | {"nucleusGeometry": BARE[0]}], [36], "nucleusGeometry"),
+        ([cell(2), cell(20, classification="Ignore*")], [36], "class Ignore"),
+        ([cell(2), feature("Polygon", [[[9, 9], [12, 10]]], "cell")], [36], "enclose no area"),
+        ([cell(2), feature("Polygon", [[[9, 9], [12, 9], [11, 9]]], "cell")], [36], "no area"),
+        ([cell(2), cell(20.6, side=0.4)], [36, 1], None),
+        ([cell(2), cell(2)], [36], "wholly covered"),
+    ],
+)
+def test_what_counts_as_a_cell(save, items, areas, warning):
+    notes = []
+    cells = read_cells(save(*items), blank(), warn=notes.append)
+    ids = np.asarray(cells.ids)
+    assert [(ids == number).sum() for number in cells.classes] == areas
+    assert re.search(warning, " ".join(notes)) if warning else not notes
+
+
+def test_an_empty_file_has_no_cells_but_is_no_set_of_regions(tmp_path):
+    zipfile.ZipFile(tmp_path / "a.zip", "w").close()
+    assert read_cells(tmp_path / "a.zip", blank()).classes == {}
+    with pytest.raises(MmnnError, match="holds no points or outlines"):
+        read_regions(tmp_path / "a.zip", blank())
+    (tmp_path / "a.geojson").touch()
+    with pytest.warns(UserWarning, match="0 bytes"):
+        assert read_cells(tmp_path / "a.geojson", blank()).classes == {}
+    with zipfile.ZipFile(tmp_path / "b.zip", "w") as archive:
+        archive.writestr("mask.tif", "")
+    with pytest.raises(MmnnError, match="no ROIs and no GeoJSON"):
+        read_cells(tmp_path / "b.zip", blank())

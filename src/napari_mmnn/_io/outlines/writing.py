@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,7 +23,7 @@ CLASS_COLUMNS = ("object class", "class name", "class")
 
 def write_outlines(
     path: str | PathLike[str],
-    ids: Any,
+    ids: object,
     image: Image,
     table: "pd.DataFrame | None" = None,
     *,
@@ -33,7 +34,7 @@ def write_outlines(
     `table` has the ids in its column "object", or else in its first. Its numbers are written as
     measurements, and the first of `CLASS_COLUMNS` that it has gives the classes.
     """
-    from napari_mmnn._io.outlines import fiji, qupath
+    from napari_mmnn._io.outlines import fiji, qupath, tracing
 
     path = Path(path)
     write = {".zip": fiji.write_rois, ".geojson": qupath.write_features}.get(path.suffix.lower())
@@ -41,40 +42,58 @@ def write_outlines(
         raise MmnnError(
             f"Cannot tell the format of {path}: end it in .zip for Fiji or .geojson for QuPath."
         )
-    ids = label_array(ids, image)
-    if tuple(ids.shape) != image.label_shape or np.dtype(ids.dtype).kind not in "biu":
+    array = label_array(ids, image)
+    if tuple(array.shape) != image.label_shape or np.dtype(array.dtype).kind not in "biu":
         raise MmnnError(
-            f"The objects are {ids.dtype} of shape {tuple(ids.shape)}: give whole numbers in the "
-            f"image's shape, {image.label_shape}."
+            f"The objects are {array.dtype} of shape {tuple(array.shape)}: give whole numbers in "
+            f"the image's shape, {image.label_shape}."
         )
-    with atomic_path(path) as draft:
-        write(draft, _figures(image.like(ids), table, progress), image)
-
-
-def _figures(ids: Image, table: Any, progress: Progress | None) -> Iterator[Figure]:
-    from napari_mmnn._io.outlines.tracing import traced
-
-    rows: dict[tuple[int | None, int], int] = {}
-    numbers: dict[str, np.ndarray] = {}
-    classes: list[str] = []
+    figures = tracing.traced(image.like(array), progress)
     if table is not None and len(table):
-        key = "object" if "object" in table else table.columns[0]
-        times = table["t"].tolist() if "t" in table else [None] * len(table)
-        rows = {pair: row for row, pair in enumerate(zip(times, table[key].tolist(), strict=True))}
-        measured = table.drop(columns=key).select_dtypes(["number", "bool"])
-        numbers = {str(name): c.to_numpy(float, na_value=np.nan) for name, c in measured.items()}
-        if named := next((name for name in CLASS_COLUMNS if name in table), None):
-            names = table[named].astype(object).where(table[named].notna(), "")
-            classes = [spellable(str(name)) for name in names]
-            numbers = {name: c for name, c in numbers.items() if name not in CLASS_COLUMNS}
-    for t, z, number, geometry in traced(ids, progress):
-        row = rows.get((t, number), rows.get((None, number)))
-        values = {} if row is None else {name: float(c[row]) for name, c in numbers.items()}
-        yield Figure(
-            geometry,
-            class_name=classes[row] if classes and row is not None else "",
-            t=t,
-            z=z,
-            number=number,
+        figures = _with_rows(figures, table)
+    with atomic_path(path) as draft:
+        write(draft, figures, image)
+
+
+def _with_rows(figures: Iterator[Figure], table: "pd.DataFrame") -> Iterator[Figure]:
+    """Each figure with the class and the measurements of its row of the table."""
+    id_column = "object" if "object" in table else table.columns[0]
+    times = table["t"].tolist() if "t" in table else [None] * len(table)
+    keys = zip(times, table[id_column].tolist(), strict=True)
+    rows = {key: row for row, key in enumerate(keys)}
+    numeric = table.drop(columns=id_column).select_dtypes(["number", "bool"])
+    columns = {
+        str(name): column.to_numpy(float, na_value=np.nan)
+        for name, column in numeric.items()
+        if name not in CLASS_COLUMNS
+    }
+    class_names, class_ids = _classes(table)
+    for figure in figures:
+        row = rows.get((figure.t, figure.number), rows.get((None, figure.number)))
+        if row is None:
+            yield figure
+            continue
+        values = {name: float(column[row]) for name, column in columns.items()}
+        yield replace(
+            figure,
+            class_name=class_names[row],
+            class_id=class_ids[row],
             measurements={name: value for name, value in values.items() if math.isfinite(value)},
         )
+
+
+def _classes(table: "pd.DataFrame") -> tuple[list[str], list[int]]:
+    """Each row's class by name and by number, or "" and 0.
+
+    The number is the class's id, which is the same in every image. Classes of objects have no
+    ids, and are numbered in the order of their names.
+    """
+    column = next((name for name in CLASS_COLUMNS if name in table), None)
+    if column is None:
+        return [""] * len(table), [0] * len(table)
+    stated = table[column].astype(object).where(table[column].notna(), "")
+    names = [spellable(str(name)) for name in stated]
+    if column != "object class" and "class" in table and table["class"].dtype.kind in "iu":
+        return names, table["class"].tolist()
+    ranks = {name: rank for rank, name in enumerate(sorted({"", *names}))}
+    return names, [ranks[name] for name in names]
