@@ -19,9 +19,9 @@ from imageio.v3 import imread
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, fit
-from napari_mmnn._batch.doubts import find_doubts
-from napari_mmnn._batch.folder import Result
-from napari_mmnn._batch.run import run_folder
+from napari_mmnn._batch.checks.doubts import find_doubts
+from napari_mmnn._batch.run.batch import run_folder
+from napari_mmnn._batch.store.folder import Result
 from napari_mmnn._model.spec import ModelSpec
 
 SIDE = 384

@@ -11,7 +11,7 @@ from common import print_table
 
 from napari_mmnn import Example, fit
 from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.run import run_folder
+from napari_mmnn._batch.run.batch import run_folder
 
 SIDE = 64
 

@@ -18,9 +18,9 @@ from selenium import webdriver
 from skimage.data import immunohistochemistry
 
 from napari_mmnn import Example, fit
-from napari_mmnn._batch import run
-from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.report.page import write_report
+from napari_mmnn._batch.run import batch as run
+from napari_mmnn._batch.store.folder import Folder
 
 DRAWN = "requestAnimationFrame(() => setTimeout(arguments[0]))"
 

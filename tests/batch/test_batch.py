@@ -11,7 +11,7 @@ import zarr
 from folders import large_store, listing, write_images
 from scenes import spots
 
-from napari_mmnn._batch import chunks
+from napari_mmnn._batch.run import chunks
 from napari_mmnn._io.images import read_image
 
 

@@ -13,8 +13,8 @@ from matplotlib.backend_bases import KeyEvent
 from scenes import spots
 
 from napari_mmnn import load
-from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.spot_check import check_folder, surroundings
+from napari_mmnn._batch.store.folder import read_folder
 from napari_mmnn._checks.pixels.checker import Question
 from napari_mmnn._cli.questions import Questions, in_window
 

@@ -14,9 +14,9 @@ from scenes import spots, spots_example
 
 from napari_mmnn import MmnnError, fit
 from napari_mmnn._analysis import objects
-from napari_mmnn._batch.folder import read_folder
+from napari_mmnn._batch.run.workers import Cluster
 from napari_mmnn._batch.spot_check import check_folder
-from napari_mmnn._batch.workers import Cluster
+from napari_mmnn._batch.store.folder import read_folder
 from napari_mmnn._image.view import as_image
 
 distributed = pytest.importorskip("distributed")
@@ -57,7 +57,7 @@ def forbid_here(monkeypatch, *names):
 def test_workers_do_a_plate_and_one_may_die(client, mmnn, counter, predict, monkeypatch):
     write_images(*(f"in/{k:02}.tif" for k in range(24)))
     mmnn("predict", "m.json", "in", "-o", "local")
-    forbid_here(monkeypatch, "napari_mmnn._batch.job.open_input")
+    forbid_here(monkeypatch, "napari_mmnn._batch.run.job.open_input")
     run_and_kill_a_worker(client, predict, ["in"], lambda: any(Path().glob("out/03_labels.tif")))
     assert list(counts().values()) == [2] * 24
     local, remote = contents("local"), contents("out")
@@ -68,7 +68,7 @@ def test_workers_do_a_plate_and_one_may_die(client, mmnn, counter, predict, monk
 def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, monkeypatch):
     image = large_store(32, 43)
     forbid_here(
-        monkeypatch, "napari_mmnn._batch.chunks.layers_of", "napari_mmnn._areas.areas.counted"
+        monkeypatch, "napari_mmnn._batch.run.chunks.layers_of", "napari_mmnn._areas.areas.counted"
     )
     done = Path("out/.big_labels.ome.zarr.unfinished/done")
     run_and_kill_a_worker(client, predict, ["big.zarr"], lambda: done.is_dir() and listing(done))
@@ -76,7 +76,7 @@ def test_workers_share_a_large_image_and_one_may_die(client, counter, predict, m
     assert np.array_equal(zarr.open("out/big_labels.ome.zarr")["0"][:], labels)
     assert counts() == {"big.zarr": 2 * 32 * 43}
     assert int(rows("out/areas.csv")[1]["pixels"]) == np.count_nonzero(labels)
-    assert any(client.run(lambda: "napari_mmnn._batch.chunks" in sys.modules).values())
+    assert any(client.run(lambda: "napari_mmnn._batch.run.chunks" in sys.modules).values())
 
 
 def test_workers_find_learned_objects_and_one_may_die(client, monkeypatch):

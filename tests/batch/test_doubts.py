@@ -9,7 +9,7 @@ from folders import rows, write
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, fit
-from napari_mmnn._batch.run import run_folder
+from napari_mmnn._batch.run.batch import run_folder
 
 
 def field(seed, cells=8):

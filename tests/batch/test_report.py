@@ -12,8 +12,8 @@ from folders import rows, write, write_images
 from scenes import spots
 
 from napari_mmnn import Model, __version__
-from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.report.page import write_report
+from napari_mmnn._batch.store.folder import read_folder
 
 MARKUP = "<img src=x onerror=document.title=1>&amp;{{7}}"
 

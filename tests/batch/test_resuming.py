@@ -13,10 +13,10 @@ from folders import contents, counts, listing, rows, write, write_images
 from scenes import spots
 
 from napari_mmnn import Model, __version__, load
-from napari_mmnn._batch import job
-from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.run import run_folder
+from napari_mmnn._batch.run import job
+from napari_mmnn._batch.run.batch import run_folder
+from napari_mmnn._batch.store.folder import read_folder
 from napari_mmnn._errors import Cancelled
 
 TWO = {"in/a.tif": 2, "in/b.tif": 2}

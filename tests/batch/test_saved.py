@@ -8,8 +8,8 @@ import pytest
 from folders import contents, counts, rows
 
 from napari_mmnn import MmnnError
-from napari_mmnn._batch.folder import read_folder
 from napari_mmnn._batch.spot_check import check_folder
+from napari_mmnn._batch.store.folder import read_folder
 
 
 def unpack(name):

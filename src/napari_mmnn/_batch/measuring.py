@@ -9,8 +9,8 @@ from napari_mmnn._analysis import objects
 from napari_mmnn._analysis.areas import find_areas
 from napari_mmnn._areas.regions import Regions
 from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.records import Rows
-from napari_mmnn._batch.workers import Runner
+from napari_mmnn._batch.run.workers import Runner
+from napari_mmnn._batch.store.records import Rows
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.prediction import Predictor

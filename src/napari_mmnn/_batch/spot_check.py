@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_mmnn._analysis.answers import improved
 from napari_mmnn._analysis.spot_check import Sampled, Subject, checker_of, sample_image
-from napari_mmnn._batch.folder import Folder, Result
 from napari_mmnn._batch.report.page import ALL_IMAGES
-from napari_mmnn._batch.summaries import add_check, kept_check
-from napari_mmnn._batch.workers import Runner
+from napari_mmnn._batch.run.workers import Runner
+from napari_mmnn._batch.store.folder import Folder, Result
+from napari_mmnn._batch.store.summaries import add_check, kept_check
 from napari_mmnn._checks.pixels.checker import Question, SpotChecker
 from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._errors import MmnnError

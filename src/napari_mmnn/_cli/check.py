@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from napari_mmnn._batch import spot_check
-from napari_mmnn._batch.folder import read_folder
-from napari_mmnn._batch.workers import connected
+from napari_mmnn._batch.run.workers import connected
+from napari_mmnn._batch.store.folder import read_folder
 from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
 from napari_mmnn._checks.pixels.record import MAX_ANSWERS
 from napari_mmnn._cli import shared

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._analysis import objects
-from napari_mmnn._batch.opening import read_ids
+from napari_mmnn._batch.run.opening import read_ids
 from napari_mmnn._cli.shared import check_one_for_each
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.view import Image

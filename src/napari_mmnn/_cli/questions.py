@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._atomic import atomic_path
-from napari_mmnn._batch.folder import Folder
 from napari_mmnn._batch.spot_check import surroundings
+from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._checks.pixels.checker import SpotChecker
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.marks import SOFTWARE

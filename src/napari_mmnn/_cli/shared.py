@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from napari_mmnn._api.model import Model, load
-from napari_mmnn._batch.opening import with_spacing
 from napari_mmnn._batch.options import ImageWork, Work
+from napari_mmnn._batch.run.opening import with_spacing
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image, rearrange
 from napari_mmnn._io.images import is_image_path, read_image, read_mask

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from napari_mmnn._batch.folder import Folder
-from napari_mmnn._batch.records import Rows
-from napari_mmnn._batch.summary_files import MODEL
+from napari_mmnn._batch.store.folder import Folder
+from napari_mmnn._batch.store.records import Rows
+from napari_mmnn._batch.store.summary_files import MODEL
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects import ObjectSettings
 

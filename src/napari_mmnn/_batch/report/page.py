@@ -6,12 +6,12 @@ from pathlib import Path
 from urllib.parse import quote
 
 from napari_mmnn._atomic import write_text
-from napari_mmnn._batch.folder import Folder, Result
-from napari_mmnn._batch.headlines import as_text
-from napari_mmnn._batch.records import Rows
+from napari_mmnn._batch.checks.headlines import as_text
 from napari_mmnn._batch.report import plots
 from napari_mmnn._batch.report.methods import methods
-from napari_mmnn._batch.thumbnails import class_colour, shown_plane
+from napari_mmnn._batch.report.thumbnails import class_colour, shown_plane
+from napari_mmnn._batch.store.folder import Folder, Result
+from napari_mmnn._batch.store.records import Rows
 from napari_mmnn._version import __version__
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._batch.folder import Result
-from napari_mmnn._batch.headlines import as_text
+from napari_mmnn._batch.checks.headlines import as_text
+from napari_mmnn._batch.store.folder import Result
 
 WIDTH, HEIGHT, LEFT, TOP, BOTTOM = 400, 170, 52, 10, 26
 MOST_PLOTS = 9

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from napari_mmnn._api.model import Model
-from napari_mmnn._batch.folder import Folder, read_folder
 from napari_mmnn._batch.options import ImageWork, Options
-from napari_mmnn._batch.run import Run, run_folder, summary
+from napari_mmnn._batch.run.batch import Run, run_folder, summary
 from napari_mmnn._batch.spot_check import improved_model, save_check
+from napari_mmnn._batch.store.folder import Folder, read_folder
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.headlines import fraction_lines

@@ -16,8 +16,8 @@ from typing import Any
 import xxhash
 
 from napari_mmnn._atomic import remove, write_text
-from napari_mmnn._batch.signs import Signs
-from napari_mmnn._batch.stamps import Stamp, unchanged
+from napari_mmnn._batch.checks.signs import Signs
+from napari_mmnn._batch.store.stamps import Stamp, unchanged
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.images import image_stem
 from napari_mmnn._model.file import load_spec, save_spec, versioned_content

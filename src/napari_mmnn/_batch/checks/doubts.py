@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._batch.headlines import Headline, as_text
-from napari_mmnn._batch.records import Findings
-from napari_mmnn._batch.signs import Signs
+from napari_mmnn._batch.checks.headlines import Headline, as_text
+from napari_mmnn._batch.checks.signs import Signs
+from napari_mmnn._batch.store.records import Findings
 from napari_mmnn._model.spec import ModelSpec
 
 FEWEST_PEERS, FEWEST_FOR_OUTLIERS = 3, 4

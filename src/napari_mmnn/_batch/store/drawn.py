@@ -9,7 +9,7 @@ import numpy as np
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._batch.options import ImageWork
-from napari_mmnn._batch.records import HIDDEN, short_name
+from napari_mmnn._batch.store.records import HIDDEN, short_name
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
 

@@ -10,14 +10,14 @@ from typing import Literal, NamedTuple
 from napari_mmnn._analysis.areas import class_names
 from napari_mmnn._areas.areas import reference_classes
 from napari_mmnn._atomic import write_text
-from napari_mmnn._batch import records, summaries
-from napari_mmnn._batch.earlier import Step, decide, work_folder
-from napari_mmnn._batch.folder import Folder
-from napari_mmnn._batch.job import Batch, WorthSharing, run_job
 from napari_mmnn._batch.measuring import finds_objects
 from napari_mmnn._batch.options import Options, Work
-from napari_mmnn._batch.plan import Job, Plan, plan
-from napari_mmnn._batch.workers import DEATHS, Cluster, ClusterLost, Runner, connected
+from napari_mmnn._batch.plan.earlier import Step, decide, work_folder
+from napari_mmnn._batch.plan.jobs import Job, Plan, plan
+from napari_mmnn._batch.run.job import Batch, WorthSharing, run_job
+from napari_mmnn._batch.run.workers import DEATHS, Cluster, ClusterLost, Runner, connected
+from napari_mmnn._batch.store import records, summaries
+from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._io.images import image_stem

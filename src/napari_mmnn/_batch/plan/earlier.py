@@ -11,12 +11,12 @@ from typing import Literal
 
 import numpy as np
 
-from napari_mmnn._batch.drawn import work_digest
 from napari_mmnn._batch.measuring import Measured, finds_objects
 from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.plan import Job, Plan
-from napari_mmnn._batch.records import Record, rows_in, short_name
-from napari_mmnn._batch.stamps import Stamp, stamp, unchanged
+from napari_mmnn._batch.plan.jobs import Job, Plan
+from napari_mmnn._batch.store.drawn import work_digest
+from napari_mmnn._batch.store.records import Record, rows_in, short_name
+from napari_mmnn._batch.store.stamps import Stamp, stamp, unchanged
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import tiles
 from napari_mmnn._image.view import Image

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_mmnn._atomic import any_length, spellable
-from napari_mmnn._batch.inputs import Companions, find_sources
 from napari_mmnn._batch.options import Format, ImageWork, Options, Work
-from napari_mmnn._batch.records import Record, read_records
+from napari_mmnn._batch.plan.inputs import Companions, find_sources
+from napari_mmnn._batch.store.records import Record, read_records
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.images import image_stem, is_image_path, scenes
 from napari_mmnn._io.outlines.reading import OUTLINE_SUFFIXES

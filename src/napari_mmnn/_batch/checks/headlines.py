@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Literal, NamedTuple
 
-from napari_mmnn._batch.records import Findings
+from napari_mmnn._batch.store.records import Findings
 from napari_mmnn._model.spec import ModelSpec
 
 

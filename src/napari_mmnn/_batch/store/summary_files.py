@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from napari_mmnn._atomic import move_into_place, remove
-from napari_mmnn._batch.records import HIDDEN, read_document, write_document
-from napari_mmnn._batch.stamps import Stamp, stamp, unchanged
+from napari_mmnn._batch.store.records import HIDDEN, read_document, write_document
+from napari_mmnn._batch.store.stamps import Stamp, stamp, unchanged
 from napari_mmnn._errors import MmnnError
 
 MODEL, SETTINGS, REPORT = "model.mmnn.json", "batch.json", "report.html"

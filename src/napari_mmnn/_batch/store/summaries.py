@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from napari_mmnn._atomic import write_text
-from napari_mmnn._batch import records
-from napari_mmnn._batch.folder import OUTDATED_CHECK, Folder, as_folder
-from napari_mmnn._batch.plan import Job
-from napari_mmnn._batch.records import Record, Rows
+from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.report.page import write_report
-from napari_mmnn._batch.summary_files import MODEL, REPORT, SETTINGS, Index, opened
+from napari_mmnn._batch.store import records
+from napari_mmnn._batch.store.folder import OUTDATED_CHECK, Folder, as_folder
+from napari_mmnn._batch.store.records import Record, Rows
+from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Index, opened
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._model.file import save_spec

@@ -16,23 +16,24 @@ import numpy as np
 from napari_mmnn._analysis.areas import class_names
 from napari_mmnn._areas.regions import as_regions
 from napari_mmnn._atomic import move_into_place, remove, write_text
-from napari_mmnn._batch import chunks, records
-from napari_mmnn._batch.drawn import keep_regions, work_digest
-from napari_mmnn._batch.earlier import (
+from napari_mmnn._batch.checks.signs import read_signs
+from napari_mmnn._batch.measuring import Given, Measured, measure
+from napari_mmnn._batch.options import Options
+from napari_mmnn._batch.plan.earlier import (
     Step,
     check_same,
     result_paths,
     work_folder,
 )
-from napari_mmnn._batch.measuring import Given, Measured, measure
-from napari_mmnn._batch.opening import open_input, read_ids, read_regions, with_spacing
-from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.plan import Job
-from napari_mmnn._batch.records import Findings, Record
-from napari_mmnn._batch.signs import read_signs
-from napari_mmnn._batch.stamps import Stamp, stamp
-from napari_mmnn._batch.thumbnails import thumbnail
-from napari_mmnn._batch.workers import Runner
+from napari_mmnn._batch.plan.jobs import Job
+from napari_mmnn._batch.report.thumbnails import thumbnail
+from napari_mmnn._batch.run import chunks
+from napari_mmnn._batch.run.opening import open_input, read_ids, read_regions, with_spacing
+from napari_mmnn._batch.run.workers import Runner
+from napari_mmnn._batch.store import records
+from napari_mmnn._batch.store.drawn import keep_regions, work_digest
+from napari_mmnn._batch.store.records import Findings, Record
+from napari_mmnn._batch.store.stamps import Stamp, stamp
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress, map_on_cores

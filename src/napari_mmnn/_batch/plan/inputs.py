@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from napari_mmnn._batch.records import HIDDEN, read_records
-from napari_mmnn._batch.summary_files import is_summary_name
+from napari_mmnn._batch.store.records import HIDDEN, read_records
+from napari_mmnn._batch.store.summary_files import is_summary_name
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.images import READERS, image_stem, is_image_path, is_result
 

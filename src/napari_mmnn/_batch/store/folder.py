@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from napari_mmnn._batch.doubts import Doubt, find_doubts
-from napari_mmnn._batch.drawn import kept_regions
-from napari_mmnn._batch.headlines import Headline, headlines
-from napari_mmnn._batch.opening import read_regions
-from napari_mmnn._batch.records import Record, kept_model, read_records, short_name
-from napari_mmnn._batch.summary_files import REPORT, Index
+from napari_mmnn._batch.checks.doubts import Doubt, find_doubts
+from napari_mmnn._batch.checks.headlines import Headline, headlines
+from napari_mmnn._batch.run.opening import read_regions
+from napari_mmnn._batch.store.drawn import kept_regions
+from napari_mmnn._batch.store.records import Record, kept_model, read_records, short_name
+from napari_mmnn._batch.store.summary_files import REPORT, Index
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.images import open_image

@@ -1,0 +1,1 @@
+"""Signs that the result of an image may be wrong."""
