@@ -27,7 +27,7 @@ def test_a_loaded_model_is_the_saved_one(preset, tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["auto-v1", "three-layer-v1", "auto-3d-v1", "auto-v2"])
+@pytest.mark.parametrize("name", ["auto-v1", "three-layer-v1", "auto-3d-v1", "auto-v2", "auto-v3"])
 def test_models_of_every_released_version_give_the_scores_they_gave(name):
     with np.load(SAVED / f"{name}.npz") as saved:
         scores = load(SAVED / f"{name}.mmnn.json").scores(saved["image"], str(saved["axes"]))
@@ -47,7 +47,7 @@ def changed(path, value):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (changed(["version"], 3), "version 3.*upgrade"),
+        (changed(["version"], 4), "version 4.*upgrade"),
         (changed(["version"], "1"), "no valid version"),
         (changed(["format"], "other"), "not a napari-mmnn model"),
         (lambda document: document.pop("network"), "damaged.*network"),

@@ -14,7 +14,9 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._schema import first_problem
 
 FORMAT = "napari-mmnn model"
-VERSION = 2  # what it adds to version 1 has defaults that compute what version 1 did
+# Each version only adds fields, whose defaults compute what the earlier versions did. So an
+# earlier file is migrated by validating it. Version 3 adds `trained_on`, which is then unknown.
+VERSION = 3
 MAX_BYTES = 256 * 2**20
 
 

@@ -13,6 +13,7 @@ from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.local import Local
 from napari_mmnn._model.object_classes import ObjectClasses
+from napari_mmnn._model.trained_on import TrainedOn
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._objects import ObjectSettings
@@ -88,6 +89,7 @@ class ModelSpec(Schema):
 
     settings: dict[str, Any] = {}
     stopped: bool = False
+    trained_on: TrainedOn | None = None  # unknown for models saved before format 3
     inputs: Inputs = Inputs()
     usual_unlikeness: tuple[float, ...] = ()
     class_names: dict[int, str] = {}
@@ -168,6 +170,24 @@ class ModelSpec(Schema):
     def with_usual_unlikeness(self, features: np.ndarray) -> "ModelSpec":
         levels = np.percentile(self.unlikeness(features), UNLIKENESS_PERCENTILES)
         return self.changed(usual_unlikeness=levels.tolist())
+
+    def with_answers(self, spot_check_answers: int = 0, count_check_frames: int = 0) -> "ModelSpec":
+        """A copy whose record of its training has these answers too. Unknown stays unknown."""
+        if self.trained_on is None:
+            return self
+        record = self.trained_on.changed(
+            spot_check_answers=self.trained_on.spot_check_answers + spot_check_answers,
+            count_check_frames=self.trained_on.count_check_frames + count_check_frames,
+        )
+        return self.changed(trained_on=record)
+
+    def identity(self) -> str:
+        """JSON that is equal for two specs if they are the same model.
+
+        It leaves out `trained_on`, so that results of a model from before that record still
+        belong to the same model when it is trained again.
+        """
+        return self.model_dump_json(exclude={"trained_on": True, "depth": {"trained_on"}})
 
     def with_bias(self, extra: Sequence[float]) -> "ModelSpec":
         """A copy in which each output's `excess` is greater by its entry of `extra`."""

@@ -18,6 +18,7 @@ from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.objects.learn import learn_objects
 from napari_mmnn._training.paper.presets import PresetBuilder
 from napari_mmnn._training.settings import FitOptions, Settings, unused_settings, used_settings
+from napari_mmnn._training.trained_on import count_annotations
 
 
 def fit(
@@ -116,7 +117,11 @@ def train(
         spec = learn_objects(chosen, settings, train_pixels, cache)
     else:
         spec = train_pixels(chosen, settings)
-    spec = spec.changed(settings=settings.non_default(), trajectories=monitor.trajectories())
+    spec = spec.changed(
+        settings=settings.non_default(),
+        trajectories=monitor.trajectories(),
+        trained_on=count_annotations(examples, outlined=spec.depth is not None),
+    )
     for number, (other, used) in enumerate(zip(examples[1:], chosen[1:], strict=True), 2):
         doubts = [channel_doubt(spec, other.view), *mismatches(spec, used.view, read_values=False)]
         for message in filter(None, doubts):
