@@ -33,6 +33,7 @@ def improved(
     answers = [answer for answer in record.answers if answer.class_id in ids][:_MOST_ANSWERS]
     if not answers:
         return spec
+    spec = spec.with_answers(spot_check_answers=len(answers))
     answers.sort(key=lambda answer: sample.groups[answer.row, 0])
     asked = sample.take(np.array([answer.row for answer in answers]))
     given = np.array([ids.index(answer.class_id) for answer in answers])
