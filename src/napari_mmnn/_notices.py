@@ -21,6 +21,7 @@ class NoticeKind(StrEnum):
     GIVEN_OBJECTS = "given objects"
     CLUMPS = "clumps"
     OBJECT_CLASSES = "object classes"
+    CHECK = "check"
     LEFT_OUT = "left out"
     OBJECT_AREA = "object area"
 

@@ -9,8 +9,9 @@ import pytest
 from scenes import CLASSES, POINTS, spots, spots_example
 
 from napari_mmnn import Example, MmnnError, MmnnWarning, fit
-from napari_mmnn._analysis import objects
+from napari_mmnn._analysis.analysis import Analysis
 from napari_mmnn._analysis.areas import find_areas
+from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._image.view import Image, as_image
 
 
@@ -112,8 +113,8 @@ def test_a_region_outside_the_image_is_warned_of(model):
 def test_a_region_of_a_mask_with_no_object_is_counted_as_zero(model):
     image, mask = spots()
     regions = np.broadcast_to(np.digitize(np.arange(96), [35, 50]) + 1, mask.shape)
-    found = objects.find(model.spec, as_image(image), mask).select(regions=regions)
-    assert objects.counts(model.spec, found)["objects"].tolist() == [1, 0, 1]
+    analysis = Analysis(model.spec, as_image(image), Marks(regions, labels=mask))
+    assert analysis.counts["objects"].tolist() == [1, 0, 1]
 
 
 def test_polygons_without_names_and_masked_masks(model):

@@ -143,7 +143,7 @@ def test_specks_are_left_out_and_a_filter_reuses_the_objects(clicked, monkeypatc
     user.press(page.count_objects)
     assert count(user) == 23
     assert "1 too small" in page.remarks.value
-    monkeypatch.setattr("napari_mmnn._analysis.objects.find", None)
+    monkeypatch.setattr("napari_mmnn._analysis.analysis.find", None)
     user.set(page.min_size, 0)
     assert count(user) == 24
     user.choose(page.limit, "mean intensity")

@@ -6,7 +6,8 @@ from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from napari_mmnn import MmnnError, MmnnWarning, Model, MultisetClassifier, load
-from napari_mmnn._analysis.objects import class_counts, find, table
+from napari_mmnn._analysis.analysis import Analysis
+from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._image.view import as_image
 
 BROWN, BLUE = (120, 70, 40), (110, 130, 200)
@@ -32,11 +33,7 @@ def test_a_few_clicks_class_the_objects_of_another_image_and_give_their_shares(t
     rows = model.measure(image, instances=ids)[1]
     assert rows["object class"].tolist() == kinds.tolist()
     assert stained(0)[3][rows["decided by"] - 1].tolist() == kinds.tolist()
-    classes, objects = (
-        model.spec.object_classes,
-        find(None, as_image(image), instances=ids).select(),
-    )
-    shares = class_counts(classes, objects, table(classes, objects))
+    shares = Analysis(model.spec, as_image(image), Marks(instances=ids)).shares
     assert shares.to_numpy().tolist() == [["brown", 8, 0.25], ["blue", 24, 0.75]]
 
 

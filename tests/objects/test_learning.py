@@ -17,13 +17,14 @@ from object_scenes import (
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnWarning, fit, load
-from napari_mmnn._analysis.objects import find, maps
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
 from napari_mmnn._objects import surface
 from napari_mmnn._objects.blurs import box_mean, gaussian
 from napari_mmnn._objects.corrections import Corrections, Join, Part, Remove
 from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.maps import object_maps
 
 VOLUME = {"axes": "ZYX", "spacing": (3, 1, 1)}
 
@@ -139,7 +140,8 @@ def test_the_maps_show_depth_seeds_and_borders():
     image, ids = touching_discs(1)
     found = find(learned(touching_discs, "outlines").spec, as_image(image))
     objects = found.select()
-    shown = {name: np.asarray(values) for name, values in maps(found, objects).items()}
+    maps = object_maps(found.evidence, objects)
+    shown = {name: np.asarray(values) for name, values in maps.items()}
     depth = distance_inside(ids[None], np.array([np.inf, 1, 1]), 20)[0]
     for name in ("depth", "depth by shape", "depth by look"):
         assert np.corrcoef(shown[name].ravel(), depth.ravel())[0, 1] > 0.8

@@ -86,11 +86,11 @@ def test_another_tools_mask_is_taken_as_its_connected_areas(value):
     given = (truth > 0) * value
     objects = find(None, as_image(truth), instances=given, tile=(1, 1, 16, 16)).select()
     assert np.array_equal(objects.ids, truth)
-    assert objects.doubts == []
+    assert objects.warnings == []
 
 
 def test_class_ids_given_as_objects_are_doubted():
     given = np.array([0, 1, 2, 1, 2])[discs([(15, 15), (15, 45), (45, 15), (45, 45)])]
     objects = find(None, as_image(given), instances=given, tile=(1, 1, 16, 16)).select()
     assert objects.count == 2
-    assert objects.doubts[0].startswith("The 2 given objects lie in 4 separate patches.")
+    assert objects.warnings[0].text.startswith("The 2 given objects lie in 4 separate patches.")

@@ -18,6 +18,7 @@ from napari_mmnn._image.tiles import Progress, corner_of, map_on_cores, tiles, w
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._notices import texts
 
 _SURE = 1e6  # the score of a pixel that was corrected by hand
 
@@ -115,7 +116,7 @@ def sample_image(
         size=areas.pixel_size(image),
         regions={region: regions.name(region) for region, _, _ in sorted(tally)},
     )
-    return Sampled(described, sample, areas.area_doubts(tally, regions))
+    return Sampled(described, sample, texts(areas.area_warnings(tally, regions)))
 
 
 def _sample_tile(

@@ -1,7 +1,6 @@
 """`Model`: feature recipe, network and decision rule. Its methods hand the work on."""
 
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
@@ -10,25 +9,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mmnn._analysis import objects
+from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._analysis.answers import improved
-from napari_mmnn._analysis.areas import find_areas
+from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._analysis.spot_check import Subject, start_check
 from napari_mmnn._areas.areas import Reference
 from napari_mmnn._checks.pixels.record import MAX_ANSWERS
-from napari_mmnn._errors import MmnnError, MmnnWarning
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image, Spacing, as_image, checked_points
 from napari_mmnn._model import file
-from napari_mmnn._model.compatibility import mismatches
-from napari_mmnn._model.inputs import channel_doubt, model_input
+from napari_mmnn._model.compatibility import input_warnings
+from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.object_classes import learn_object_classes
 from napari_mmnn._model.prediction import Predictor, Responses
 from napari_mmnn._model.spec import ModelSpec, Trajectory
+from napari_mmnn._notices import Notice, NoticeKind, emit_warnings
 from napari_mmnn._objects import ObjectSettings
+from napari_mmnn._objects.counted import Objects
 
 if TYPE_CHECKING:
     import pandas as pd
+
+MAX_DRAWN_PIXELS = 2**28  # the object ids of a larger lazy image stay lazy
 
 
 class Model:
@@ -115,8 +118,8 @@ class Model:
         ----------
         **settings
             Such as `min_size` (pixels), `fill_holes`, `split` and `exclude_border`;
-            docs/objects.md lists them all. Those left out go back to their defaults, unless
-            `fit` learned the objects.
+            docs/objects.md lists them all. Give all of them in one call: a second call resets
+            the settings that it does not name, unless `fit` learned the objects.
 
         Returns
         -------
@@ -175,11 +178,11 @@ class Model:
         """
         view = as_image(image, axes, spacing)
         places = view.to_grid(checked_points(points, view))
-        if instances is None:
-            self._input(view, read_all=True)
-        found = objects.find(self.spec, view, instances=instances, intensities=intensities)
-        learned, doubts = learn_object_classes([(found.select(), places, list(classes))])
-        _warn(doubts, stacklevel=3)
+        marks = Marks(instances=instances, intensities=intensities)
+        analysis = Analysis(self.spec, view, marks)
+        emit_warnings(analysis.input_warnings if instances is None else [])
+        learned, warnings = learn_object_classes([(analysis.objects, places, list(classes))])
+        emit_warnings(warnings)
         return self._with(object_classes=learned)
 
     def predict(
@@ -304,12 +307,16 @@ class Model:
     ) -> tuple[Any, "pd.DataFrame"]:
         """Find the objects, and measure each in every channel.
 
+        The objects need not add up to what `areas` gives, which counts classified pixels:
+        filters leave objects out, and learned outlines are smoothed and fitted to each object.
+
         Parameters
         ----------
         image, axes, spacing
             As for `Example`.
         labels : array, optional
-            Class ids that stand in for the prediction, such as after correcting it.
+            Class ids that stand in for the prediction, such as after correcting it. If they
+            differ from the prediction, they also replace learned outlines, with a warning.
         instances : array, optional
             An id for each object, 0 elsewhere, such as from another tool.
         intensities : array, optional
@@ -335,19 +342,11 @@ class Model:
         >>> int(table["pixels"].sum()) == int((ids > 0).sum())
         True
         """
-        view = as_image(image, axes, spacing)
-        if labels is None and instances is None:
-            self._input(view, read_all=True)
-        ids, table, doubts = objects.measure(
-            self.spec,
-            view,
-            labels=labels,
-            instances=instances,
-            intensities=intensities,
-            regions=regions,
-            progress=progress,
-        )
-        _warn(doubts, stacklevel=3)
+        marks = Marks(regions, labels=labels, instances=instances, intensities=intensities)
+        analysis = Analysis(self.spec, as_image(image, axes, spacing), marks, progress=progress)
+        ids = _ids_as_array(analysis.objects)
+        table = analysis.object_table.copy()
+        emit_warnings(analysis.object_warnings)
         return ids, table
 
     def areas(
@@ -393,17 +392,15 @@ class Model:
         >>> table["class"].tolist(), int(table["pixels"].sum())
         ([0, 1], 30000)
         """
-        view = as_image(image, axes, spacing)
-        table, doubts = find_areas(
+        analysis = Analysis(
             self.spec,
-            self._input(view, read_all=True) if labels is None else view,
-            labels=labels,
-            regions=regions,
-            relative_to=relative_to,
+            as_image(image, axes, spacing),
+            Marks(regions, labels=labels),
+            AnalysisSettings.of(self.spec, relative_to),
             progress=progress,
         )
-        _warn(doubts, stacklevel=3)
-        return table
+        emit_warnings(analysis.area_warnings)
+        return analysis.areas
 
     def spot_check(
         self,
@@ -463,7 +460,7 @@ class Model:
         with suppress(KeyboardInterrupt):
             while len(checker.record.answers) < count and (question := checker.question):
                 checker.answer(ask(question.point))
-        _warn(checker.doubts(), stacklevel=3)
+        emit_warnings(Notice(NoticeKind.CHECK, text) for text in checker.doubts())
         return SpotCheck(
             areas=checker.areas(),
             pooled=checker.pooled(),
@@ -492,10 +489,9 @@ class Model:
 
         A lazy image's values are looked at only if the caller is about to `read_all` of them.
         """
-        chosen = model_input(self.spec, image)
-        doubts = mismatches(self.spec, chosen, read_values=read_all or not chosen.lazy)
-        _warn([channel_doubt(self.spec, image), *doubts], stacklevel=4)
-        return chosen
+        read_values = read_all or not image.lazy
+        emit_warnings(input_warnings(self.spec, image, read_values), stacklevel=3)
+        return model_input(self.spec, image)
 
     def _with(self, **values: Any) -> "Model":
         return Model(self.spec.changed(**values))
@@ -524,9 +520,15 @@ class SpotCheck:
     model: Model
 
 
-def _warn(messages: Iterable[str], stacklevel: int) -> None:
-    for message in filter(None, messages):
-        warnings.warn(message, MmnnWarning, stacklevel=stacklevel)
+def _ids_as_array(objects: Objects) -> object:
+    """The object ids as a NumPy array, or as a dask array if a lazy image is very large."""
+    ids = objects.ids
+    if not (objects.image.lazy and ids.size > MAX_DRAWN_PIXELS):
+        return np.asarray(ids)
+    import dask.array as da
+
+    chunks = [1024 if axis in "YX" else 1 for axis in objects.image.label_axes]
+    return da.from_array(ids, chunks, name=False, meta=np.empty((0,) * ids.ndim, ids.dtype))
 
 
 def load(path: str | PathLike[str]) -> Model:

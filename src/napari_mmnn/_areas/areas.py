@@ -11,6 +11,7 @@ from napari_mmnn._areas.regions import Regions
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import within
 from napari_mmnn._image.view import Box, Image, as_image, label_array
+from napari_mmnn._notices import Notice, NoticeKind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,20 +148,23 @@ def reference_name(reference: Sequence[int], names: Mapping[int, str]) -> str:
     return " + ".join(names[k] for k in reference)
 
 
-def area_doubts(tally: Tally, regions: Regions) -> list[str]:
+def area_warnings(tally: Tally, regions: Regions) -> list[Notice]:
     """What the user must be told along with the table."""
-    doubts = []
+    warnings = []
     if missing := sum(count for (_, _, k), count in tally.items() if k == MISSING):
-        doubts.append(
+        text = (
             f"{missing:,} of {tally.total():,} pixels are missing (NaN or infinite): they are "
             "left out of every area and fraction."
         )
-    found = {region for region, _, _ in tally}
-    if empty := [name for region, name in regions.named.items() if region not in found]:
-        doubts.append(
+        warnings.append(Notice(NoticeKind.MISSING_PIXELS, text))
+    measured = {region for region, _, _ in tally}
+    if empty := [name for region, name in regions.named.items() if region not in measured]:
+        text = (
             f"No pixel of the image lies in {', '.join(map(repr, empty[:5]))}"
             f"{' and others' * (len(empty) > 5)}: check that the regions were drawn on this image."
         )
-    elif not found:
-        doubts.append("The mask of regions is 0 everywhere, so nothing was measured.")
-    return doubts
+        warnings.append(Notice(NoticeKind.REGIONS, text))
+    elif not measured:
+        text = "The mask of regions is 0 everywhere, so nothing was measured."
+        warnings.append(Notice(NoticeKind.REGIONS, text))
+    return warnings

@@ -1,21 +1,16 @@
-"""From an image's labels to its objects and its rows in the folder's tables."""
+"""The results of an image's analysis, in the forms that a batch writes."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_mmnn._analysis import objects
-from napari_mmnn._analysis.areas import find_areas
-from napari_mmnn._areas.regions import Regions
+from napari_mmnn._analysis.analysis import Analysis
 from napari_mmnn._batch.options import Options
-from napari_mmnn._batch.run.workers import Runner
 from napari_mmnn._batch.store.records import Rows
-from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image
-from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
-from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._notices import Notice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,72 +18,41 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Measured:
-    """`labels` are those that were measured: with corrections, if there were any."""
+    """`labels` include the corrections. `ids` and `objects` are None if nothing is counted."""
 
     labels: Image
     ids: Image | None
     objects: "pd.DataFrame | None"
     tables: dict[str, Rows]
-    warnings: list[str]
-    notes: list[str]
-
-
-class Given(NamedTuple):
-    """What came with an image. `instances` are the objects that another tool found in it."""
-
-    regions: Regions | None
-    corrections: Corrections
-    instances: Image | None
+    warnings: list[Notice]
+    notes: list[Notice]
 
 
 def finds_objects(spec: ModelSpec, options: Options) -> bool:
-    return any(one is not None for one in (spec.objects, spec.object_classes, options.objects_from))
+    reasons = spec.objects, spec.object_classes, options.objects_from
+    return any(reason is not None for reason in reasons)
 
 
-def measure(
-    predictor: Predictor,
-    image: Image,
-    predicted: Any,
-    options: Options,
-    given: Given,
-    run: Runner,
-    progress: Progress | None,
-) -> Measured:
-    """`image` has all its channels, and `predicted` is in its label axes."""
-    spec, labels = predictor.spec, given.corrections.on_labels(predicted, image)
-    areas, warnings = find_areas(
-        spec,
-        image,
-        labels=labels,
-        regions=given.regions,
-        relative_to=options.relative_to or None,
-        run=run,
-        progress=progress,
-    )
-    tables = {"areas": _rows(areas)}
-    if not finds_objects(spec, options):
-        return Measured(image.like(labels), None, None, tables, warnings, [])
+def measure(analysis: Analysis, with_objects: bool) -> Measured:
+    labels = analysis.image.like(analysis.labels)
+    tables = {"areas": _rows(analysis.areas)}
+    if not with_objects:
+        return Measured(labels, None, None, tables, analysis.area_warnings, [])
 
-    known = None if given.instances else predicted
-    found = objects.find(
-        spec, image, known, instances=given.instances, predictor=predictor, run=run
-    )
-    counted = found.select(None, given.corrections, given.regions, progress)
-    table = objects.table(spec.object_classes, counted, progress, last=True)
-    tables["counts"] = _rows(objects.counts(spec, counted))
-    if spec.object_classes:
-        tables["shares"] = _rows(objects.class_counts(spec.object_classes, counted, table))
-    ids: Any = counted.coloured(
-        np.arange(1, counted.count + 1, dtype=np.uint16 if counted.count < 2**16 else np.uint32)
-    )
-    ids = np.asarray(ids) if isinstance(predicted, np.ndarray) else ids
-    left_out = ", ".join(f"{count:,} {why}" for why, count in counted.left_out.items())
-    notes = [f"Objects left out: {left_out}."] if left_out else []
-    warnings += [text for text in counted.doubts if "are missing" not in text]  # the areas say so
-    return Measured(image.like(labels), image.like(ids), table, tables, warnings, notes)
+    object_table = analysis.object_table
+    tables["counts"] = _rows(analysis.counts)
+    if analysis.shares is not None:
+        tables["shares"] = _rows(analysis.shares)
+    count = analysis.objects.count
+    numbers = np.arange(1, count + 1, dtype=np.uint16 if count < 2**16 else np.uint32)
+    lazy_ids = analysis.objects.coloured(numbers)
+    # Ids are drawn once if the image is small, since they are written and shown several times.
+    ids = analysis.image.like(lazy_ids if labels.lazy else np.asarray(lazy_ids))
+    return Measured(labels, ids, object_table, tables, analysis.warnings, analysis.object_notes)
 
 
 def _rows(table: "pd.DataFrame") -> Rows:
+    """As JSON holds them, with None for NaN."""
     return [
         {str(name): None if value != value else value for name, value in row.items()}
         for row in table.to_dict("records")

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._analysis import objects
+from napari_mmnn._analysis.analysis import Analysis
+from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._batch.run.opening import read_ids
 from napari_mmnn._cli.shared import check_one_for_each
 from napari_mmnn._errors import MmnnError, MmnnWarning
@@ -16,11 +17,12 @@ from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.points import read_points
 from napari_mmnn._model.object_classes import learn_object_classes
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._notices import texts
 from napari_mmnn._objects import WITHOUT_SPECKS
 from napari_mmnn._training.example import Example
 
 
-class Marks(NamedTuple):
+class ClassExamples(NamedTuple):
     """`places` are along T, Z, Y and X. `instances` are the objects of another tool."""
 
     image: Image
@@ -31,7 +33,7 @@ class Marks(NamedTuple):
 
 def read_marks(
     examples: Sequence[Example], files: Sequence[Path] | None, found: Sequence[Path] | None
-) -> list[Marks]:
+) -> list[ClassExamples]:
     check_one_for_each(examples, files, "--object-classes")
     check_one_for_each(examples, found, "--objects-from")
     if found and not files:
@@ -42,22 +44,22 @@ def read_marks(
         points, ids = read_points(path, image, names=kinds)
         names = [kinds.names.get(k, f"class {k}") for k in ids.tolist()]
         instances = read_ids(found[index], image, notes) if found else None
-        marks.append(Marks(image, instances, image.to_grid(points), names))
+        marks.append(ClassExamples(image, instances, image.to_grid(points), names))
     _warn(notes)
     return marks
 
 
-def with_object_classes(spec: ModelSpec, marks: Sequence[Marks]) -> ModelSpec:
+def with_object_classes(spec: ModelSpec, marks: Sequence[ClassExamples]) -> ModelSpec:
     if not marks:
         return spec
     if spec.objects is None and marks[0].instances is None:
         spec = spec.changed(objects=WITHOUT_SPECKS)
-    clicked = [
-        (objects.find(spec, one.image, instances=one.instances).select(), one.places, one.names)
-        for one in marks
-    ]
-    classes, doubts = learn_object_classes(clicked)
-    _warn(doubts)
+    clicked = []
+    for examples in marks:
+        analysis = Analysis(spec, examples.image, Marks(instances=examples.instances))
+        clicked.append((analysis.objects, examples.places, examples.names))
+    classes, class_warnings = learn_object_classes(clicked)
+    _warn(texts(class_warnings))
     return spec.changed(object_classes=classes)
 
 

@@ -1,74 +1,109 @@
-"""Whether a model suits an image."""
+"""Warnings that an image differs from the training images in a way that can spoil the result."""
 
 import numpy as np
 
-from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.exposure import levels_of
 from napari_mmnn._features.intensity import Intensity, joint_range, percentiles, ranges
 from napari_mmnn._features.source import survey_boxes
 from napari_mmnn._image.view import Image
-from napari_mmnn._model.pixel_size import notice
+from napari_mmnn._model.inputs import channel_warning, model_input
+from napari_mmnn._model.pixel_size import resampling_warning, same_size
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._notices import Notice, NoticeKind
 
-_DIMMER = 3.5  # two bits fewer make 4
-_NOISES = 10  # mean steps between neighbours; a patch of noise alone stays under 4
-
-
-def check_channels(spec: ModelSpec, image: Image) -> None:
-    expected = spec.features.intensity.channels
-    if image.channel_count != expected:
-        raise MmnnError(
-            f"The model was trained on {expected} channel(s) and the image has "
-            f"{image.channel_count} (axes {image.axes}): check the axes, or train on an image "
-            "like this one."
-        )
+_SAMPLED_PIXELS = 3000  # enough for a 1st and a 99th percentile
+_ALLOWED_SPANS = 3  # how far values may lie outside the training range, in widths of that range
+_FAINT_RATIO = 4  # a channel is too faint if its maximum is this far below the training minimum
+_FEWER_BITS_RATIO = 3.5  # a little under 4, the ratio of two images that differ by two bits
+# In mean differences between neighbouring pixels. A patch of pure noise stays under 4.
+_SIGNAL_TO_NOISE = 10
 
 
-def mismatches(spec: ModelSpec, image: Image, read_values: bool) -> list[str]:
-    """How the image differs from the training images in ways that can spoil the result."""
-    found = [_pixel_size(spec, image), _axes(spec, image)]
-    if spec.features.intensity.reference is None:
-        found.append(_dtype(spec, image) or (_range(spec, image) if read_values else ""))
-    if spec.features.voxel[0] > 0 and image.size("Z") == 1:
-        found.append("The model was trained in 3D, and this is one slice: train slice by slice.")
-    return [message for message in found if message]
+def input_warnings(spec: ModelSpec, image: Image, read_values: bool = True) -> list[Notice]:
+    """All such warnings for `image`, which has all its channels.
+
+    With `read_values`, a sample of the pixels is read and compared with the training range.
+    """
+    chosen = model_input(spec, image)
+    candidates = [
+        (NoticeKind.CHANNELS, channel_warning(spec, image)),
+        (NoticeKind.PIXEL_SIZE, _pixel_size(spec, chosen)),
+        (NoticeKind.AXES, _time_and_slices_swapped(spec, chosen)),
+        (NoticeKind.PIXEL_VALUES, _pixel_values(spec, chosen, read_values)),
+        (NoticeKind.AXES, _single_slice(spec, chosen)),
+    ]
+    return [Notice(kind, text) for kind, text in candidates if text]
 
 
-def _axes(spec: ModelSpec, image: Image) -> str:
+def _pixel_size(spec: ModelSpec, image: Image) -> str:
+    resampled = resampling_warning(spec, image)
+    axes = "" if resampled else "XY"
+    if _filters_in_3d(spec):
+        axes += "Z"  # slices are never resampled
+    for axis in axes:
+        trained = spec.spacing.get(axis)
+        actual = image.spacing.get(axis)
+        if trained and actual and not same_size(actual / trained):
+            return (
+                f"The model was trained at a pixel size of {trained:.4g} along {axis} and the "
+                f"image has {actual:.4g}: resample the image, or train on one like it."
+            )
+    return resampled
+
+
+def _time_and_slices_swapped(spec: ModelSpec, image: Image) -> str:
     """Fiji saves a movie as slices unless told otherwise, and objects then join across time."""
     trained = spec.inputs.axes
-    for had, has, kinds in ("T", "Z", "time points"), ("Z", "T", "slices"):
-        if had in trained and has not in trained and image.size(has) > 1 == image.size(had):
+    for expected, other, planes in (("T", "Z", "time points"), ("Z", "T", "slices")):
+        trained_on_expected = expected in trained and other not in trained
+        image_has_other = image.size(other) > 1 and image.size(expected) == 1
+        if trained_on_expected and image_has_other:
             return (
                 f"The model was trained on the axes {trained} and the image has {image.axes}: "
-                f"if its planes are {kinds}, give the axes {image.axes.replace(has, had)}."
+                f"if its planes are {planes}, give the axes {image.axes.replace(other, expected)}."
             )
     return ""
 
 
-def _dtype(spec: ModelSpec, image: Image) -> str:
-    trained = np.dtype(spec.features.intensity.dtype)
-    if trained == image.dtype or trained.kind == image.dtype.kind == "f":
-        return ""
-    return (
-        f"The model was trained on {trained} pixels and the image has {image.dtype}: if their "
-        "ranges differ, convert the image or train with per-image normalisation."
-    )
+def _single_slice(spec: ModelSpec, image: Image) -> str:
+    if _filters_in_3d(spec) and image.size("Z") == 1:
+        return "The model was trained in 3D, and this is one slice: train slice by slice."
+    return ""
 
 
-def _range(spec: ModelSpec, image: Image) -> str:
-    """As between 12 and 16 bits in one dtype. A blank image is no mismatch."""
+def _filters_in_3d(spec: ModelSpec) -> bool:
+    return spec.features.voxel[0] > 0
+
+
+def _pixel_values(spec: ModelSpec, image: Image, read_values: bool) -> str:
     intensity = spec.features.intensity
-    blocks = [image.read(box)[:, 0] for box in survey_boxes(image, share=0)]
-    odd = _odd_channels(intensity, blocks)
-    if odd.size and intensity.matching:  # the model may undo the change by itself
-        gain, shift = np.reshape(intensity.matching.exposure(levels_of(blocks)), (2, -1, 1, 1, 1))
+    if intensity.reference is not None:
+        return ""  # each image is normalised by its own percentiles
+    trained = np.dtype(intensity.dtype)
+    both_float = trained.kind == image.dtype.kind == "f"
+    if trained != image.dtype and not both_float:
+        return (
+            f"The model was trained on {trained} pixels and the image has {image.dtype}: if their "
+            "ranges differ, convert the image or train with per-image normalisation."
+        )
+    return _value_range(intensity, image) if read_values else ""
+
+
+def _value_range(intensity: Intensity, image: Image) -> str:
+    """Finds, for example, 12-bit values given to a model of 16-bit ones. A blank image is fine."""
+    blocks = [image.read(box)[:, 0] for box in survey_boxes(image, share=0)]  # each (C, Z, Y, X)
+    channels = _channels_out_of_range(intensity, blocks)
+    if channels.size and intensity.matching:
+        # The model corrects a change of exposure by itself, so only what remains matters.
+        exposure = intensity.matching.exposure(levels_of(blocks))
+        gain, shift = np.reshape(exposure, (2, -1, 1, 1, 1))
         if (gain != 1).any() or shift.any():
-            odd = _odd_channels(intensity, [block * gain + shift for block in blocks])
-    if not odd.size:
+            corrected = [block * gain + shift for block in blocks]
+            channels = _channels_out_of_range(intensity, corrected)
+    if not channels.size:
         return ""
-    c = odd[0]
-    low, high = percentiles(blocks, (1, 99), count=3000)
+    c = channels[0]
+    low, high = percentiles(blocks, (1, 99), count=_SAMPLED_PIXELS)
     return (
         f"The model was trained on values from {intensity.low[c]:.4g} to {intensity.high[c]:.4g} "
         f"and the image's run from {low[c]:.4g} to {high[c]:.4g}: check its bit depth and "
@@ -76,46 +111,44 @@ def _range(spec: ModelSpec, image: Image) -> str:
     )
 
 
-def _odd_channels(intensity: Intensity, blocks: list[np.ndarray]) -> np.ndarray:
+def _channels_out_of_range(intensity: Intensity, blocks: list[np.ndarray]) -> np.ndarray:
     def outside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        room = 3 * intensity.span
-        faint = (low < high) & (high > 0) & (high < intensity.low / 4)
-        return (high > intensity.high + room) | (low < intensity.low - room) | faint
+        allowed = _ALLOWED_SPANS * intensity.span
+        too_faint = (low < high) & (high > 0) & (high < intensity.low / _FAINT_RATIO)
+        return (high > intensity.high + allowed) | (low < intensity.low - allowed) | too_faint
 
-    low, high = percentiles(blocks, (1, 99), count=3000)
-    odd = np.flatnonzero(outside(low, high))
-    if odd.size:  # lone pixels were left out of the training range, so they must be here too
-        odd = odd[outside(*joint_range(np.array([ranges(block) for block in blocks])))[odd]]
-    if not odd.size and _has_fewer_bits(intensity, blocks, high):
+    low, high = percentiles(blocks, (1, 99), count=_SAMPLED_PIXELS)
+    suspect = outside(low, high)
+    if suspect.any():  # hot pixels were left out of the training range, so they must be here too
+        suspect &= outside(*_range_without_hot_pixels(blocks))
+    if not suspect.any() and _has_fewer_bits(intensity, blocks, high):
         return np.argsort(-intensity.span)
-    return odd
+    return np.flatnonzero(suspect)
+
+
+def _range_without_hot_pixels(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    low, high = joint_range(np.array([ranges(block) for block in blocks]))
+    return low, high
 
 
 def _has_fewer_bits(intensity: Intensity, blocks: list[np.ndarray], high: np.ndarray) -> bool:
-    """An empty field is dim too, but it keeps its background's level and shows only noise."""
+    """Whether all channels are several times dimmer than in training, and yet show structure.
+
+    An empty field is dim too, but it keeps the level of its background and shows only noise.
+    `high` is the 99th percentile of each channel.
+    """
     varied = intensity.high > intensity.low
-    ceiling = intensity.high / _DIMMER
+    ceiling = intensity.high / _FEWER_BITS_RATIO
     if not varied.any() or ((high >= ceiling) | (ceiling <= 0))[varied].any():
         return False
-    _, brightest = joint_range(np.array([ranges(block) for block in blocks]))
-    (middle,) = percentiles(blocks, (50,), count=3000)
-    dim = (brightest < ceiling) & (middle <= np.maximum(intensity.fill, 0) / 2)
-    if not dim[varied].all():
+    _, brightest = _range_without_hot_pixels(blocks)
+    (median,) = percentiles(blocks, (50,), count=_SAMPLED_PIXELS)
+    background_is_dimmer = median <= np.maximum(intensity.fill, 0) / 2
+    if not ((brightest < ceiling) & background_is_dimmer)[varied].all():
         return False
-    steps = np.hstack([np.diff(b.astype(float)).reshape(len(b), -1) for b in blocks])
+
+    steps = np.hstack([np.diff(block.astype(float)).reshape(len(block), -1) for block in blocks])
     steps = np.abs(np.nan_to_num(steps, posinf=0, neginf=0))
-    least = intensity.span / 1000 if blocks[0].dtype.kind == "f" else 0.5
-    noise = np.maximum(steps.sum(axis=1) / max(steps.shape[1], 1), least)
-    return bool((brightest - middle > _NOISES * noise)[varied].any())
-
-
-def _pixel_size(spec: ModelSpec, image: Image) -> str:
-    resampled = notice(spec, image)
-    for axis in ("" if resampled else "XY") + "Z" * (spec.features.voxel[0] > 0):
-        before, now = spec.spacing.get(axis), image.spacing.get(axis)
-        if before and now and not 0.9 < now / before < 1.11:
-            return (
-                f"The model was trained at a pixel size of {before:.4g} along {axis} and the image "
-                f"has {now:.4g}: resample the image, or train on one like it."
-            )
-    return resampled
+    least_noise = intensity.span / 1000 if blocks[0].dtype.kind == "f" else 0.5
+    noise = np.maximum(steps.sum(axis=1) / max(steps.shape[1], 1), least_noise)
+    return bool((brightest - median > _SIGNAL_TO_NOISE * noise)[varied].any())

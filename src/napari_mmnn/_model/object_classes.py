@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.table_network import TableNetwork, learn_table
+from napari_mmnn._notices import Notice, NoticeKind
 from napari_mmnn._objects.counted import Objects
 from napari_mmnn._objects.intensities import channel_suffixes
 from napari_mmnn._schema import Schema
@@ -60,7 +61,7 @@ class ObjectClasses(Schema):
 
 def learn_object_classes(
     clicked: Sequence[tuple[Objects, Any, Sequence[str]]],
-) -> tuple[ObjectClasses, list[str]]:
+) -> tuple[ObjectClasses, list[Notice]]:
     """From each image's objects, (n, 4) places along T, Z, Y and X, and a name for each place.
 
     Also returns what the user must be told. Of several clicks in one object, the last counts.
@@ -95,8 +96,8 @@ def learn_object_classes(
         channel_names=channels[1],
         network=network,
     )
-    doubt = f"{missed} click(s) for classes of objects hit no counted object, and were not used."
-    return learned, [doubt] * (missed > 0)
+    text = f"{missed} click(s) for classes of objects hit no counted object, and were not used."
+    return learned, [Notice(NoticeKind.OBJECT_CLASSES, text)] if missed else []
 
 
 def _rows(

@@ -13,6 +13,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import Progress, corner_of, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._notices import Notice
 from napari_mmnn._objects.clicks import resolved
 from napari_mmnn._objects.corrections import Corrections, Edit
 from napari_mmnn._objects.editing import pixel_box
@@ -34,7 +35,7 @@ class Objects:
     """Ids run from 1 to `count`. Places are along T, Z, Y and X, in pixels.
 
     `left_out` says how many objects each filter dropped, `corrected` how many of those counted
-    were changed by hand, and `doubts` what the user must be told along with the numbers.
+    were changed by hand, and `warnings` what the user must be told along with the numbers.
     `usual_size` is in pixels, and None unless the objects were parted as learned.
     """
 
@@ -76,7 +77,8 @@ class Objects:
         self._numbers = np.append(0, np.cumsum(self._kept) * self._kept).astype(np.uint32)
         self.count, self.corrected = len(self._rows), int(measures.corrected[self._rows].sum())
         self.classes, self.times = every.classes[self._rows], every.low[self._rows, 0]
-        self.sizes, self.doubts = every.sizes[self._rows], list[str]()
+        self.sizes = every.sizes[self._rows]
+        self.warnings: list[Notice] = []
 
     def __len__(self) -> int:
         return self.count

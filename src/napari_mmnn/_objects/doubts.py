@@ -1,47 +1,63 @@
-"""Signs that a count is wrong. Each gives a sentence for the user, or an empty one."""
+"""Signs in the objects that their count is wrong. Each function gives one warning or none."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-_CLUMP, _IN_CLUMPS = 4, 0.3  # times the usual size; and the share of the area that is too much
-_SPECK, _FEWEST = 30, 8  # pixels; and the objects that it takes to tell a usual size
+from napari_mmnn._notices import Notice, NoticeKind
+
+_CLUMP_RATIO = 4  # an object this many times the usual size is probably several
+_AREA_IN_CLUMPS = 0.3  # the share of the counted area in clumps that is worth a warning
+_SPECK_PIXELS = 30  # smaller objects say nothing about the usual size
+_FEWEST_OBJECTS = 8  # needed to tell a usual size
+_LARGE_PATCH = 0.2  # of an object's largest patch; smaller patches are fragments of its outline
+_PATCHES_PER_OBJECT = 1.5  # with as many, ids are probably not those of objects
 
 
-def missing_values(count: int, grid: Sequence[int]) -> str:
-    return (count > 0) * (
+def missing_values(count: int, grid: Sequence[int]) -> list[Notice]:
+    if not count:
+        return []
+    text = (
         f"{count:,} of {math.prod(grid):,} pixels are missing (NaN or infinite): they are in no "
         "object, so objects beside them may be cut short."
     )
+    return [Notice(NoticeKind.MISSING_PIXELS, text)]
 
 
-def clumps(sizes: np.ndarray, classes: np.ndarray, usual_size: float | None) -> str:
-    """With no learned `usual_size`, it is the median of each class."""
+def clumps(sizes: np.ndarray, classes: np.ndarray, usual_size: float | None) -> list[Notice]:
+    """With no learned `usual_size`, the usual size is the median of each class."""
     usual = np.full(len(sizes), usual_size or np.inf)
-    for class_id in () if usual_size else np.unique(classes):
-        if len(own := sizes[(classes == class_id) & (sizes >= _SPECK)]) >= _FEWEST:
-            usual[classes == class_id] = np.median(own)
-    large = sizes > _CLUMP * usual
-    if (share := sizes[large].sum() / max(sizes.sum(), 1)) < _IN_CLUMPS:
-        return ""
+    if not usual_size:
+        for class_id in np.unique(classes):
+            class_sizes = sizes[(classes == class_id) & (sizes >= _SPECK_PIXELS)]
+            if len(class_sizes) >= _FEWEST_OBJECTS:
+                usual[classes == class_id] = np.median(class_sizes)
+    large = sizes > _CLUMP_RATIO * usual
+    share = sizes[large].sum() / max(sizes.sum(), 1)
+    if share < _AREA_IN_CLUMPS:
+        return []
     remedy = (
         "put counter-prototypes in the gaps between objects that touch"
         if usual_size
-        else "learn to part objects that touch (objects=True)"
+        else "let the model learn to split objects that touch"
     )
-    return (
+    text = (
         f"{large.sum():,} object(s), with {100 * share:.0f} % of the counted area, are over "
-        f"{_CLUMP} times the usual size. If they are clumps, the count is too low: {remedy}."
+        f"{_CLUMP_RATIO} times the usual size. If they are clumps, the count is too low: {remedy}."
     )
+    return [Notice(NoticeKind.CLUMPS, text)]
 
 
-def scattered_ids(owners: np.ndarray, sizes: np.ndarray) -> str:
-    """From the object and the size of each connected patch."""
+def scattered_ids(owners: np.ndarray, sizes: np.ndarray) -> list[Notice]:
+    """For another tool's ids. `owners` has the object of each connected patch, `sizes` its size."""
     largest = np.zeros(owners.max() + 1)
     np.maximum.at(largest, owners, sizes)
-    patches = int((sizes > 0.2 * largest[owners]).sum())
-    return (patches >= 1.5 * len(largest)) * (
+    patches = int((sizes > _LARGE_PATCH * largest[owners]).sum())
+    if patches < _PATCHES_PER_OBJECT * len(largest):
+        return []
+    text = (
         f"The {len(largest):,} given objects lie in {patches:,} separate patches. If their ids "
         "are classes, or start again in each slice, the count is wrong: give each object its own."
     )
+    return [Notice(NoticeKind.GIVEN_OBJECTS, text)]

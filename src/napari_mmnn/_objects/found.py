@@ -24,6 +24,7 @@ from napari_mmnn._image.tiles import (
     within,
 )
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._notices import Notice
 from napari_mmnn._objects.basins import landscape_of
 from napari_mmnn._objects.blocks import MISSING_CLASS, Block
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces
@@ -90,7 +91,7 @@ class Found:
         corrections.check(self.image)
         regions = None if regions is None else as_regions(regions, self.image)
         with self._lock:
-            every, labels, doubts = self._objects(settings, corrections, progress)
+            every, labels, warnings = self._objects(settings, corrections, progress)
 
             def corrected() -> Measures:
                 whole = self.evidence.instances or corrections.fixed is not None
@@ -109,10 +110,10 @@ class Found:
         objects = Objects(
             measures, settings, corrections, regions, self.image, self._name_of, usual, progress
         )
-        objects.doubts += filter(None, doubts)
+        objects.warnings += warnings
         # With specks left in, there is no telling what size is usual.
         if (usual or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
-            objects.doubts += filter(None, [clumps(objects.sizes, objects.classes, usual)])
+            objects.warnings += clumps(objects.sizes, objects.classes, usual)
         return objects
 
     def _usual_size(self, settings: ObjectSettings) -> float:
@@ -121,8 +122,8 @@ class Found:
 
     def _objects(
         self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
-    ) -> tuple[Partition, np.ndarray | None, list[str]]:
-        """The objects before any edit, their ids in another tool's labels, and any doubts."""
+    ) -> tuple[Partition, np.ndarray | None, list[Notice]]:
+        """The objects before any edit, their ids in another tool's labels, and any warnings."""
         image, memo = self.image, self._memo
         if corrections.fixed is not None:
             stamp = corrections.fixed.digest(), corrections.fixed_classes
@@ -144,7 +145,7 @@ class Found:
                 (blocks, rule),
                 lambda: Partition(image.grid, blocks, landscape.merged(*rule)),
             )
-            return objects, None, [missing_values(sum(one.missing for one in basins), image.grid)]
+            return objects, None, missing_values(sum(one.missing for one in basins), image.grid)
         blocks = self._tiles(
             partial(_pieces, self.evidence, paint), self._tile, None, paint, progress
         )
@@ -161,7 +162,7 @@ class Found:
             sides = sides_of(dict(image.spacing), image.grid)
             arguments = objects, unfilled, settings.split_depth, sides, self._tile, memo, progress
             objects = memo.get("split", arguments[:3], lambda: cut_at_necks(*arguments))
-        return objects, None, [missing_values(missing, image.grid)]
+        return objects, None, missing_values(missing, image.grid)
 
     def _tiles(
         self,

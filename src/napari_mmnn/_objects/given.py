@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_mmnn._image.view import Box
+from napari_mmnn._notices import Notice
 from napari_mmnn._objects.blocks import Block
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces
 from napari_mmnn._objects.doubts import scattered_ids
@@ -19,8 +20,8 @@ def given_pieces(read: Callable[[Box], np.ndarray], box: Box) -> Block:
 
 def given_objects(
     grid: Sequence[int], tiles: Sequence[Block]
-) -> tuple[Partition, np.ndarray, list[str]]:
-    """The objects, their ids, and any doubt.
+) -> tuple[Partition, np.ndarray, list[Notice]]:
+    """The objects, their ids, and any warning.
 
     Pixels of one id at one time point are one object, whether or not they touch. But a mask, with
     one id for all, is taken as its connected areas.
@@ -38,5 +39,5 @@ def given_objects(
     ]
     objects, owners = Partition(grid, blocks, groups), np.zeros(patches.max() + 1, np.int64)
     owners[patches] = groups
-    doubt = scattered_ids(owners, np.bincount(patches, column(tiles, "sizes")))
-    return objects, ids[pairs[objects.groups] % len(ids)], [doubt]
+    warnings = scattered_ids(owners, np.bincount(patches, column(tiles, "sizes")))
+    return objects, ids[pairs[objects.groups] % len(ids)], warnings

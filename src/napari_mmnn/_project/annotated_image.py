@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import xxhash
 
+from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._image.sparse import SparseArray
@@ -80,6 +81,11 @@ class AnnotatedImage:
     def measured_in(self) -> Any:
         """Its regions, as `as_regions` takes them."""
         return self.region_mask if self.region_mask is not None else self.regions or None
+
+    @property
+    def marks(self) -> Marks:
+        """What an `Analysis` of this image takes into account."""
+        return Marks(self.measured_in, self.corrections, instances=self.given_objects)
 
     @cached_property
     def regions_key(self) -> str:

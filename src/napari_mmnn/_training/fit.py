@@ -8,8 +8,8 @@ from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress
-from napari_mmnn._model.compatibility import mismatches
-from napari_mmnn._model.inputs import channel_doubt, chosen_channels, inputs_of
+from napari_mmnn._model.compatibility import input_warnings
+from napari_mmnn._model.inputs import chosen_channels, inputs_of
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
@@ -122,11 +122,9 @@ def train(
         trajectories=monitor.trajectories(),
         trained_on=count_annotations(examples, outlined=spec.depth is not None),
     )
-    for number, (other, used) in enumerate(zip(examples[1:], chosen[1:], strict=True), 2):
-        doubts = [channel_doubt(spec, other.view), *mismatches(spec, used.view, read_values=False)]
-        for message in filter(None, doubts):
-            warnings.warn(
-                f"Image {number} is unlike the first. {message}", MmnnWarning, stacklevel=3
-            )
+    for number, example in enumerate(examples[1:], 2):
+        for warning in input_warnings(spec, example.view, read_values=False):
+            message = f"Image {number} is unlike the first. {warning.text}"
+            warnings.warn(message, MmnnWarning, stacklevel=3)
     model = Model(spec)
     return model if settings.threshold is None else model.with_threshold(settings.threshold)

@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings, StoredPrediction
 from napari_mmnn._analysis.areas import class_names
+from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._areas.regions import as_regions
 from napari_mmnn._atomic import move_into_place, remove, write_text
 from napari_mmnn._batch.checks.signs import read_signs
-from napari_mmnn._batch.measuring import Given, Measured, measure
+from napari_mmnn._batch.measuring import Measured, finds_objects, measure
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.plan.earlier import (
     Step,
@@ -43,10 +45,10 @@ from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
 from napari_mmnn._io.writers import zarr as write_zarr
-from napari_mmnn._model.compatibility import mismatches
-from napari_mmnn._model.inputs import channel_doubt, model_input
+from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._notices import texts
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._version import __version__
 
@@ -100,15 +102,12 @@ def run_job(
         chosen = model_input(spec, image)
     except MmnnError as error:  # what the reader noticed may be the true cause
         raise MmnnError(" ".join([*warnings, str(error)])) from None
-    warnings += filter(None, [channel_doubt(spec, image), *mismatches(spec, chosen, True)])
     writers.check_writable(job.labels, image, labels=True)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
-    given = Given(
-        None if drawn is None else as_regions(drawn, image),
-        job.work.corrections or Corrections(),
-        read_ids(job.instances, image, warnings) if job.instances else None,
-    )
-    given.corrections.check(image)
+    regions = None if drawn is None else as_regions(drawn, image)
+    instances = read_ids(job.instances, image, warnings) if job.instances else None
+    marks = Marks(regions, job.work.corrections or Corrections(), instances=instances)
+    marks.corrections.check(image)
 
     targets = result_paths(job, spec, options)
     folder = _claim_folder(batch, job, image, inputs)
@@ -130,8 +129,17 @@ def run_job(
         if progress:
             progress(1, 1)
 
-    measured = measure(predictor, image, results["labels"].data, options, given, run, alive)
-    corrected = bool(given.corrections)
+    analysis = Analysis(
+        spec,
+        image,
+        marks,
+        AnalysisSettings.of(spec, options.relative_to or None),
+        prediction=StoredPrediction(predictor, results["labels"].data),
+        run=run,
+        progress=alive,
+    )
+    measured = measure(analysis, with_objects=finds_objects(spec, options))
+    corrected = bool(marks.corrections)
     findings = Findings(
         axes=image.axes,
         shape=list(map(int, image.data.shape)),
@@ -140,10 +148,10 @@ def run_job(
         tables=measured.tables,
         objects=None if measured.objects is None else len(measured.objects),
         signs=read_signs(predictor),
-        warnings=warnings + measured.warnings,
-        notes=notes + _notes(spec, job, image) + measured.notes,
+        warnings=warnings + texts(measured.warnings),
+        notes=notes + _notes(spec, job, image) + texts(measured.notes),
         corrected=corrected,
-        thumbnail=thumbnail(spec, opened, measured.labels, measured.ids, given.regions, batch.side)
+        thumbnail=thumbnail(spec, opened, measured.labels, measured.ids, regions, batch.side)
         if batch.keeps_records
         else "",
     )

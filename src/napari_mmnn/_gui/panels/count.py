@@ -17,6 +17,7 @@ from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
 from napari_mmnn._gui.state.headlines import count_lines
 from napari_mmnn._gui.state.view import Tool
+from napari_mmnn._notices import texts
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.settings import ObjectSettings
 
@@ -149,14 +150,8 @@ class CountPanel(Panel):
     def _remarks(self) -> str:
         if not (counted := self.state.counting.value):
             return self.state.counting.problem
-        objects, lines = counted.objects, list(counted.doubts)
-        if objects.left_out:
-            lines.append(
-                "Left out: "
-                + ", ".join(f"{n:,} {why}" for why, n in objects.left_out.items())
-                + "."
-            )
-        if objects.corrections:
+        lines = texts([*counted.warnings, *counted.notes])
+        if counted.objects.corrections:
             lines.append(self.state.counting.in_vain or "Corrections by hand are included.")
         return " ".join([self.state.counting.problem, *lines]).strip()
 

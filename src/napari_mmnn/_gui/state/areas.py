@@ -1,18 +1,22 @@
 """The areas of the classes in the image on show, with its corrections and regions."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from napari_mmnn._analysis.areas import find_areas
+from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.jobs import Job, Measurement, Post
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._notices import texts
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Measured(NamedTuple):
-    table: Any
+    table: "pd.DataFrame"
     doubts: Sequence[str]
 
 
@@ -39,13 +43,15 @@ class Areas(Measurement[Measured]):
             return
 
         def work(job: Job) -> Measured:
-            labels = annotated.corrections.on_labels(prediction.labels, annotated.image)
-            options = {"regions": annotated.measured_in, "relative_to": reference or None}
-            return Measured(
-                *find_areas(
-                    model.spec, annotated.image, labels=labels, progress=job.progress, **options
-                )
+            analysis = Analysis(
+                model.spec,
+                annotated.image,
+                annotated.marks,
+                AnalysisSettings.of(model.spec, reference or None),
+                prediction=prediction.stored,
+                progress=job.progress,
             )
+            return Measured(analysis.areas, texts(analysis.area_warnings))
 
         huge = is_huge(annotated.image)
         marks = annotated.corrections_key, annotated.regions_key, annotated.layer_keys

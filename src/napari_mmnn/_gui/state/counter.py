@@ -1,16 +1,23 @@
-"""Finding, classing and measuring objects, off the GUI thread."""
+"""Counting the objects of the image on show, off the GUI thread."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
-from napari_mmnn._analysis import objects as model_objects
+from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.jobs import Job
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._model.object_classes import ObjectClasses, learn_object_classes
+from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._notices import Notice, NoticeKind
 from napari_mmnn._objects.counted import Objects
+from napari_mmnn._objects.maps import object_maps
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._project.annotated_image import AnnotatedImage
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Request(NamedTuple):
@@ -20,7 +27,7 @@ class Request(NamedTuple):
     """
 
     images: Mapping[str, AnnotatedImage]
-    spec: Any
+    spec: ModelSpec | None
     prediction: Prediction | None
     labels_key: Hashable
     settings: ObjectSettings
@@ -28,65 +35,83 @@ class Request(NamedTuple):
 
 
 class Counted(NamedTuple):
-    """`table` is indexed by object. `shares` is None without `classes`.
+    """The results of an `Analysis`, all computed, so that the GUI thread only reads them.
 
-    `stages` are the maps by which learned objects were parted.
+    `table` is indexed by object. `stages` are the maps by which learned objects were split.
     """
 
     objects: Objects
-    table: Any
-    counts: Any
-    shares: Any
+    table: "pd.DataFrame"
+    counts: "pd.DataFrame"
+    shares: "pd.DataFrame | None"
     classes: ObjectClasses | None
-    doubts: Sequence[str]
-    stages: Mapping[str, Any]
+    warnings: Sequence[Notice]
+    notes: Sequence[Notice]
+    stages: Mapping[str, object]
 
 
 class Counter:
-    """What was found is kept, so that a filter or a correction does not search again."""
+    """Keeps each image's last analysis, so that a filter or a correction does not search again."""
 
     def __init__(self) -> None:
-        self._found: dict[str, tuple[Hashable, Any]] = {}
+        self._latest: dict[str, tuple[Hashable, Analysis]] = {}
 
     def count(self, request: Request, job: Job) -> Counted:
-        images, shown = request.images, next(iter(request.images))
-        self._found = {id_: self._find(request, id_, id_ == shown) for id_ in images}
-        each = {
-            id_: self._found[id_][1].select(
-                request.settings, image.corrections, image.measured_in, job.progress
-            )
-            for id_, image in images.items()
-        }
-        clicked: Any = [
-            (each[id_], *zip(*image.object_clicks, strict=True))
-            for id_, image in images.items()
-            if image.object_clicks
-        ]
-        objects, classes, doubts = each[shown], request.classes, list[str]()
-        if len({name for *_, names in clicked for name in names}) > 1:
-            try:
-                classes, doubts = learn_object_classes(clicked)
-            except MmnnError as error:
-                doubts = [str(error)]
-        table = model_objects.table(classes, objects, job.progress)
+        settings = AnalysisSettings(request.settings, request.classes)
+        self._latest = {id_: self._analyse(request, id_, settings, job) for id_ in request.images}
+        _, analysis = next(iter(self._latest.values()))
+
+        classes, class_warnings = self._learn_classes(request)
+        if classes is not request.classes:
+            settings = replace(settings, object_classes=classes)
+            analysis = analysis.revised(analysis.marks, settings, job.progress)
+        table = analysis.object_table
         return Counted(
-            objects,
-            table.set_index(table["object"].to_numpy()),
-            model_objects.counts(request.spec, objects),
-            model_objects.class_counts(classes, objects, table) if classes else None,
-            classes,
-            [*objects.doubts, *doubts],
-            model_objects.maps(self._found[shown][1], objects),
+            objects=analysis.objects,
+            table=table.set_index(table["object"].to_numpy()),
+            counts=analysis.counts,
+            shares=analysis.shares,
+            classes=classes,
+            warnings=[*analysis.object_warnings, *class_warnings],
+            notes=analysis.object_notes,
+            stages=object_maps(analysis.search.evidence, analysis.objects),
         )
 
-    def _find(self, request: Request, id_: str, shown: bool) -> tuple[Hashable, Any]:
-        annotated, spec, prediction = request.images[id_], request.spec, request.prediction
-        given = annotated.given_objects
-        basis = request.labels_key if given is None else annotated.layer_keys["given"]
-        key = annotated.key, basis, spec and spec.class_names
-        if id_ in self._found and self._found[id_][0] == key:
-            return self._found[id_]
-        shared: dict[str, Any] = {}
-        if shown and prediction and given is None:
-            shared = {"labels": prediction.labels, "predictor": prediction.predictor}
-        return key, model_objects.find(spec, annotated.image, instances=given, **shared)
+    def _analyse(
+        self, request: Request, id_: str, settings: AnalysisSettings, job: Job
+    ) -> tuple[Hashable, Analysis]:
+        """An image's analysis, and a key that changes when its objects must be searched again."""
+        annotated = request.images[id_]
+        is_given = annotated.given_objects is not None
+        source_key = annotated.layer_keys["given"] if is_given else request.labels_key
+        class_names = tuple(request.spec.class_names.items()) if request.spec else ()
+        key = annotated.key, source_key, class_names
+        if id_ in self._latest and self._latest[id_][0] == key:
+            return key, self._latest[id_][1].revised(annotated.marks, settings, job.progress)
+
+        is_shown = id_ == next(iter(request.images))
+        prediction = request.prediction if is_shown and not is_given else None
+        return key, Analysis(
+            request.spec,
+            annotated.image,
+            annotated.marks,
+            settings,
+            prediction=prediction.stored if prediction else None,
+            progress=job.progress,
+            interactive=True,
+        )
+
+    def _learn_classes(self, request: Request) -> tuple[ObjectClasses | None, list[Notice]]:
+        """From the clicked examples in all images, once there are two classes."""
+        examples = []
+        for id_, annotated in request.images.items():
+            if clicks := annotated.object_clicks:
+                _, analysis = self._latest[id_]
+                places = [place for place, _ in clicks]
+                examples.append((analysis.objects, places, [name for _, name in clicks]))
+        if len({name for _, _, names in examples for name in names}) < 2:
+            return request.classes, []
+        try:
+            return learn_object_classes(examples)
+        except MmnnError as error:
+            return request.classes, [Notice(NoticeKind.OBJECT_CLASSES, str(error))]

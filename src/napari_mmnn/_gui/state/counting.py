@@ -142,7 +142,8 @@ class Counting(Measurement[Counted]):
             for x in images.values()
         ]
         key = basis, marks, settings, id(known), model and model.spec.class_names
-        request = Request(images, model and model.spec, prediction, basis[0], settings, known)
+        spec = model.spec if model else None
+        request = Request(images, spec, prediction, basis[0], settings, known)
         work = partial(self._counter.count, request)
         # On a huge image a new model would mean minutes of counting, so that is left to the user.
         huge = is_huge(annotated.image)

@@ -3,6 +3,7 @@
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.maps import OBJECTS, SEGMENTATION
 from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._notices import texts
 
 _FROM_OTHERS = (
     "This result comes from the images ticked under Click. If this one is unrelated, untick them "
@@ -41,7 +42,7 @@ def _problem(state: DockState) -> str:
         or state.unsuited
         or (stopped and f"{stopped} The result is incomplete; 'Segment' starts again.")
         or stale
-        or " ".join(summary.doubts if summary else ())
+        or " ".join(texts(summary.warnings) if summary else ())
     )
 
 

@@ -16,17 +16,18 @@ from napari_mmnn._gui.state.viewport import in_memory
 from napari_mmnn._inspection import clicks, uncertainty
 from napari_mmnn._inspection.landscape import Landscape, Measure, Weight, landscape
 from napari_mmnn._inspection.reasons import Reasons, reasons
-from napari_mmnn._model.compatibility import mismatches
+from napari_mmnn._model.compatibility import input_warnings
 from napari_mmnn._network import layers
+from napari_mmnn._notices import Notice
 from napari_mmnn._training import validation
 
 
 class Summary(NamedTuple):
-    """`evidence` is the range of the outputs. `doubts` says how the image is unlike the model's."""
+    """`evidence` is the range of the outputs. `warnings` say how the image is unusual."""
 
     contributions: Sequence[clicks.Contribution]
     evidence: tuple[float, float]
-    doubts: Sequence[str]
+    warnings: Sequence[Notice]
 
 
 class Inspection:
@@ -155,5 +156,5 @@ def _summary(prediction: Prediction, unseen: bool) -> Summary:
     return Summary(
         clicks.contributions(spec, sample) if spec.prototypes else [],
         (float(evidence.min()), float(evidence.max())),
-        mismatches(spec, prediction.predictor.image, unseen and in_memory(prediction.image)),
+        input_warnings(spec, prediction.image, unseen and in_memory(prediction.image)),
     )

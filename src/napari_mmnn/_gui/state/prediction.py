@@ -8,6 +8,7 @@ from functools import cached_property
 import imagecodecs
 import numpy as np
 
+from napari_mmnn._analysis.analysis import StoredPrediction
 from napari_mmnn._api.model import Model
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import cached_size
@@ -63,6 +64,11 @@ class Prediction:
                 self._predictor = Predictor(self.model.spec, self.image, True, self._cache)
                 self._predictor.source.needed_again = _while_in_view(self._predictor, self._view)
             return self._predictor
+
+    @property
+    def stored(self) -> StoredPrediction:
+        """For an `Analysis`, which then shares the overlay's tiles."""
+        return StoredPrediction(self.predictor, self.labels)
 
     @property
     def tile(self) -> tuple[int, ...]:
