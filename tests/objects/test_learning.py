@@ -21,9 +21,8 @@ from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
 from napari_mmnn._objects import surface
-from napari_mmnn._objects.blurs import box_mean, gaussian
 from napari_mmnn._objects.corrections import Corrections, Join, Part, Remove
-from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.filters import box_mean, distance_inside, gaussian
 from napari_mmnn._objects.maps import object_maps
 
 VOLUME = {"axes": "ZYX", "spacing": (3, 1, 1)}

@@ -12,9 +12,12 @@ from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 
 SHELLS = 3  # the classes of a model of depth, from an object's rim to its middle
-_SHARPNESS = 8  # log odds for each unit of score
-_STEEPNESS = 2.1  # of the lead, against the two networks' scores
-_DEPTH_IN_LEAD, _LEAD_IN_LOOK = 0.75, 0.28
+# Saved models depend on these constants, so they must not change.
+_LOG_ODDS_PER_MARGIN = 8  # the scale on which the networks are trained
+_LARGEST_MARGIN = 4  # keeps the odds finite in float32
+_STEEPNESS = 2.1  # brings a sure pixel's margin near ±1
+_DEPTH_IN_MARGIN = 0.75  # the depth network has seen more varied examples, so it counts more
+_MARGIN_IN_MIDDLE = 0.28
 
 
 @dataclass(frozen=True)
@@ -35,28 +38,40 @@ class Scores:
         return cls(pixels, depth, alone)
 
     def __call__(self, box: Box) -> np.ndarray:
-        spec = self.pixels.spec
-        excess = self._excess(self.pixels, box)
-        out = np.empty((1 + len(excess), *excess.shape[1:]), np.float32)
-        if self.depth is None:
-            np.divide(excess, np.float32(spec.middle_score), out=out[1:])
-            np.max(out[1:], axis=0, out=out[0])
-            return out
-        odds = np.clip(self._excess(self.depth, box), -4, 4)
-        odds = np.exp(np.multiply(odds, _SHARPNESS, out=odds), out=odds)
-        total, out[0] = odds.sum(axis=0), 0
-        for shell, own in zip(self.depth.spec.decision.classes, odds, strict=True):
-            out[0] += own * ((1 - _LEAD_IN_LOOK) * shell / SHELLS / spec.middle_score)
-        out[0] /= 1 + total
-        best = excess.max(axis=0)
-        lead = np.tanh(
-            _STEEPNESS * ((1 - _DEPTH_IN_LEAD) * best + _DEPTH_IN_LEAD / _SHARPNESS * np.log(total))
-        )
-        out[0] += _LEAD_IN_LOOK * lead
-        out[1:] = np.where(excess == best, lead, -1)
+        """float32 (1 + classes, Z, Y, X): the middle score, then each class's margin."""
+        margins = self._margins(self.pixels, box)
+        if self.depth is not None:
+            return self._with_depth(margins, self.depth, box)
+        out = np.empty((1 + len(margins), *margins.shape[1:]), np.float32)
+        np.divide(margins, np.float32(self.pixels.spec.middle_score), out=out[1:])
+        np.max(out[1:], axis=0, out=out[0])
         return out
 
-    def _excess(self, predictor: Predictor, box: Box) -> np.ndarray:
+    def _with_depth(self, margins: np.ndarray, depth: Predictor, box: Box) -> np.ndarray:
+        """Combine the pixel classifier with the network that tells an object's shells apart.
+
+        With oₖ the odds of shell k against the background:
+        margin = tanh(2.1 (0.25 best class's margin + 0.75 log(Σ oₖ) / 8)), and
+        middle = 0.72 (Σ k oₖ) / (1 + Σ oₖ) / 3 / usual middle + 0.28 margin.
+        """
+        odds = np.clip(self._margins(depth, box), -_LARGEST_MARGIN, _LARGEST_MARGIN)
+        odds *= _LOG_ODDS_PER_MARGIN
+        np.exp(odds, out=odds)
+        total = odds.sum(axis=0)
+        out = np.zeros((1 + len(margins), *margins.shape[1:]), np.float32)
+        usual_middle = self.pixels.spec.middle_score
+        for shell, shell_odds in zip(depth.spec.decision.classes, odds, strict=True):
+            out[0] += shell_odds * ((1 - _MARGIN_IN_MIDDLE) * shell / SHELLS / usual_middle)
+        out[0] /= 1 + total
+
+        best = margins.max(axis=0)
+        by_depth = _DEPTH_IN_MARGIN / _LOG_ODDS_PER_MARGIN * np.log(total)
+        margin = np.tanh(_STEEPNESS * ((1 - _DEPTH_IN_MARGIN) * best + by_depth))
+        out[0] += _MARGIN_IN_MIDDLE * margin
+        out[1:] = np.where(margins == best, margin, -1)
+        return out
+
+    def _margins(self, predictor: Predictor, box: Box) -> np.ndarray:
         local = predictor.loaded(box)
         out = np.empty((len(predictor.spec.decision.classes), *shape_of(box)[1:]), np.float32)
 

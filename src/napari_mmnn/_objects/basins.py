@@ -1,6 +1,7 @@
-"""A watershed that needs no queue, and so is the same in tiles: each pixel climbs to its peak.
+"""A watershed by steepest ascent: each pixel climbs to a peak, and a peak's pixels are its basin.
 
-The basins of the peaks are then merged where only a shallow saddle lies between them.
+It needs no priority queue, so tiles give the same basins as the whole image. Neighbouring basins
+are then merged where the saddle between them is shallow, as in an h-maxima transform.
 """
 
 from collections.abc import Sequence
@@ -15,18 +16,21 @@ from napari_mmnn._objects.blocks import Block
 from napari_mmnn._objects.components import linked
 from napari_mmnn._objects.partition import column, first_pieces
 
-_BY_SIZE = 1.5  # the power by which a saddle must be deeper as a part shrinks
-_RIPPLE = 0.25  # of the depth: a shallower saddle parts nothing, however large
-_CRUMB, _CRUMB_SADDLE = 0.12, 0.3  # of the usual size; so small a part needs so low a saddle
-_LEAST_PEAK = 0.1
+# Saved models depend on these constants, so they must not change.
+_SIZE_EXPONENT = 1.5  # a part of half the usual size needs a saddle 2.8 times as deep
+_RIPPLE_DEPTH = 0.25  # of the depth: a shallower saddle is noise, however large the basins are
+_FRAGMENT_SIZE = 0.12  # of the usual size: a smaller part joins its neighbour...
+_FRAGMENT_SADDLE = 0.3  # ...unless the saddle is below this share of its peak
+_LEAST_PEAK = 0.1  # keeps the relative depth finite for peaks near 0
 
 
-class Basins(NamedTuple):
-    """Of one tile. A saddle is the highest pass between two pieces.
+class TileBasins(NamedTuple):
+    """The basins of one tile, as the pieces of `block`, with the height of their `peaks`.
 
-    `pairs` is (2, n) pieces, with their `saddles`. `exits` is (2, n) pieces and the pixels beside
-    them in other tiles, as indices into `rim`, with their `passes`: infinite where a piece's top
-    climbs on there.
+    `pairs` is (2, n) pieces that touch, and `saddles` the highest point on each pair's border.
+    `exits` is (2, m): a piece, and a pixel beside it in another tile as a flat index into `rim`.
+    `exit_heights` are the heights there, and infinite where the piece's top climbs on.
+    `missing` is the number of pixels without a value.
     """
 
     block: Block
@@ -35,7 +39,7 @@ class Basins(NamedTuple):
     saddles: np.ndarray
     rim: Box
     exits: np.ndarray
-    passes: np.ndarray
+    exit_heights: np.ndarray
     missing: int = 0
 
     @property
@@ -43,8 +47,12 @@ class Basins(NamedTuple):
         return self.block.box
 
 
-class Landscape(NamedTuple):
-    """Whole basins: each piece's basin, their peaks and sizes, and their saddles, highest first."""
+class BasinGraph(NamedTuple):
+    """The region adjacency graph of a whole image's basins.
+
+    `basins` has the basin of each piece of each tile. `peaks` and `sizes` describe the basins.
+    `pairs` is (2, n) basins that touch, in the order of their `saddles`, the highest first.
+    """
 
     basins: np.ndarray
     peaks: np.ndarray
@@ -53,148 +61,199 @@ class Landscape(NamedTuple):
     saddles: np.ndarray
 
     def merged(self, depth: float, usual_size: float | None) -> np.ndarray:
-        """A group for each piece.
+        """A group for each piece, after merging across shallow saddles.
 
-        A saddle parts two objects of the usual size if it lies below the lower peak by the share
-        `depth` of it. The smaller one of them is, the deeper the saddle must be. With no usual
-        size, sizes do not count.
+        With p the lower peak and s the smaller size over `usual_size`, two groups stay apart if
+        (p - saddle) / p × s^1.5 ≥ `depth`. With no usual size, s is 1.
         """
-        sizes, peaks, parent = (
-            self.sizes / (usual_size or 1),
-            self.peaks.copy(),
-            np.arange(len(self.peaks)),
-        )
+        sizes = self.sizes / (usual_size or 1)
+        peaks = self.peaks.copy()
+        parent = np.arange(len(peaks))
         # Ripples go first, so that sizes are those of whole hills when they are judged.
-        turns = [(depth * _RIPPLE, False), (depth, True)] if usual_size else [(depth, False)]
-        for least, by_size in turns:
-            _merge(self.pairs, self.saddles, parent, peaks, sizes, float(least), by_size)
+        ripple = depth * _RIPPLE_DEPTH if usual_size else depth
+        _merge(self.pairs, self.saddles, parent, peaks, sizes, float(ripple), False)
+        if usual_size:
+            _merge(self.pairs, self.saddles, parent, peaks, sizes, float(depth), True)
         return parent[self.basins]
 
 
-def basins_of(
+def tile_basins(
     box: Box, rim: Box, classes: np.ndarray, height: np.ndarray, sides: np.ndarray
-) -> Basins:
+) -> TileBasins:
     """`classes` and `height` are (Z, Y, X) in `rim`, which is `box` and one pixel around it."""
-    pad = np.array([len(classes) > 1, 1, 1])
-    own = np.pad(classes.astype(np.int32, copy=False), pad[:, None])
-    level = np.pad(height.astype(np.float32, copy=False), pad[:, None])
-    core = tuple(
-        slice(s.start + p, s.stop + p) for s, p in zip(within(box, rim)[1:], pad, strict=True)
-    )
-    ids = np.zeros(own.shape, np.int32)
+    # A frame of background spares the kernels any check of bounds.
+    is_volume = len(classes) > 1
+    pad = np.array([is_volume, 1, 1])
+    framed = np.pad(classes.astype(np.int32, copy=False), pad[:, None])
+    heights = np.pad(height.astype(np.float32, copy=False), pad[:, None]).ravel()
+    spans = zip(within(box, rim)[1:], pad, strict=True)
+    core = tuple(slice(span.start + shift, span.stop + shift) for span, shift in spans)
+    ids = np.zeros(framed.shape, np.int32)
     ids[core] = -1
-    steps = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
-    steps = np.vstack([(-1, 0, 0), steps, (1, 0, 0)]) if len(classes) > 1 else steps
-    lengths = np.linalg.norm(steps * np.where(np.isinf(sides), 1, sides), axis=1)
+    flat_ids = ids.ravel()
     strides = np.array(ids.strides) // ids.itemsize
-    # A diagonal step needs one of the two pixels that it passes, or it would leak across a corner.
-    moves = np.column_stack([steps @ strides, steps[:, :2] @ strides[:2], steps[:, 2]])
-    tops, beyond = _climb(own.ravel(), level.ravel(), ids.ravel(), moves, 1 / lengths)
-    faces = strides[int(len(classes) == 1) :].copy()
-    axis, here = np.divmod(np.flatnonzero(_borders(own.ravel(), ids.ravel(), faces)), ids.size)
-    there = here + faces[axis]
-    flat, level = ids.ravel(), level.ravel()
-    passes, inner = np.minimum(level[here], level[there]), flat[there] > 0
-    pairs, saddles = _highest(np.stack([flat[here], flat[there]])[:, inner] - 1, passes[inner])
-    leaving = np.flatnonzero(beyond >= 0)
-    outside = np.array(np.unravel_index(np.append(there[~inner], beyond[leaving]), ids.shape))
-    places = np.ravel_multi_index(tuple(outside - pad[:, None]), classes.shape)
-    exits = np.stack([np.append(flat[here[~inner]] - 1, leaving), places]).astype(np.int32)
-    passes = np.append(passes[~inner], np.full(len(leaving), np.inf, np.float32))
-    block = Block.of(box, ids[core], own[core])
-    return Basins(block, level[tops], pairs.astype(np.int32), saddles, rim, exits, passes)
 
+    moves, lengths = _moves(is_volume, strides, sides)
+    tops, onward = _climb(framed.ravel(), heights, flat_ids, moves, 1 / lengths)
 
-def landscape_of(tiles: Sequence[Basins], tile: Sequence[int]) -> Landscape:
-    """Basins that tiles cut are made whole, so nothing that follows depends on the tiles."""
-    blocks = [one.block for one in tiles]
-    firsts, index = first_pieces(blocks), {corner_of(b.box): k for k, b in enumerate(blocks)}
-    links = [(np.empty((2, 0), np.int32), np.empty(0, np.float32))]
-    for first, one in zip(firsts.tolist(), tiles, strict=False):
-        links.append((one.pairs + first, one.saddles))
-        places = np.transpose(np.unravel_index(one.exits[1], shape_of(one.rim))) + corner_of(
-            one.rim
-        )
-        corners = places // tile * tile
-        towards = np.sign(corners - corner_of(one.box)) @ [0, 9, 3, 1]
-        for direction in np.unique(towards):
-            own = np.flatnonzero(towards == direction)
-            k = index[tuple(corners[own[0]].tolist())]
-            met = firsts[k] + blocks[k].pieces_at(places[own, 1:])
-            pairs = np.stack([one.exits[0, own] + first, met]).astype(np.int32)
-            links.append(_highest(pairs, one.passes[own]))
-    pairs, saddles = (np.concatenate(part, axis=-1) for part in zip(*links, strict=True))
-    cut = np.isinf(saddles)
-    basins = linked(firsts[-1], *pairs[:, cut])
-    count = int(basins.max(initial=-1)) + 1
-    peaks, keys = np.full(count, -np.inf, np.float32), np.full(count, 2**62)
-    np.maximum.at(peaks, basins, np.concatenate([one.peaks for one in tiles]))
-    np.minimum.at(keys, basins, column(blocks, "keys"))
-    pairs, saddles = basins.astype(np.int32)[pairs[:, ~cut]], saddles[~cut]
-    ends = keys[pairs]
-    order = np.lexsort((ends.max(axis=0), ends.min(axis=0), -saddles))
-    sizes = np.bincount(basins, column(blocks, "sizes"), count).astype(float)
-    return Landscape(
-        basins, peaks, sizes, np.ascontiguousarray(pairs[:, order], np.int64), saddles[order]
+    # Each border between two pixels is seen once, from the earlier pixel.
+    face_strides = strides[int(not is_volume) :].copy()
+    borders = np.flatnonzero(_borders(framed.ravel(), flat_ids, face_strides))
+    axis, here = np.divmod(borders, ids.size)
+    there = here + face_strides[axis]
+    passes = np.minimum(heights[here], heights[there])
+    in_tile = flat_ids[there] > 0
+    touching = np.stack([flat_ids[here], flat_ids[there]])[:, in_tile] - 1
+    pairs, saddles = _highest(touching, passes[in_tile])
+
+    climbing_on = np.flatnonzero(onward >= 0)
+    outside = np.append(there[~in_tile], onward[climbing_on])
+    outside_places = np.array(np.unravel_index(outside, ids.shape)) - pad[:, None]
+    exit_pixels = np.ravel_multi_index(tuple(outside_places), classes.shape)
+    exit_pieces = np.append(flat_ids[here[~in_tile]] - 1, climbing_on)
+    return TileBasins(
+        block=Block.of(box, ids[core], framed[core]),
+        peaks=heights[tops],
+        pairs=pairs.astype(np.int32),
+        saddles=saddles,
+        rim=rim,
+        exits=np.stack([exit_pieces, exit_pixels]).astype(np.int32),
+        exit_heights=np.append(passes[~in_tile], np.full(len(climbing_on), np.inf, np.float32)),
     )
+
+
+def _moves(
+    is_volume: bool, strides: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps to the 8 neighbours in the plane and the 2 along Z, and their lengths.
+
+    A step has three flat offsets: its target, and the two pixels that it passes if it is
+    diagonal. One of those must be of the same class, or a basin would leak across a corner.
+    """
+    steps = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
+    if is_volume:
+        steps = np.vstack([(-1, 0, 0), steps, (1, 0, 0)])
+    lengths = np.linalg.norm(steps * np.where(np.isinf(sides), 1, sides), axis=1)
+    return np.column_stack([steps @ strides, steps[:, :2] @ strides[:2], steps[:, 2]]), lengths
+
+
+def basin_graph(tiles: Sequence[TileBasins], tile_shape: Sequence[int]) -> BasinGraph:
+    """Join the basins that tiles cut, so that nothing that follows depends on the tiles."""
+    blocks = [tile.block for tile in tiles]
+    pairs, saddles = _links(tiles, tile_shape)
+    same_basin = np.isinf(saddles)
+    basins = linked(first_pieces(blocks)[-1], *pairs[:, same_basin])
+    count = int(basins.max(initial=-1)) + 1
+
+    peaks = np.full(count, -np.inf, np.float32)
+    np.maximum.at(peaks, basins, np.concatenate([tile.peaks for tile in tiles]))
+    sizes = np.bincount(basins, column(blocks, "sizes"), count).astype(float)
+    first_pixels = np.full(count, 2**62)
+    np.minimum.at(first_pixels, basins, column(blocks, "keys"))
+
+    pairs = basins.astype(np.int32)[pairs[:, ~same_basin]]
+    saddles = saddles[~same_basin]
+    # Equal saddles are ordered by place in the image, which is the same for any tiles.
+    ends = first_pixels[pairs]
+    order = np.lexsort((ends.max(axis=0), ends.min(axis=0), -saddles))
+    pairs = np.ascontiguousarray(pairs[:, order], np.int64)
+    return BasinGraph(basins, peaks, sizes, pairs, saddles[order])
+
+
+def _links(tiles: Sequence[TileBasins], tile_shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """(2, n) pieces that touch, numbered through all tiles, and the saddles between them."""
+    firsts = first_pieces([tile.block for tile in tiles])
+    tile_at_corner = {corner_of(tile.box): k for k, tile in enumerate(tiles)}
+    all_pairs = [np.empty((2, 0), np.int32)]
+    all_saddles = [np.empty(0, np.float32)]
+    for first, tile in zip(firsts.tolist(), tiles, strict=False):
+        all_pairs.append(tile.pairs + first)
+        all_saddles.append(tile.saddles)
+        places = np.transpose(np.unravel_index(tile.exits[1], shape_of(tile.rim)))
+        places = places + corner_of(tile.rim)
+        corners = places // tile_shape * tile_shape
+        directions = np.sign(corners - corner_of(tile.box)) @ [0, 9, 3, 1]
+        for direction in np.unique(directions):
+            exits = np.flatnonzero(directions == direction)
+            k = tile_at_corner[tuple(corners[exits[0]].tolist())]
+            neighbours = firsts[k] + tiles[k].block.pieces_at(places[exits, 1:])
+            pairs = np.stack([tile.exits[0, exits] + first, neighbours]).astype(np.int32)
+            pairs, saddles = _highest(pairs, tile.exit_heights[exits])
+            all_pairs.append(pairs)
+            all_saddles.append(saddles)
+    return np.hstack(all_pairs), np.concatenate(all_saddles)
 
 
 def _highest(pairs: np.ndarray, passes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair once, with the highest of its passes."""
+    """Each of the (2, n) pairs once, with the highest of its passes."""
     codes = pairs.min(axis=0).astype(np.int64) * 2**32 + pairs.max(axis=0)
-    _, first, own = np.unique(codes, return_index=True, return_inverse=True)
+    _, first, pair_of_pass = np.unique(codes, return_index=True, return_inverse=True)
     highest = passes[first]
-    np.maximum.at(highest, own, passes)
+    np.maximum.at(highest, pair_of_pass, passes)
     return pairs[:, first], highest
 
 
 @kernel
 def _climb(
-    classes: np.ndarray, height: np.ndarray, ids: np.ndarray, moves: np.ndarray, slopes: np.ndarray
+    classes: np.ndarray,
+    height: np.ndarray,
+    ids: np.ndarray,
+    moves: np.ndarray,
+    inverse_lengths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Number the pixels that are -1 in `ids` by their top. Gives the tops, and where they lead.
+    """Number the pixels that are -1 in `ids` by the top that they climb to. Arrays are flat.
 
+    Returns the tops, and for each the pixel of another tile that it climbs on to, or -1.
     Of equal heights the later pixel is the higher, so that a plateau drains to few tops.
     """
-    up, tops, count = np.empty(len(ids), np.int32), np.empty(len(ids), np.int32), 0
+    uphill = np.empty(len(ids), np.int32)
+    tops = np.empty(len(ids), np.int32)
+    count = 0
     for p in range(len(ids)):
-        own = classes[p]
-        if ids[p] == 0 or own == 0:
+        class_id = classes[p]
+        if ids[p] == 0 or class_id == 0:
             continue
-        best, to = -1.0, -1
+        steepest = -1.0
+        target = -1
         for m in range(len(moves)):
             q = p + moves[m, 0]
-            if classes[q] == own and (height[q] > height[p] or (height[q] == height[p] and q > p)):
-                slope = (height[q] - height[p]) * slopes[m]
-                if slope > best and own in (classes[p + moves[m, 1]], classes[p + moves[m, 2]]):
-                    best, to = slope, q
-        up[p] = to
-        if to < 0 or ids[to] == 0:
+            higher = height[q] > height[p] or (height[q] == height[p] and q > p)
+            if classes[q] == class_id and higher:
+                slope = (height[q] - height[p]) * inverse_lengths[m]
+                passed = classes[p + moves[m, 1]], classes[p + moves[m, 2]]
+                if slope > steepest and class_id in passed:
+                    steepest = slope
+                    target = q
+        uphill[p] = target
+        if target < 0 or ids[target] == 0:
             tops[count] = p
             count += 1
             ids[p] = count
     for p in range(len(ids)):
         if classes[p] == 0:
             ids[p] = 0
-        top = p
-        while ids[top] < 0:
-            top = up[top]
-        on = p
-        while ids[on] < 0:
-            ids[on] = ids[top]
-            on = up[on]
-    return tops[:count].copy(), up[tops[:count]]
+        # Follow the path up to a pixel that has its number, then give the whole path that number.
+        numbered = p
+        while ids[numbered] < 0:
+            numbered = uphill[numbered]
+        q = p
+        while ids[q] < 0:
+            ids[q] = ids[numbered]
+            q = uphill[q]
+    return tops[:count].copy(), uphill[tops[:count]]
 
 
 @kernel
 def _borders(classes: np.ndarray, ids: np.ndarray, strides: np.ndarray) -> np.ndarray:
-    """For each stride: whether a pixel is in a basin, and the next is of its class but is not."""
-    meets = np.zeros((len(strides), len(ids)), np.bool_)
+    """(strides, pixels): whether the pixel one stride on is of the same class but another basin."""
+    is_border = np.zeros((len(strides), len(ids)), np.bool_)
     for k, stride in enumerate(strides):
-        next_classes, next_ids, out = classes[stride:], ids[stride:], meets[k]
+        next_classes = classes[stride:]
+        next_ids = ids[stride:]
+        out = is_border[k]
         for p in range(len(next_ids)):
             out[p] = (ids[p] > 0) & (next_classes[p] == classes[p]) & (next_ids[p] != ids[p])
-    return meets
+    return is_border
 
 
 @kernel
@@ -207,13 +266,18 @@ def _merge(
     depth: float,
     by_size: bool,
 ) -> None:
+    """One pass of `BasinGraph.merged`, by union-find. It updates `parent`, `peaks` and `sizes`."""
     for k in range(len(saddles)):
-        a, b = _root(parent, pairs[0, k]), _root(parent, pairs[1, k])
-        lower, size = min(peaks[a], peaks[b]), min(sizes[a], sizes[b]) if by_size else 1.0
-        shallow = (lower - saddles[k]) * size**_BY_SIZE < depth * max(lower, _LEAST_PEAK)
-        if a != b and (shallow or (size < _CRUMB and saddles[k] > _CRUMB_SADDLE * lower)):
+        a = _root(parent, pairs[0, k])
+        b = _root(parent, pairs[1, k])
+        peak = min(peaks[a], peaks[b])
+        size = min(sizes[a], sizes[b]) if by_size else 1.0
+        shallow = (peak - saddles[k]) * size**_SIZE_EXPONENT < depth * max(peak, _LEAST_PEAK)
+        fragment = size < _FRAGMENT_SIZE and saddles[k] > _FRAGMENT_SADDLE * peak
+        if a != b and (shallow or fragment):
             parent[b] = a
-            peaks[a], sizes[a] = max(peaks[a], peaks[b]), sizes[a] + sizes[b]
+            peaks[a] = max(peaks[a], peaks[b])
+            sizes[a] += sizes[b]
     for a in range(len(parent)):
         parent[a] = _root(parent, a)
 

@@ -1,4 +1,8 @@
-"""Pieces of objects in a box, stored as runs along X: memory goes with outlines, not with areas."""
+"""Run-length encoding of the objects in a box, so that memory grows with outlines and not areas.
+
+A piece is the part of an object, or of a watershed basin, that lies in one box. A run is a row of
+its pixels along X.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +13,7 @@ import numpy as np
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box
 
-FULL_CONFIDENCE = 256
+FULL_CONFIDENCE = 256  # confidence is summed in whole steps, which add up alike in any order
 MISSING_CLASS = 2**31 - 1  # of pixels that are NaN: neither object nor background
 
 
@@ -27,7 +31,8 @@ class Runs(NamedTuple):
 
     def inside(self, box: Box) -> "Runs":
         _, slices, rows, columns = box
-        start, stop = np.maximum(self.start, columns.start), np.minimum(self.stop, columns.stop)
+        start = np.maximum(self.start, columns.start)
+        stop = np.minimum(self.stop, columns.stop)
         kept = (start < stop) & (self.y >= rows.start) & (self.y < rows.stop)
         kept &= (self.z >= slices.start) & (self.z < slices.stop)
         return self._replace(start=start, stop=stop).take(kept)
@@ -76,23 +81,28 @@ class Block:
     @classmethod
     def of(cls, box: Box, ids: np.ndarray, classes: np.ndarray | int = 1) -> "Block":
         """A piece for each value of `ids` above 0, in their order. `classes` is an image too."""
-        shape, flat = shape_of(box)[1:], ids.reshape(-1)
+        shape = shape_of(box)[1:]
+        flat = ids.reshape(-1)
+        # A run starts where the id changes, and at the start of each row.
         changes = np.empty(flat.size, bool)
         np.not_equal(flat[1:], flat[:-1], out=changes[1:])
         changes[:: shape[-1]] = True
         starts = np.flatnonzero(changes)
         lengths = np.diff(starts, append=flat.size)
         kept = flat[starts] > 0
-        starts, lengths = starts[kept], lengths[kept]
+        starts = starts[kept]
+        lengths = lengths[kept]
+
         _, first, pieces = np.unique(flat[starts], return_index=True, return_inverse=True)
         places = np.array(np.unravel_index(starts, shape))
-        low, high = places[:, first], places[:, first]
+        low = places[:, first]
+        high = low.copy()
         for axis, along in enumerate(places):
             np.minimum.at(low[axis], pieces, along)
             np.maximum.at(high[axis], pieces, along + (lengths - 1) * (axis == 2))
-        own = np.broadcast_to(classes, ids.shape).flat[starts[first]]
+        piece_classes = np.broadcast_to(classes, ids.shape).flat[starts[first]]
         sizes = np.bincount(pieces, lengths, len(first))
-        columns = starts, lengths, pieces, own, sizes, low.T, high.T
+        columns = starts, lengths, pieces, piece_classes, sizes, low.T, high.T
         keys = raster_order(places[:, first].T + corner_of(box)[1:])
         return cls(box, *map(_compact, columns), keys)  # type: ignore[call-arg]
 
@@ -100,21 +110,24 @@ class Block:
         return len(self.sizes)
 
     def runs(self, values: np.ndarray, near: Box | None = None) -> Runs:
-        """Those of the pieces whose value is not 0. `near` spares the runs far from a box."""
-        shape, corner = shape_of(self.box)[1:], corner_of(self.box)[1:]
-        part = slice(None)
-        if near is not None:
-            (z0, y0), (z1, y1) = (
-                [getattr(near[1 + k], end) - corner[k] for k in (0, 1)] for end in ("start", "stop")
-            )
-            lines = max(z0, 0) * shape[1] + max(y0, 0), (min(z1, shape[0]) - 1) * shape[1] + y1
-            part = slice(*np.searchsorted(self.starts, np.multiply(lines, shape[2])))
+        """The runs of the pieces whose value is not 0. With `near`, only in that box's rows."""
+        shape = shape_of(self.box)[1:]
+        corner = corner_of(self.box)[1:]
+        part = slice(None) if near is None else self._runs_in_rows_of(near)
         ids = values[self.pieces[part]]
         kept = ids != 0
         line, x = np.divmod(self.starts[part][kept].astype(np.int64), shape[2])
         z, y = np.divmod(line, shape[1])
         x += corner[2]
         return Runs(z + corner[0], y + corner[1], x, x + self.lengths[part][kept], ids[kept])
+
+    def _runs_in_rows_of(self, box: Box) -> slice:
+        """The runs from the first row of `box` to its last, found by bisection."""
+        _, depth, height, width = shape_of(self.box)
+        _, z, y, _ = corner_of(self.box)
+        first_row = max(box[1].start - z, 0) * height + max(box[2].start - y, 0)
+        past_last_row = (min(box[1].stop - z, depth) - 1) * height + box[2].stop - y
+        return slice(*np.searchsorted(self.starts, [first_row * width, past_last_row * width]))
 
     def drawn(self, values: np.ndarray, box: Box | None = None) -> np.ndarray:
         """(Z, Y, X): each piece's value, and 0 elsewhere."""
@@ -126,8 +139,8 @@ class Block:
         """Of (Z, Y, X) values over each piece; 0 for those that are not `wanted`."""
         kept = slice(None) if wanted is None else wanted[self.pieces]
         lengths = self.lengths[kept]
-        own = values.reshape(-1)[pixels_of(self.starts[kept], lengths)]
-        return np.bincount(np.repeat(self.pieces[kept], lengths), own, len(self))
+        in_runs = values.reshape(-1)[pixels_of(self.starts[kept], lengths)]
+        return np.bincount(np.repeat(self.pieces[kept], lengths), in_runs, len(self))
 
     def pieces_at(self, places: np.ndarray) -> np.ndarray:
         """The piece at each of (n, 3) places in the box, or -1."""
@@ -146,5 +159,6 @@ def raster_order(places: np.ndarray) -> np.ndarray:
 
 
 def _compact(values: np.ndarray) -> np.ndarray:
+    """In the smallest of three integer types that holds them."""
     largest = int(values.max(initial=0))
     return values.astype(np.uint16 if largest < 2**16 else np.uint32 if largest < 2**32 else int)

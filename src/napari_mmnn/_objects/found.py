@@ -25,16 +25,15 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._notices import Notice
-from napari_mmnn._objects.basins import landscape_of
+from napari_mmnn._objects.basins import basin_graph
 from napari_mmnn._objects.blocks import MISSING_CLASS, Block
-from napari_mmnn._objects.components import connected_pieces, joined_across_faces
+from napari_mmnn._objects.components import connected_pieces, joined_across_faces, with_holes_filled
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.counted import Objects
 from napari_mmnn._objects.doubts import clumps, missing_values
 from napari_mmnn._objects.editing import edited
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.given import given_objects, given_pieces
-from napari_mmnn._objects.holes import with_holes_filled
 from napari_mmnn._objects.measures import Measures, Run
 from napari_mmnn._objects.memo import Memo
 from napari_mmnn._objects.necks import cut_at_necks
@@ -138,7 +137,7 @@ class Found:
             reach = halo_of(self.evidence, settings)
             basins = self._tiles(learn, tile, settings.surface, paint, progress, reach)
             blocks = [one.block for one in basins]
-            landscape = memo.get("landscape", blocks, partial(landscape_of, basins, tile))
+            landscape = memo.get("landscape", blocks, partial(basin_graph, basins, tile))
             rule = settings.split_depth / settings.radius, self._usual_size(settings)
             objects = memo.get(
                 "hills",

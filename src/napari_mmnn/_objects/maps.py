@@ -35,15 +35,17 @@ def _frames(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.nda
 
 
 def _map(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.ndarray:
-    rim, settings = clipped(grown(box, (1, 2, 2)), objects.image.grid), objects.settings
-    ids, own = objects.ids_in(rim)[0], within(box, rim)[1:]
+    settings = objects.settings
+    rim = clipped(grown(box, (1, 2, 2)), objects.image.grid)
+    ids = objects.ids_in(rim)[0]
+    core = within(box, rim)[1:]
     if name == "borders":
-        return np.stack([find_boundaries(plane, mode="inner") for plane in ids])[own]
+        return np.stack([find_boundaries(plane, mode="inner") for plane in ids])[core]
     surface = surface_in(evidence, settings, Corrections(objects.corrections.paint), rim, box)
     if name == "seeds":
         tops = (ids > 0) & (surface.height == ndi.maximum_filter(surface.height, 3))
-        return np.asarray(ndi.maximum_filter(tops, (1, 3, 3))[own])
+        return np.asarray(ndi.maximum_filter(tops, (1, 3, 3))[core])
     if name == "depth by look":
-        return np.asarray(np.maximum(surface.confidence[own], 0))
+        return np.asarray(np.maximum(surface.confidence[core], 0))
     values = surface.height if name == "depth" else surface.distance / (settings.radius or 1)
-    return np.asarray((values * (surface.classes > 0))[own])
+    return np.asarray((values * (surface.classes > 0))[core])

@@ -1,4 +1,7 @@
-"""Cutting objects at their necks, by their shape alone: the setting `split`."""
+"""The setting `split`: a watershed of the distance map, seeded at its h-maxima.
+
+It cuts objects at their necks by shape alone. Saved models depend on the constants here.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,6 +23,14 @@ from napari_mmnn._objects.partition import Partition, clipped
 MAX_CLUMP_PIXELS = 2**28
 _AT_ONCE = 2**23  # a time point of up to so many pixels is cut in one go
 _THIN = 2**62  # objects with no peak are numbered last
+# A part is round if it has at most twice the size of the largest ball in it, that ball has a
+# radius of 3 pixels or more, and at most a third of its outline touches other parts.
+_ROUND_SIZE = 2
+_ROUND_RADIUS = 3
+_OUTLINE_PER_CONTACT = 3
+# A hole is a gap between objects if three round parts border it, along most of its outline.
+_PARTS_AROUND_GAP = 3
+_ROUND_SHARE_OF_GAP = 0.6
 
 
 def cut_at_necks(
@@ -33,7 +44,8 @@ def cut_at_necks(
 ) -> Partition:
     """Every clump is cut whole, along with those that start in the same tile."""
     cell = (1, *clumps.grid[1:]) if math.prod(clumps.grid[1:]) <= _AT_ONCE else tile
-    cells = np.ravel_multi_index(tuple((clumps.low // cell).T), -(-np.array(clumps.grid) // cell))
+    cells_per_axis = -(-np.array(clumps.grid) // cell)
+    cells = np.ravel_multi_index(tuple((clumps.low // cell).T), cells_per_axis)
     cells = cells * (int(clumps.classes.max(initial=0)) + 1) + clumps.classes
     order = np.argsort(cells, kind="stable")
     batches = [b for b in np.split(order + 1, np.flatnonzero(np.diff(cells[order])) + 1) if len(b)]
@@ -63,12 +75,17 @@ def cut_at_necks(
 def _cut(
     box: Box, class_id: int, solid: np.ndarray, mask: np.ndarray, depth: float, sides: np.ndarray
 ) -> Block:
+    """`solid` and `mask` are the (Z, Y, X) clumps with their holes filled, and as they were."""
     if np.isinf(sides[0]):
-        solid, mask, sides = solid[0], mask[0], sides[1:]
+        solid = solid[0]
+        mask = mask[0]
+        sides = sides[1:]
     if (holes := solid & ~mask).any():
-        solid = solid & ~_gaps(holes, *_parts(mask, depth, sides)[::2], sides)
+        parts, _, distance = _parts(mask, depth, sides)
+        solid = solid & ~_gaps(holes, parts, distance, sides)
     parts, markers, _ = _parts(solid, depth, sides)
-    block, peaks = Block.of(box, parts, class_id), Block.of(box, markers)
+    block = Block.of(box, parts, class_id)
+    peaks = Block.of(box, markers)
     return replace(block, keys=np.append(peaks.keys, block.keys[len(peaks) :] + _THIN))
 
 
@@ -89,25 +106,33 @@ def _parts(
 def _gaps(
     holes: np.ndarray, parts: np.ndarray, distance: np.ndarray, sides: np.ndarray
 ) -> np.ndarray:
-    """The holes that lie between objects and not in one: round ones that barely touch ring them."""
-    numbered, count = ndi.label(holes)
-    size = int(parts.max()) + 1
-    outline, contact, rims = np.zeros(size), np.zeros(size), []
+    """The mask of the holes that lie between round objects, and not inside one object."""
+    hole_ids, hole_count = ndi.label(holes)
+    part_count = int(parts.max()) + 1
+    outline = np.zeros(part_count)
+    contact = np.zeros(part_count)
+    hole_borders = []  # hole × part_count + part, for each face between a part and a hole
     for axis in range(parts.ndim):
-        own, hole = np.moveaxis(parts, axis, 0), np.moveaxis(numbered, axis, 0)
+        parts_along = np.moveaxis(parts, axis, 0)
+        holes_along = np.moveaxis(hole_ids, axis, 0)
         for here, there in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
-            edge = (own[here] != own[there]) & (own[here] > 0)
-            part, other, beyond = own[here][edge], own[there][edge], hole[there][edge]
-            outline += np.bincount(part, minlength=size)
-            contact += np.bincount(part[other > 0], minlength=size)
-            rims.append(beyond[beyond > 0].astype(np.int64) * size + part[beyond > 0])
-    radius = np.zeros(size)
+            edge = (parts_along[here] != parts_along[there]) & (parts_along[here] > 0)
+            part = parts_along[here][edge]
+            hole = holes_along[there][edge]
+            outline += np.bincount(part, minlength=part_count)
+            contact += np.bincount(part[parts_along[there][edge] > 0], minlength=part_count)
+            hole_borders.append(hole[hole > 0].astype(np.int64) * part_count + part[hole > 0])
+
+    radius = np.zeros(part_count)
     np.maximum.at(radius, parts[parts > 0], distance[parts > 0])
     ball = np.pi * radius**2 if parts.ndim == 2 else 4 / 3 * np.pi * radius**3
-    whole = (np.bincount(parts.ravel()) * sides.prod() <= 2 * ball) & (radius >= 3)
-    whole &= contact <= outline / 3
-    pairs, lengths = np.unique(np.concatenate(rims), return_counts=True)
-    hole, part = np.divmod(pairs, size)
-    ringed = np.bincount(hole, whole[part], count + 1) >= 3
-    ringed &= np.bincount(hole, lengths * (whole[part] - 0.6), count + 1) > 0
-    return np.asarray(ringed[numbered])
+    is_round = np.bincount(parts.ravel()) * sides.prod() <= _ROUND_SIZE * ball
+    is_round &= radius >= _ROUND_RADIUS
+    is_round &= contact <= outline / _OUTLINE_PER_CONTACT
+
+    pairs, lengths = np.unique(np.concatenate(hole_borders), return_counts=True)
+    hole, part = np.divmod(pairs, part_count)
+    is_gap = np.bincount(hole, is_round[part], hole_count + 1) >= _PARTS_AROUND_GAP
+    surplus = lengths * (is_round[part] - _ROUND_SHARE_OF_GAP)
+    is_gap &= np.bincount(hole, surplus, hole_count + 1) > 0
+    return np.asarray(is_gap[hole_ids])

@@ -13,44 +13,48 @@ class Partition:
     """Objects count from 1, by time point, class and place. Arrays have a row for each.
 
     `groups` names the object of every piece of every block, in any numbering, or is -1 for none.
+    `owner` then has each piece's object, or 0.
     `low` and `high` are an object's first and last (T, Z, Y, X).
     """
 
     def __init__(self, grid: Sequence[int], blocks: Sequence[Block], groups: np.ndarray) -> None:
-        self.grid, self.blocks = tuple(grid), list(blocks)
+        self.grid = tuple(grid)
+        self.blocks = list(blocks)
         self._firsts = first_pieces(blocks)
-        self._limits = np.reshape([[(s.start, s.stop) for s in b.box] for b in blocks], (-1, 4, 2))
-        used = groups >= 0
-        order = np.lexsort(
-            (
-                column(blocks, "keys"),
-                classes := column(blocks, "classes"),
-                np.repeat(self._limits[:, 0, 0], np.diff(self._firsts)),
-            )
-        )
-        order = order[used[order]]
-        first = np.full(groups.max(initial=0) + 1, len(order))
-        np.minimum.at(first, groups[order], np.arange(len(order)))
-        leaders = order[np.sort(first[first < len(order)])]
-        self.count, self.groups = len(leaders), groups[leaders]
-        numbers = np.zeros(len(first) + 1, np.uint32)
+        spans = [[(span.start, span.stop) for span in block.box] for block in blocks]
+        self._limits: np.ndarray = np.reshape(spans, (-1, 4, 2))
+
+        # Objects are numbered in the order of their first pieces.
+        classes = column(blocks, "classes")
+        times = np.repeat(self._limits[:, 0, 0], np.diff(self._firsts))
+        order = np.lexsort((column(blocks, "keys"), classes, times))
+        order = order[groups[order] >= 0]
+        first_rank = np.full(groups.max(initial=0) + 1, len(order))
+        np.minimum.at(first_rank, groups[order], np.arange(len(order)))
+        first_of_object = order[np.sort(first_rank[first_rank < len(order)])]
+        self.count = len(first_of_object)
+        self.groups = groups[first_of_object]
+        numbers = np.zeros(len(first_rank) + 1, np.uint32)  # the last entry serves group -1
         numbers[self.groups] = np.arange(1, self.count + 1)
         self.owner = numbers[groups]
-        self.classes = classes[leaders].astype(np.int32)
+
+        self.classes = classes[first_of_object].astype(np.int32)
         sizes = np.bincount(self.owner, column(blocks, "sizes"), self.count + 1)
         self.sizes = sizes[1:].astype(np.int64)
+        self.low, self.high = self._bounding_boxes()
+
+    def _bounding_boxes(self) -> tuple[np.ndarray, np.ndarray]:
         low = np.full((4, self.count + 1), 2**31 - 1, np.int32)
         high = np.zeros_like(low)
         for block, owner in self.owned():
             corner = np.array(corner_of(block.box), np.int32)
             low[0, owner] = high[0, owner] = corner[0]
-            for axis in (1, 2, 3):
-                for pick, out, own in (
-                    (np.minimum, low, block.low),
-                    (np.maximum, high, block.high),
-                ):
-                    pick.at(out[axis], owner, own[:, axis - 1].astype(np.int32) + corner[axis])
-        self.low, self.high = low.T[1:], high.T[1:]
+            piece_low = block.low.astype(np.int32) + corner[1:]
+            piece_high = block.high.astype(np.int32) + corner[1:]
+            for axis in range(3):
+                np.minimum.at(low[axis + 1], owner, piece_low[:, axis])
+                np.maximum.at(high[axis + 1], owner, piece_high[:, axis])
+        return low.T[1:], high.T[1:]
 
     def owned(self, box: Box | None = None) -> Iterator[tuple[Block, np.ndarray]]:
         """Each block that has pieces and reaches into `box`, with their objects (0 for none)."""
@@ -72,7 +76,8 @@ class Partition:
     def box_of(self, objects: int | np.ndarray) -> Box:
         """The smallest box around one object or several."""
         rows = np.atleast_1d(objects) - 1
-        low, high = self.low[rows].min(axis=0), self.high[rows].max(axis=0) + 1
+        low = self.low[rows].min(axis=0)
+        high = self.high[rows].max(axis=0) + 1
         return tuple(map(slice, low.tolist(), high.tolist()))
 
     def confidence(self) -> np.ndarray:
@@ -96,6 +101,7 @@ def first_pieces(blocks: Sequence[Block]) -> np.ndarray:
 
 
 def column(blocks: Sequence[Block], name: str) -> np.ndarray:
+    """One of the arrays that describe pieces, through all blocks."""
     return np.concatenate([np.empty(0, np.uint16), *(getattr(block, name) for block in blocks)])
 
 

@@ -1,4 +1,14 @@
-"""The surface whose hills are learned objects. A pixel's height does not depend on its tile."""
+"""The height map whose hills are learned objects. A pixel's height does not depend on its tile.
+
+A class's margin is its score less the background's: about 1 in an object's middle, and -1 in the
+background. With r the objects' radius, the steps are:
+
+1. Local contrast: gain = 1.15 (margin - its mean within r) - 0.5 (its mean within 2 r).
+2. Mask: the pixels where margin + gain, smoothed, is above the level. Small holes are filled.
+3. height = (1 - share) × distance to the mask's outline / r + share × middle score + gain / 4.
+
+Saved models depend on the constants here, so they must not change.
+"""
 
 import math
 from dataclasses import replace
@@ -10,27 +20,35 @@ from scipy import ndimage as ndi
 from napari_mmnn._areas.areas import missing_pixels
 from napari_mmnn._image.tiles import grown, shape_of, within
 from napari_mmnn._image.view import Box
-from napari_mmnn._objects.basins import Basins, basins_of
+from napari_mmnn._objects.basins import TileBasins, tile_basins
 from napari_mmnn._objects.blocks import FULL_CONFIDENCE, Block
-from napari_mmnn._objects.blurs import box_mean, gaussian
 from napari_mmnn._objects.corrections import Corrections
-from napari_mmnn._objects.distance import distance_inside
 from napari_mmnn._objects.evidence import Evidence
+from napari_mmnn._objects.filters import box_mean, distance_inside, gaussian
 from napari_mmnn._objects.partition import clipped, sides_of
 from napari_mmnn._objects.settings import ObjectSettings
 
-# In radii. They bound the halo.
-_DEEPEST, _WIDEST_HOLE, _HEIGHT_BLUR, _NEAR, _FAR = 3.0, 2.0, 0.065, 1.0, 2.0
-# How much a pixel gains by its lead over those near it, and by a low lead further around.
-_BY_NEAR, _BY_FAR = 1.15, 0.5
-_SURELY_GROUND = -0.75  # a lower lead gains nothing
-_GAIN_IN_HEIGHT, _GAIN_IN_CONFIDENCE = 0.25, 0.45
-HOLE_SIZE = 0.6  # of a ball of the radius
-CLEAR_GAP = -0.7  # a hole whose mean lead is lower is background between objects
+# Lengths in radii. Together they set the margin that a tile needs.
+_LONGEST_DISTANCE = 3.0
+_WIDEST_HOLE = 2.0
+_HEIGHT_BLUR = 0.065
+_NEAR_REACH = 1.0
+_FAR_REACH = 2.0
+
+_NEAR_WEIGHT = 1.15  # an unsharp mask, which shows faint gaps between objects
+_FAR_WEIGHT = 0.5  # lowers the threshold where objects are sparse, which shows faint objects
+_SURELY_BACKGROUND = -0.75  # a lower margin gains nothing, so noise in empty areas stays out
+_GAIN_IN_HEIGHT = 0.25
+_GAIN_IN_CONFIDENCE = 0.45
+_LARGEST_HOLE = 0.6  # of a ball of the radius
+_CLEAR_GAP = -0.7  # a hole whose mean margin is lower is background between objects
 
 
 class Surface(NamedTuple):
-    """(Z, Y, X) images, which but for `distance` are about 1 in a middle; and the NaN pixels."""
+    """(Z, Y, X) images of a box, and its number of pixels without a value.
+
+    `distance` is to the mask's outline. `confidence` and `height` are about 1 in a usual middle.
+    """
 
     classes: np.ndarray
     distance: np.ndarray
@@ -40,121 +58,147 @@ class Surface(NamedTuple):
 
 
 def learned_sides(evidence: Evidence) -> np.ndarray:
-    """A voxel's sides in the units of the settings."""
+    """A voxel's sides along Z, Y and X in the settings' unit, the training image's pixels."""
     sides = sides_of(dict(evidence.image.spacing), evidence.image.grid)
     return np.asarray(sides / (sides[2] * evidence.zoom[2]) * max(sides[2], 1))
 
 
+def ball_size(radius: float, sides: np.ndarray) -> float:
+    """The pixels in a disc, or the voxels in a ball where Z has a finite side."""
+    if np.isinf(sides[0]):
+        return math.pi * radius**2 / float(sides[1:].prod())
+    return 4 / 3 * math.pi * radius**3 / float(sides.prod())
+
+
 def halo_of(evidence: Evidence, settings: ObjectSettings) -> list[int]:
-    """Along Z, Y and X, how far from a tile a change of class can change it."""
+    """Along Z, Y and X, from how far away paint can change a tile's surface."""
     radius = settings.radius or 1
-    reach = 3 * max(_HEIGHT_BLUR * radius, 1) + (_DEEPEST + _WIDEST_HOLE) * radius
+    reach = 3 * _height_blur(radius) + (_LONGEST_DISTANCE + _WIDEST_HOLE) * radius
     return list((np.ceil(reach / learned_sides(evidence)).astype(int) + 5).tolist())
 
 
-def basins_in(evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box) -> Basins:
+def basins_in(
+    evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box
+) -> TileBasins:
+    """The watershed of one tile's surface."""
     rim = clipped(grown(box, (1, 1, 1)), evidence.image.grid)
     surface = surface_in(evidence, settings, paint, rim, box)
-    basins = basins_of(box, rim, surface.classes, surface.height, learned_sides(evidence))
-    # Whole numbers add up to the same in any order.
-    levels = np.rint(surface.confidence[within(box, rim)[1:]] * FULL_CONFIDENCE)
-    block = replace(basins.block, confidence=basins.block.sums(levels))
+    basins = tile_basins(box, rim, surface.classes, surface.height, learned_sides(evidence))
+    steps = np.rint(surface.confidence[within(box, rim)[1:]] * FULL_CONFIDENCE)
+    block = replace(basins.block, confidence=basins.block.sums(steps))
     return basins._replace(block=block, missing=surface.missing)
+
+
+class _Boxes(NamedTuple):
+    """Nested boxes around a tile. Each holds what the step before it needs."""
+
+    height: Box  # before it is blurred
+    mask: Box
+    scores: Box
 
 
 def surface_in(
     evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box, core: Box
 ) -> Surface:
-    """Missing pixels are counted in `core`."""
-    image, sides, radius = evidence.image, learned_sides(evidence), settings.radius or 1
-    blur = max(_HEIGHT_BLUR * radius, 1)
-
-    def around(inner: Box, reach: float) -> Box:
-        return clipped(grown(inner, np.ceil(reach / sides).astype(int).tolist()), image.grid)
-
-    smoothed, contrast = around(box, 3 * settings.smoothing), settings.local_contrast
-    blurred = around(box, 3 * blur)
-    window = around(around(blurred, _DEEPEST * radius), _WIDEST_HOLE * radius + sides[1:].max())
-    window = clipped(grown(window, (1, 0, 0)), image.grid)
-    read = around(around(window, 3 * settings.smoothing), _FAR * radius * bool(contrast))
-    scores, gain = None, np.zeros((1, 1, 1), np.float32)
+    """The surface in `box`. Missing pixels are counted in `core`, which lies within it."""
+    image = evidence.image
+    sides = learned_sides(evidence)
+    radius = settings.radius or 1
+    boxes = _boxes_around(box, evidence, settings)
+    scores = None
+    gain = np.broadcast_to(np.float32(0), shape_of(boxes.scores)[1:])
     if evidence.scores is not None:
-        # Empty glass is spared its halo. A hole can reach into a box, but not cover a wide one.
-        wide = max(np.multiply(shape_of(box)[2:], sides[1:])) > _WIDEST_HOLE * radius + 2
-        spare = wide and not (evidence.drawn or paint or read == smoothed)
-        ground = min(settings.level, _SURELY_GROUND) - 1e-3
-        # A halo that is scored apart costs more, so a glance says whether that is likely to pay.
-        spare = spare and evidence.scores(_glance(box))[1:].max() < ground
-        scores = evidence.scores(smoothed if spare else read)
-        if spare and scores[1:].max() < ground:
+        scores = _scores_unless_empty(evidence, settings, paint, box, boxes.scores)
+        if scores is None:
             flat = np.zeros(shape_of(box)[1:], np.float32)
             missing = missing_pixels(image, core)
-            return Surface(flat.astype(np.int32), flat, flat, flat, _count(missing))
-        if spare:
-            scores = _widened(evidence, scores, smoothed, read)
-        if contrast:
-            gain = _local_gain(scores[1:], radius / sides, contrast)
+            missing_count = 0 if missing is None else int(missing.sum())
+            return Surface(flat.astype(np.int32), flat, flat, flat, missing_count)
+        if settings.local_contrast:
+            gain = _local_gain(scores[1:], radius / sides, settings.local_contrast)
 
-    gain = np.broadcast_to(gain, shape_of(read)[1:])
-    inside, lead = within(window, read)[1:], None
-    if scores is None or evidence.drawn:
-        classes = evidence.classes(window).astype(np.int32)
-    else:
-        classes = np.zeros(shape_of(window)[1:], np.int32)
-        lead = np.asarray(settings.level, np.float32)
-        for class_id, own in zip(evidence.class_ids, scores[1:], strict=True):
-            own = gaussian(own + gain, settings.smoothing / sides)[inside]
-            np.copyto(classes, class_id, where=own > lead)
-            lead = own if len(evidence.class_ids) == 1 else np.maximum(lead, own)
-    if settings.fill_holes or lead is not None:
-        _fill_holes(window, classes, None if settings.fill_holes else lead, radius, sides)
-    strokes = paint.paint_in(image, window)[0] if paint else None
+    classes = _mask(evidence, settings, boxes, scores, gain)
+    strokes = paint.paint_in(image, boxes.mask)[0] if paint else None
     if strokes is not None:
         np.copyto(classes, strokes.astype(np.int32) - 1, where=strokes > 0)
-    if (missing := missing_pixels(image, window)) is not None:
+    missing_count = 0
+    if (missing := missing_pixels(image, boxes.mask)) is not None:
         classes[missing[0]] = 0
+        missing_count = int(missing[within(core, boxes.mask)].sum())
 
-    near = within(blurred, window)[1:]
-    distance = distance_inside(classes, sides, _DEEPEST * radius)[near]
-    gain, share = gain[inside][near], settings.learned_share
-    look = np.minimum(distance / radius, 1) if scores is None else scores[0][inside][near]
+    in_mask = within(boxes.height, boxes.mask)[1:]
+    in_scores = within(boxes.height, boxes.scores)[1:]
+    distance = distance_inside(classes, sides, _LONGEST_DISTANCE * radius)[in_mask]
+    gain = gain[in_scores]
+    middle = np.minimum(distance / radius, 1) if scores is None else scores[0][in_scores]
     if strokes is not None:
-        look = np.where(strokes[near] > 1, np.maximum(look, np.minimum(distance / radius, 1)), look)
-    height = (1 - share) / radius * distance
-    height += share * look
+        # A painted object has a middle by its shape, whatever the network makes of it.
+        by_shape = np.maximum(middle, np.minimum(distance / radius, 1))
+        middle = np.where(strokes[in_mask] > 1, by_shape, middle)
+    height = (1 - settings.learned_share) / radius * distance
+    height += settings.learned_share * middle
     height += _GAIN_IN_HEIGHT * gain
-    height = gaussian(height, blur / sides)
-    confidence = (
-        np.ones_like(look)
-        if scores is None or evidence.drawn
-        else look + _GAIN_IN_CONFIDENCE * gain
-    )
-    own = within(box, blurred)[1:]
-    lost = 0 if missing is None else _count(missing[within(core, window)])
-    return Surface(classes[near][own], distance[own], confidence[own], height[own], lost)
+    height = gaussian(height, _height_blur(radius) / sides)
+    if scores is None or evidence.drawn:
+        confidence = np.ones_like(middle)
+    else:
+        confidence = middle + _GAIN_IN_CONFIDENCE * gain
+
+    tile = within(box, boxes.height)[1:]
+    classes = classes[in_mask][tile]
+    return Surface(classes, distance[tile], confidence[tile], height[tile], missing_count)
 
 
-def _glance(box: Box) -> Box:
-    """The middle fifth along each axis."""
+def _height_blur(radius: float) -> float:
+    return max(_HEIGHT_BLUR * radius, 1)
+
+
+def _around(box: Box, reach: float, evidence: Evidence) -> Box:
+    """`box` and what lies within `reach` of it in the image."""
+    pixels = np.ceil(reach / learned_sides(evidence)).astype(int)
+    return clipped(grown(box, pixels.tolist()), evidence.image.grid)
+
+
+def _boxes_around(box: Box, evidence: Evidence, settings: ObjectSettings) -> _Boxes:
+    radius = settings.radius or 1
+    height = _around(box, 3 * _height_blur(radius), evidence)
+    mask = _around(height, _LONGEST_DISTANCE * radius, evidence)
+    mask = _around(mask, _WIDEST_HOLE * radius + learned_sides(evidence)[1:].max(), evidence)
+    mask = clipped(grown(mask, (1, 0, 0)), evidence.image.grid)
+    scores = _around(mask, 3 * settings.smoothing, evidence)
+    if settings.local_contrast:
+        scores = _around(scores, _FAR_REACH * radius, evidence)
+    return _Boxes(height, mask, scores)
+
+
+def _scores_unless_empty(
+    evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box, wanted: Box
+) -> np.ndarray | None:
+    """The scores in `wanted`; or None if `box` holds only background, which skips its margin."""
+    assert evidence.scores is not None
+    smoothed = _around(box, 3 * settings.smoothing, evidence)
+    # A hole that gets filled can reach into a box, but cannot cover a wide one.
+    width = max(np.multiply(shape_of(box)[2:], learned_sides(evidence)[1:]))
+    is_wide = width > _WIDEST_HOLE * (settings.radius or 1) + 2
+    if not is_wide or evidence.drawn or paint or wanted == smoothed:
+        return evidence.scores(wanted)
+    # Scoring the margin apart costs more, so a sample says whether that is likely to pay.
+    background = min(settings.level, _SURELY_BACKGROUND) - 1e-3
+    if not evidence.scores(_middle_fifth(box))[1:].max() < background:
+        return evidence.scores(wanted)
+    scores = evidence.scores(smoothed)
+    if scores[1:].max() < background:
+        return None
+    return _widened(evidence, scores, smoothed, wanted)
+
+
+def _middle_fifth(box: Box) -> Box:
     cuts = [2 * size // 5 for size in shape_of(box)]
     return tuple(slice(s.start + cut, s.stop - cut) for s, cut in zip(box, cuts, strict=True))
 
 
-def _local_gain(leads: np.ndarray, radii: np.ndarray, contrast: float) -> np.ndarray:
-    """What is added to the leads, so that a faint object counts, and a faint gap between two."""
-    lead = leads[0] if len(leads) == 1 else leads.max(axis=0)
-    near, far = (box_mean(lead, np.rint(reach * radii).astype(int)) for reach in (_NEAR, _FAR))
-    gain = np.subtract(lead, near, out=near)
-    gain *= contrast * _BY_NEAR
-    gain -= np.multiply(np.clip(far, -1, 1, out=far), contrast * _BY_FAR, out=far)
-    return np.asarray(np.minimum(gain, 0, out=gain, where=lead < _SURELY_GROUND))
-
-
-def _count(missing: np.ndarray | None) -> int:
-    return 0 if missing is None else int(missing.sum())
-
-
 def _widened(evidence: Evidence, scores: np.ndarray, known: Box, wanted: Box) -> np.ndarray:
+    """The `scores` of the box `known`, with those of the strips around it up to `wanted`."""
     assert evidence.scores is not None
     out = np.empty((len(scores), *shape_of(wanted)[1:]), np.float32)
     out[:, *within(known, wanted)[1:]] = scores
@@ -167,28 +211,67 @@ def _widened(evidence: Evidence, scores: np.ndarray, known: Box, wanted: Box) ->
     return out
 
 
+def _local_gain(margins: np.ndarray, radii: np.ndarray, contrast: float) -> np.ndarray:
+    """Step 1: (Z, Y, X) gain, from (classes, Z, Y, X) margins and the radius along each axis."""
+    margin = margins[0] if len(margins) == 1 else margins.max(axis=0)
+    near = box_mean(margin, np.rint(_NEAR_REACH * radii).astype(int))
+    far = box_mean(margin, np.rint(_FAR_REACH * radii).astype(int))
+    gain = np.subtract(margin, near, out=near)
+    gain *= contrast * _NEAR_WEIGHT
+    np.clip(far, -1, 1, out=far)
+    far *= contrast * _FAR_WEIGHT
+    gain -= far
+    return np.asarray(np.minimum(gain, 0, out=gain, where=margin < _SURELY_BACKGROUND))
+
+
+def _mask(
+    evidence: Evidence,
+    settings: ObjectSettings,
+    boxes: _Boxes,
+    scores: np.ndarray | None,
+    gain: np.ndarray,
+) -> np.ndarray:
+    """Step 2: int32 (Z, Y, X) class ids in `boxes.mask`."""
+    sides = learned_sides(evidence)
+    radius = settings.radius or 1
+    if scores is None or evidence.drawn:
+        classes = evidence.classes(boxes.mask).astype(np.int32)
+        if settings.fill_holes:
+            _fill_holes(boxes.mask, classes, None, radius, sides)
+        return classes
+    inside = within(boxes.mask, boxes.scores)[1:]
+    classes = np.zeros(shape_of(boxes.mask)[1:], np.int32)
+    best = np.asarray(settings.level, np.float32)
+    for class_id, margin in zip(evidence.class_ids, scores[1:], strict=True):
+        smoothed = gaussian(margin + gain, settings.smoothing / sides)[inside]
+        np.copyto(classes, class_id, where=smoothed > best)
+        best = smoothed if len(evidence.class_ids) == 1 else np.maximum(best, smoothed)
+    _fill_holes(boxes.mask, classes, None if settings.fill_holes else best, radius, sides)
+    return classes
+
+
 def _fill_holes(
-    box: Box, classes: np.ndarray, lead: np.ndarray | None, radius: float, sides: np.ndarray
+    box: Box, classes: np.ndarray, margin: np.ndarray | None, radius: float, sides: np.ndarray
 ) -> None:
-    """With `lead`, only holes that are small and not clearly background."""
-    numbered, count = ndi.label(classes[0] == 0 if len(classes) == 1 else classes == 0)
+    """Fill, in place, the enclosed background up to two radii wide.
+
+    With a `margin`, only holes that are small and not clearly background.
+    """
+    hole_ids, count = ndi.label(classes[0] == 0 if len(classes) == 1 else classes == 0)
     if count == 0:
         return
-    holes, axes = Block.of(box, numbered), np.isfinite(sides)
-    low, high = holes.low[:, axes].astype(int), holes.high[:, axes].astype(int)
+    holes = Block.of(box, hole_ids)
+    axes = np.isfinite(sides)
+    low = holes.low[:, axes].astype(int)
+    high = holes.high[:, axes].astype(int)
     filled = ((low > 0) & (high + 1 < np.array(classes.shape)[axes])).all(axis=1)
     filled &= ((high - low) * sides[axes] <= _WIDEST_HOLE * radius).all(axis=1)
-    if lead is not None:
-        filled &= holes.sizes <= HOLE_SIZE * ball_size(radius, sides)
-        filled &= holes.sums(np.rint(lead * 256), filled) >= 256 * CLEAR_GAP * holes.sizes
+    if margin is not None:
+        filled &= holes.sizes <= _LARGEST_HOLE * ball_size(radius, sides)
+        sums = holes.sums(np.rint(margin * FULL_CONFIDENCE), filled)
+        filled &= sums >= FULL_CONFIDENCE * _CLEAR_GAP * holes.sizes
     if filled.any():
+        # Each run of a hole takes the class of the pixel on its left.
         runs = holes.runs(filled)
-        at = [np.subtract(along, span.start) for along, span in zip(runs, box[1:], strict=False)]
-        runs._replace(ids=classes[at[0], at[1], at[2] - 1]).draw(classes, box)
-
-
-def ball_size(radius: float, sides: np.ndarray) -> float:
-    """In pixels, or in voxels where Z has a finite side."""
-    if np.isinf(sides[0]):
-        return math.pi * radius**2 / float(sides[1:].prod())
-    return 4 / 3 * math.pi * radius**3 / float(sides.prod())
+        left = runs.z - box[1].start, runs.y - box[2].start, runs.start - box[3].start - 1
+        runs._replace(ids=classes[left]).draw(classes, box)

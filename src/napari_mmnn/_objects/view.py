@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_mmnn._image.sparse import stepped
 from napari_mmnn._image.tiles import shape_of, tiles
@@ -16,18 +17,22 @@ _TILE = (1, 16, 1024, 1024)
 class BoxArray:
     """`make` gives a box's (T, Z, Y, X) values. It is indexed by integers and forward slices."""
 
-    def __init__(self, make: Callable[[Box], np.ndarray], image: Image, dtype: Any) -> None:
-        self._make, self._axes = make, image.label_axes
-        self.shape, self.dtype = image.label_shape, np.dtype(dtype)
-        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+    def __init__(self, make: Callable[[Box], np.ndarray], image: Image, dtype: DTypeLike) -> None:
+        self._make = make
+        self._axes = image.label_axes
+        self.shape = image.label_shape
+        self.dtype = np.dtype(dtype)
+        self.ndim = len(self.shape)
+        self.size = math.prod(self.shape)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[()], dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         index = index if isinstance(index, tuple) else (index,)
         at = next((k for k, part in enumerate(index) if part is Ellipsis), len(index))
-        before, after = index[:at], index[at + 1 :]
+        before = index[:at]
+        after = index[at + 1 :]
         index = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
         picked = [range(size)[part] for part, size in zip(index, self.shape, strict=True)]
         spans = [range(part, part + 1) if isinstance(part, int) else part for part in picked]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.filters import distance_inside
 from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._objects.shapes import shape_measures
 from napari_mmnn._objects.surface import ball_size

@@ -13,7 +13,7 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._image.view import GRID_AXES, Image
 from napari_mmnn._model.spec import ModelSpec
-from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.filters import distance_inside
 from napari_mmnn._objects.partition import Partition
 from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._objects.surface import ball_size

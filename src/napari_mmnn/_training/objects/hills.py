@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mmnn._objects.basins import landscape_of
+from napari_mmnn._objects.basins import basin_graph
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.counted import least_confidence
 from napari_mmnn._objects.partition import Partition
@@ -22,7 +22,7 @@ class Hills:
         evidence = window.evidence(scores, class_ids)
         basins = basins_in(evidence, settings, Corrections(), evidence.image.whole)
         self.grid, self.sides, self.radius = evidence.image.grid, window.sides, settings.radius or 1
-        self.block, self._landscape = basins.block, landscape_of([basins], self.grid)
+        self.block, self._landscape = basins.block, basin_graph([basins], self.grid)
 
     def parted(self, depth: float, usual_size: float | None) -> Partition:
         return Partition(self.grid, [self.block], self._landscape.merged(depth, usual_size))

@@ -56,7 +56,7 @@ def _learn(
     objects, middle = settings_from_clicks(
         windows,
         [window.scores(spec, cache) for window in windows],
-        [window.own(middles[window.example]) for window in windows],
+        [window.places_of(middles[window.example]) for window in windows],
         spec.decision.classes,
     )
     return spec.changed(objects=objects, middle_score=middle)

@@ -10,11 +10,17 @@ from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._image.view import Box, Image, rearrange
 from napari_mmnn._model.object_scores import SHELLS
-from napari_mmnn._objects.distance import distance_inside
+from napari_mmnn._objects.filters import distance_inside
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.gold import MOST_CLASSES, boxes_to_read, read_gold
 from napari_mmnn._training.objects.from_clicks import sizes_and_radii
 from napari_mmnn._training.objects.windows import Window
+
+_SPECK = 0.02  # of the largest patch: a smaller one is a slip of the brush
+_PATCHES_PER_OBJECT = 1.5  # with more connected patches for each id, the ids are classes
+_SHELL_STRETCH = 1.3  # the inner half of the radius is the middle, or it would have few pixels
+_MOST_MIDDLES = 40
+_LONGEST_DEPTH = 100  # pixels
 
 
 def read_outlines(example: Example, box: Box) -> np.ndarray:
@@ -49,10 +55,10 @@ def are_outlines(examples: Sequence[Example], golds: Sequence[np.ndarray], gold_
         ids += len(np.unique(gold[gold > 0]))
         parts = label(np.maximum(gold, 0))
         sizes = np.bincount(parts[parts > 0])
-        patches += int((sizes > 0.02 * sizes.max(initial=0)).sum())
+        patches += int((sizes > _SPECK * sizes.max(initial=0)).sum())
     if ids > MOST_CLASSES * len(golds):
         return True
-    return 0 < patches < 1.5 * ids or (gold_ids == "objects" and ids > len(golds))
+    return 0 < patches < _PATCHES_PER_OBJECT * ids or (gold_ids == "objects" and ids > len(golds))
 
 
 def numbered(gold: np.ndarray) -> np.ndarray:
@@ -66,19 +72,20 @@ def shells(gold: np.ndarray, sides: np.ndarray, limit: float) -> np.ndarray:
     """Classes from 1 at each object's rim to `SHELLS` in its middle; the rest stays as it is."""
     ids = numbered(gold)
     radii = np.append(1, sizes_and_radii(ids, sides, limit)[1])[ids]
-    shell = 1 + ((distance_inside(ids, sides, limit) - 0.5) / radii * SHELLS * 1.3).astype(int)
+    relative_depth = (distance_inside(ids, sides, limit) - 0.5) / radii
+    shell = 1 + (relative_depth * SHELLS * _SHELL_STRETCH).astype(int)
     return np.where(ids > 0, np.clip(shell, 1, SHELLS), gold).astype(np.int16)
 
 
-def deepest_pixels(gold: np.ndarray, sides: np.ndarray, most: int = 40) -> np.ndarray:
+def deepest_pixels(gold: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """(n, 3): the middle of each of the larger patches, which then serves as a click."""
     patches = label(np.maximum(gold, 0), connectivity=1)
     sizes = np.bincount(patches.ravel())[1:]
     if not len(sizes):
         return np.empty((0, 3), int)
     large = np.flatnonzero(sizes >= np.median(sizes) / 2) + 1
-    depth = distance_inside(patches, sides, 100)
-    return np.array(ndi.maximum_position(depth, patches, large[:: len(large) // most + 1]))
+    depth = distance_inside(patches, sides, _LONGEST_DEPTH)
+    return np.array(ndi.maximum_position(depth, patches, large[:: len(large) // _MOST_MIDDLES + 1]))
 
 
 class WindowedGold:
@@ -87,7 +94,8 @@ class WindowedGold:
     holds_classes = True
 
     def __init__(self, image: Image, windows: Sequence[tuple[Window, np.ndarray]]) -> None:
-        self.shape, self.dtype = image.label_shape, np.dtype(np.int32)
+        self.shape = image.label_shape
+        self.dtype = np.dtype(np.int32)
         self.annotated_boxes = [window.box for window, _ in windows]
         self._stored = SparseArray(self.shape, self.dtype)
         for window, classes in windows:

@@ -16,7 +16,13 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.partition import sides_of
 
+# These bound the time and the memory of learning, whatever the images' size.
 MOST_WINDOWS = 4
+_MOST_VOXELS = 2**21
+_MOST_SLICES = 48
+_SHORTEST_SIDE = 192
+_LONGEST_SIDE = 768
+_CENTRES_TRIED = 16  # in each image, for each window
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Window:
         inside = pixels - corner_of(self.box)
         return np.asarray(((inside >= 0) & (inside < shape_of(self.box))).all(axis=1))
 
-    def own(self, pixels: np.ndarray) -> np.ndarray:
+    def places_of(self, pixels: np.ndarray) -> np.ndarray:
         """Those of (n, 4) pixels that it holds, as (m, 3) places within it."""
         return np.asarray((pixels - corner_of(self.box))[self.holds(pixels), 1:])
 
@@ -59,14 +65,14 @@ class Window:
 
 
 def windows_around(images: Sequence[Image], marks: Sequence[np.ndarray]) -> list[Window]:
-    """A few that hold as many as they can of each image's (n, 4) marked pixels."""
+    """A greedy cover of each image's (n, 4) marked pixels by a few windows."""
     left = list(marks)
     windows: list[Window] = []
     while len(windows) < MOST_WINDOWS and any(map(len, left)):
         options = [
             Window(k, images[k], _box_around(pixel, images[k].grid))
             for k, pixels in enumerate(left)
-            for pixel in pixels[:: len(pixels) // 16 + 1]
+            for pixel in pixels[:: len(pixels) // _CENTRES_TRIED + 1]
         ]
         best = max(options, key=lambda window: window.holds(left[window.example]).sum())
         left[best.example] = left[best.example][~best.holds(left[best.example])]
@@ -75,8 +81,9 @@ def windows_around(images: Sequence[Image], marks: Sequence[np.ndarray]) -> list
 
 
 def _box_around(pixel: np.ndarray, grid: Sequence[int]) -> Box:
-    depth = min(grid[1], 48)
-    side = 768 if depth == 1 else int(np.clip((2**21 / depth) ** 0.5, 192, 768))
+    """A window's box, centred on the pixel as far as the image allows."""
+    depth = min(grid[1], _MOST_SLICES)
+    side = int(np.clip((_MOST_VOXELS / depth) ** 0.5, _SHORTEST_SIDE, _LONGEST_SIDE))
     sizes = np.minimum((1, depth, side, side), grid)
     starts = np.clip(pixel - sizes // 2, 0, np.subtract(grid, sizes))
     return tuple(map(slice, starts.tolist(), (starts + sizes).tolist()))
