@@ -192,20 +192,19 @@ def growth(data: Path) -> None:
 
 def vector_instructions() -> None:
     """Needs an empty cache, since a kernel loaded from one cannot show its assembly."""
-    from napari_mmnn._features import operations, smoothing, sorting
-    from napari_mmnn._network import kernels
+    from napari_mmnn._kernels import filter_interpreter, similarity, smoothing, sorting
 
     tiny = np.random.default_rng(0).random((16, 16, 3))
     for preset in ("auto", "four-layer"):
         fit(Example(tiny, [[2, 2], [9, 9]], [0, 1]), preset).predict(tiny)
     rows = []
     for kernel in (
-        operations.run,
-        smoothing._blend,
+        filter_interpreter.run,
+        smoothing._run_passes,
         sorting._merge_blocks,
-        kernels.compare_bytes,
-        kernels.compare_unsigned,
-        kernels.compare_signed,
+        similarity.compare_bytes,
+        similarity.compare_unsigned,
+        similarity.compare_signed,
     ):
         packed = r"\tv?p?(?:add|min|max|mul|sqrt)(?:ps|u?w)\t.*%[xyz]mm"  # x86, then ARM
         packed += r"|\t\w*(?:add|min|max|mul|sqrt)\w*\tv\d+\.\d"

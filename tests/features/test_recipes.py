@@ -7,12 +7,12 @@ from skimage import color
 
 from napari_mmnn import Example, fit
 from napari_mmnn._features.filters import FILTERS, exists
-from napari_mmnn._features.smoothing import smoothed
-from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
 from napari_mmnn._features.source import FeatureSource
 from napari_mmnn._features.survey import Marks, Survey
 from napari_mmnn._image.tiles import Patch, grown
 from napari_mmnn._image.view import as_image
+from napari_mmnn._kernels.smoothing import smoothed
+from napari_mmnn._kernels.sorting import BLOCK, LANES, sort_lanes, sorting_network
 
 DTYPES = ["bool", "u1", "i1", "u2", ">u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", ">f4", "f8"]
 

@@ -1,1 +1,1 @@
-"""Pixels to vectors."""
+"""Pixels to vectors. `protocol.py` says what a source of features is."""

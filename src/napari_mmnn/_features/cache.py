@@ -3,7 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 Value = TypeVar("Value")
 _LEAST_BYTES = 4096  # what a value is taken to hold besides its `nbytes`
@@ -16,8 +16,9 @@ class FeatureCache:
     """
 
     def __init__(self, budget: int, most: int = 0) -> None:
-        self._budget, self._most = budget, most
-        self._values: OrderedDict[Hashable, Any] = OrderedDict()
+        self._budget = budget
+        self._most = most
+        self._values: OrderedDict[Hashable, object] = OrderedDict()
         self._used = 0
         self._lock = threading.Lock()
 
@@ -26,10 +27,11 @@ class FeatureCache:
         return self._budget
 
     def reserve(self, size: int) -> None:
+        """Raises the budget to `size` bytes, unless that is more than it may ever be."""
         if self._budget < size <= self._most:
             self._budget = size
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["FeatureCache"], tuple[int]]:
         return FeatureCache, (self.budget,)  # a worker starts with an empty one
 
     def __contains__(self, key: Hashable) -> bool:
@@ -37,6 +39,7 @@ class FeatureCache:
             return key in self._values
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """The value under `key`. If there is none, `make` is called, outside the lock."""
         with self._lock:
             if key in self._values:
                 self._values.move_to_end(key)
@@ -47,7 +50,8 @@ class FeatureCache:
                 self._values[key] = value
                 self._used += _size_of(value)
             while self._used > self.budget:
-                self._used -= _size_of(self._values.popitem(last=False)[1])
+                _, oldest = self._values.popitem(last=False)
+                self._used -= _size_of(oldest)
         return value
 
     def clear(self) -> None:
@@ -56,7 +60,7 @@ class FeatureCache:
             self._used = 0
 
 
-def _size_of(value: Any) -> int:
+def _size_of(value: object) -> int:
     return int(getattr(value, "nbytes", 0)) + _LEAST_BYTES
 
 

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._features.exposure import Exposure
-from napari_mmnn._features.recipe import MAX_FEATURES, Description, Recipe, inner_shape
-from napari_mmnn._features.sorting import BLOCK, LANES, sort_lanes, sorting_network
+from napari_mmnn._features.protocol import Description, Request
+from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
 from napari_mmnn._kernels.compile import aligned, kernel
+from napari_mmnn._kernels.sorting import BLOCK, LANES, sort_lanes, sorting_network
 
 MAX_RADIUS = 32
 _STRIP_VALUES = 640_000  # with fewer, threads spend their time handing over the GIL
@@ -29,6 +30,8 @@ class Discs(Recipe):
     sort: bool
     colour: Colour
     white: float = Field(gt=0)
+
+    is_worth_caching: ClassVar[bool] = False  # they are large, and quick to gather again
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
@@ -60,6 +63,10 @@ class Discs(Recipe):
     def size(self) -> int:
         return self.planes * len(self.offsets)
 
+    @property
+    def is_local(self) -> bool:
+        return True
+
     @cached_property
     def reach(self) -> tuple[int, ...]:
         z, y, x = self.offsets.max(axis=0).tolist()
@@ -72,7 +79,8 @@ class Discs(Recipe):
         return 1, 1, height, width
 
     def descriptions(self) -> list[Description]:
-        count, across = len(self.offsets), f"{2 * self.radius + 1} px"
+        count = len(self.offsets)
+        across = f"{2 * self.radius + 1} px"
         thirds = ("low values", "middle values", "high values")
         kinds = [
             thirds[(6 * k + 3) // (2 * count)] if self.sort else "values" for k in range(count)
@@ -80,36 +88,39 @@ class Discs(Recipe):
         channels = _COLOUR_PLANES.get(self.colour, range(self.planes))
         return [Description(channel, across, kind) for channel in channels for kind in kinds]
 
-    def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
+    def features(self, request: Request) -> np.ndarray:
+        block = request.patch.mirrored()
         out = np.empty((self.size, *inner_shape(block, self.reach)), np.float32)
-        _gather(self._colour_planes(block, exposure), 0, 0, *self._plan, out)
+        _gather(self._colour_planes(block, request.exposure), 0, 0, *self._gathering, out)
         return out
 
-    def strips(self, block: np.ndarray, exposure: Exposure | None) -> Iterator[np.ndarray]:
-        """`compute` as (features, pixels), a few rows at a time, each written over the last.
+    def strips(self, request: Request) -> Iterator[np.ndarray]:
+        """Each strip is written over the last.
 
-        A whole tile's features would have left the cache before the network read them.
+        A whole tile's features would have left the processor's cache before the network read them.
         """
-        planes = self._colour_planes(block, exposure)
+        block = request.patch.mirrored()
+        planes = self._colour_planes(block, request.exposure)
         depth, height, width = inner_shape(block, self.reach)
         rows = min(max(1, _STRIP_VALUES // (self.size * width)), height)
-        room = aligned(self.size * rows * width)
+        buffer = aligned(self.size * rows * width)
         for z in range(depth):
             for y in range(0, height, rows):
-                strip = room[: self.size * min(rows, height - y) * width]
-                _gather(planes, z, y, *self._plan, strip.reshape(self.size, 1, -1, width))
+                strip = buffer[: self.size * min(rows, height - y) * width]
+                _gather(planes, z, y, *self._gathering, strip.reshape(self.size, 1, -1, width))
                 yield strip.reshape(self.size, -1)
 
     @cached_property
-    def _plan(self) -> tuple[np.ndarray, bool, np.ndarray]:
+    def _gathering(self) -> tuple[np.ndarray, bool, np.ndarray]:
+        """The arguments `offsets`, `sort` and `network` of `_gather`."""
         blocks = -(-len(self.offsets) // BLOCK)
         return self.offsets + self.reach, self.sort, sorting_network(blocks if self.sort else 1)
 
     def _colour_planes(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
-        intensity = self.intensity
+        """(planes, Z, Y, X) float32, in the colour space."""
         planes = np.empty((self.planes, *block.shape[1:]), np.float32)
         for c, plane in enumerate(planes):
-            intensity.clean(block, c, exposure, zero=0, unit=self.white, out=plane)
+            self.intensity.normalise(block, c, exposure, zero=0, unit=self.white, out=plane)
         if self.colour == "hsv":
             _rgb_to_hsv(planes.reshape(3, -1))
         elif self.colour == "lab":
@@ -122,12 +133,18 @@ def _gather(
     planes: np.ndarray,
     first_z: int,
     first_y: int,
-    corners: np.ndarray,
+    offsets: np.ndarray,
     sort: bool,
     network: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    count, (_, depth, height, width) = len(corners), out.shape
+    """Fills the (planes × offsets, Z, Y, X) array `out`, from the tile's row at the given Z and Y.
+
+    `offsets` lead from a pixel's place in the tile to its neighbours in the haloed `planes`.
+    The discs of `LANES` pixels of a row are copied side by side, sorted together, and copied out.
+    """
+    count = len(offsets)
+    _, depth, height, width = out.shape
     blocks = aligned(-(-count // BLOCK) * BLOCK * LANES).reshape(-1, BLOCK * LANES)
     lanes = blocks.reshape(-1, LANES)
     lanes[:] = np.inf  # what fills up the last block stays at its end
@@ -135,23 +152,30 @@ def _gather(
         for start in range(0, width, LANES):
             used = min(LANES, width - start)
             for k in range(count):
-                dz, dy, dx = corners[k, 0], corners[k, 1], corners[k, 2]
-                row, lane = planes[c, first_z + z + dz, first_y + y + dy, start + dx :], lanes[k]
+                source_z = first_z + z + offsets[k, 0]
+                source_y = first_y + y + offsets[k, 1]
+                row = planes[c, source_z, source_y, start + offsets[k, 2] :]
+                lane = lanes[k]
                 for p in range(used):
                     lane[p] = row[p]
             if sort:
                 sort_lanes(blocks, network)
             for k in range(count):
-                row, lane = out[c * count + k, z, y, start:], lanes[k]
+                row = out[c * count + k, z, y, start:]
+                lane = lanes[k]
                 for p in range(used):
                     row[p] = lane[p]
 
 
 @kernel
 def _rgb_to_hsv(planes: np.ndarray) -> None:
-    zero, sixth = np.float32(0), np.float32(1 / 6)
+    """In place, on (3, pixels). The hue runs from 0 to 1."""
+    zero = np.float32(0)
+    sixth = np.float32(1 / 6)
     for p in range(planes.shape[1]):
-        r, g, b = max(planes[0, p], zero), max(planes[1, p], zero), max(planes[2, p], zero)
+        r = max(planes[0, p], zero)
+        g = max(planes[1, p], zero)
+        b = max(planes[2, p], zero)
         value = max(r, g, b)
         chroma = value - min(r, g, b)
         if value == r:

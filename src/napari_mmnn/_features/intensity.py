@@ -45,11 +45,17 @@ class Intensity(Schema):
         return len(self.low)
 
     @property
-    def span(self) -> np.ndarray:
-        flat = np.where(self.low == 0, 1, np.abs(self.low))
-        return np.where(self.high > self.low, self.high - self.low, flat)
+    def varying_channels(self) -> list[int]:
+        """A constant channel, such as alpha, says nothing. If all are constant, it is the first."""
+        return np.flatnonzero(self.high > self.low).tolist() or [0]
 
-    def clean(
+    @property
+    def span(self) -> np.ndarray:
+        """high - low, and never 0."""
+        if_constant = np.where(self.low == 0, 1, np.abs(self.low))
+        return np.where(self.high > self.low, self.high - self.low, if_constant)
+
+    def normalise(
         self,
         block: np.ndarray,
         channel: int,
@@ -58,32 +64,36 @@ class Intensity(Schema):
         unit: float,
         out: np.ndarray,
     ) -> None:
-        """One channel of `block` into `out`, as finite float32 ``(value - zero) / unit``.
+        """One channel of a (C, Z, Y, X) `block` into the float32 (Z, Y, X) array `out`.
 
+        It is ``(gain × value + shift - zero) / unit``, and always finite.
         The rows of `out` may end in finite slack, which is quicker to work through than to skip.
         """
-        gain, shift = (exposure.gain[channel], exposure.shift[channel]) if exposure else (1, 0)
-        origin, own = (zero - shift) / gain, out[..., : block.shape[-1]]
-        if block.dtype.itemsize <= 2 and block.dtype.kind != "f":
-            own[:] = block[channel]
+        gain = exposure.gain[channel] if exposure else 1
+        shift = exposure.shift[channel] if exposure else 0
+        origin = (zero - shift) / gain
+        pixels = out[..., : block.shape[-1]]
+        if block.dtype.itemsize <= 2 and block.dtype.kind != "f":  # float32 holds these exactly
+            pixels[:] = block[channel]
             out -= np.float32(origin)
             out *= np.float32(gain / unit)
             return
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.subtract(block[channel], origin, dtype=np.float64, order="C")
             values *= gain / unit
-        np.clip(values, -1e6, 1e6, out=own, casting="same_kind")  # sums of these must stay finite
+        np.clip(values, -1e6, 1e6, out=pixels, casting="same_kind")  # their sums must stay finite
         if block.dtype.kind == "f":
-            _patch_holes(own, block[channel], (self.fill[channel] - zero) / unit)
+            _fill_missing(pixels, block[channel], (self.fill[channel] - zero) / unit)
 
 
-def _patch_holes(values: np.ndarray, original: np.ndarray, fill: float) -> None:
+def _fill_missing(values: np.ndarray, original: np.ndarray, fill: float) -> None:
     """NaN and infinity become the mean of their finite neighbours in the plane, else `fill`."""
     finite = np.isfinite(original)
     if finite.all():
         return
-    around = ((0, 0), (1, 1), (1, 1))
-    known, weight = np.pad(np.where(finite, values, 0), around), np.pad(finite, around)
+    border = ((0, 0), (1, 1), (1, 1))
+    known = np.pad(np.where(finite, values, 0), border)
+    weight = np.pad(finite, border)
     z, y, x = np.nonzero(~finite)
     total = sum(known[z, y + i, x + j].astype(np.float64) for i in range(3) for j in range(3))
     count = sum(weight[z, y + i, x + j].astype(np.int8) for i in range(3) for j in range(3))
@@ -101,6 +111,7 @@ def percentiles(
 
 
 def exposure_of(blocks: Sequence[np.ndarray], reference: np.ndarray) -> Exposure:
+    """For models of format 1: it maps the blocks' 1st and 99th percentiles onto `reference`."""
     low, high = percentiles(blocks, REFERENCE_PERCENTILES)
     usable = (high > low) & (reference[1] > reference[0])
     gain = np.where(usable, (reference[1] - reference[0]) / np.where(usable, high - low, 1), 1)
@@ -108,17 +119,26 @@ def exposure_of(blocks: Sequence[np.ndarray], reference: np.ndarray) -> Exposure
 
 
 def ranges(block: np.ndarray) -> np.ndarray:
-    """(4, C): the least and greatest finite value, then the same without lone pixels."""
+    """(4, C): the least and greatest finite value, then the same without lone pixels.
+
+    A 2 × 2 dilation removes lone dark pixels, and a 2 × 2 erosion removes lone bright ones.
+    """
     block = np.ascontiguousarray(block.view(np.uint8) if block.dtype == bool else block)
     if block.dtype.kind == "f":
         block = np.where(np.isfinite(block), block, np.nan)
-    darkest = brightest = block
+    eroded = dilated = block
     for ahead, behind in (np.s_[..., 1:], np.s_[..., :-1]), (np.s_[:, :, 1:], np.s_[:, :, :-1]):
-        if darkest[ahead].size:
-            darkest = np.minimum(darkest[ahead], darkest[behind])
-            brightest = np.maximum(brightest[ahead], brightest[behind])
-    pairs = (np.fmin, block), (np.fmax, block), (np.fmin, brightest), (np.fmax, darkest)
-    return np.array([pick.reduce(part.reshape(len(part), -1), 1) for pick, part in pairs], float)
+        if eroded[ahead].size:
+            eroded = np.minimum(eroded[ahead], eroded[behind])
+            dilated = np.maximum(dilated[ahead], dilated[behind])
+    channels = len(block)
+    extremes = [
+        np.fmin.reduce(block.reshape(channels, -1), 1),
+        np.fmax.reduce(block.reshape(channels, -1), 1),
+        np.fmin.reduce(dilated.reshape(channels, -1), 1),
+        np.fmax.reduce(eroded.reshape(channels, -1), 1),
+    ]
+    return np.array(extremes, float)
 
 
 def median(block: np.ndarray) -> np.ndarray:
@@ -128,10 +148,10 @@ def median(block: np.ndarray) -> np.ndarray:
     return np.array([row[len(row) // 2] if len(row) else np.nan for row in finite])
 
 
-def joint_range(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Low and high of each channel, from the `ranges` of several blocks."""
-    least, _, low, _ = np.fmin.reduce(found)
-    _, most, _, high = np.fmax.reduce(found)
+def joint_range(block_ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Low and high of each channel, from the (blocks, 4, C) `ranges` of several blocks."""
+    least, _, low, _ = np.fmin.reduce(block_ranges)
+    _, most, _, high = np.fmax.reduce(block_ranges)
     # Where lone pixels are all there is, they are the signal.
     solid = high > low
     return np.nan_to_num(np.where(solid, low, least)), np.nan_to_num(np.where(solid, high, most))

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-UNLABELLED, _TYPICAL = 1024, 255
-_LEAST_VARIANCE = 0.002  # or a ripple on a feature that is all but flat would flatter it
+UNLABELLED = 1024  # so many pixels stand for the image
+_FOR_MEDIAN = 255  # a median costs more, and needs fewer
+_LEAST_VARIANCE = 0.002  # or noise on a feature that is nearly flat would look like a signal
 
 
 class Moments(NamedTuple):
-    """`standard` is (features, `UNLABELLED`), in standard deviations. The others are columns."""
+    """`standard` is (features, `UNLABELLED`) z-scores of pixels. The others are (features, 1)."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -21,15 +22,16 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, sample: np.ndarray) -> "Moments":
         """From (features, n) pixels in random order."""
-        some, few = sample[:, :UNLABELLED], sample[:, :_TYPICAL]
-        mean = some.mean(axis=1, keepdims=True)
-        variance = some.var(axis=1, keepdims=True) + _LEAST_VARIANCE
-        standard = (some - mean) / np.sqrt(variance)
+        pixels = sample[:, :UNLABELLED]
+        mean = pixels.mean(axis=1, keepdims=True)
+        variance = pixels.var(axis=1, keepdims=True) + _LEAST_VARIANCE
+        standard = (pixels - mean) / np.sqrt(variance)
+        fewer_pixels = sample[:, :_FOR_MEDIAN]
         return cls(
-            mean,
-            variance,
-            standard,
-            (standard * standard * standard).mean(axis=1, keepdims=True),
-            np.median(few, axis=1, keepdims=True),
-            np.sqrt(few.var(axis=1, keepdims=True) + _LEAST_VARIANCE),
+            mean=mean,
+            variance=variance,
+            standard=standard,
+            skew=(standard * standard * standard).mean(axis=1, keepdims=True),
+            median=np.median(fewer_pixels, axis=1, keepdims=True),
+            deviation=np.sqrt(fewer_pixels.var(axis=1, keepdims=True) + _LEAST_VARIANCE),
         )

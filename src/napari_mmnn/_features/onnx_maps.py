@@ -1,104 +1,164 @@
-"""The feature maps of an ONNX network, as more inputs to the neurons.
+"""The feature maps of the user's own ONNX network, as more inputs to the neurons.
 
-The network runs on a fixed grid of cells, so a pixel's value never depends on its tile.
+The network runs on a fixed grid of cells, so a pixel's value never depends on its tile. Its many
+maps are reduced to a few principal components, which are enlarged to the image's pixels.
 """
 
 import hashlib
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
-from pathlib import Path
-from typing import Any, Self
+from pathlib import Path, PureWindowsPath
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._features.cache import FeatureCache
-from napari_mmnn._features.exposure import Exposure
-from napari_mmnn._features.intensity import Intensity
+from napari_mmnn._features.protocol import Description, FeatureMaps, Request
 from napari_mmnn._image.resampling import needed, resample
-from napari_mmnn._image.tiles import Patch, grown, overlap, shape_of, tile_at, tiles, within
-from napari_mmnn._image.view import Box, Image
+from napari_mmnn._image.tiles import (
+    Patch,
+    corner_of,
+    grown,
+    overlap,
+    shape_of,
+    tile_at,
+    tiles,
+    within,
+)
+from napari_mmnn._image.view import Box
 from napari_mmnn._paths import typed_path
-from napari_mmnn._schema import Numbers, Schema
+from napari_mmnn._schema import Numbers
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
 
 COMPONENTS = 16
-_SIDE = 384  # of what the network sees at once, unless it has a size of its own
+_USUAL_SIDE = 384  # of what the network sees at once, unless it has a size of its own
 _MOST_BYTES = 2**30
-_MOST_CELLS = 4
+_MOST_SAMPLED_CELLS = 4
+_MOST_COLOURS = 4  # an axis as short as this holds channels, and is no side of an image
+_NO_BORDER = [2**62] * 4  # a cell keeps its size at the image's border
+# A tensor whose values lie in another file has the entry {key: "location", value: name}. This is
+# that entry in protobuf's encoding, up to the name's length, which is one or two bytes.
+_EXTERNAL_FILE = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
 
 
-class Network:
-    """A file that takes (1, channels, height, width) values from 0 to 1 and gives such maps."""
+class OnnxFile:
+    """A network that takes (1, channels, height, width) values from 0 to 1, and gives such maps.
 
-    def __init__(self, path: str, checksum: str | None = None) -> None:
+    Its weights may lie in further files beside it. `checksum` covers them all.
+    """
+
+    def __init__(self, path: str, expected_checksum: str | None = None) -> None:
         self.path = typed_path(path)
-        if checksum and not self.path.is_file() and Path(self.path.name).is_file():
-            self.path = Path(self.path.name)
-        try:
-            if self.path.stat().st_size > _MOST_BYTES:
-                raise MmnnError(
-                    f"The network {path} is past the limit of 1 GiB: use a smaller one."
-                )
-            self._content = self.path.read_bytes()
-        except OSError as error:
-            raise MmnnError(
-                f"Cannot read the network {path} ({error.strerror}): put the file there"
-                + (", or in the current folder." if checksum else ".")
-            ) from None
-        self.checksum = hashlib.sha256(self._content).hexdigest()
-        if checksum not in (None, self.checksum):
+        in_current_folder = Path(PureWindowsPath(path).name)  # splits at either kind of slash
+        if expected_checksum and not self.path.is_file() and in_current_folder.is_file():
+            self.path = in_current_folder
+        self.path = self.path.absolute()
+        self._bytes_read = 0
+        remedy = "put the file there" + (", or in the current folder" if expected_checksum else "")
+        graph = self._read(self.path, remedy)
+        digest = hashlib.sha256(graph)
+        graph_checksum = digest.hexdigest()
+        for name in _external_files(graph):
+            digest.update(self._read_weights(name))
+        self.checksum = digest.hexdigest()
+        # A model of format 2 has the checksum of the graph's file alone.
+        if expected_checksum not in (None, self.checksum, graph_checksum):
             raise MmnnError(
                 f"{self.path} is not the network that the model was trained with (its checksum "
-                "differs): restore that file, or train again."
+                "differs): restore that file and its weights, or train again."
             )
 
+    def _read_weights(self, name: str) -> bytes:
+        location = PureWindowsPath(name)
+        if location.anchor or ".." in location.parts or "\0" in name:
+            raise self._unusable(f"its weights are in {name!r}, outside its folder")
+        return self._read(self.path.parent / name, f"keep that file beside {self.path.name}")
+
+    def _read(self, path: Path, remedy: str) -> bytes:
+        try:
+            self._bytes_read += path.stat().st_size
+            if self._bytes_read > _MOST_BYTES:
+                raise MmnnError(
+                    f"The network {self.path} is past the limit of 1 GiB: use a smaller one."
+                )
+            return path.read_bytes()
+        except OSError as error:
+            raise MmnnError(
+                f"Cannot read the network {path} ({error.strerror}): {remedy}."
+            ) from None
+
     @cached_property
-    def _session(self) -> Any:
+    def _session(self) -> "InferenceSession":
         try:
             import onnxruntime
         except ImportError:
             raise MmnnError(
-                "An ONNX network needs onnxruntime: pip install 'napari-mmnn[onnx]'."
+                "An ONNX network needs onnxruntime: run pip install onnxruntime."
             ) from None
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4  # tiles share the cores
+        options.intra_op_num_threads = 1  # the tiles share the cores already
+        options.log_severity_level = 4  # errors are reported below
         try:
-            session = onnxruntime.InferenceSession(self._content, options, ["CPUExecutionProvider"])
+            session = onnxruntime.InferenceSession(self.path, options, ["CPUExecutionProvider"])
         except Exception as error:  # onnxruntime's errors have no common base
             raise self._unusable(str(error)) from None
         inputs = session.get_inputs()
         if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type != "tensor(float)":
             raise self._unusable("it does not take one float32 image")
+        shape = inputs[0].shape
+        if any(isinstance(side, int) and side <= _MOST_COLOURS for side in shape[2:]):
+            raise self._unusable(f"its input has the shape {shape}, with the channels last")
         return session
 
-    @property
-    def cell(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The tile along T, Z, Y and X, and its halo along Z, Y and X."""
-        sides = [
-            n if isinstance(n, int) else _SIDE for n in self._session.get_inputs()[0].shape[2:]
-        ]
-        return (1, 1, *(n - n // 6 * 2 for n in sides)), (0, *(n // 6 for n in sides))
+    def cell_around(self, box: Box) -> Box:
+        """What the network sees for the cell at a box's corner: that cell and its halo."""
+        return grown(tile_at(corner_of(box), self.cell, _NO_BORDER), self._halo)
 
-    def maps(self, block: np.ndarray, intensity: Intensity, exposure: Exposure | None) -> list[Any]:
-        """The (channels, rows, columns) outputs for a (C, 1, Y, X) block."""
+    @property
+    def cell(self) -> tuple[int, ...]:
+        """Along T, Z, Y and X."""
+        height, width = self._sides
+        return 1, 1, height - 2 * self._halo[1], width - 2 * self._halo[2]
+
+    @property
+    def _halo(self) -> tuple[int, ...]:
+        height, width = self._sides
+        return 0, height // 6, width // 6
+
+    @cached_property
+    def _sides(self) -> list[int]:
+        sides = self._session.get_inputs()[0].shape[2:]
+        return [side if isinstance(side, int) else _USUAL_SIDE for side in sides]
+
+    def run(self, patch: Patch, request: Request) -> "_Outputs":
+        """Each (maps, rows, columns) output, for the pixels of `cell_around` a box."""
         entry = self._session.get_inputs()[0]
-        varied = np.flatnonzero(intensity.high > intensity.low).tolist() or [0]
-        count = entry.shape[1] if isinstance(entry.shape[1], int) else len(varied)
-        planes = np.empty((max(count, len(varied)), *block.shape[1:]), np.float32)
-        for plane, c in zip(planes, itertools.cycle(varied)):
-            intensity.clean(block, c, exposure, intensity.low[c], intensity.span[c], plane)
-        # Too few channels are repeated, and too many are averaged with their neighbours.
-        planes = np.array([group.mean(axis=0) for group in np.array_split(planes, count)])
+        planes = _input_planes(patch.mirrored(), request, entry.shape[1])
         try:
-            found = self._session.run(None, {entry.name: np.clip(planes, 0, 1).swapaxes(0, 1)})
+            results = self._session.run(None, {entry.name: planes})
         except Exception as error:
             raise self._unusable(str(error)) from None
-        found = [one[0].astype(np.float32) for one in found if np.ndim(one) == 4]
-        if not found or not all(np.isfinite(one).all() for one in found):
+        outputs = _Outputs(
+            result[0].astype(np.float32) for result in results if np.ndim(result) == 4
+        )
+        if not outputs or not all(np.isfinite(output).all() for output in outputs):
             raise self._unusable("it gives no finite feature maps")
-        return found
+        for output in outputs:
+            self._check_proportions(output.shape)
+        return outputs
+
+    def _check_proportions(self, shape: tuple[int, ...]) -> None:
+        """Maps have the input's proportions. Refuses those whose first two axes fit better."""
+        aspect = self._sides[0] / self._sides[1]
+        misfit_channels_first = abs(np.log(shape[1] / shape[2] / aspect))
+        misfit_channels_last = abs(np.log(shape[0] / shape[1] / aspect))
+        if misfit_channels_last + 0.1 < misfit_channels_first:
+            raise self._unusable(f"an output has the shape {[1, *shape]}, with the channels last")
 
     def _unusable(self, cause: str) -> MmnnError:
         return MmnnError(
@@ -107,8 +167,40 @@ class Network:
         )
 
 
-class OnnxMaps(Schema):
-    """`mixtures` holds, for each output, the (components, channels) weights of its maps."""
+class _Outputs(list[np.ndarray]):
+    """A list that can tell the cache its size."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(output.nbytes for output in self)
+
+
+def _external_files(graph: bytes) -> list[str]:
+    """The names of the files that hold a graph's weights, in order."""
+    names = set()
+    for match in _EXTERNAL_FILE.finditer(graph):
+        length = sum((byte & 0x7F) << (7 * k) for k, byte in enumerate(match[1]))
+        names.add(graph[match.end() : match.end() + length].decode(errors="replace"))
+    return sorted(names)
+
+
+def _input_planes(block: np.ndarray, request: Request, wanted: int | str | None) -> np.ndarray:
+    """(1, channels, Y, X) from a (C, 1, Y, X) block. `wanted` is the network's channel count.
+
+    Too few channels are repeated, and too many are averaged with their neighbours.
+    """
+    intensity = request.intensity
+    channels = intensity.varying_channels
+    count = wanted if isinstance(wanted, int) else len(channels)
+    planes = np.empty((max(count, len(channels)), *block.shape[1:]), np.float32)
+    for plane, c in zip(planes, itertools.cycle(channels)):
+        intensity.normalise(block, c, request.exposure, intensity.low[c], intensity.span[c], plane)
+    planes = np.array([group.mean(axis=0) for group in np.array_split(planes, count)])
+    return np.clip(planes, 0, 1).swapaxes(0, 1)
+
+
+class OnnxMaps(FeatureMaps):
+    """`mixtures` holds, for each output, the (components, maps) weights of its maps."""
 
     path: str
     checksum: str = Field(pattern=r"^[0-9a-f]{64}$")
@@ -116,80 +208,79 @@ class OnnxMaps(Schema):
 
     @model_validator(mode="after")
     def _matrices(self) -> Self:
-        if any(one.ndim != 2 or not one.size for one in self.mixtures):
+        if any(mixture.ndim != 2 or not mixture.size for mixture in self.mixtures):
             raise ValueError("each output of the network should have a matrix of weights")
         return self
 
     def __getstate__(self) -> dict[Any, Any]:
-        state = super().__getstate__()  # a worker opens the file itself
-        return state | {"__dict__": {name: getattr(self, name) for name in type(self).model_fields}}
+        """Without the open file: a worker opens it itself."""
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        return super().__getstate__() | {"__dict__": fields}
 
     @cached_property
-    def network(self) -> Network:
-        return Network(self.path, self.checksum)
+    def _file(self) -> OnnxFile:
+        return OnnxFile(self.path, self.checksum)
+
+    @classmethod
+    def accepts(cls, network: str) -> bool:
+        return True
+
+    @classmethod
+    def identity(cls, network: str) -> Hashable:
+        file = OnnxFile(network)
+        return file.path, file.checksum
+
+    @classmethod
+    def fitted(cls, network: str, samples: Sequence[Request]) -> Self:
+        """The principal components of each output, over the cells at a few samples' corners."""
+        file = OnnxFile(network)
+        step = -(-len(samples) // _MOST_SAMPLED_CELLS)
+        outputs_by_cell = [
+            file.run(Patch(sample.image, file.cell_around(sample.box)), sample)
+            for sample in samples[::step]
+        ]
+        count = max(COMPONENTS // len(outputs_by_cell[0]), 2)
+        mixtures = []
+        for output_of_each_cell in zip(*outputs_by_cell, strict=True):
+            vectors = np.hstack([maps.reshape(len(maps), -1) for maps in output_of_each_cell])
+            if vectors.shape[1] == len(output_of_each_cell):
+                raise MmnnError(
+                    f"The network {file.path} gives one value for the whole image, and no map: "
+                    "export a layer before its pooling."
+                )
+            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(vectors.astype(float))))
+            mixtures.append(axes.T[::-1][:count] / np.sqrt(max(variances[-1], 1e-12)))
+        return cls(path=str(file.path), checksum=file.checksum, mixtures=tuple(mixtures))
 
     @property
     def size(self) -> int:
         return sum(map(len, self.mixtures))
 
-    @classmethod
-    def of(
-        cls,
-        network: Network,
-        samples: Sequence[tuple[Image, Box, Exposure | None]],
-        intensity: Intensity,
-    ) -> "OnnxMaps":
-        """The principal components of each output, over the cells at the samples' corners."""
-        tile, halo = network.cell
-        found = []
-        for image, box, exposure in samples[:: -(-len(samples) // _MOST_CELLS)]:
-            cell = tile_at([span.start for span in box], tile, [2**62] * 4)
-            found.append(
-                network.maps(Patch(image, grown(cell, halo)).mirrored(), intensity, exposure)
-            )
-        mixtures = []
-        for maps in zip(*found, strict=True):
-            values = np.hstack([one.reshape(len(one), -1) for one in maps]).astype(float)
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(values)))
-            count = max(COMPONENTS // len(found[0]), 2)
-            mixtures.append(axes.T[::-1][:count] / np.sqrt(max(variances[-1], 1e-12)))
-        return cls(
-            path=str(network.path.absolute()), checksum=network.checksum, mixtures=tuple(mixtures)
-        )
+    def descriptions(self) -> list[Description]:
+        return [Description("all channels", "the network's", "the network's maps")] * self.size
 
-    def values(
-        self,
-        image: Image,
-        box: Box,
-        intensity: Intensity,
-        exposure: Exposure | None,
-        cache: FeatureCache,
-    ) -> np.ndarray:
-        """(size, Z, Y, X) for a box, which is mirrored where it reaches past the image."""
-        (tile, halo), inside = self.network.cell, overlap(box, image.whole) or box
-        out = np.empty((self.size, *shape_of(inside)), np.float32)
+    def features(self, request: Request) -> np.ndarray:
+        """They are mirrored where the box reaches past the image."""
+        box = request.box
+        inside = overlap(box, request.image.whole) or box
+        values = np.empty((self.size, *shape_of(inside)), np.float32)
+        for part in tiles(inside, self._file.cell):
+            values[:, *within(part, inside)] = self._in_one_cell(part, request)[:, None, None]
+        padding = [(a.start - b.start, b.stop - a.stop) for a, b in zip(inside, box, strict=True)]
+        return np.pad(values[:, 0], [(0, 0), *padding[1:]], "symmetric")
 
-        def run(patch: Patch) -> _Maps:
-            return _Maps(self.network.maps(patch.mirrored(), intensity, exposure))
-
-        for part in tiles(inside, tile):
-            seen = grown(tile_at([span.start for span in part], tile, [2**62] * 4), halo)
-            patch, own, first = Patch(image, seen), within(part, seen), 0
-            key = self.checksum, intensity.model_dump_json(), exposure, patch.digest()
-            maps = cache.get(key, partial(run, patch))
-            for mixture, one in zip(self.mixtures, maps, strict=True):
-                grid = (1, 1, *one.shape[1:])
-                factors = grid[2] / shape_of(seen)[2], grid[3] / shape_of(seen)[3]
-                mixed = np.tensordot(mixture.astype(np.float32), one, 1)
-                values = resample(mixed[:, *needed(own, factors, grid)[2:]], own, factors, grid)
-                out[first : (first := first + len(values)), *within(part, inside)] = values[
-                    :, None, None
-                ]
-        widths = [(a.start - b.start, b.stop - a.stop) for a, b in zip(inside, box, strict=True)]
-        return np.pad(out[:, 0], [(0, 0), *widths[1:]], "symmetric")
-
-
-class _Maps(list[np.ndarray]):
-    @property
-    def nbytes(self) -> int:
-        return sum(one.nbytes for one in self)
+    def _in_one_cell(self, part: Box, request: Request) -> np.ndarray:
+        """(size, Y, X)."""
+        seen = self._file.cell_around(part)
+        patch = Patch(request.image, seen)
+        key = self.checksum, request.intensity.model_dump_json(), request.exposure, patch.digest()
+        outputs = request.cache.get(key, partial(self._file.run, patch, request))
+        wanted = within(part, seen)
+        enlarged = []
+        for mixture, maps in zip(self.mixtures, outputs, strict=True):
+            components = np.tensordot(mixture.astype(np.float32), maps, 1)
+            grid = (1, 1, *maps.shape[1:])
+            factors = grid[2] / shape_of(seen)[2], grid[3] / shape_of(seen)[3]
+            rows, columns = needed(wanted, factors, grid)[2:]
+            enlarged.append(resample(components[:, rows, columns], wanted, factors, grid))
+        return np.concatenate(enlarged)

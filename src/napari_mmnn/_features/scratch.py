@@ -10,34 +10,34 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 _LARGEST_KEPT = 64 * 2**20
-_free: deque[np.ndarray] = deque(maxlen=16)
-_dropped: deque[np.ndarray] = deque(maxlen=8)
+_idle_scratch: deque[np.ndarray] = deque(maxlen=16)
+_idle_bytes: deque[np.ndarray] = deque(maxlen=8)
 
 
 @contextmanager
 def scratch(size: int) -> Iterator[np.ndarray]:
     """A float32 array of zeros or old values, the caller's alone until the block ends."""
     try:
-        room = _free.pop()
+        buffer = _idle_scratch.pop()
     except IndexError:
-        room = np.empty(0, np.float32)
-    if len(room) < size:
+        buffer = np.empty(0, np.float32)
+    if len(buffer) < size:
         # NumPy asks for huge pages. The start lies on a cache line, as in `aligned`.
-        room = np.empty(size + 16, np.float32)
-        room = room[-room.ctypes.data % 64 // 4 :]
-        room[:] = 0  # stray denormal numbers would slow the filters down
-    yield room[:size]
-    if room.nbytes <= _LARGEST_KEPT:
-        _free.append(room)
+        buffer = np.empty(size + 16, np.float32)
+        buffer = buffer[-buffer.ctypes.data % 64 // 4 :]
+        buffer[:] = 0  # stray denormal numbers would slow the filters down
+    yield buffer[:size]
+    if buffer.nbytes <= _LARGEST_KEPT:
+        _idle_scratch.append(buffer)
 
 
 def recycled_bytes(size: int) -> np.ndarray:
     """An uninitialised uint8 array, whose memory is used again once nothing refers to it."""
-    room = _take_dropped(size)
-    # Through a memoryview, so that views of `array` keep it alive, and not just `room`.
-    array = np.frombuffer(room.data, np.uint8, size)
+    buffer = _take_bytes(size)
+    # Through a memoryview, so that views of `array` keep it alive, and not just `buffer`.
+    array = np.frombuffer(buffer.data, np.uint8, size)
     if size <= _LARGEST_KEPT:
-        weakref.finalize(array, _dropped.append, room)
+        weakref.finalize(array, _idle_bytes.append, buffer)
     return array
 
 
@@ -46,19 +46,20 @@ def release() -> None:
 
     glibc keeps what lies between blocks in use: hundreds of MiB, after a thousand tiles' results.
     """
-    _free.clear()
-    _dropped.clear()
+    _idle_scratch.clear()
+    _idle_bytes.clear()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
 
 
-def _take_dropped(size: int) -> np.ndarray:
+def _take_bytes(size: int) -> np.ndarray:
+    """An idle buffer of about this size, or else a new one."""
     with suppress(IndexError):  # another thread took the last one
-        for _ in range(len(_dropped)):
-            room = _dropped.popleft()
-            if size <= len(room) <= 1.5 * size:
-                return room
-            _dropped.append(room)
+        for _ in range(len(_idle_bytes)):
+            buffer = _idle_bytes.popleft()
+            if size <= len(buffer) <= 1.5 * size:
+                return buffer
+            _idle_bytes.append(buffer)
     # Rounded up, so that a tile at the image's border leaves room for a whole one.
     unit = 1 << max(size.bit_length() - 3, 0)
     return np.empty(-(-size // unit) * unit, np.uint8)

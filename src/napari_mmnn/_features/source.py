@@ -7,10 +7,9 @@ from copy import copy
 import numpy as np
 
 from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
-from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.exposure import Exposure, levels_of
 from napari_mmnn._features.intensity import exposure_of
-from napari_mmnn._features.multiscale import Multiscale
+from napari_mmnn._features.protocol import Request
 from napari_mmnn._features.recipe import Recipe
 from napari_mmnn._image.resampling import (
     SAME,
@@ -21,7 +20,6 @@ from napari_mmnn._image.resampling import (
     resampled_pixels,
 )
 from napari_mmnn._image.tiles import (
-    Patch,
     corner_of,
     grown,
     in_memory,
@@ -34,21 +32,23 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import Box, Image
 
-_SURVEY_PIXELS = 2**20
+_SURVEY_PIXELS = 2**20  # the most that a sample of an image reads
 _SURVEY_BYTES = 2**15  # for each feature, with room to spare
-_STRIP = 2**15
+_STRIP_PIXELS = 2**15
 
 Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From (features, Z, Y, X) and (n, 3) places in it, each with the margin around, to n rows."""
 
 
 class FeatureSource:
-    """With `keep`, tiles go into the cache; by default they do if the whole image would fit.
+    """A recipe applied to one image.
 
+    The features are those of the `working` image. Its pixels are `factors` times as large as the
+    image's, which is the recipe's scale times `zoom`. Boxes and pixels are always given on the
+    grid of `image`.
+
+    With `keep`, tiles go into the cache; by default they do if the whole image would fit.
     `needed_again` can hold some of them back.
-
-    Features are those of `working`: the image with pixels `factors` times as large, which is the
-    recipe's scale times `zoom`. Boxes and pixels are always given on the grid of `image`.
     """
 
     def __init__(
@@ -59,99 +59,94 @@ class FeatureSource:
         cache: FeatureCache | None = None,
         zoom: Factors = SAME,
     ) -> None:
-        self.recipe, self.cache = recipe, cache or SHARED_CACHE
+        self.recipe = recipe
+        self.cache = cache or SHARED_CACHE
         self.factors = (recipe.scale * zoom[0], recipe.scale * zoom[1])
         if keep is None:
             keep = cached_size(image, recipe, zoom) <= self.cache.budget
-        if isinstance(recipe, Multiscale) and recipe.onnx and not with_content(image).content:
-            keep = False  # a tile's own pixels do not name all that the network sees
-        self.keep = keep and isinstance(recipe, Multiscale)
+        if not recipe.is_local and not with_content(image).content:
+            keep = False  # a checksum of the tile's pixels would not cover all that it depends on
+        self.keep = keep and recipe.is_worth_caching
         self.needed_again: Callable[[Box], bool] = _always
         self.image = with_content(image) if self.keep else image
         self.working = resampled(self.image, self.factors)
         self.tile = _tile_of(recipe, zoom)
-        self._whole, self._exposures = self.image, dict[int, Exposure | None]()
-        self._at_hand = not image.lazy
+        self._whole_image = self.image  # `loaded` replaces `image` by a part
+        self._is_in_memory = not image.lazy
+        self._exposures: dict[int, Exposure | None] = {}
         self.exposure(0)  # here, and not by each worker that gets a copy
 
     def exposure(self, time: int) -> Exposure | None:
-        """What brings the image, at that time point, to the training images' terms."""
-        intensity, image = self.recipe.intensity, self._whole
-        if intensity.matching is None:
+        """What matches the image, at that time point, to the training images."""
+        if self.recipe.intensity.matching is None:
             time = 0
         if time not in self._exposures:
-            found = None
-            if intensity.matching is not None:
-                found = intensity.matching.exposure(frame_levels(image, time, self.cache))
-            elif intensity.reference is not None:
-                blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]
-                found = exposure_of(blocks, intensity.reference)
-            self._exposures[time] = found
+            self._exposures[time] = self._measure_exposure(time)
         return self._exposures[time]
+
+    def _measure_exposure(self, time: int) -> Exposure | None:
+        intensity = self.recipe.intensity
+        image = self._whole_image
+        if intensity.matching is not None:
+            return intensity.matching.exposure(frame_levels(image, time, self.cache))
+        if intensity.reference is not None:
+            blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]
+            return exposure_of(blocks, intensity.reference)
+        return None
 
     def loaded(self, region: Box) -> "FeatureSource":
         """A source for `region` alone, which reads it once and not again for every tile."""
-        if isinstance(self.recipe, Multiscale) and self.recipe.onnx:
-            return self  # its cells reach farther
+        if not self.recipe.is_local:
+            return self
         box = grown(self.span(region), self.recipe.reach)
         box = overlap(box, self.working.whole) or box
         local = copy(self)
         local.image = in_memory(self.image, needed(box, self.factors, self.image.grid))
         local.working = resampled(local.image, self.factors)
-        local._at_hand = True
+        local._is_in_memory = True
         return local
 
     def span(self, box: Box) -> Box:
         """The working pixels whose features `box` needs, the recipe's margin included."""
-        return grown(self._core(box), self.recipe.margin)
+        return grown(self._working_box(box), self.recipe.margin)
 
     def uniform(self, box: Box) -> Hashable:
-        """Names the features of a box whose pixels and surroundings have one value; else None."""
-        learned = isinstance(self.recipe, Multiscale) and self.recipe.onnx
-        seen = overlap(grown(self.span(box), self.recipe.reach), self.image.whole)
-        if learned or not (self._at_hand and seen and self.factors == SAME):
+        """If a box and its halo have one value throughout, a key for its features; else None."""
+        if not (self.recipe.is_local and self._is_in_memory and self.factors == SAME):
             return None
-        pixels = self.image.read(seen)
+        with_halo = overlap(grown(self.span(box), self.recipe.reach), self.image.whole)
+        if with_halo is None:
+            return None
+        pixels = self.image.read(with_halo)
         first = pixels[:, :, :1, :1, :1]
+        # A look at a few pixels rules out most boxes.
         if (pixels[..., ::16, ::16] != first).any() or (pixels != first).any():
             return None
         return first.tobytes(), self.exposure(box[0].start)
 
     def around(self, box: Box) -> np.ndarray:
         """(features, Z, Y, X) for the `span` of a box at one time point."""
-        patch, exposure = self._patch(box), self.exposure(box[0].start)
-
-        def compute() -> np.ndarray:
-            recipe = self.recipe
-            codes = recipe.compute(patch.mirrored(), exposure)
-            if isinstance(recipe, Multiscale) and recipe.onnx:
-                maps = recipe.onnx.values(
-                    self.working, self.span(box), recipe.intensity, exposure, self.cache
-                )
-                squashed = recipe.squash(maps.reshape(len(maps), -1), -len(maps))
-                codes[-len(maps) :] = np.rint(255 * squashed).reshape(maps.shape)
-            return codes
-
+        request = self._request(box)
         if not (self.keep and self.needed_again(box)):
-            return compute()
-        return self.cache.get(self._key(box, patch), compute)
-
-    def restored(self, values: np.ndarray, box: Box) -> np.ndarray:
-        """(n, Z, Y, X) values for `box`, from those for its `span`."""
-        core = values[(slice(None), *within(self._core(box), self.span(box))[1:])]
-        if self.factors == SAME:
-            return core
-        return resample(core, box, self._back, self.working.grid)
+            return self.recipe.features(request)
+        return self.cache.get(self._key(request), lambda: self.recipe.features(request))
 
     def mapped(self, box: Box, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """`work` on the features of `around` as (features, pixels), a few rows at a time."""
-        if isinstance(self.recipe, Discs):
-            strips = self.recipe.strips(self._patch(box).mirrored(), self.exposure(box[0].start))
-        else:
+        """(n, Z, Y, X) for a box's `span`. `work` maps (features, pixels) to (n, pixels)."""
+        strips = self.recipe.strips(self._request(box))
+        if strips is None:
             features = self.around(box).reshape(self.recipe.size, -1)
-            strips = (features[:, at : at + _STRIP] for at in range(0, features.shape[1], _STRIP))
+            starts = range(0, features.shape[1], _STRIP_PIXELS)
+            strips = (features[:, start : start + _STRIP_PIXELS] for start in starts)
         values = np.hstack([work(strip) for strip in strips])
         return values.reshape(-1, *shape_of(self.span(box))[1:])
+
+    def restored(self, values: np.ndarray, box: Box) -> np.ndarray:
+        """(n, Z, Y, X) values for the image's pixels in `box`, from those for its `span`."""
+        without_margin = values[:, *within(self._working_box(box), self.span(box))[1:]]
+        if self.factors == SAME:
+            return without_margin
+        return resample(without_margin, box, self._inverse_factors, self.working.grid)
 
     def slowest_first(self, boxes: list[Box]) -> list[Box]:
         """Cached tiles go last, so that no core ends up waiting for another's long one."""
@@ -165,71 +160,84 @@ class FeatureSource:
         """(features, n, steps), at each of the (Z, Y, X) `steps` from each of (n, 4) pixels."""
 
         def pick(features: np.ndarray, places: np.ndarray) -> np.ndarray:
-            return features[:, *(places[:, None] + steps).transpose(2, 0, 1)].swapaxes(0, 1)
+            z, y, x = (places[:, None] + steps).transpose(2, 0, 1)
+            return features[:, z, y, x].swapaxes(0, 1)
 
         return np.ascontiguousarray(self.gathered(pixels, pick).swapaxes(0, 1))
 
     def gathered(self, pixels: np.ndarray, pick: Pick) -> np.ndarray:
-        """What `pick` makes of each of (n, 4) pixels, along the first axis."""
-        cells = np.floor_divide(self.image.grid, self.tile) + 1
-        owner = np.ravel_multi_index((pixels // self.tile).T, cells)
-        order = np.argsort(owner, kind="stable")
-        groups = np.split(pixels[order], np.flatnonzero(np.diff(owner[order])) + 1)
+        """What `pick` makes of each of (n, 4) pixels, along the first axis.
 
-        def box_of(own: np.ndarray) -> Box:
-            if self.keep:
-                return tile_at(own[0], self.tile, self.image.grid)
-            return tuple(map(slice, own.min(axis=0).tolist(), (own.max(axis=0) + 1).tolist()))
+        The pixels are grouped by their tile, whose features are then computed once.
+        """
+        tile_counts = np.floor_divide(self.image.grid, self.tile) + 1
+        tile_numbers = np.ravel_multi_index((pixels // self.tile).T, tile_counts)
+        order = np.argsort(tile_numbers, kind="stable")
+        groups = np.split(pixels[order], np.flatnonzero(np.diff(tile_numbers[order])) + 1)
 
-        def gather(own: np.ndarray, box: Box) -> np.ndarray:
-            places = resampled_pixels(own, self.factors) - corner_of(self.span(box))
+        def box_of(group: np.ndarray) -> Box:
+            if self.keep:  # a prediction will need the whole tile
+                return tile_at(group[0], self.tile, self.image.grid)
+            return tuple(map(slice, group.min(axis=0).tolist(), (group.max(axis=0) + 1).tolist()))
+
+        def gather(group: np.ndarray) -> np.ndarray:
+            box = box_of(group)
+            places = resampled_pixels(group, self.factors) - corner_of(self.span(box))
             return pick(self.around(box), places[:, 1:])
 
-        jobs = [(own, box_of(own)) for own in groups]
-        # With nothing to compute, threads would only pass the GIL to and fro.
-        each = map if all(self._is_cached(box) for _, box in jobs) else map_on_cores
-        return np.concatenate(list(each(lambda job: gather(*job), jobs)))[np.argsort(order)]
+        if all(self._is_cached(box_of(group)) for group in groups):
+            rows = list(map(gather, groups))  # threads would only pass the GIL to and fro
+        else:
+            rows = list(map_on_cores(gather, groups))
+        return np.concatenate(rows)[np.argsort(order)]
 
     def _is_cached(self, box: Box) -> bool:
-        """False where finding out would mean reading the pixels."""
-        named = self.keep and self.image.content is not None
-        return named and self._key(box, self._patch(box)) in self.cache
+        """False also where finding out would mean reading the pixels."""
+        is_named = self.keep and self.image.content is not None
+        return is_named and self._key(self._request(box)) in self.cache
 
     @property
-    def _back(self) -> Factors:
+    def _inverse_factors(self) -> Factors:
         return 1 / self.factors[0], 1 / self.factors[1]
 
-    def _core(self, box: Box) -> Box:
-        return box if self.factors == SAME else needed(box, self._back, self.working.grid)
+    def _working_box(self, box: Box) -> Box:
+        """The working pixels that the image's pixels in `box` are interpolated from."""
+        if self.factors == SAME:
+            return box
+        return needed(box, self._inverse_factors, self.working.grid)
 
-    def _patch(self, box: Box) -> Patch:
-        return Patch(self.working, grown(self.span(box), self.recipe.reach))
+    def _request(self, box: Box) -> Request:
+        exposure = self.exposure(box[0].start)
+        return self.recipe.request(self.working, self.span(box), exposure, self.cache)
 
-    def _key(self, box: Box, patch: Patch) -> Hashable:
-        return self.recipe.digest, self.exposure(box[0].start), patch.digest()
+    def _key(self, request: Request) -> Hashable:
+        return self.recipe.digest, request.exposure, request.patch.digest()
 
 
 def _always(_: Box) -> bool:
+    """A function and no lambda, so that a source can be sent to a worker."""
     return True
 
 
 def cached_size(image: Image, recipe: Recipe, zoom: Factors) -> int:
     """Bytes for all tiles of the image with their margins, and for its survey."""
     factors = 1, 1, recipe.scale * zoom[0], recipe.scale * zoom[1]
-    tile, margins = _tile_of(recipe, zoom), (0, *recipe.margin)
-    along = zip(image.grid, factors, tile, margins, strict=True)
-    pixels = math.prod(n / by + 2 * extra * math.ceil(n / side) for n, by, side, extra in along)
+    axes = zip(image.grid, factors, _tile_of(recipe, zoom), (0, *recipe.margin), strict=True)
+    pixels = math.prod(
+        size / factor + 2 * margin * math.ceil(size / side) for size, factor, side, margin in axes
+    )
     return int((pixels + _SURVEY_BYTES) * recipe.size)
 
 
 def _tile_of(recipe: Recipe, zoom: Factors) -> tuple[int, ...]:
-    """On the image's grid."""
+    """The recipe's tile on the image's grid: stretched by a power of two, of four times at most."""
     stretch = 2 ** min(max(round(math.log2(recipe.scale * min(zoom))), -2), 2)
-    return *recipe.tile[:2], *(int(side * stretch) for side in recipe.tile[2:])
+    times, depth, height, width = recipe.tile
+    return times, depth, int(height * stretch), int(width * stretch)
 
 
 def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:
-    """`levels_of` one time point."""
+    """The (8, C) percentiles and noise of one time point, from a sample of its pixels."""
 
     def measure() -> np.ndarray:
         boxes = _spread_boxes((1, *image.grid[1:]), survey_tile(image.size("Z")), 1)
@@ -243,7 +251,7 @@ def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:
 def sample_features(sources: Sequence[FeatureSource]) -> np.ndarray:
     """(features, n) at pixels from all over the images."""
     count = max(512, 4096 // len(sources))
-    return np.hstack([s.at(spread_pixels(s.image, count)) for s in sources])
+    return np.hstack([source.at(_spread_pixels(source.image, count)) for source in sources])
 
 
 def survey_boxes(
@@ -251,7 +259,8 @@ def survey_boxes(
 ) -> list[Box]:
     """All tiles of a small image; of a larger one a quarter, up to a million pixels, spread evenly.
 
-    They never depend on the clicks, so the features of an image stay the same as clicks are added.
+    `share` scales that limit. The boxes never depend on the clicks, so the features of an image
+    stay the same as clicks are added.
     """
     return _spread_boxes(image.grid, tile, share)
 
@@ -264,21 +273,23 @@ def _spread_boxes(grid: tuple[int, ...], tile: Sequence[int], share: float) -> l
     if counts.prod() <= wanted:
         cells = np.indices(counts.tolist()).reshape(4, -1).T
     else:
-        # Irrational strides fill the grid more evenly than random draws do.
+        # A Kronecker sequence: irrational strides fill the grid more evenly than random draws do.
         strides = np.sqrt([3, 7, 2, 5]) % 1
         spread = (0.5 + np.arange(8 * wanted)[:, None] * strides) % 1
-        cells = np.array(list(dict.fromkeys(map(tuple, (spread * counts).astype(int))))[:wanted])
+        distinct = dict.fromkeys(map(tuple, (spread * counts).astype(int)))
+        cells = np.array(list(distinct)[:wanted])
     return [tile_at(cell * tile, tile, grid) for cell in cells]
 
 
-def spread_pixels(image: Image, count: int) -> np.ndarray:
+def _spread_pixels(image: Image, count: int) -> np.ndarray:
     """About `count` random (n, 4) pixels of a few boxes; the same ones every time.
 
     A slide gets many small boxes, since a few large ones may all fall on glass.
     """
     is_slide = image.size("Z") == 1 and math.prod(image.grid[2:]) > 16 * _SURVEY_PIXELS
     tile = (1, 1, 64, 64) if is_slide else survey_tile(image.size("Z"))
-    rng, boxes = np.random.default_rng(0), survey_boxes(image, tile)
+    boxes = survey_boxes(image, tile)
+    rng = np.random.default_rng(0)
     density = count / sum(math.prod(shape_of(box)) for box in boxes)
     quotas = [math.ceil(density * math.prod(shape_of(box))) for box in boxes]
     return np.vstack(

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
@@ -10,27 +10,28 @@ import numpy as np
 from scipy import ndimage as ndi
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._features import exposure as matched
-from napari_mmnn._features import intensity as levels
 from napari_mmnn._features.cache import SHARED_CACHE, FeatureCache
 from napari_mmnn._features.discs import Colour, Discs
-from napari_mmnn._features.exposure import Exposure, Matching
-from napari_mmnn._features.filters import PLAIN
-from napari_mmnn._features.intensity import MAX_CHANNELS, Intensity
+from napari_mmnn._features.exposure import Exposure, Matching, are_graded, binned, typical
+from napari_mmnn._features.filters import PLAIN, Filter
+from napari_mmnn._features.intensity import MAX_CHANNELS, Intensity, joint_range, median, ranges
 from napari_mmnn._features.moments import Moments
 from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
-from napari_mmnn._features.onnx_maps import Network, OnnxMaps
+from napari_mmnn._features.networks import maps_class
+from napari_mmnn._features.protocol import Request
 from napari_mmnn._features.source import frame_levels, survey_boxes, survey_tile
 from napari_mmnn._image.resampling import SAME, Factors, resampled, resampled_pixels
 from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
 LEAST_DEVIATION = 2e-4  # keeps rounding noise in a flat feature from filling its range
-LEARNED_STEEPNESS = 0.45
+_MAPS_STEEPNESS = 0.45  # per standard deviation, as for most filters
 _SAMPLE_SIZE = 4096
-_WIDEST_REACH = (48, 80, 80)
+_WIDEST_REACH = (48, 80, 80)  # no set of filters has a wider halo
 _REPEATS = 0.35  # a channel repeats another that explains this much of its structure
-_GRADED_BY = 5  # annotated pixels of each class
+_GRADED_BY = 5  # so many marked pixels of each class show how bright it is
+# These filters give a plateau of noise where they find nothing.
+_PLATEAU_FILTERS = ("busy", "ringed", "walled")
 
 
 class Surveyed(NamedTuple):
@@ -54,9 +55,11 @@ class Marks(NamedTuple):
 
 
 class Survey:
-    """It overlooks none of `marks`. `zooms` bring each image to the first one's pixel size.
+    """A sample of boxes from the training images, and the recipes that are scaled to it.
 
-    `normalise` is True to match any range of values, None to bear a drift, and False for neither.
+    The `marks` only make sure that the sample misses no kind of object. `zooms` bring each image
+    to the first one's pixel size. `normalise` is True to match any range of values, None to
+    correct moderate changes of exposure, and False for neither.
     """
 
     def __init__(
@@ -71,8 +74,11 @@ class Survey:
         cache: FeatureCache | None = None,
     ) -> None:
         _check_channels(images)
-        self._originals, self._marks, self._cache = images, marks, cache or SHARED_CACHE
-        self.normalise, self.scale = normalise, scale
+        self._originals = images
+        self._marks = marks
+        self._cache = cache or SHARED_CACHE
+        self.normalise = normalise
+        self.scale = scale
         self._factors = [(scale * y, scale * x) for y, x in zooms or [SAME] * len(images)]
         self.images = list(map(resampled, images, self._factors))
         self.depth = 1 if slicewise else min(image.size("Z") for image in images)
@@ -81,15 +87,15 @@ class Survey:
         # Fewer tiles at a coarse scale, where each is made of many pixels.
         share = min(1, 4 / len(images)) / scale**2
         self.boxes = [survey_boxes(image, tile, share) for image in self.images]
-        self.whole = all(
+        self._covers_all = all(
             sum(math.prod(shape_of(box)) for box in boxes) == math.prod(image.grid)
             for image, boxes in zip(self.images, self.boxes, strict=True)
         )
-        identity = uuid.uuid4()
-        self._names = tuple((image.content or identity, image.axes) for image in self.images)
+        this_survey = uuid.uuid4()  # names the images whose content has no checksum
+        self._names = tuple((image.content or this_survey, image.axes) for image in self.images)
         self._levels: dict[tuple[int, int], np.ndarray] = {}
         self._exposures: dict[tuple[int, int], Exposure] = {}
-        if not self.whole:
+        if not self._covers_all:
             self._add_overlooked(tile)
 
     def discs(self, radius: int, sort: bool, colour: Colour | Literal["auto"]) -> Discs:
@@ -102,78 +108,58 @@ class Survey:
         return Discs.checked(values | {"radius": radius, "sort": sort, "colour": colour})
 
     def multiscale(
-        self,
-        steepness: Mapping[tuple[str, int], float],
-        smoothing: Smoothing,
-        path: str | None = None,
+        self, steepness: Mapping[Filter, float], smoothing: Smoothing, network: str | None = None
     ) -> Surveyed:
         """`steepness` names the filters, and gives each one's per standard deviation."""
-        network = Network(path) if path else None
-        reach = (0, 0, 0) if self.whole else _WIDEST_REACH
-        reach = reach if self.depth > 1 else (0, *reach[1:])
-        patches = [Patch(self.images[index], grown(box, reach)) for index, box in self._jobs()]
-        named = all(image.content for image in self.images)  # then no pixel needs reading
-        digests = (map if named else map_on_cores)(Patch.digest, patches)
-        options = (tuple(steepness.items()), smoothing, self.voxel, self.depth, self.scale)
-        key = (tuple(digests), tuple(map(len, self.boxes)), options, self._exposure_key())
-        named_network = network and (network.path, network.checksum)
-        return self._cache.get(
-            (key, named_network), lambda: self._multiscale(steepness, smoothing, network)
+        kind = maps_class(network)
+        key = (
+            self._pixels_key(),
+            tuple(map(len, self.boxes)),
+            tuple(steepness.items()),
+            smoothing,
+            (self.voxel, self.depth, self.scale),
+            self._exposure_key(),
+            kind.identity(network) if kind and network else None,
         )
+        return self._cache.get(key, lambda: self._multiscale(steepness, smoothing, network))
 
-    def _jobs(self) -> list[tuple[int, Box]]:
+    def _pixels_key(self) -> Hashable:
+        """Names all pixels that the sample's features depend on."""
+        reach = (0, 0, 0) if self._covers_all else _WIDEST_REACH
+        if self.depth == 1:
+            reach = (0, *reach[1:])
+        patches = [Patch(self.images[index], grown(box, reach)) for index, box in self._sampled()]
+        if all(image.content for image in self.images):  # then no pixel needs reading
+            return tuple(map(Patch.digest, patches))
+        return tuple(map_on_cores(Patch.digest, patches))
+
+    def _sampled(self) -> list[tuple[int, Box]]:
+        """Each box, with the number of its image."""
         return [(index, box) for index, boxes in enumerate(self.boxes) for box in boxes]
 
-    def _multiscale(
-        self,
-        steepness: Mapping[tuple[str, int], float],
-        smoothing: Smoothing,
-        network: Network | None,
-    ) -> Surveyed:
-        intensity = self._intensity()
-        # A constant channel, such as alpha, says nothing.
-        channels = np.flatnonzero(intensity.high > intensity.low).tolist() or [0]
-        filters = [f for f in steepness if f[0] != "share" or len(channels) > 1]
-        plain = self._repeating(channels) if any(f[0] in PLAIN for f in filters) else []
-        per_deviation = np.array(
-            [steepness[f] for c in channels for f in filters if c not in plain or f[0] in PLAIN]
-        )
-        jobs, onnx = self._jobs(), None
-        if network:
-            samples = [(self.images[k], box, self._exposure(k, box[0].start)) for k, box in jobs]
-            onnx = OnnxMaps.of(network, samples, intensity)
-            per_deviation = np.append(per_deviation, [LEARNED_STEEPNESS] * onnx.size)
-        draft = Multiscale.checked(
-            {"intensity": intensity, "voxel": self.voxel, "scale": self.scale, "onnx": onnx}
-            | {"channels": channels, "plain": plain, "filters": filters, "smoothing": smoothing}
-            | {"centres": 0 * per_deviation, "steepness": per_deviation}
-            | {"deepest_step": int(np.clip(self.depth // 2, 1, DEEPEST_STEP))}
-        )
-        density = _SAMPLE_SIZE / sum(math.prod(shape_of(box)) for _, box in jobs)
-
-        def sample(number: int) -> np.ndarray:
-            index, box = jobs[number]
-            shape = shape_of(box)[1:]
-            count = math.ceil(density * math.prod(shape))
-            spread = (0.5 + (np.arange(count)[:, None] + number * count) * np.sqrt([7, 2, 5])) % 1
-            block = Patch(self.images[index], grown(box, draft.reach)).mirrored()
+    def _requests(self, recipe: Multiscale) -> Iterator[Request]:
+        for index, box in self._sampled():
             exposure = self._exposure(index, box[0].start)
-            places = (spread * shape).astype(np.int64)
-            values = draft.values(block, exposure, places)
-            if onnx:
-                maps = onnx.values(self.images[index], box, intensity, exposure, self._cache)
-                values[-len(maps) :] = maps[:, *places.T]
-            return values
+            yield recipe.request(self.images[index], box, exposure, self._cache)
 
-        values = np.hstack(list(map_on_cores(sample, range(len(jobs)))))
+    def _multiscale(
+        self, steepness: Mapping[Filter, float], smoothing: Smoothing, network: str | None
+    ) -> Surveyed:
+        """Each feature is centred on its mean, and its steepness is divided by its deviation."""
+        draft = self._draft(steepness, smoothing)
+        if network and (kind := maps_class(network)):
+            maps = kind.fitted(network, list(self._requests(draft)))
+            with_maps = np.append(draft.steepness, [_MAPS_STEEPNESS] * maps.size)
+            draft = draft.changed(maps=maps, centres=0 * with_maps, steepness=with_maps)
+
+        values = self._sample(draft)
         deviation = np.maximum(values.std(axis=1, dtype=float), LEAST_DEVIATION)
-        # These are plateaus of noise where they find nothing, and a ripple on that says nothing.
-        plateaus = np.array([name in ("busy", "ringed", "walled") for _, name, _ in draft.rows])
-        deviation[plateaus] = np.maximum(
-            deviation[plateaus], np.percentile(values[plateaus], 5, axis=1)
-        )
+        # A ripple on a plateau says nothing, so there the plateau's height is the least deviation.
+        plateaus = np.array([row.name in _PLATEAU_FILTERS for row in draft.rows])
+        heights = np.percentile(values[plateaus], 5, axis=1)
+        deviation[plateaus] = np.maximum(deviation[plateaus], heights)
         recipe = draft.changed(
-            centres=values.mean(axis=1, dtype=float), steepness=per_deviation / deviation
+            centres=values.mean(axis=1, dtype=float), steepness=draft.steepness / deviation
         )
         # Shuffled, so that its start is a sample too.
         order = np.random.default_rng(0).permutation(values.shape[1])
@@ -181,26 +167,79 @@ class Survey:
         codes = np.rint(squashed * 255).astype(np.uint8)
         return Surveyed(recipe, squashed, codes, Moments.of(squashed))
 
+    def _draft(self, steepness: Mapping[Filter, float], smoothing: Smoothing) -> Multiscale:
+        """The recipe as if every feature had mean 0 and standard deviation 1."""
+        intensity = self._intensity()
+        channels = intensity.varying_channels
+        filters = [(name, at) for name, at in steepness if name != "share" or len(channels) > 1]
+        has_plain_filters = any(name in PLAIN for name, _ in filters)
+        plain = self._repeating(channels) if has_plain_filters else []
+        by_feature = [
+            steepness[name, level]
+            for channel in channels
+            for name, level in filters
+            if channel not in plain or name in PLAIN
+        ]
+        return Multiscale.checked(
+            {
+                "intensity": intensity,
+                "voxel": self.voxel,
+                "scale": self.scale,
+                "channels": channels,
+                "plain": plain,
+                "filters": filters,
+                "smoothing": smoothing,
+                "deepest_step": int(np.clip(self.depth // 2, 1, DEEPEST_STEP)),
+                "centres": np.zeros(len(by_feature)),
+                "steepness": by_feature,
+            }
+        )
+
+    def _sample(self, recipe: Multiscale) -> np.ndarray:
+        """(features, about `_SAMPLE_SIZE`) unsquashed values, spread evenly over the boxes."""
+        sampled = self._sampled()
+        density = _SAMPLE_SIZE / sum(math.prod(shape_of(box)) for _, box in sampled)
+
+        def sample_box(number: int) -> np.ndarray:
+            index, box = sampled[number]
+            shape = shape_of(box)[1:]
+            count = math.ceil(density * math.prod(shape))
+            # A Kronecker sequence, which fills the box more evenly than random draws do.
+            terms = np.arange(count)[:, None] + number * count
+            fractions = (0.5 + terms * np.sqrt([7, 2, 5])) % 1
+            exposure = self._exposure(index, box[0].start)
+            request = recipe.request(self.images[index], box, exposure, self._cache)
+            return recipe.unsquashed(request, (fractions * shape).astype(np.int64))
+
+        return np.hstack(list(map_on_cores(sample_box, range(len(sampled)))))
+
     def _repeating(self, channels: list[int]) -> list[int]:
-        """The channels whose structure a clearer one shows too, as in most colour images."""
+        """The channels whose structure a clearer one shows too, as in most colour images.
+
+        Structure is the band-pass filtered image, and one channel explains the share r² of
+        another's. Channels are taken in turn, first those that explain most and have least noise.
+        """
         if len(channels) == 1:
             return []
-        shapes, grains = [], []
-        for index, box in self._jobs():
+        structure_by_box = []
+        noise_by_box = []
+        for index, box in self._sampled():
             block = self.images[index].read(box)[channels, 0]
-            bins = np.nan_to_num(matched.binned(block, 4).astype(float), posinf=0, neginf=0)
-            shapes.append((bins - ndi.uniform_filter(bins, (1, 1, 11, 11))).reshape(len(bins), -1))
+            bins = np.nan_to_num(binned(block, 4).astype(float), posinf=0, neginf=0)
+            band_pass = bins - ndi.uniform_filter(bins, (1, 1, 11, 11))
+            structure_by_box.append(band_pass.reshape(len(channels), -1))
             rows = np.nan_to_num(block[:, :, ::16].astype(float), posinf=0, neginf=0)
-            grains.append(np.abs(np.diff(rows, 2)).reshape(len(rows), -1))
-        structure = np.hstack(shapes)
-        sizes = np.maximum(np.sqrt((structure**2).sum(axis=1)), 1e-300)
-        explained = (structure / sizes[:, None] @ (structure / sizes[:, None]).T) ** 2
+            noise_by_box.append(np.abs(np.diff(rows, 2)).reshape(len(channels), -1))
+        structure = np.hstack(structure_by_box)
+        norms = np.maximum(np.sqrt((structure**2).sum(axis=1)), 1e-300)
+        correlations = (structure / norms[:, None]) @ (structure / norms[:, None]).T
+        explained = correlations**2
+        signal_to_noise = norms / np.maximum(np.hstack(noise_by_box).sum(axis=1), 1e-6 * norms)
         kept: list[int] = []
-        clarity = sizes / np.maximum(np.hstack(grains).sum(axis=1), 1e-6 * sizes)
-        for k in np.argsort(-explained.sum(axis=1) * clarity**0.1, kind="stable").tolist():
+        for k in np.argsort(-explained.sum(axis=1) * signal_to_noise**0.1, kind="stable").tolist():
             if not (explained[kept, k] > _REPEATS).any():
                 kept.append(k)
-        return [c for k, c in enumerate(channels) if k not in kept]
+        return [channel for k, channel in enumerate(channels) if k not in kept]
 
     def _frame_levels(self, index: int, time: int) -> np.ndarray:
         if (index, time) not in self._levels:
@@ -211,22 +250,23 @@ class Survey:
     def _matching(self) -> Matching | None:
         if self.normalise is False:
             return None
-        usual = matched.typical([self._frame_levels(k, 0) for k in range(len(self.images))])
+        usual = typical([self._frame_levels(k, 0) for k in range(len(self.images))])
         if self.normalise:
             return Matching(levels=usual, unlimited=True)
         return Matching(levels=usual, graded=any(map(self._graded, range(len(self.images)))))
 
     def _graded(self, index: int) -> bool:
+        """Whether brightness tells this image's kinds of object apart."""
         places, classes = self._marks[index]
         groups = [places[classes == k][-_GRADED_BY:] for k in np.unique(classes)]
         if len(groups) < 2:
             return False
-        # Each class by its brightest marks: dim objects are clicked along with the true ground.
+        # Each class by its brightest marks: dim objects are clicked along with the true background.
         values = [
             np.fmax.reduce([self._value_at(self._originals[index], pixel, 1) for pixel in group])
             for group in groups
         ]
-        return matched.are_graded(self._frame_levels(index, int(places[0, 0])), np.array(values))
+        return are_graded(self._frame_levels(index, int(places[0, 0])), np.array(values))
 
     def _exposure(self, index: int, time: int) -> Exposure | None:
         if self._matching and (index, time) not in self._exposures:
@@ -241,34 +281,44 @@ class Survey:
         return self._cache.get(key, self._measure)
 
     def _measure(self) -> Intensity:
-        def measure(job: tuple[int, Box]) -> np.ndarray:
-            block = self.images[job[0]].read(job[1])[:, 0]
-            found = np.vstack([levels.ranges(block), levels.median(block)])
-            exposure = self._exposure(job[0], job[1][0].start)
-            return found * exposure.gain + exposure.shift if exposure else found
+        def measure_box(sampled: tuple[int, Box]) -> np.ndarray:
+            """(5, C): the box's `ranges` and its median, after matching the exposure."""
+            index, box = sampled
+            block = self.images[index].read(box)[:, 0]
+            values = np.vstack([ranges(block), median(block)])
+            exposure = self._exposure(index, box[0].start)
+            return values * exposure.gain + exposure.shift if exposure else values
 
-        measured = np.array(list(map_on_cores(measure, self._jobs())))
-        low, high = levels.joint_range(measured[:, :4])
-        fill = [
-            np.median(m[~np.isnan(m)]) if not np.isnan(m).all() else 0 for m in measured[:, 4].T
-        ]
+        measured = np.array(list(map_on_cores(measure_box, self._sampled())))
+        low, high = joint_range(measured[:, :4])
+        known_medians = [medians[~np.isnan(medians)] for medians in measured[:, 4].T]
         matching = self._matching
         return Intensity.checked(
-            {"dtype": self._originals[0].dtype.name, "low": low, "high": high, "fill": fill}
-            | {"reference": matching.levels[[1, 5]] if matching and matching.unlimited else None}
-            | {"matching": matching}
+            {
+                "dtype": self._originals[0].dtype.name,
+                "low": low,
+                "high": high,
+                "fill": [np.median(medians) if len(medians) else 0 for medians in known_medians],
+                "reference": matching.levels[[1, 5]] if matching and matching.unlimited else None,
+                "matching": matching,
+            }
         )
 
     def _add_overlooked(self, tile: Sequence[int]) -> None:
-        """In a large, sparse image the even sample may hold nothing but background."""
+        """Adds the tiles of marks that lie far outside the sample's range of values.
+
+        In a large, sparse image the even sample may hold nothing but background.
+        """
         intensity = self._intensity()
-        span = intensity.high - intensity.low
+        slack = (intensity.high - intensity.low) / 2
         for index, (image, boxes) in enumerate(zip(self.images, self.boxes, strict=True)):
             for pixel in resampled_pixels(self._marks[index].places, self._factors[index]):
-                value, exposure = self._value_at(image, pixel), self._exposure(index, int(pixel[0]))
-                value = value * exposure.gain + exposure.shift if exposure else value
-                outside = (value < intensity.low - span / 2) | (value > intensity.high + span / 2)
-                if outside.any() and (box := tile_at(pixel, tile, image.grid)) not in boxes:
+                value = self._value_at(image, pixel)
+                if exposure := self._exposure(index, int(pixel[0])):
+                    value = value * exposure.gain + exposure.shift
+                outside = (value < intensity.low - slack) | (value > intensity.high + slack)
+                box = tile_at(pixel, tile, image.grid)
+                if outside.any() and box not in boxes:
                     boxes.append(box)
 
     def _value_at(self, image: Image, pixel: np.ndarray, radius: int = 0) -> np.ndarray:
@@ -302,6 +352,7 @@ def _check_channels(images: Sequence[Image]) -> None:
 
 
 def _voxel(image: Image, in_depth: bool, scale: int) -> tuple[float, float, float]:
+    """The recipe's `voxel`: its sides along Z, Y and X, relative to the shortest."""
     across = image.spacing.get("X") or image.spacing.get("Y") or 1.0
     z, y, x = (image.spacing.get(axis, across) for axis in "ZYX")
     if scale > 1:  # binned pixels may be wider than a slice is deep; steps along Z stay whole

@@ -1,1 +1,1 @@
-"""All that rests on numba's internals."""
+"""All that rests on numba's internals: how kernels are compiled, vector lanes, and their users."""

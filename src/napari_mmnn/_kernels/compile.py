@@ -1,6 +1,9 @@
-"""The one way kernels are compiled."""
+"""The decorators that compile a function with numba, and the naming of its cache.
 
-import gc
+The options `_nrt`, `no_rewrites`, `no_cpython_wrapper` and `no_cfunc_wrapper` are private to
+numba. That is why pyproject.toml puts a ceiling on its version.
+"""
+
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -9,19 +12,20 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 
 from napari_mmnn._version import __version__
 
 SHARED_FILES = (
     "_kernels/compile.py",
     "_kernels/lanes.py",
-    "_features/sorting.py",
-    "_model/local.py",
     "_kernels/similarity.py",
+    "_kernels/sorting.py",
+    "_model/local.py",
 )
-_LEAN = {"_nrt": False, "no_rewrites": True}
-Function = TypeVar("Function", bound=Callable[..., Any])
+"""The files whose kernels or constants are used by kernels in other files."""
+
+_WITHOUT_ALLOCATION = {"_nrt": False, "no_rewrites": True}
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def kernel(function: Function) -> Function:
@@ -30,22 +34,22 @@ def kernel(function: Function) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A `kernel` that makes no array. Without reference counts it compiles in half the time."""
-    return _compile(function, **_LEAN)
+    """A `kernel` that allocates no array. Without reference counts it compiles in half the time."""
+    return _compile(function, **_WITHOUT_ALLOCATION)
 
 
 def lean_part(function: Function) -> Function:
     """A `lean_kernel` that only other kernels call."""
-    return _compile(function, **_LEAN, no_cpython_wrapper=True)
+    return _compile(function, **_WITHOUT_ALLOCATION, no_cpython_wrapper=True)
 
 
 def inlined_part(function: Function) -> Function:
     """A `lean_part` that is called in an inner loop, where a call would spill the registers."""
-    return _compile(function, **_LEAN, no_cpython_wrapper=True, forceinline=True)
+    return _compile(function, **_WITHOUT_ALLOCATION, no_cpython_wrapper=True, forceinline=True)
 
 
 def summing_kernel(function: Function) -> Function:
-    """For training only: sums may be reordered, which lets reductions vectorise."""
+    """For training only: sums may be reordered, which lets the compiler vectorise them."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
@@ -61,39 +65,19 @@ def _compile(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-class _WithoutCollecting(event.Listener):
-    """Compiling makes millions of objects, and searching them for garbage takes a tenth of it."""
-
-    _paused_by: object = None  # numba compiles on one thread at a time
-
-    def on_start(self, happened: Any) -> None:
-        dispatcher = happened.data["dispatcher"]
-        if gc.isenabled() and str(dispatcher.py_func.__module__).startswith(__package__):
-            self._paused_by = dispatcher
-            gc.disable()
-
-    def on_end(self, happened: Any) -> None:
-        if happened.data["dispatcher"] is self._paused_by:
-            self._paused_by = None
-            gc.enable()
-
-
-event.register("numba:compile", _WithoutCollecting())
-
-
 @cache
 def _shared_digest() -> str:
-    """Of the release, and the files whose kernels or constants are used by kernels elsewhere."""
-    here = Path(__file__).parents[1]
-    sources = b"".join(
-        (here / name).read_bytes() for name in SHARED_FILES if (here / name).exists()
-    )
+    """A checksum of the release's version and of the `SHARED_FILES`."""
+    package = Path(__file__).parents[1]
+    paths = [package / name for name in SHARED_FILES]
+    sources = b"".join(path.read_bytes() for path in paths if path.exists())
     return hashlib.sha256(__version__.encode() + sources).hexdigest()[:8]
 
 
 @kernel
 def aligned(size: int) -> np.ndarray:
     """Empty float32 that starts on a cache line: a vector load across two lines costs double."""
-    room = np.empty(size + 16, np.float32)
-    skip = (64 - np.int64(room.ctypes.data % 64)) % 64 // 4
-    return room[skip : skip + size]
+    buffer = np.empty(size + 16, np.float32)
+    bytes_to_next_line = (64 - np.int64(buffer.ctypes.data % 64)) % 64
+    start = bytes_to_next_line // 4
+    return buffer[start : start + size]

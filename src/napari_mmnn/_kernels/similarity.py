@@ -1,72 +1,135 @@
-"""Compiled layers. Inputs are (inputs, pixels), so every inner loop runs along pixels.
+"""The similarities of a layer's neurons to many pixels, compiled.
 
-Each kernel takes `weights` already multiplied by the gains, and `scales`, which is the gain of
-each input for each neuron (0 where they are not connected).
+For an input x and a neuron's weights w, both multiplied by the gains:
+
+    overlap = Σ min(|x|, |w|)            signed overlap = Σ sign(x w) min(|x|, |w|)
+    input size = Σ |x|                   weight size = Σ |w|
+    Jaccard index J = signed overlap / (input size + weight size - overlap)
+    interiority I = overlap / min(input size, weight size)
+    coincidence = sign(J) |J|^strictness I
+
+`x` is (inputs, pixels) and `out` is (neurons, pixels), so every inner loop runs along pixels.
+`weights` is (neurons, inputs), and has been multiplied by the gains already.
 """
-
-from typing import Any
 
 import numpy as np
 
 from napari_mmnn._kernels.compile import aligned, kernel, lean_kernel, lean_part
 from napari_mmnn._kernels.lanes import converted, filled, if_less, item, load, prefetch, store
 
-COINCIDENCE, JACCARD, INTERIORITY = 0, 1, 2
+Real = float | np.floating
+
+# The kinds of similarity.
+COINCIDENCE = 0
+JACCARD = 1
+INTERIORITY = 2
+
 BLOCK = 256  # pixels whose sums stay in the first-level cache
 LANES = 128
-GROUP = 32
+GROUP = 32  # inputs that are summed in 16 bits before the sum moves to a float
+
+
+@kernel
+def compare_signed(
+    x: np.ndarray,
+    weights: np.ndarray,
+    gains: np.ndarray,
+    kind: int,
+    strictness: float,
+    out: np.ndarray,
+) -> None:
+    """The general case. `gains` is (neurons, inputs), with 0 where the two are not connected."""
+    inputs, pixels = x.shape
+    sums = np.empty((4, BLOCK), out.dtype)
+    overlap = sums[0]
+    signed = sums[1]
+    size = sums[2]
+    spare = sums[3]
+    weight_sizes = np.abs(weights).sum(axis=1)
+    for start in range(0, pixels, BLOCK):
+        count = min(BLOCK, pixels - start)
+        first = np.uint64(start)  # an unsigned index needs no check for a negative one
+        for n in range(len(weights)):
+            sums[:] = 0
+            for i in range(inputs):
+                if gains[n, i] == 0:
+                    continue
+                magnitude = abs(weights[n, i])
+                # The weight's sign moves to the input, which leaves one comparison a pixel.
+                gain = -gains[n, i] if weights[n, i] < 0 else gains[n, i]
+                for p in range(count):
+                    value = x[i, first + np.uint64(p)] * gain
+                    shared = _smaller(abs(value), magnitude)
+                    size[p] += abs(value)
+                    overlap[p] += shared
+                    signed[p] += shared if value >= 0 else -shared
+            target = out[n, start : start + count]
+            _from_sums(overlap, signed, size, weight_sizes[n], kind, strictness, spare, target)
 
 
 @kernel
 def compare_unsigned(
     x: np.ndarray,
     weights: np.ndarray,
-    scale: np.ndarray,
+    gains: np.ndarray,
     kind: int,
     strictness: float,
     out: np.ndarray,
 ) -> bool:
-    """For no negative weight and no mask. It gives up, returning False, at a negative input.
+    """A faster path for weights of 0 or more. It gives up, returning False, at a negative input.
 
-    `weights` and `scale` are padded with zeros to a multiple of four inputs. It adds in the
-    order of `compare_signed`, so it does not matter which of the two a tile's values select.
+    All neurons have the same (inputs,) `gains`. Those and `weights` are padded with zeros to a
+    multiple of four inputs, which are taken at once. It adds in the order of `compare_signed`, so
+    it does not matter which of the two a tile's values select.
     """
     inputs, pixels = x.shape
     neurons = len(out)
     rows = aligned((neurons + 7) * BLOCK).reshape(-1, BLOCK)
-    scaled, size, scratch, lowest, overlap = rows[:4], rows[4], rows[5], rows[6], rows[7:]
-    a, b, c, d = scaled[0], scaled[1], scaled[2], scaled[3]
+    scaled = rows[:4]
+    size = rows[4]
+    spare = rows[5]
+    lowest = rows[6]
+    overlap = rows[7:]
+    a = scaled[0]
+    b = scaled[1]
+    c = scaled[2]
+    d = scaled[3]
     weight_sizes = weights.sum(axis=1)
     for start in range(0, pixels, BLOCK):
         count = min(BLOCK, pixels - start)
         first = np.uint64(start)
         rows[:] = 0
         for i in range(0, inputs, 4):
-            for lane in range(4):
-                row, gain = min(i + lane, inputs - 1), scale[i + lane]
+            for k in range(4):
+                row = min(i + k, inputs - 1)
+                gain = gains[i + k]
                 for p in range(count):
-                    scaled[lane, p] = x[row, first + np.uint64(p)] * gain
+                    scaled[k, p] = x[row, first + np.uint64(p)] * gain
             for p in range(BLOCK):
                 size[p] = size[p] + a[p] + b[p] + c[p] + d[p]
-                lowest[p] = _least(_least(lowest[p], a[p]), _least(_least(b[p], c[p]), d[p]))
+                lowest_of_three = _smaller(_smaller(b[p], c[p]), d[p])
+                lowest[p] = _smaller(_smaller(lowest[p], a[p]), lowest_of_three)
             for n in range(neurons):
-                wa, wb = weights[n, i], weights[n, i + 1]
-                wc, wd = weights[n, i + 2], weights[n, i + 3]
+                weight_a = weights[n, i]
+                weight_b = weights[n, i + 1]
+                weight_c = weights[n, i + 2]
+                weight_d = weights[n, i + 3]
                 for p in range(BLOCK):
-                    total = overlap[n, p] + _least(a[p], wa) + _least(b[p], wb)
-                    overlap[n, p] = total + _least(c[p], wc) + _least(d[p], wd)
+                    total = overlap[n, p] + _smaller(a[p], weight_a) + _smaller(b[p], weight_b)
+                    overlap[n, p] = total + _smaller(c[p], weight_c) + _smaller(d[p], weight_d)
         if lowest.min() < 0:
             return False
         for n in range(neurons):
-            shared, target = overlap[n], out[n, start : start + count]
-            _finish(shared, shared, size, weight_sizes[n], kind, strictness, scratch, target)
+            shared = overlap[n]
+            target = out[n, start : start + count]
+            _from_sums(shared, shared, size, weight_sizes[n], kind, strictness, spare, target)
     return True
 
 
 def room_for_bytes(inputs: int) -> np.ndarray:
-    """The `scaled` of `compare_bytes`, starting on a cache line."""
-    room = np.empty((inputs + 1) * LANES, np.uint16)
-    return room[-room.ctypes.data % 64 // 2 :]
+    """The work array `scaled` of `compare_bytes`, starting on a cache line."""
+    buffer = np.empty((inputs + 1) * LANES, np.uint16)
+    return buffer[-buffer.ctypes.data % 64 // 2 :]
 
 
 @lean_kernel
@@ -75,112 +138,99 @@ def compare_bytes(
     offset: int,
     rows: np.ndarray,
     weights: np.ndarray,
-    scale: np.ndarray,
+    gains: np.ndarray,
     weight_sizes: np.ndarray,
     scaled: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """Each neuron's overlap with 8-bit features, then their size, into the rows of `totals`.
+    """The fastest path: 8-bit features, in 16-bit integer arithmetic.
 
-    Given any `weight_sizes`, overlaps go on to the coincidence of strictness 1. It reads `rows` of
-    `x` from the pixel `offset`, and needs LANES pixels or more. It works in 16-bit integers: the
-    `scale` of any GROUP of rows sums to at most 65535.
+    It reads the given `rows` of `x`, from the pixel `offset` on. `totals` is (neurons + 1, pixels),
+    with `LANES` pixels or more. Its last row gets the input size. The others get the coincidence
+    of strictness 1; or, if `weight_sizes` is empty, the overlap, from which `finish` goes on.
+    The `gains` of each `GROUP` of rows must sum to at most 65535.
     """
-    inputs, neurons, pixels = len(rows), len(weights), totals.shape[1]
+    inputs = len(rows)
+    neurons = len(weights)
+    pixels = totals.shape[1]
     length = x.shape[1]
     for block in range(0, pixels, LANES):
+        # The last vector overlaps the one before, so that it ends with the last pixel.
         start = block if block + LANES < pixels else pixels - LANES
-        size, i = filled(np.float32(0), LANES), 0
+        first_pixel = offset + start
+
+        size = filled(np.float32(0), LANES)
+        i = 0
         while i < inputs:
-            sums, end = filled(np.uint16(0), LANES), i + GROUP if i + GROUP < inputs else inputs
-            while i < end:
-                codes = converted(
-                    load(x, item(rows, i) * length + offset + start, LANES), np.uint16
-                )
-                gain = item(scale, i)
+            group_sum = filled(np.uint16(0), LANES)
+            group_end = i + GROUP if i + GROUP < inputs else inputs
+            while i < group_end:
+                codes = converted(load(x, item(rows, i) * length + first_pixel, LANES), np.uint16)
+                gain = item(gains, i)
+                # codes × gain / 256, in two halves that each fit 16 bits.
                 value = codes * (gain >> 8) + ((codes * (gain & 255)) >> 8)
                 store(scaled, i * LANES, value)
-                sums, i = sums + value, i + 1
-            size += converted(sums, np.float32)
+                group_sum = group_sum + value
+                i += 1
+            size += converted(group_sum, np.float32)
         store(totals, neurons * pixels + start, size)
+
         for n in range(neurons):
             # The processor cannot follow so many rows by itself, and takes few requests at once.
-            ahead = n
-            while ahead < inputs:
-                soon = item(rows, ahead) * length + offset + start + 2 * LANES
-                prefetch(x, soon)
-                prefetch(x, soon + 64)
-                ahead += neurons
-            shared, i = filled(np.float32(0), LANES), 0
+            # So each neuron prefetches some of the rows for a later block.
+            i = n
             while i < inputs:
-                sums, end = filled(np.uint16(0), LANES), i + GROUP if i + GROUP < inputs else inputs
-                while i < end:
-                    value, weight = load(scaled, i * LANES, LANES), item(weights, n * inputs + i)
-                    sums, i = sums + if_less(value, weight, value, weight), i + 1
-                shared += converted(sums, np.float32)
-            # Sums are whole numbers, so one below 1 is 0. A zero vector is like another alone.
-            own = item(weight_sizes, n) if weight_sizes.size else np.float32(-1)
-            if own == 0:
-                shared = if_less(size, 1, 1, 0)
-            elif own > 0:
-                below = if_less(size, own, size, own) * (size + own - shared)
-                alike = shared * shared / if_less(below, 1, 1, below)
-                shared = if_less(alike, 1, alike, 1)
-            store(totals, n * pixels + start, shared)
+                later = item(rows, i) * length + first_pixel + 2 * LANES
+                prefetch(x, later)
+                prefetch(x, later + 64)
+                i += neurons
+
+            overlap = filled(np.float32(0), LANES)
+            i = 0
+            while i < inputs:
+                group_sum = filled(np.uint16(0), LANES)
+                group_end = i + GROUP if i + GROUP < inputs else inputs
+                while i < group_end:
+                    value = load(scaled, i * LANES, LANES)
+                    weight = item(weights, n * inputs + i)
+                    group_sum = group_sum + if_less(value, weight, value, weight)
+                    i += 1
+                overlap += converted(group_sum, np.float32)
+
+            # The sums are whole numbers, so "less than 1" means 0.
+            result = overlap
+            weight_size = item(weight_sizes, n) if weight_sizes.size else np.float32(-1)
+            if weight_size == 0:  # a vector of zeros is like another one, and like nothing else
+                result = if_less(size, 1, 1, 0)
+            elif weight_size > 0:
+                smaller_size = if_less(size, weight_size, size, weight_size)
+                denominator = smaller_size * (size + weight_size - overlap)
+                coincidence = overlap * overlap / if_less(denominator, 1, 1, denominator)
+                result = if_less(coincidence, 1, coincidence, 1)
+            store(totals, n * pixels + start, result)
 
 
 @kernel
 def finish(totals: np.ndarray, weight_sizes: np.ndarray, kind: int, strictness: float) -> None:
-    """In place, from the unfinished sums of `compare_bytes` to any similarity."""
-    size, spare = totals[len(weight_sizes)], np.empty((2, BLOCK), np.float32)
-    for start in range(0, len(size), BLOCK):
+    """In place, from the overlaps and sizes of `compare_bytes` to any similarity."""
+    sizes = totals[len(weight_sizes)]
+    buffers = np.empty((2, BLOCK), np.float32)
+    overlap = buffers[0]
+    spare = buffers[1]
+    for start in range(0, len(sizes), BLOCK):
+        size = sizes[start:]
         for n in range(len(weight_sizes)):
-            target, shared = totals[n, start : start + BLOCK], spare[0]
+            target = totals[n, start : start + BLOCK]
             for p in range(len(target)):
-                shared[p] = target[p]
-            _finish(
-                shared, shared, size[start:], weight_sizes[n], kind, strictness, spare[1], target
-            )
-
-
-@kernel
-def compare_signed(
-    x: np.ndarray,
-    weights: np.ndarray,
-    scales: np.ndarray,
-    kind: int,
-    strictness: float,
-    out: np.ndarray,
-) -> None:
-    inputs, pixels = x.shape
-    sums = np.empty((4, BLOCK), out.dtype)
-    overlap, signed, size, scratch = sums[0], sums[1], sums[2], sums[3]
-    weight_sizes = np.abs(weights).sum(axis=1)
-    for start in range(0, pixels, BLOCK):
-        count = min(BLOCK, pixels - start)
-        first = np.uint64(start)
-        for n in range(len(weights)):
-            sums[:] = 0
-            for i in range(inputs):
-                if scales[n, i] == 0:
-                    continue
-                magnitude = abs(weights[n, i])
-                # The weight's sign moves to the input, which leaves one comparison a pixel.
-                gain = -scales[n, i] if weights[n, i] < 0 else scales[n, i]
-                for p in range(count):
-                    value = x[i, first + np.uint64(p)] * gain
-                    shared = _least(abs(value), magnitude)
-                    size[p] += abs(value)
-                    overlap[p] += shared
-                    signed[p] += shared if value >= 0 else -shared
-            target = out[n, start : start + count]
-            _finish(overlap, signed, size, weight_sizes[n], kind, strictness, scratch, target)
+                overlap[p] = target[p]
+            _from_sums(overlap, overlap, size, weight_sizes[n], kind, strictness, spare, target)
 
 
 @lean_kernel
 def inner_product(x: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """Not BLAS, whose order of summation changes with the number of pixels."""
-    pixels, block = np.uint64(x.shape[1]), np.uint64(4 * BLOCK)
+    """``weights @ x``, but not by BLAS, whose order of summation changes with the pixel count."""
+    pixels = np.uint64(x.shape[1])
+    block = np.uint64(4 * BLOCK)
     for start in range(np.uint64(0), pixels, block):
         stop = min(start + block, pixels)
         for n in range(len(weights)):
@@ -188,18 +238,19 @@ def inner_product(x: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
             for p in range(start, stop):
                 target[p] = 0
             for i in range(len(x)):
-                row, weight = x[i], weights[n, i]
+                row = x[i]
+                weight = weights[n, i]
                 for p in range(start, stop):
                     target[p] += row[p] * weight
 
 
 @lean_part
-def _least(a: Any, b: Any) -> Any:
+def _smaller(a: Real, b: Real) -> Real:
     return a if a < b else b  # one instruction; the built-in min also looks for NaN
 
 
 @kernel
-def _finish(
+def _from_sums(
     overlap: np.ndarray,
     signed: np.ndarray,
     size: np.ndarray,
@@ -209,23 +260,24 @@ def _finish(
     jaccard: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """From the sums to the similarity."""
+    """One neuron's similarity to `len(out)` pixels. `jaccard` is work space."""
     count = len(out)
-    zero, one = np.float32(0), np.float32(1)
-    if weight_size == 0:
+    zero = np.float32(0)
+    unity = np.float32(1)
+    if weight_size == 0:  # a vector of zeros is like another one, and like nothing else
         for p in range(count):
-            out[p] = one if size[p] == 0 else zero
+            out[p] = unity if size[p] == 0 else zero
         return
     if kind == JACCARD:
         out[:] = 1
     else:
         for p in range(count):
-            smaller = _least(size[p], weight_size)
-            out[p] = _least(overlap[p] / smaller, one) if smaller > 0 else zero
+            smaller_size = _smaller(size[p], weight_size)
+            out[p] = _smaller(overlap[p] / smaller_size, unity) if smaller_size > 0 else zero
     if kind == INTERIORITY:
         return
     for p in range(count):
-        jaccard[p] = _least(abs(signed[p]) / (size[p] + weight_size - overlap[p]), one)
+        jaccard[p] = _smaller(abs(signed[p]) / (size[p] + weight_size - overlap[p]), unity)
         out[p] = out[p] if signed[p] >= 0 else -out[p]
     if strictness == int(strictness) and strictness <= 16:
         for _ in range(int(strictness)):  # pow() does not vectorise

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.multiscale import Multiscale
@@ -27,12 +28,19 @@ from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
+# A whole layer's responses are kept while it has no more values than this.
+_MOST_KEPT_RESPONSES = 2**26
+
 Work = Callable[["Predictor", Box], np.ndarray]
 """Gives (n, Z, Y, X) values for one tile, as `Predictor.labels` does."""
 
 
 class Predictor:
-    """One model on one image. Its results for a pixel do not depend on the tiles."""
+    """One model on one image. Its results for a pixel do not depend on the tiles.
+
+    The methods that take a box compute one tile. `result`, `filled` and `region` run such a method
+    over many tiles. An output's "excess" is how far it lies past the threshold.
+    """
 
     def __init__(
         self,
@@ -42,26 +50,30 @@ class Predictor:
         cache: FeatureCache | None = None,
     ) -> None:
         image = model_input(spec, image)
-        self.spec, self.image = spec, image
+        self.spec = spec
+        self.image = image
         self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
         self.tile = self.source.tile
-        self._of_uniform: dict[Hashable, np.ndarray] = {}
-        source, outputs = self.source, len(spec.decision.classes)
-        own = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
-        self._terms = PlacedTerms.of(own, outputs, source.factors, spec.features.voxel)
+        self._excess_of_uniform: dict[Hashable, np.ndarray] = {}
+        source = self.source
+        outputs = len(spec.decision.classes)
+        # A click's local term applies only to the image that it was made on.
+        applying = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
+        self._terms = PlacedTerms.of(applying, outputs, source.factors, spec.features.voxel)
 
     def excess(self, box: Box) -> np.ndarray:
         """(outputs, Z, Y, X). Where a scanner filled in the glass, one pixel stands for all."""
         terms = self._terms.within(self.source.span(box))
         if len(terms.neurons) or (value := self.source.uniform(box)) is None:
             return self._excess(box, terms)
-        if value not in self._of_uniform:
+        if value not in self._excess_of_uniform:
             corner = tuple(slice(span.start, span.start + 1) for span in box)
-            self._of_uniform[value] = self._excess(corner, terms)
-        return np.tile(self._of_uniform[value], (1, *shape_of(box)[1:]))
+            self._excess_of_uniform[value] = self._excess(corner, terms)
+        return np.tile(self._excess_of_uniform[value], (1, *shape_of(box)[1:]))
 
     def _excess(self, box: Box, terms: Terms) -> np.ndarray:
-        spec, source = self.spec, self.source
+        spec = self.spec
+        source = self.source
         if isinstance(spec.features, Multiscale):
             features = source.around(box)
             excess = spec.features.smooth(unsmoothed_excess(spec, features, terms), features)
@@ -75,9 +87,11 @@ class Predictor:
         return np.hstack([self.excess(box)[:, 0, 0] for box in boxes])
 
     def labels(self, box: Box) -> np.ndarray:
+        """(1, Z, Y, X) class ids."""
         return self.spec.decision.labels(self.excess(box))[None]
 
     def scores(self, box: Box) -> np.ndarray:
+        """(classes, Z, Y, X): each class's lead over its strongest rival, the background first."""
         return leads(self.excess(box))
 
     def probabilities(self, box: Box) -> np.ndarray:
@@ -88,6 +102,7 @@ class Predictor:
         return self.spec.unlikeness(sample_features([self.source]))
 
     def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
+        """(n, Z, Y, X): the outputs of some neurons of one layer, with no smoothing."""
         network = self.spec.network[: layer + 1]
 
         def respond(features: np.ndarray) -> np.ndarray:
@@ -97,7 +112,11 @@ class Predictor:
         return self.source.restored(self.source.mapped(box, respond), box)
 
     def result(
-        self, work: Work, dtype: Any, channels: int | None = None, progress: Progress | None = None
+        self,
+        work: Work,
+        dtype: DTypeLike,
+        channels: int | None = None,
+        progress: Progress | None = None,
     ) -> Any:
         """`work` over the image, in its axes; a dask array if the image is lazy.
 
@@ -112,7 +131,9 @@ class Predictor:
         axes = ("C" if channels else "") + self.image.label_axes
         return rearrange(whole, "C" + GRID_AXES, axes)
 
-    def filled(self, work: Work, dtype: Any, count: int, progress: Progress | None) -> np.ndarray:
+    def filled(
+        self, work: Work, dtype: DTypeLike, count: int, progress: Progress | None
+    ) -> np.ndarray:
         """(count, T, Z, Y, X) values for the whole image, on all cores."""
         whole = np.empty((count, *self.image.grid), dtype)
 
@@ -124,7 +145,7 @@ class Predictor:
             pass
         return whole
 
-    def region(self, work: Work, dtype: Any, count: int, region: Box) -> np.ndarray:
+    def region(self, work: Work, dtype: DTypeLike, count: int, region: Box) -> np.ndarray:
         """(count, T, Z, Y, X) values for any region, on the calling thread."""
         out = np.empty((count, *shape_of(region)), dtype)
         for box in tiles(region, self.tile):
@@ -143,7 +164,7 @@ class Predictor:
         side = 1024 if self.tile[1] == 1 else 256
         return 1, self.tile[1], max(side, self.tile[2]), max(side, self.tile[3])
 
-    def _lazy(self, work: Work, dtype: Any, count: int) -> Any:
+    def _lazy(self, work: Work, dtype: DTypeLike, count: int) -> Any:
         import dask.array as da
 
         return da.map_blocks(
@@ -155,11 +176,14 @@ class Predictor:
 
 
 class _Chunks:
+    """Computes one chunk of a dask array."""
+
     def __init__(self, compute: Callable[[Box], np.ndarray]) -> None:
         self.compute = compute
 
     def __call__(self, block_info: Any = None) -> np.ndarray:
-        return self.compute(tuple(slice(*span) for span in block_info[None]["array-location"][1:]))
+        spans = block_info[None]["array-location"][1:]
+        return self.compute(tuple(slice(*span) for span in spans))
 
     def __dask_tokenize__(self) -> str:
         return uuid.uuid4().hex  # otherwise dask would hash the image
@@ -177,7 +201,7 @@ class Responses(Mapping[str, Any]):
         layer, index = self._places[name]
         predictor = self._predictor
         width = len(predictor.spec.network[layer].names)
-        if predictor.image.lazy or width * np.prod(predictor.image.grid) > 2**26:
+        if predictor.image.lazy or width * np.prod(predictor.image.grid) > _MOST_KEPT_RESPONSES:
             work = partial(Predictor.neurons, layer=layer, which=slice(index, index + 1))
             return predictor.result(work, np.float32)
         # A layer costs hardly more than one of its neurons, and the next is likely to be asked for.

@@ -1,7 +1,9 @@
 """Analytic subgradients of a layer, for backpropagation.
 
 A neuron is a function of four sums: the overlap m = Σ min(|x|, |w|), the signed overlap s,
-and the sizes Σ|x| and Σ|w|. The chain rule goes through those.
+and the sizes Σ|x| and Σ|w|. The chain rule goes through those. A name such as `by_union` is the
+derivative of the objective by that quantity. `x` is (inputs, pixels), and `upstream` is the
+(neurons, pixels) derivative by the layer's values.
 """
 
 from typing import NamedTuple
@@ -14,8 +16,8 @@ from napari_mmnn._network.layers import KINDS, NeuronLayer, as_real
 
 
 class Gradients(NamedTuple):
-    inputs: np.ndarray
-    weights: np.ndarray
+    inputs: np.ndarray  # (inputs, pixels)
+    weights: np.ndarray  # (neurons, inputs)
 
 
 def through_activation(layer: NeuronLayer, output: np.ndarray, upstream: np.ndarray) -> np.ndarray:
@@ -30,7 +32,8 @@ def through_activation(layer: NeuronLayer, output: np.ndarray, upstream: np.ndar
 def through_similarity(layer: NeuronLayer, x: np.ndarray, upstream: np.ndarray) -> Gradients:
     """Gradients of ``sum(upstream * layer.compare(x))``."""
     x = np.ascontiguousarray(as_real(x))
-    weights, scales = layer.weights, layer.scales
+    weights = layer.weights
+    scales = layer.scales
     if layer.similarity == "inner":
         return Gradients((weights * scales).T.astype(x.dtype) @ upstream, upstream @ x.T * scales)
     if layer.similarity == "maximum":
@@ -41,6 +44,7 @@ def through_similarity(layer: NeuronLayer, x: np.ndarray, upstream: np.ndarray) 
 def _through_maximum(
     weights: np.ndarray, scales: np.ndarray, x: np.ndarray, upstream: np.ndarray
 ) -> Gradients:
+    """At each pixel, all of the gradient goes to the input that gave the maximum."""
     result = Gradients(np.zeros_like(x), np.zeros(weights.shape))
     pixels = np.arange(x.shape[1])
     for n, links in enumerate(scales > 0):
@@ -80,7 +84,14 @@ def _multiset_backward(
 ) -> None:
     inputs, pixels = x.shape
     sums = np.empty((4, pixels), x.dtype)
-    overlap, signed, size, by_weight_size = sums[0], sums[1], sums[2], sums[3]
+    overlap = sums[0]
+    signed = sums[1]
+    size = sums[2]
+    # `_sums_to_slopes` writes each sum's derivative in its place.
+    by_overlap = sums[0]
+    by_signed = sums[1]
+    by_size = sums[2]
+    by_weight_size = sums[3]
     for n in range(len(weights)):
         sums[:] = 0
         for i in range(inputs):
@@ -100,10 +111,11 @@ def _multiset_backward(
             total = through_size
             for p in range(pixels):
                 value = x[i, p] * gain
-                shared = overlap[p] + (signed[p] if value >= 0 else -signed[p])
-                to_input = shared if abs(value) < magnitude else np.float32(0)
-                total += shared - to_input
-                to_input += size[p]
+                # The derivative by min(|x|, |w|) goes to whichever of the two is smaller.
+                by_minimum = by_overlap[p] + (by_signed[p] if value >= 0 else -by_signed[p])
+                to_input = by_minimum if abs(value) < magnitude else np.float32(0)
+                total += by_minimum - to_input
+                to_input += by_size[p]
                 by_input[i, p] += gain * (to_input if value >= 0 else -to_input)
             by_weight[n, i] = gain * total
 
@@ -114,11 +126,15 @@ def _sums_to_slopes(
 ) -> None:
     """Replace m, s, Σ|x| and a spare row by the gradients for m, s, Σ|x| and Σ|w|."""
     for p in range(sums.shape[1]):
-        overlap, signed, size = sums[0, p], sums[1, p], sums[2, p]
+        overlap = sums[0, p]
+        signed = sums[1, p]
+        size = sums[2, p]
         smaller = max(min(size, weight_size), 1e-20)
         union = max(size + weight_size - overlap, 1e-20)
-        jaccard, interiority = signed / union, overlap / smaller
-        power, by_jaccard = 1.0, 0.0
+        jaccard = signed / union
+        interiority = overlap / smaller
+        power = 1.0  # sign(J) |J|^D
+        by_jaccard = 0.0
         if kind != INTERIORITY:
             lower = 1.0 if strictness == 1 else max(abs(jaccard), 1e-12) ** (strictness - 1)
             power = jaccard * lower

@@ -28,7 +28,8 @@ KINDS = {
 class NeuronLayer(Schema):
     """Neurons that share their inputs: ``activation(similarity(gains x, gains w) + offset)``.
 
-    `mask` is 1 where a neuron sees an input.
+    `weights` is (neurons, inputs), `gains` is (inputs,) and `offsets` is (neurons,). `mask` is
+    shaped like the weights, and is 1 where a neuron sees an input.
     The similarity "maximum" is the paper's OR: the largest of weight × input.
     """
 
@@ -74,17 +75,13 @@ class NeuronLayer(Schema):
     def compare(self, x: np.ndarray, pixels: slice = slice(None)) -> np.ndarray:
         """(inputs, pixels) to (neurons, pixels) before the activation. uint8 stands for x / 255."""
         dtype = np.float64 if x.dtype == np.float64 else np.float32
-        kind, strictness = KINDS.get(self.similarity, 0), float(self.strictness)
         if x.dtype == np.uint8 and self.fits_bytes:
-            out = self._compare_bytes(np.ascontiguousarray(x), *pixels.indices(x.shape[1])[:2])
+            start, stop, _ = pixels.indices(x.shape[1])
+            out = self._compare_bytes(np.ascontiguousarray(x), start, stop)
         else:
             x = np.ascontiguousarray(x[:, pixels])
             out = np.empty((len(self.names), x.shape[1]), dtype)
-            if not (
-                self._unsigned
-                and x.dtype == np.float32
-                and kernels.compare_unsigned(x, *self._padded, kind, strictness, out)
-            ):
+            if not self._compare_unsigned(x, out):
                 self._compare_in_general(as_real(x), out)
         if self.offsets is not None:
             out += self.offsets.astype(dtype)[:, None]
@@ -108,22 +105,25 @@ class NeuronLayer(Schema):
 
     @cached_property
     def _unsigned(self) -> bool:
+        """Whether the faster kernels apply: a multiset similarity, no mask, no negative weight."""
         return self.similarity in KINDS and self.mask is None and bool(self.weights.min() >= 0)
 
     @cached_property
     def fits_bytes(self) -> bool:
+        """Whether 8-bit features can be compared in integer arithmetic."""
         return self._unsigned and bool(self.weights.max() <= 1)
 
     @cached_property
     def in_integers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The inputs with a gain, their weights, their gains, and each neuron's sum of weights.
+        """The arguments of `compare_bytes`: rows, weights, gains and weight sizes.
 
-        Similarities do not change when inputs and weights are scaled alike.
+        The rows are the inputs whose gain is not 0. Similarities do not change when inputs and
+        weights are scaled alike, so the gains are scaled to fill 16 bits.
         """
         rows = np.flatnonzero(self.scales[0])
         scale = self.scales[0, rows].astype(np.float32)
-        largest = np.add.reduceat(scale.astype(float), range(0, len(scale), kernels.GROUP)).max()
-        gains = np.rint(scale * ((65535 - kernels.GROUP) / largest))
+        group_sums = np.add.reduceat(scale.astype(float), range(0, len(scale), kernels.GROUP))
+        gains = np.rint(scale * ((65535 - kernels.GROUP) / group_sums.max()))
         # Rounded as the kernel rounds its inputs, so that a pixel still matches itself.
         weights = np.round(self.weights[:, rows] * 255, 3) * gains // 256
         sizes = weights.sum(axis=1).astype(np.float32)
@@ -131,30 +131,40 @@ class NeuronLayer(Schema):
 
     @cached_property
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and gains of `compare_unsigned`, for a multiple of four inputs."""
         neurons, inputs = self.weights.shape
         weights = np.zeros((neurons, inputs + -inputs % 4), np.float32)
-        scale = np.zeros(weights.shape[1], np.float32)
-        weights[:, :inputs], scale[:inputs] = self.weights * self.scales, self.scales[0]
-        return weights, scale
+        weights[:, :inputs] = self.weights * self.scales
+        gains = np.zeros(weights.shape[1], np.float32)
+        gains[:inputs] = self.scales[0]
+        return weights, gains
+
+    def _compare_unsigned(self, x: np.ndarray, out: np.ndarray) -> bool:
+        """Fills `out` and returns True, if no weight and no input is negative."""
+        if not self._unsigned or x.dtype != np.float32:
+            return False
+        kind = KINDS[self.similarity]
+        return kernels.compare_unsigned(x, *self._padded, kind, float(self.strictness), out)
 
     def _compare_bytes(self, x: np.ndarray, start: int, stop: int) -> np.ndarray:
-        if (count := stop - start) < kernels.LANES:
+        count = stop - start
+        if count < kernels.LANES:  # the kernel needs one whole vector
             padded = np.zeros((len(x), kernels.LANES), np.uint8)
             padded[:, :count] = x[:, start:stop]
             return self._compare_bytes(padded, 0, kernels.LANES)[:, :count].copy()
         rows, weights, gains, sizes = self.in_integers
         totals = np.empty((len(weights) + 1, count), np.float32)
         room = kernels.room_for_bytes(len(rows))
-        plain = (self.similarity, self.strictness) == ("coincidence", 1)
-        finishing = sizes if plain else sizes[:0]
-        kernels.compare_bytes(x, start, rows, weights, gains, finishing, room, totals)
-        if not plain:
+        if self.similarity == "coincidence" and self.strictness == 1:
+            kernels.compare_bytes(x, start, rows, weights, gains, sizes, room, totals)
+        else:
+            kernels.compare_bytes(x, start, rows, weights, gains, sizes[:0], room, totals)
             kernels.finish(totals, sizes, KINDS[self.similarity], float(self.strictness))
         return totals[:-1]
 
     def _compare_in_general(self, x: np.ndarray, out: np.ndarray) -> None:
-        weights, scales = self.weights, self.scales
-        weights, scales = (weights * scales).astype(x.dtype), scales.astype(x.dtype)
+        weights = (self.weights * self.scales).astype(x.dtype)
+        scales = self.scales.astype(x.dtype)
         if self.similarity == "inner":
             kernels.inner_product(x, weights, out)
         elif self.similarity == "maximum":
@@ -168,10 +178,12 @@ Network = tuple[NeuronLayer, ...]
 
 
 def as_codes(x: np.ndarray) -> np.ndarray:
+    """Values from 0 to 1, as 8-bit codes."""
     return np.rint(x * 255).astype(np.uint8)
 
 
 def as_real(x: np.ndarray) -> np.ndarray:
+    """8-bit codes, as values from 0 to 1. Floats stay as they are."""
     return x / np.float32(255) if x.dtype == np.uint8 else x
 
 
@@ -214,4 +226,5 @@ def last_comparison(network: Sequence[NeuronLayer], first: np.ndarray) -> np.nda
 
 
 def evidence(network: Sequence[NeuronLayer], x: np.ndarray) -> np.ndarray:
+    """(outputs, pixels): the last layer's `NeuronLayer.evidence` for (features, pixels)."""
     return network[-1].evidence(last_comparison(network, network[0].compare(x)))

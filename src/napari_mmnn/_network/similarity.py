@@ -30,7 +30,8 @@ def coincidence(x: ArrayLike, w: ArrayLike, strictness: float = 1) -> np.ndarray
     """
     if not 0 < strictness < math.inf:
         raise MmnnError(f"The strictness is {strictness}: give a number above 0.")
-    x, w = np.asarray(x, np.float64), np.asarray(w, np.float64)
+    x = np.asarray(x, np.float64)
+    w = np.asarray(w, np.float64)
     if x.ndim == 0 or x.shape[-1:] != w.shape[-1:]:
         raise MmnnError(f"Vectors of shapes {x.shape} and {w.shape} differ: give equal lengths.")
     if not (np.isfinite(x).all() and np.isfinite(w).all()):

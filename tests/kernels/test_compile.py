@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numba
-import pytest
+from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 from napari_mmnn._kernels import compile as _compile
@@ -20,24 +20,23 @@ def test_another_release_has_another_cache(monkeypatch):
     assert _compile._shared_digest.__wrapped__() not in _compile.aligned.py_func.__qualname__
 
 
-def test_compiling_leaves_the_collector_as_it_was():
+def test_the_garbage_collector_stays_on_while_a_kernel_compiles():
+    collecting = []
+
+    class Watcher(event.Listener):
+        def on_start(self, _):
+            collecting.append(gc.isenabled())
+
+        on_end = on_start
+
     def add(a):
         return a + 1
 
-    def broken(a):
-        return a.nothing
-
-    add.__module__ = broken.__module__ = _compile.__name__
-    assert numba.njit(add)(1) == 2
-    with pytest.raises(numba.TypingError):
-        numba.njit(broken)(1)
-    assert gc.isenabled()
-    gc.disable()
-    try:
-        numba.njit(add)(1.0)
-        assert not gc.isenabled()
-    finally:
-        gc.enable()
+    add.__module__ = _compile.__name__
+    with event.install_listener("numba:run_pass", Watcher()):
+        assert numba.njit(add)(1) == 2
+    assert collecting
+    assert all(collecting)
 
 
 def test_every_kernel_that_another_files_kernel_calls_is_watched():

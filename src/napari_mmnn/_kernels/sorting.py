@@ -1,11 +1,11 @@
 """Sorting the neighbourhoods of many pixels at once, with no branches.
 
-A sorting network is bound by its stores. So it moves sorted blocks of four values, which
-two at a time are merged in registers, and not single values.
+A sorting network is a fixed list of pairs to put in order, so all pixels can follow it side by
+side. Its speed is limited by its writes to memory. So its elements are sorted blocks of four
+values, and "putting a pair in order" merges two blocks in the processor's registers.
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -42,12 +42,14 @@ def sort_lanes(blocks: np.ndarray, network: np.ndarray) -> None:
 
 
 @kernel
-def _ordered(a: Any, b: Any) -> tuple[Any, Any]:
+def _ordered(a: float, b: float) -> tuple[float, float]:
+    """The smaller, then the larger."""
     return (a if a < b else b), (a if a > b else b)
 
 
 @kernel
 def _sort_block(block: np.ndarray) -> None:
+    """Sorts four values with five comparisons."""
     for p in range(LANES):
         a, b = _ordered(block[p], block[p + LANES])
         c, d = _ordered(block[p + 2 * LANES], block[p + 3 * LANES])
@@ -58,6 +60,7 @@ def _sort_block(block: np.ndarray) -> None:
 
 @kernel
 def _merge_blocks(low: np.ndarray, high: np.ndarray) -> None:
+    """Batcher's merge of two sorted blocks: `low` gets the four smallest values, in order."""
     for p in range(LANES):
         a, e = _ordered(low[p], high[p])
         b, f = _ordered(low[p + LANES], high[p + LANES])
@@ -65,7 +68,8 @@ def _merge_blocks(low: np.ndarray, high: np.ndarray) -> None:
         d, h = _ordered(low[p + 3 * LANES], high[p + 3 * LANES])
         c, e = _ordered(c, e)
         d, f = _ordered(d, f)
-        low[p], high[p + 3 * LANES] = a, h
+        low[p] = a
+        high[p + 3 * LANES] = h
         low[p + LANES], low[p + 2 * LANES] = _ordered(b, c)
         low[p + 3 * LANES], high[p] = _ordered(d, e)
         high[p + LANES], high[p + 2 * LANES] = _ordered(f, g)
