@@ -22,9 +22,9 @@ from scipy.optimize import minimize
 from napari_mmnn import Model
 from napari_mmnn._analysis.answers import improved
 from napari_mmnn._analysis.spot_check import Subject, start_check
-from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
+from napari_mmnn._checks.pixels.checker import SpotChecker
 from napari_mmnn._checks.pixels.curves import PRIOR, Curves, Prior, positions
-from napari_mmnn._checks.pixels.record import CheckRecord
+from napari_mmnn._checks.pixels.record import USUAL_ANSWERS, CheckRecord
 from napari_mmnn._image.view import as_image
 from napari_mmnn._model.prediction import Predictor
 
@@ -41,7 +41,7 @@ def checked(model: Model, images: Images, seed: int) -> tuple[SpotChecker, float
     """The finished check, and the gain in IoU."""
     views = [as_image(image, scoreboard.axes(image)) for _, image, _ in images]
     checker = start_check(model.spec, [Subject(view) for view in views], seed=seed)
-    while len(checker.answers) < USUAL_COUNT and (question := checker.question):
+    while len(checker.answers) < USUAL_ANSWERS and (question := checker.question):
         true = images[question.image][2][question.point]
         checker.answer(true if true in model.classes else 0)
     better = Model(improved(model.spec, checker.record, lambda k: Predictor(model.spec, views[k])))
@@ -74,7 +74,7 @@ def models(images: Images) -> Scores:
             "another image's mask": MMNN.fit_masks([images[seed - 1][1:]]),
         }.items():
             checker, gain = checked(model, [images[seed]], seed)
-            yield condition, [*judged(checker.areas(), mask), gain]
+            yield condition, [*judged(checker.table(), mask), gain]
 
 
 def folder(images: Images) -> Scores:
@@ -82,7 +82,7 @@ def folder(images: Images) -> Scores:
         checker, gain = checked(clicked(*images[seed], 5), images, seed)
         pixels = np.concatenate([mask.ravel() for *_, mask in images])
         yield "pooled", [*judged(checker.pooled(), pixels), gain]
-        for number, table in checker.areas().groupby("image"):
+        for number, table in checker.table().groupby("image"):
             yield "each image", [*judged(table, images[number][2]), gain]
 
 
@@ -103,9 +103,9 @@ def blind(_: Images) -> Scores:
             "a third is missed": (rng.normal(scores, 0.2) > 0) | (chance < 0.06),
         }.items():
             checker = SpotChecker(record)
-            while len(checker.record.answers) < USUAL_COUNT and (question := checker.question):
+            while len(checker.record.answers) < USUAL_ANSWERS and (question := checker.question):
                 checker.answer(truth[question.point[1]])
-            yield condition, [*judged(checker.areas(), truth.repeat(100).astype(int)), np.nan]
+            yield condition, [*judged(checker.table(), truth.repeat(100).astype(int)), np.nan]
 
 
 def prior(sets: Sequence[Images]) -> None:

@@ -62,8 +62,8 @@ def test_the_interval_holds_nearly_always(noise):
         truth = noisy > np.quantile(noisy, rng.uniform(0.5, 0.9))
         sample = tile_sample(0, box, scores, [(box, np.ones((1, 1, 30, 30), int))], None, rng)
         about = {"names": {0: "a", 1: "b"}, "images": [{"axes": "YX", "regions": {1: "all"}}]}
-        checker = SpotChecker(CheckRecord.checked({"seed": seed} | about | sample._asdict()))
-        row = answered(checker, [truth], 30).areas().iloc[1]
+        checker = SpotChecker(CheckRecord.of_sample(sample, seed=seed, **about))
+        row = answered(checker, [truth], 30).table().iloc[1]
         held += row["low"] <= truth.mean() <= row["high"]
         errors.append([row["fraction"] - truth.mean(), row["high"] - row["low"]])
     assert held >= 10
@@ -142,8 +142,8 @@ def test_missing_pixels_are_never_asked_about(model):
     image = np.where(np.arange(96) < 48, image, np.nan)
     checker = answered(start_check(model.spec, [Subject(as_image(image))]), [mask], 20)
     assert max(question.point[1] for question, _ in checker.answers) < 48
-    assert holds(checker.areas().iloc[1], mask[:, :48].mean())
-    assert "3,072 of 6,144 pixels are missing" in checker.doubts()[0]
+    assert holds(checker.table().iloc[1], mask[:, :48].mean())
+    assert "3,072 of 6,144 pixels are missing" in checker.warnings()[0]
     with pytest.raises(MmnnError, match="no pixel to check"):
         start_check(model.spec, [Subject(as_image(image * np.nan))])
 
@@ -179,7 +179,7 @@ def test_a_check_is_saved_taken_back_and_carried_on(model):
     assert checker.question != question
     again = SpotChecker(CheckRecord.checked(json.loads(checker.record.model_dump_json())))
     assert (again.question, again.answers) == (checker.question, checker.answers)
-    pd.testing.assert_frame_equal(again.areas(), checker.areas())
+    pd.testing.assert_frame_equal(again.table(), checker.table())
     again.take_back()
     assert again.question == question
 
@@ -188,7 +188,7 @@ def test_a_check_of_the_first_format_opens():
     saved = json.loads((Path(__file__).parents[1] / "saved" / "check-v1.json").read_text("utf-8"))
     checker = SpotChecker(CheckRecord.checked(saved))
     assert len(checker.answers) == 20
-    assert holds(checker.areas().iloc[1], spots()[1][14:26, :12].mean())
+    assert holds(checker.table().iloc[1], spots()[1][14:26, :12].mean())
     for damage in {"weights": [1]}, {"answers": [{"row": 999, "class_id": 1}]}, {"reference": [7]}:
         with pytest.raises(MmnnError, match="should"):
             CheckRecord.checked(saved | damage)
@@ -254,13 +254,13 @@ def test_the_posterior_equals_the_prior_weighted_by_the_answers(model):
     image, mask = spots()
     record = answered(start_check(model.spec, [Subject(as_image(image))]), [mask], 6).record
     at, (rows, given), rng = positions(record.sample), record.answered(), np.random.default_rng(0)
-    curves, merged = Curves(at, rows, given), at.merged()
+    curves, merged = Curves(at, rows, given), at.binned()
 
     def fractions(parameters):
-        return curves.chances(parameters, merged, rng)[1] @ merged.weights / mask.size
+        return curves.probabilities(parameters, merged, rng)[1] @ merged.weights / mask.size
 
     prior = rng.standard_normal((20_000, curves.size))
-    likely = curves.chances(prior, at.take(rows), rng)[given, :, np.arange(6)].prod(axis=0)
+    likely = curves.probabilities(prior, at.take(rows), rng)[given, :, np.arange(6)].prod(axis=0)
     levels = [0.025, 0.5, 0.975]
     expected = np.quantile(fractions(prior), levels, weights=likely, method="inverted_cdf")
     assert np.quantile(fractions(curves.draws(3000, rng)), levels) == pytest.approx(expected, 0.1)

@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_mmnn._analysis.areas import Run, class_names
 from napari_mmnn._areas import areas
 from napari_mmnn._areas.regions import Regions, as_regions
+from napari_mmnn._checks.checker import checked_seed
 from napari_mmnn._checks.pixels.checker import SpotChecker
-from napari_mmnn._checks.pixels.record import CheckedImage, CheckRecord
+from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._checks.pixels.sample import Sample, gathered, tile_sample
+from napari_mmnn._checks.record import CheckedImage
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, corner_of, map_on_cores, tiles, within
 from napari_mmnn._image.view import Box, Image
@@ -31,10 +33,11 @@ class Subject(NamedTuple):
     """
 
     image: Image
-    regions: Any = None
-    labels: Any = None
+    regions: object = None
+    labels: object = None
     title: str = ""
     predictor: Predictor | None = None
+    group: str = ""
 
 
 class Sampled(NamedTuple):
@@ -55,34 +58,36 @@ def start_check(
     progress: Progress | None = None,
 ) -> SpotChecker:
     """Predicts every pixel once. `progress` counts the tiles of each image in turn."""
-    each = (
+    sampled = (
         sample_image(spec, subject, number, seed, run, progress)
         for number, subject in enumerate(subjects)
     )
-    return checker_of(spec, each, relative_to, seed)
+    return checker_of(spec, sampled, relative_to, seed)
 
 
 def checker_of(
-    spec: ModelSpec, each: Iterable[Sampled], relative_to: areas.Reference, seed: int
+    spec: ModelSpec, sampled: Iterable[Sampled], relative_to: areas.Reference, seed: int
 ) -> SpotChecker:
     """From `sample_image` of image 0, 1 and so on, in that order."""
-    names, images = class_names(spec), []
+    names = class_names(spec)
+    images = []
     notes: list[str] = []
     reference = areas.reference_classes(relative_to, names)
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise MmnnError(f"The seed {seed!r} is not valid: give a whole number from 0 up.")
+    seed = checked_seed(seed)
 
     def samples() -> Iterator[Sample | None]:
-        for image, sample, own in each:
+        for image, sample, image_notes in sampled:
             images.append(image)
-            notes.extend(f"{image.title}: {note}" if image.title else note for note in own)
+            notes.extend(f"{image.title}: {note}" if image.title else note for note in image_notes)
             yield sample
 
     sample = gathered(samples(), np.random.default_rng(seed))
     if sample is None:
         raise MmnnError(" ".join(["There is no pixel to check.", *notes[:3]]))
-    described = {"names": names, "reference": reference, "images": images, "notes": notes}
-    return SpotChecker(CheckRecord.checked({"seed": int(seed), **described, **sample._asdict()}))
+    record = CheckRecord.of_sample(
+        sample, seed=seed, names=names, reference=reference, images=images, notes=notes
+    )
+    return SpotChecker(record)
 
 
 def sample_image(
@@ -108,10 +113,11 @@ def sample_image(
 
     sample = gathered(samples(), np.random.default_rng([seed, number]))
     if sample is not None:
-        for (_, region, t), weight in zip(sample.groups.tolist(), sample.weights, strict=True):
+        for (_, region, t), weight in zip(sample.parts.tolist(), sample.weights, strict=True):
             tally[region, t, 0] += int(weight)
     described = CheckedImage(
         title=subject.title,
+        group=subject.group,
         axes=image.label_axes,
         size=areas.pixel_size(image),
         regions={region: regions.name(region) for region, _, _ in sorted(tally)},
@@ -126,21 +132,24 @@ def _sample_tile(
     tally: areas.Tally = Counter()
     if not (parts := list(regions.parts(box))):
         return None, tally
-    local, ids = predictor.loaded(box), predictor.spec.decision.ids
+    local = predictor.loaded(box)
+    ids = predictor.spec.decision.ids
     excess = local.region(Predictor.excess, np.float32, len(ids) - 1, box)
     scores = np.concatenate([np.zeros_like(excess[:1]), excess])
     if labels is not None:
         _correct(scores, labels.read(box)[0], ids)
     missing = areas.missing_pixels(local.source.image, box)
-    for part, own in parts if missing is not None else ():
-        lost = own * missing[within(part, box)]  # type: ignore[index]
-        for region, count in zip(*areas.counted(lost[lost > 0]), strict=True):
-            tally[int(region), box[0].start, areas.MISSING] += int(count)
+    if missing is not None:
+        for part, region_ids in parts:
+            lost = region_ids * missing[within(part, box)]
+            for region, count in zip(*np.unique(lost[lost > 0], return_counts=True), strict=True):
+                tally[int(region), box[0].start, areas.MISSING] += int(count)
     rng = np.random.default_rng([seed, number, *corner_of(box)])
     return tile_sample(number, box, scores, parts, missing, rng), tally
 
 
 def _correct(scores: np.ndarray, labels: np.ndarray, ids: np.ndarray) -> None:
+    """Raise the score of the class in `labels` wherever that is not the predicted class."""
     changed = ids[scores.argmax(axis=0)] != labels
     columns = labels[changed] == ids[:, None]
     if not (known := columns.any(axis=0)).all():

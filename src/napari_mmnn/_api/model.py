@@ -1,8 +1,6 @@
 """`Model`: feature recipe, network and decision rule. Its methods hand the work on."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +9,14 @@ from numpy.typing import ArrayLike
 
 from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._analysis.answers import improved
+from napari_mmnn._analysis.count_check import start_count_check
+from napari_mmnn._analysis.marked_objects import improved_by_marks
 from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._analysis.spot_check import Subject, start_check
+from napari_mmnn._api.checks import CountCheck, SpotCheck
 from napari_mmnn._areas.areas import Reference
+from napari_mmnn._checks.checker import checked_seed
+from napari_mmnn._checks.frames.checker import check_frame_count
 from napari_mmnn._checks.pixels.record import MAX_ANSWERS
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress
@@ -415,7 +418,7 @@ class Model:
         relative_to: Reference = None,
         labels: Any = None,
         progress: Progress | None = None,
-    ) -> "SpotCheck":
+    ) -> SpotCheck:
         """Correct the areas, and give each a 95 % interval, by asking about a few pixels.
 
         Parameters
@@ -457,16 +460,80 @@ class Model:
         checker = start_check(
             self.spec, [subject], relative_to=relative_to, seed=seed, progress=progress
         )
-        with suppress(KeyboardInterrupt):
-            while len(checker.record.answers) < count and (question := checker.question):
-                checker.answer(ask(question.point))
-        emit_warnings(Notice(NoticeKind.CHECK, text) for text in checker.doubts())
+        checker.ask_until(count, lambda question: ask(question.point))
+        emit_warnings(Notice(NoticeKind.CHECK, text) for text in checker.warnings())
         return SpotCheck(
-            areas=checker.areas(),
+            areas=checker.table(),
             pooled=checker.pooled(),
             answers=tuple((question.point, given) for question, given in checker.answers),
             model=Model(improved(self.spec, checker.record, lambda _: predictor)),
         )
+
+    def count_check(
+        self,
+        image: Any,
+        ask: Callable[[tuple[slice, ...]], object],
+        axes: str | None = None,
+        frames: int = 20,
+        seed: int = 0,
+        *,
+        spacing: Spacing = None,
+        regions: Any = None,
+        instances: Any = None,
+        intensities: Any = None,
+        progress: Progress | None = None,
+    ) -> CountCheck:
+        """Correct the counts, and give each a 95 % interval, from the objects in a few frames.
+
+        Parameters
+        ----------
+        image, axes, spacing
+            As for `Example`.
+        ask : callable
+            Gets a frame, as a slice for each axis but C. It returns the middles of the objects
+            there, as an (objects, axes) array in the image's pixels; or a dict of such arrays by
+            class or by class of object; or None for "can't tell". A middle counts if ``start <=
+            middle < stop`` along each axis. Raise `KeyboardInterrupt` in it to stop early.
+        frames : int
+            How many frames to ask about, at most. Each holds about six objects.
+        seed : int
+            The same seed and answers repeat a check.
+        regions, instances, intensities, progress
+            As for `measure`.
+
+        Returns
+        -------
+        CountCheck
+            With the tables `counts` and `pooled`, `exact`, and an improved `model`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skimage.data import coins
+        >>> from napari_mmnn import Example, fit
+        >>> image = coins()[:160, :125]
+        >>> model = fit(Example(image, [[54, 44], [90, 70]], [1, 0])).with_objects(min_size=50)
+        >>> middles = np.array([[54, 44], [56, 100], [124, 45], [125, 102]])  # a person's clicks
+        >>> check = model.count_check(image, lambda frame: middles)
+        >>> int(check.pooled["objects"][0]), check.exact
+        (4, True)
+        """
+        if not callable(ask):
+            raise MmnnError("`ask` must be a function that gives the objects in a frame.")
+        check_frame_count(frames)
+        seed = checked_seed(seed)
+        view = as_image(image, axes, spacing)
+        marks = Marks(regions=regions, instances=instances, intensities=intensities)
+        analysis = Analysis(self.spec, view, marks, progress=progress)
+        emit_warnings(analysis.object_warnings)
+        checker = start_count_check(analysis, seed)
+        checker.aim_for(frames)
+        checker.ask_until(frames, lambda frame: ask(frame.slices))
+        emit_warnings(Notice(NoticeKind.CHECK, text) for text in checker.warnings())
+        spec = self.spec
+        if instances is None:
+            spec = improved_by_marks(spec, checker.record, lambda _: view)
+        return CountCheck(checker.table(), checker.pooled(), checker.exact, Model(spec))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as JSON, for `load` and for ``mmnn predict``.
@@ -495,29 +562,6 @@ class Model:
 
     def _with(self, **values: Any) -> "Model":
         return Model(self.spec.changed(**values))
-
-
-@dataclass(frozen=True, eq=False)
-class SpotCheck:
-    """What `Model.spot_check` gives.
-
-    Attributes
-    ----------
-    areas : pandas.DataFrame
-        A row for each `region`, time point and `class`: the corrected `fraction`, its 95 %
-        interval from `low` to `high`, and the same as calibrated sizes.
-    pooled : pandas.DataFrame
-        The fractions of all time points together.
-    answers : tuple
-        Each pixel that was asked about, with its class or None.
-    model : Model
-        A copy that has learned from the answers.
-    """
-
-    areas: "pd.DataFrame"
-    pooled: "pd.DataFrame"
-    answers: tuple[tuple[tuple[int, ...], int | None], ...]
-    model: Model
 
 
 def _ids_as_array(objects: Objects) -> object:

@@ -64,7 +64,7 @@ def save_check(folder: Folder, checker: SpotChecker) -> Folder:
     """Keep the answers, and put the areas into the folder's tables and report."""
     import pandas as pd
 
-    table = pd.concat([checker.areas(), checker.pooled().assign(image=ALL_IMAGES)])
+    table = pd.concat([checker.table(), checker.pooled().assign(image=ALL_IMAGES)])
     whole = dict.fromkeys({"region", "t"}.intersection(table), "Int64")
     return add_check(folder, table.astype(whole), checker.record.model_dump(mode="json"))
 
@@ -121,7 +121,7 @@ def _agrees(spec: ModelSpec, sampled: Sampled, result: Result) -> bool:
     if (sample := sampled.sample) is not None:
         classes = spec.decision.ids[sample.scores.argmax(axis=1)]
         for *key, weight in np.column_stack(
-            [sample.groups[:, 1:], classes, sample.weights]
+            [sample.parts[:, 1:], classes, sample.weights]
         ).tolist():
             difference[tuple(key)] -= weight
     return sum(map(abs, difference.values())) <= allowed

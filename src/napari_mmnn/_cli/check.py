@@ -9,8 +9,8 @@ import typer
 from napari_mmnn._batch import spot_check
 from napari_mmnn._batch.run.workers import connected
 from napari_mmnn._batch.store.folder import read_folder
-from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
-from napari_mmnn._checks.pixels.record import MAX_ANSWERS
+from napari_mmnn._checks.pixels.checker import SpotChecker
+from napari_mmnn._checks.pixels.record import MAX_ANSWERS, USUAL_ANSWERS
 from napari_mmnn._cli import shared
 from napari_mmnn._cli.questions import Questions, asker, is_earlier_picture
 from napari_mmnn._image.tiles import map_on_cores
@@ -25,7 +25,7 @@ def check(
     ],
     count: Annotated[
         int, typer.Option(min=1, max=MAX_ANSWERS, help="How many answers, with earlier ones.")
-    ] = USUAL_COUNT,
+    ] = USUAL_ANSWERS,
     picture: Annotated[
         Path | None,
         typer.Option(help="Open no window: show each pixel in this PNG, and ask in the terminal."),
@@ -66,7 +66,7 @@ def check(
     if not checker.record.answers:
         print("No answer was given, and nothing was changed.")
         raise typer.Exit(1)
-    print(*_lines(checker), *(f"Warning: {doubt}" for doubt in checker.doubts()), sep="\n")
+    print(*_lines(checker), *(f"Warning: {doubt}" for doubt in checker.warnings()), sep="\n")
     print(f"Each image's areas are in {folder.files['spot-check.csv']}.")
     if output:
         save_spec(spot_check.improved_model(folder, checker), output)

@@ -1,1 +1,1 @@
-"""Areas with an interval, from a person's answers about a few sampled pixels."""
+"""The spot check: areas with an interval, from the classes that a person gives to pixels."""

@@ -1,129 +1,147 @@
-"""From the curves to tables of fractions, each with its 95 % interval."""
+"""From the curves to tables of fractions, each with its 95 % interval.
 
-from typing import TYPE_CHECKING, Any
+For each of many curves drawn from the posterior, a class's area is the sum over the sampled pixels
+of weight × probability. The estimate is the median of those areas, and the interval is their
+central 95 %.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from napari_mmnn._areas.areas import reference_name
 from napari_mmnn._checks.pixels.curves import Curves, Positions
 from napari_mmnn._checks.pixels.record import CheckRecord
+from napari_mmnn._checks.rows import Part, Row, single_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DRAWS = 600
-_BLOCK = 200  # rows at a time
+_BINS_AT_ONCE = 200  # bounds the memory, which is classes × draws × bins
+
+
+class _Areas(NamedTuple):
+    """For each row of a table and each class, in pixels or in numbers of answers."""
+
+    draws: np.ndarray
+    """(rows, classes, draws)."""
+    predicted: np.ndarray
+    """(rows, classes)."""
+    answers: np.ndarray
+    """(rows, classes)."""
 
 
 class Estimate:
     def __init__(self, record: CheckRecord, at: Positions, curves: Curves) -> None:
-        self.record, sample = record, record.sample
-        self._keys = np.unique(sample.groups, axis=0).tolist()
-        shape = (len(self._keys), len(record.names))
+        self._record = record
+        sample = record.sample
+        self.parts = [Part(*part) for part in np.unique(sample.parts, axis=0).tolist()]
+        shape = (len(self.parts), len(record.names))
         rows, given = record.answered()
-        self._predicted, self._answers = np.zeros(shape), np.zeros(shape, int)
-        np.add.at(self._predicted, (at.groups, sample.scores.argmax(axis=1)), sample.weights)
-        np.add.at(self._answers, (at.groups[rows], given), 1)
+        predicted = np.zeros(shape)
+        np.add.at(predicted, (at.parts, sample.scores.argmax(axis=1)), sample.weights)
+        answers = np.zeros(shape, int)
+        np.add.at(answers, (at.parts[rows], given), 1)
 
+        # An answered pixel is known, which matters in a region of a few pixels.
+        draws = np.repeat(answers[..., None].astype(np.float32), _DRAWS, axis=2)
+        unknown = at._replace(weights=at.weights - np.isin(np.arange(len(at.parts)), rows))
+        bins = unknown.take(np.flatnonzero(unknown.weights)).binned()
         rng = np.random.default_rng(record.seed)
         parameters = curves.draws(_DRAWS, rng)
-        self._pixels = np.repeat(self._answers[..., None].astype(np.float32), _DRAWS, axis=2)
-        # An answered pixel is known, which matters in a region of a few pixels.
-        merged = at._replace(weights=at.weights - np.isin(np.arange(len(at.groups)), rows))
-        merged = merged.take(np.flatnonzero(merged.weights)).merged()
-        starts = np.flatnonzero(np.diff(merged.groups, prepend=-1))
-        cuts = starts[np.flatnonzero(np.diff(starts // _BLOCK)) + 1]
-        for block in map(merged.take, filter(len, np.split(np.arange(len(merged.groups)), cuts))):
-            groups, first = np.unique(block.groups, return_index=True)
-            pixels = curves.chances(parameters, block, rng) * np.float32(block.weights)
-            self._pixels[groups] += np.add.reduceat(pixels, first, axis=2).transpose(2, 0, 1)
+        for batch in _batches(bins):
+            parts, starts = np.unique(batch.parts, return_index=True)
+            pixels = curves.probabilities(parameters, batch, rng) * np.float32(batch.weights)
+            draws[parts] += np.add.reduceat(pixels, starts, axis=2).transpose(2, 0, 1)
+        self._areas = _Areas(draws, predicted, answers)
 
-    def areas(self) -> "pd.DataFrame":
-        images = [self.record.images[image] for image, _, _ in self._keys]
-        heads: dict[str, list[Any]] = {}
-        if len(self.record.images) > 1 or images[0].title:
-            heads["image"] = [own.title or k[0] for own, k in zip(images, self._keys, strict=True)]
-        heads["region"] = [region for _, region, _ in self._keys]
-        heads["region name"] = self._region_names()
-        if any("T" in image.axes for image in images):
-            times = zip(images, self._keys, strict=True)
-            heads["t"] = [t if "T" in image.axes else None for image, (_, _, t) in times]
-        table = self._table(heads, self._pixels, self._predicted, self._answers)
-        pixels = self._interval(self._pixels, self._predicted, self._answers)
-        for heading in dict.fromkeys(image.size[0] for image in images if image.size):
-            sizes = [
-                own.size[1] if own.size and own.size[0] == heading else np.nan for own in images
-            ]
+    def table(self) -> "pd.DataFrame":
+        """A row for each part and class, with calibrated sizes where there are any."""
+        table = self._fractions(single_rows(self._record.images, self.parts), self._areas)
+        pixels = self._interval(self._areas.draws, self._areas)
+        sizes = [self._record.images[part.image].size for part in self.parts]
+        for heading in dict.fromkeys(size[0] for size in sizes if size):
+            factors = [size[1] if size and size[0] == heading else np.nan for size in sizes]
             for word, values in zip(("", " low", " high"), pixels, strict=True):
-                table[heading.replace(" (", f"{word} (", 1)] = (values.T * sizes).T.ravel()
+                table[heading.replace(" (", f"{word} (", 1)] = (values.T * factors).T.ravel()
         return table
 
-    def pooled(self) -> "pd.DataFrame":
-        """An image counts by its area if all are calibrated alike, and else by its pixels."""
-        sizes = [self.record.images[image].size for image, _, _ in self._keys]
-        alike = len({size and size[0] for size in sizes}) == 1
-        scale = np.array([size[1] if size and alike else 1.0 for size in sizes])
-        scale /= scale.max()
-        own = self._region_names()
-        names = {name: k for k, name in enumerate(dict.fromkeys(own))}
+    def summed(self, rows: Sequence[Row]) -> "pd.DataFrame":
+        """The fractions in rows that each add up several parts."""
+        scales = pixel_scales(self._record)[[part.image for part in self.parts]]
+        scales /= scales.max()
 
-        def summed(values: np.ndarray) -> np.ndarray:
-            total = np.zeros((len(names), *values.shape[1:]), values.dtype)
-            np.add.at(total, [names[name] for name in own], values)
-            return total
+        def added_up(values: np.ndarray) -> np.ndarray:
+            return np.array([values[row.parts].sum(axis=0) for row in rows])
 
-        pixels, predicted = ((values.T * scale).T for values in (self._pixels, self._predicted))
-        heads = {"region name": list(names)}
-        return self._table(heads, summed(pixels), summed(predicted), summed(self._answers))
+        areas = _Areas(
+            added_up((self._areas.draws.T * scales).T),
+            added_up((self._areas.predicted.T * scales).T),
+            added_up(self._areas.answers),
+        )
+        return self._fractions(rows, areas)
 
-    def _region_names(self) -> list[str]:
-        return [self.record.images[image].regions[region] for image, region, _ in self._keys]
-
-    def _table(
-        self,
-        heads: dict[str, list[Any]],
-        pixels: np.ndarray,
-        predicted: np.ndarray,
-        answers: np.ndarray,
-    ) -> "pd.DataFrame":
-        """`pixels` is (rows, classes, draws), and the others are (rows, classes)."""
+    def _fractions(self, rows: Sequence[Row], areas: _Areas) -> "pd.DataFrame":
         import pandas as pd
 
-        names, reference = self.record.names, self.record.reference
-        among = np.isin(list(names), reference or list(names))
-        columns: dict[str, Any] = {k: [v for v in own for _ in names] for k, own in heads.items()}
-        columns["class"] = list(names) * len(pixels)
-        columns["class name"] = list(names.values()) * len(pixels)
-        whole = np.maximum(pixels[:, among].sum(axis=1, keepdims=True, dtype=float), 1e-30)
-        fractions = self._interval(pixels / whole, predicted, answers, among)
-        unknown = self._absent(predicted, answers)[:, among].all(axis=1, keepdims=True)
-        if reference:  # a fraction of nothing
-            fractions = tuple(np.where(unknown, np.nan, own) for own in fractions)
-        columns |= zip(("fraction", "low", "high"), (f.ravel() for f in fractions), strict=True)
-        if reference:
-            columns["relative to"] = reference_name(reference, names)
-        before = predicted[:, among].sum(axis=1, keepdims=True)
-        columns["unchecked fraction"] = (predicted / np.where(before > 0, before, np.nan)).ravel()
-        columns["answers"] = answers.ravel()
-        return pd.DataFrame(columns)
+        names = self._record.names
+        reference = self._record.reference
+        in_whole = np.isin(list(names), reference or list(names))
+        whole = np.maximum(areas.draws[:, in_whole].sum(axis=1, keepdims=True, dtype=float), 1e-30)
+        fractions = self._interval(areas.draws / whole, areas, in_whole)
+        if reference:  # a fraction of classes that are absent has no value
+            undefined = self._may_be_absent(areas)[:, in_whole].all(axis=1, keepdims=True)
+            fractions = tuple(np.where(undefined, np.nan, values) for values in fractions)
 
-    def _absent(self, predicted: np.ndarray, answers: np.ndarray) -> np.ndarray:
-        """A curve never reaches 0, but a class that nobody has seen there may well be absent."""
-        return np.asarray((answers == 0) & ((predicted == 0) | (self._answers.sum(axis=0) == 0)))
+        table = pd.DataFrame([row.heading for row in rows for _ in names])
+        table["class"] = list(names) * len(rows)
+        table["class name"] = list(names.values()) * len(rows)
+        for column, values in zip(("fraction", "low", "high"), fractions, strict=True):
+            table[column] = values.ravel()
+        if reference:
+            table["relative to"] = reference_name(reference, names)
+        predicted_whole = areas.predicted[:, in_whole].sum(axis=1, keepdims=True)
+        unchecked = areas.predicted / np.where(predicted_whole > 0, predicted_whole, np.nan)
+        table["unchecked fraction"] = unchecked.ravel()
+        table["answers"] = areas.answers.ravel()
+        return table
+
+    def _may_be_absent(self, areas: _Areas) -> np.ndarray:
+        """(rows, classes). A curve never reaches 0, but a class that was not seen may be absent."""
+        never_answered = self._areas.answers.sum(axis=0) == 0
+        return np.asarray((areas.answers == 0) & ((areas.predicted == 0) | never_answered))
 
     def _interval(
-        self,
-        draws: np.ndarray,
-        predicted: np.ndarray,
-        answers: np.ndarray,
-        among: np.ndarray | None = None,
+        self, draws: np.ndarray, areas: _Areas, in_whole: np.ndarray | None = None
     ) -> tuple[np.ndarray, ...]:
-        """The middle, low and high of each class. The middles `among` some keep their sum."""
-        among = np.ones(draws.shape[1], bool) if among is None else among
-        low, middle, high = np.quantile(draws.astype(float), [0.025, 0.5, 0.975], axis=2)
-        total = draws[:, among, 0].sum(axis=1, keepdims=True, dtype=float)
-        middle *= total / np.maximum(middle[:, among].sum(axis=1, keepdims=True), 1e-30)
-        absent = self._absent(predicted, answers)
-        alone = among & ((among & ~absent).sum(axis=1, keepdims=True) == ~absent)
-        low, high = np.where(absent, 0, low), np.where(alone, total, high)
-        return middle, np.minimum(low, middle), np.maximum(high, middle)
+        """The (rows, classes) median, low and high of (rows, classes, draws) values.
+
+        Medians do not add up, so those of the classes `in_whole` are scaled to their known sum.
+        """
+        if in_whole is None:
+            in_whole = np.ones(draws.shape[1], bool)
+        low, median, high = np.quantile(draws.astype(float), [0.025, 0.5, 0.975], axis=2)
+        total = draws[:, in_whole, 0].sum(axis=1, keepdims=True, dtype=float)
+        median *= total / np.maximum(median[:, in_whole].sum(axis=1, keepdims=True), 1e-30)
+        absent = self._may_be_absent(areas)
+        present_count = (in_whole & ~absent).sum(axis=1, keepdims=True)
+        may_be_everything = in_whole & (present_count == ~absent)
+        low = np.where(absent, 0, low)
+        high = np.where(may_be_everything, total, high)
+        return median, np.minimum(low, median), np.maximum(high, median)
+
+
+def pixel_scales(record: CheckRecord) -> np.ndarray:
+    """(images,): what a pixel counts for in a sum. Its size if all are calibrated alike, else 1."""
+    sizes = [image.size for image in record.images]
+    alike = len({size and size[0] for size in sizes}) == 1
+    return np.array([size[1] if size and alike else 1.0 for size in sizes])
+
+
+def _batches(bins: Positions) -> list[Positions]:
+    """About `_BINS_AT_ONCE` at a time. A part stays in one batch, so that it gets one shift."""
+    part_starts = np.flatnonzero(np.diff(bins.parts, prepend=-1))
+    cuts = part_starts[np.flatnonzero(np.diff(part_starts // _BINS_AT_ONCE)) + 1]
+    return [bins.take(rows) for rows in np.split(np.arange(len(bins.parts)), cuts) if len(rows)]

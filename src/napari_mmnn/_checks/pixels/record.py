@@ -1,23 +1,16 @@
 """All that a spot check consists of, in the form in which it is saved."""
 
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._checks.pixels.sample import Sample
+from napari_mmnn._checks.record import Record
 from napari_mmnn._schema import Numbers, Schema
 
+USUAL_ANSWERS = 50
 MAX_ANSWERS = 2000
-
-
-class CheckedImage(Schema):
-    """`axes` are those other than C. `size` is what `pixel_size` gives."""
-
-    title: str = ""
-    axes: str = Field(pattern=r"^[TZYX]{2,4}$")
-    size: tuple[str, float] | None = None
-    regions: dict[int, str]
 
 
 class Answer(Schema):
@@ -27,19 +20,16 @@ class Answer(Schema):
     class_id: int | None
 
 
-class CheckRecord(Schema):
+class CheckRecord(Record):
     """It needs neither the images nor the model to give its areas, or to be carried on.
 
-    `groups`, `places`, `weights` and `scores` are the columns of a `Sample`. `names` has the
-    classes in the order of the scores. `notes` are the warnings that arose while sampling.
+    `names` has the classes by id, in the order of the scores. `reference` has the classes that
+    fractions are relative to. `groups`, `places`, `weights` and `scores` are the columns of a
+    `Sample`, which calls the first `parts`.
     """
 
-    version: Literal[1] = 1
-    seed: int = Field(ge=0)
     names: dict[int, str] = Field(min_length=2)
     reference: tuple[int, ...] = ()
-    images: tuple[CheckedImage, ...] = Field(min_length=1)
-    notes: tuple[str, ...] = ()
     answers: tuple[Answer, ...] = Field(default=(), max_length=MAX_ANSWERS)
     groups: Numbers
     places: Numbers
@@ -64,14 +54,27 @@ class CheckRecord(Schema):
             raise ValueError("the answers and the reference should name known classes")
         return self
 
+    @classmethod
+    def of_sample(cls, sample: Sample, **fields: object) -> Self:
+        columns = dict(zip(("groups", "places", "weights", "scores"), sample, strict=True))
+        return cls.checked(fields | columns)
+
     @property
     def sample(self) -> Sample:
-        whole = (column.astype(np.int64) for column in (self.groups, self.places, self.weights))
-        return Sample._make([*whole, self.scores])
+        return Sample(
+            parts=self.groups.astype(np.int64),
+            places=self.places.astype(np.int64),
+            weights=self.weights.astype(np.int64),
+            scores=self.scores,
+        )
 
     def answered(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows that were given a class, and that class's column in the scores."""
-        columns = {class_id: k for k, class_id in enumerate(self.names)}
-        pairs = [(a.row, columns[a.class_id]) for a in self.answers if a.class_id is not None]
-        rows, given = np.array(pairs, np.int64).reshape(-1, 2).T
-        return rows, given
+        column_of = {class_id: column for column, class_id in enumerate(self.names)}
+        rows = []
+        columns = []
+        for answer in self.answers:
+            if answer.class_id is not None:
+                rows.append(answer.row)
+                columns.append(column_of[answer.class_id])
+        return np.array(rows, np.int64), np.array(columns, np.int64)

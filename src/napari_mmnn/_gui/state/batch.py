@@ -88,7 +88,7 @@ class Batch(Worker):
         def land(folder: Folder) -> None:
             self.folder, self.checked = folder, checker
             lines = fraction_lines(checker.pooled())
-            self.log = "\n".join(["All images together:", *lines, *checker.doubts()])
+            self.log = "\n".join(["All images together:", *lines, *checker.warnings()])
             self._status.notify("The spot check is in the report, and in spot-check.csv.")
 
         if folder := self.folder:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from napari_mmnn._analysis.spot_check import Subject, start_check
 from napari_mmnn._batch import spot_check as of_folder
-from napari_mmnn._checks.pixels.checker import USUAL_COUNT, SpotChecker
+from napari_mmnn._checks.pixels.checker import SpotChecker
+from napari_mmnn._checks.pixels.record import USUAL_ANSWERS
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.areas import Areas
 from napari_mmnn._gui.state.batch import Batch
@@ -41,7 +42,7 @@ class SpotCheck(Worker):
         self.surroundings = Computed[Any](post, "Reading the image")
         self.checker: SpotChecker | None = None
         self.folder: Any = None
-        self.goal = USUAL_COUNT
+        self.goal = USUAL_ANSWERS
         self._subject: object = None
         self._prediction: Prediction | None = None
 
@@ -128,11 +129,13 @@ class SpotCheck(Worker):
         self.estimate.keep_for(id(record))
         if record and record.answers:
             checker = SpotChecker(record)
-            self.estimate.follow(id(record), lambda _: Estimate(checker.areas(), checker.doubts()))
+            self.estimate.follow(
+                id(record), lambda _: Estimate(checker.table(), checker.warnings())
+            )
 
     def _ask(self, checker: SpotChecker, folder: Any) -> None:
         self.checker, self.folder = checker, folder
-        self.goal = (len(checker.answers) // USUAL_COUNT + 1) * USUAL_COUNT
+        self.goal = (len(checker.answers) // USUAL_ANSWERS + 1) * USUAL_ANSWERS
         if self._annotations.image:  # a drag is for looking, and one key too many does no harm
             self._view.choose_tool("pan")
         self._go_on(zoom=True)

@@ -1,0 +1,165 @@
+"""The number of objects outside the frames: a regression estimator with random effects.
+
+For a frame f with x_f found objects of the kind in question, o_f found objects of other kinds and
+a_f pixels, the true number is modelled as
+
+    y_f = b1 x_f + b2 o_f + b3 a_f + e_f (u_image + u_group + u_region) + noise_f
+
+`e_f` is the number expected in the frame, and the noise has the variance ``s² e_f``. The `u` say
+that the model can err differently in each image (or time point), group of images and region. The
+`b` and `u` are normal, so given the variances the prediction for the unseen area is the best
+linear unbiased predictor (Royall 1976; for the random effects, Battese, Harter and Fuller 1988).
+The variances are unknown: predictions are averaged over a grid of them, each weighted by its
+posterior probability.
+
+Frames have about equal sizes and equal chances, so the total is close to the design-based
+regression estimator of survey sampling, which holds however the model errs.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from napari_mmnn._checks.frames.cutting import PER_OBJECT
+
+# The grids, with the median and the standard deviation of the log of each log-normal prior.
+_NOISE = np.geomspace(0.005, 40, 14)  # s²; 1 is the noise of counting without a model
+_NOISE_PRIOR = (0.3, 1.6)
+_IMAGE_SPREAD = np.geomspace(0.02, 1.3, 6)  # of u_image: 0.1 is an error of 10 %
+_IMAGE_PRIOR = (0.15, 0.9)
+_GROUP_SPREAD = np.array([0.05, 0.15, 0.45, 1.0])  # of u_group and u_region
+_GROUP_PRIOR = (0.25, 1.0)
+_SLOPE_SPREAD = 0.4  # of each b, as the share of the total that its term may add or take
+# Errors that are imagined on top of those seen. Without them, frames with no error would give an
+# interval of no width; with them it is about that of the rule of three.
+_IMAGINED_ERRORS = 1.5
+
+
+class Places(NamedTuple):
+    """n frames, or the unseen rest of n parts.
+
+    `covariates` is (n, 3): x, o and a. `sizes` is (n,), the size that frames are drawn by.
+    `levels` is (n, 3) integers: the image and time point, the group, and the region's name.
+    """
+
+    covariates: np.ndarray
+    sizes: np.ndarray
+    levels: np.ndarray
+
+
+def predict_unseen(
+    frames: Places, marked: np.ndarray, unseen: Places, rows: sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and variance of the number of unseen objects in each row of a table.
+
+    `marked` is (frames,). `rows` is (rows, parts), with 1 for each part that a row adds up.
+    """
+    count = len(marked)
+    places = Places(*map(np.concatenate, zip(frames, unseen, strict=True)))
+    prior_mean, expected, slopes, image_terms = _prior(places, marked)
+    residuals = marked - prior_mean[:count]
+
+    # Each term of the model is a matrix of (places, coefficients) with standard normal
+    # coefficients. Its covariances follow from products of its rows.
+    by_slope = _Term.of(sparse.csr_array(slopes), rows, count)
+    by_image = _Term.of(_effects(image_terms, places.levels[:, :1]), rows, count)
+    shared_levels = places.levels[:, 1:][:, places.levels[:, 1:].any(axis=0)]
+    by_group = _Term.of(_effects(image_terms, shared_levels), rows, count)
+    row_mean = rows @ prior_mean[count:]
+    row_expected = rows @ expected[count:]
+    least_noise = _IMAGINED_ERRORS / max(expected[:count].sum(), 1)
+
+    means = []
+    variances = []
+    log_weights = []
+    group_spreads = _GROUP_SPREAD if shared_levels.size else _GROUP_SPREAD[:1]
+    for image_spread, group_spread in itertools.product(_IMAGE_SPREAD, group_spreads):
+        among, between, within = (
+            slope + image_spread**2 * image + group_spread**2 * group
+            for slope, image, group in zip(by_slope, by_image, by_group, strict=True)
+        )
+        for noise in _NOISE:
+            covariance = among + np.diag((noise + least_noise) * expected[:count])
+            root = np.linalg.cholesky(covariance)
+            white_residuals = solve_triangular(root, residuals, lower=True, check_finite=False)
+            white_between = solve_triangular(root, between, lower=True, check_finite=False)
+            means.append(row_mean + white_residuals @ white_between)
+            explained = (white_between**2).sum(axis=0)
+            variances.append(within - explained + (noise + least_noise) * row_expected)
+            log_likelihood = -white_residuals @ white_residuals / 2 - np.log(np.diag(root)).sum()
+            log_weights.append(
+                log_likelihood
+                + _log_prior(noise, *_NOISE_PRIOR)
+                + _log_prior(image_spread, *_IMAGE_PRIOR)
+                + _log_prior(group_spread, *_GROUP_PRIOR)
+            )
+    weights = np.exp(np.array(log_weights) - max(log_weights))
+    weights /= weights.sum()
+    mean = weights @ np.array(means)
+    variance = weights @ (np.array(variances) + (np.array(means) - mean) ** 2)
+    return np.maximum(mean, 0), np.maximum(variance, 0)
+
+
+class _Term(NamedTuple):
+    """A term's covariances: (frames, frames), (frames, rows), and the (rows,) variances."""
+
+    among_frames: np.ndarray
+    with_rows: np.ndarray
+    of_rows: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, rows: sparse.csr_array, frame_count: int) -> "_Term":
+        of_frames = matrix[:frame_count]
+        of_rows = rows @ matrix[frame_count:]
+        return cls(
+            (of_frames @ of_frames.T).toarray(),
+            (of_frames @ of_rows.T).toarray(),
+            np.asarray(of_rows.multiply(of_rows).sum(axis=1)).ravel(),
+        )
+
+
+def _prior(
+    places: Places, marked: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The model's terms for n places, of which the first are the frames with `marked` objects.
+
+    Returns the (n,) prior mean, the (n,) expected number `e`, the (n, 4) terms of the slopes, and
+    the (n, 2) terms that a random effect multiplies. All are scaled by a first, rough total, so
+    that the same constants serve a model that finds a fifth of the objects and one that is right.
+    """
+    found = places.covariates[:, 0]
+    totals = places.covariates.sum(axis=0)
+    shares = places.covariates / np.maximum(totals, 1)
+    # The difference estimator: the model's total plus the frames' error, scaled up.
+    seen_share = places.sizes[: len(marked)].sum() / places.sizes.sum()
+    error = (marked - found[: len(marked)]).sum()
+    rough_total = max(totals[0] + error / seen_share, (marked.sum() + 1) / seen_share / 2)
+
+    # Where the objects are expected: with the model's objects as far as those explain the total,
+    # and else with the objects of other kinds and with the area.
+    explained = min(totals[0] / rough_total, 1)
+    elsewhere = (shares[:, 1] + shares[:, 2]) / 2 if totals[1] else shares[:, 2]
+    trust = PER_OBJECT * np.sqrt(explained)
+    expected_terms = rough_total * np.column_stack([trust * shares[:, 0], (1 - trust) * elsewhere])
+    expected = expected_terms.sum(axis=1)
+
+    mean = explained * rough_total * shares[:, 0] + (1 - explained) * expected
+    slopes = _SLOPE_SPREAD * rough_total * shares * (np.sqrt(explained), 1, 1)
+    return mean, expected, np.column_stack([slopes, expected]), np.sqrt(2) * expected_terms
+
+
+def _effects(terms: np.ndarray, levels: np.ndarray) -> sparse.csr_array:
+    """(n, coefficients): each of the (n, k) terms gets a coefficient for each level of a factor."""
+    place_count = len(terms)
+    matrices = [sparse.csr_array((place_count, 1))]
+    for factor in levels.T:
+        for term in terms.T:
+            matrices.append(sparse.csr_array((term, (np.arange(place_count), factor))))
+    return sparse.csr_array(sparse.hstack(matrices))
+
+
+def _log_prior(value: float, median: float, log_spread: float) -> float:
+    return float(-((np.log(value / median) / log_spread) ** 2) / 2)
