@@ -128,18 +128,28 @@ def _washer(
 def _spots(gold: np.ndarray, shadow: np.ndarray) -> dict[int, np.ndarray]:
     """Inside each object; for the background, two on lit cloth and two in shadows, by turns."""
     spots = {}
-    for kind in (BEAN, WASHER):
-        objects, count = ndi.label(gold == kind)
+    for class_id in (BEAN, WASHER):
+        objects, count = ndi.label(gold == class_id)
         depth = ndi.distance_transform_edt(objects)
-        spots[kind] = np.array(ndi.maximum_position(depth, objects, range(1, count + 1)))
+        spots[class_id] = np.array([_peak(depth, objects == k) for k in range(1, count + 1)])
     clearance = ndi.distance_transform_edt(np.pad(gold == 0, 1))[1:-1, 1:-1]
-    halves = np.broadcast_to(1 + (np.arange(len(gold)) >= len(gold) // 2)[:, None], gold.shape)
-    lit, shaded = (
-        ndi.maximum_position(merit, halves, [1, 2])
-        for merit in (clearance, shadow * (clearance > 4))
-    )
-    spots[0] = np.array([lit[0], shaded[0], lit[1], shaded[1]])
+    upper_half = np.indices(gold.shape)[0] < len(gold) // 2
+    background = []
+    for half in (upper_half, ~upper_half):
+        background.append(_peak(clearance, half))
+        background.append(_peak(shadow, half & (clearance > 4)))
+    spots[0] = np.array(background)
     return spots
+
+
+def _peak(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The (y, x) of the largest value within `mask`; of several equal ones, the first.
+
+    SciPy's `maximum_position` breaks ties by an unstable sort, which differs between processors
+    and versions. Rounding keeps the last digits of a filter from deciding, too.
+    """
+    candidates = np.where(mask, values.round(6), -np.inf)
+    return np.array(np.unravel_index(candidates.argmax(), values.shape))
 
 
 def bean_clicks(scene: Scene) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ import sys
 import threading
 
 import pytest
-from gui.user import User
+from gui.user import User, wait_until
 
 from napari_mmnn._gui.panels import dialogs
 
@@ -52,9 +52,7 @@ def make_user(make_napari_viewer, qtbot, caplog):
     yield make
     for user in users:
         user.close_docks()
-    qtbot.waitUntil(
-        lambda: not any(t.name.startswith("mmnn") for t in threading.enumerate()), timeout=60_000
-    )
+    wait_until(qtbot, lambda: not any(t.name.startswith("mmnn") for t in threading.enumerate()))
     assert not [
         record for record in caplog.get_records("call") if record.name.startswith("napari_mmnn")
     ]

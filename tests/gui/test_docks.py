@@ -97,11 +97,11 @@ def test_a_stroke_outlasts_a_result_that_lands_during_it(user, monkeypatch):
     user.press(user.tab("Train").paint_background)
     user.viewer.layers.remove("segmentation")  # so that the result comes as a new layer
     user.viewer.layers["prototypes"].add([40, 70])
-    user.qtbot.waitUntil(lambda: bool(user.state.training.worker.job))
+    user.until(lambda: bool(user.state.training.worker.job))
 
     def land():
         release.set()
-        user.qtbot.waitUntil(lambda: not user.state.training.worker.job, timeout=60_000)
+        user.until(lambda: not user.state.training.worker.job)
         user.qtbot.wait(300)
 
     user.drag((4, 40), (4, 50), (4, 70), (4, 90), midway=land)
@@ -255,9 +255,7 @@ def test_a_stopped_training_keeps_its_best_and_still_says_so_when_reopened(user,
     user.start()
     user.state.annotations.change_settings(preset="four-layer", steps=100_000)
     curves = lambda: user.state.training.curves  # noqa: E731
-    user.qtbot.waitUntil(
-        lambda: user.dock.stop.enabled and len(curves() and curves()[0]) > 3, timeout=60_000
-    )
+    user.until(lambda: user.dock.stop.enabled and len(curves() and curves()[0]) > 3)
     user.press(user.dock.stop)
     assert "best weights so far" in user.message
     labels = user.labels
@@ -386,5 +384,6 @@ def test_the_docks_fit_and_explain_themselves(user, clicked):
     assert user.dock.tabs.tabBar().sizeHint().width() <= user.dock.width <= 400
     assert user.dock.native.minimumSizeHint().height() < 400
     for kind in (ParametersDock, TrainingDock, InspectDock):
-        assert user.open_dock(kind).native.minimumSizeHint().height() < 120
+        dock = user.open_dock(kind)
+        user.until(lambda dock=dock: dock.tabs.height() > 450)
     assert user.viewer.window.geometry()[3] <= 768

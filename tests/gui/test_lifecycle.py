@@ -69,12 +69,10 @@ def test_two_viewers_keep_to_themselves(make_user):
 def test_closing_napari_during_training_stops_it(user):
     user.start()
     user.state.annotations.change_settings(preset="four-layer", steps=100_000, starts=1000)
-    user.qtbot.waitUntil(lambda: bool(user.state.training.curves), timeout=60_000)
+    user.until(lambda: bool(user.state.training.curves))
     user.docks = []
     user.viewer.close()
-    user.qtbot.waitUntil(
-        lambda: not any(t.name.startswith("mmnn") for t in threading.enumerate()), timeout=30_000
-    )
+    user.until(lambda: not any(t.name.startswith("mmnn") for t in threading.enumerate()))
     assert user.state.training.worker.job is None
 
 

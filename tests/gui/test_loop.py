@@ -112,7 +112,7 @@ def test_the_newest_request_wins_and_work_is_off_the_gui_thread(user, monkeypatc
     landed = []
     user.viewer.layers["segmentation"].events.data.connect(lambda event: landed.append(event.value))
     user.viewer.layers["counter-prototypes"].add([40, 70])
-    user.qtbot.waitUntil(lambda: bool(threads))
+    user.until(lambda: bool(threads))
     user.viewer.layers["counter-prototypes"].data = [[5, 60]]
     user.controller.sync()
     release.set()
@@ -135,7 +135,7 @@ def test_a_click_is_worked_out_while_the_button_is_down(user, monkeypatch, tool,
     if slip:
         QTest.mouseMove(user.canvas, at := at + QPoint(slip, 0))
     user.qtbot.wait(50)
-    user.qtbot.waitUntil(lambda: bool(calls) and not user.state.anticipation.job, timeout=60_000)
+    user.until(lambda: bool(calls) and not user.state.anticipation.job)
     assert calls[-2:] == ["fit", "labels"]
     assert user.model is before
     calls.clear()
@@ -157,7 +157,7 @@ def test_a_stroke_is_worked_out_where_the_brush_rests(user, monkeypatch):
     def rest_at(*pixel):
         before = len(fits)
         QTest.mouseMove(user.canvas, user.on_screen(pixel))
-        user.qtbot.waitUntil(lambda: len(fits) > before and not user.state.anticipation.job)
+        user.until(lambda: len(fits) > before and not user.state.anticipation.job)
 
     for last in [], [(44, 74)]:  # the second stroke goes on, and ends with no rest
         QTest.mousePress(user.canvas, LEFT, pos=user.on_screen((30 + 9 * len(last), 60)))
@@ -185,7 +185,7 @@ def test_a_press_that_adds_no_point_leaves_no_trace(user):
     user.viewer.fit_to_view()
     user.viewer.scene.camera.zoom /= 2
     QTest.mousePress(user.canvas, LEFT, pos=user.on_screen((-9, 20)))
-    user.qtbot.waitUntil(lambda: bool(user.state.anticipation.problem))
+    user.until(lambda: bool(user.state.anticipation.problem))
     QTest.mouseMove(user.canvas, user.on_screen((20, 20)))
     QTest.mouseRelease(user.canvas, LEFT, pos=user.on_screen((20, 20)))
     user.wait()
@@ -215,13 +215,13 @@ def test_the_slider_moves_the_threshold_without_retraining(user):
     assert np.array_equal(user.labels, fitted.with_threshold(user.model.threshold).predict(IMAGE))
 
 
-def test_bad_input_gets_a_sentence_and_can_be_undone(user):
+def test_bad_input_gets_a_sentence_until_it_is_removed(user):
     user.start()
     user.viewer.layers["prototypes"].add([70, 5])
     user.wait()
     assert "outside the image" in user.message
-    user.press(user.dock.click.undo)
     assert balanced_accuracy(user.labels, MASK) > 0.97
+    user.viewer.layers["prototypes"].data = POINTS[:1]
     wrong = user.viewer.add_labels(np.ones((5, 5), int))
     user.use_layer("gold standard", wrong)
     assert "has shape (5, 5)" in user.message

@@ -1,5 +1,7 @@
 """Drives a viewer and its docks with Qt's mouse and key events."""
 
+import time
+
 import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import QPoint, Qt
@@ -9,6 +11,27 @@ from scenes import spots
 from napari_mmnn._gui.panels.docks import SegmentDock
 
 LEFT = Qt.MouseButton.LeftButton
+MOST_IDLE_POLLS = 3000
+MOST_CPU_SECONDS = 600
+
+
+def wait_until(qtbot, condition, progress=lambda: None):
+    """Wait for as long as the work goes on, however busy the machine is.
+
+    Work goes on while `progress()` changes or a background thread computes. The test fails when
+    neither has happened for many polls in a row, or when the work never ends.
+    """
+    started = time.process_time()
+    idle_polls = 0
+    last = None
+    while not condition():
+        background_seconds = time.process_time() - time.thread_time()
+        now = progress(), round(background_seconds, 1)
+        idle_polls = idle_polls + 1 if now == last else 0
+        last = now
+        assert idle_polls < MOST_IDLE_POLLS, "Nothing is working towards what the test waits for."
+        assert time.process_time() - started < MOST_CPU_SECONDS, "The work does not end."
+        qtbot.wait(10)
 
 
 class User:
@@ -62,7 +85,14 @@ class User:
         self.image = next((x for x in added if x._type_string == "image"), None)
 
     def wait(self):
-        self.qtbot.waitUntil(lambda: self.controller.idle, timeout=60_000)
+        self.until(lambda: self.controller.idle)
+
+    def until(self, condition):
+        def progress():
+            job = self.state.running and self.state.running.job
+            return job and (job, job.fraction)
+
+        wait_until(self.qtbot, condition, progress)
 
     def do(self, action, *arguments, **options):
         """As from napari's console."""

@@ -17,6 +17,7 @@ from napari_mmnn._gui.inputs.subscriptions import Subscriptions
 from napari_mmnn._gui.inputs.viewer_reader import ViewerReader
 from napari_mmnn._gui.outputs.annotation_layers import AnnotationLayers
 from napari_mmnn._gui.outputs.camera import Camera
+from napari_mmnn._gui.outputs.covering import covering_warning
 from napari_mmnn._gui.outputs.drawing import LONGEST_PAUSE, Drawing
 from napari_mmnn._gui.outputs.layer_data import arrival_layers
 from napari_mmnn._gui.outputs.layer_list import prepare_colours
@@ -87,7 +88,8 @@ class Controller(QObject):
             listen(viewer.layers, "inserting", self._hold_drawing)
             listen(viewer.layers, "inserted removed", self._on_layers)
             listen(viewer.layers, "removing", self._drawing.make_current)
-            listen(viewer.layers, "moved renamed", self.schedule)
+            listen(viewer.layers, "moved reordered renamed", self.schedule)
+            viewer.layers.events.connect(self._on_layer_event)
             listen(viewer.layers.selection, "active", self.schedule)
             listen(viewer.dims, "point order ndisplay", self._schedule_later)
             listen(viewer.scene.camera, "center zoom", self._schedule_later)
@@ -107,6 +109,7 @@ class Controller(QObject):
         """With the last dock, nothing of the plugin's listens or runs; the state waits."""
         if self._docks == [id(dock)]:
             self._subscriptions.clear()
+            self.viewer.layers.events.disconnect(self._on_layer_event)
             for callback in (self._mouse.on_press, self._camera.leave_to_user):
                 self.viewer.mouse_drag_callbacks.remove(callback)
             with suppress(RuntimeError):  # Qt's side is already gone when the window closes
@@ -116,11 +119,6 @@ class Controller(QObject):
             for part in (self._shortcuts.pop(), self.reader, self.pictures, self.state):
                 part.close()
         self._docks = [other for other in self._docks if other != id(dock)]
-        if self._docks:
-            self.schedule()
-
-    def is_first(self, dock: object) -> bool:
-        return self._docks[:1] == [id(dock)]
 
     def attempt(self, action: Callable[[], object]) -> None:
         """A user's action. The layers are read first, and bad input gets a sentence."""
@@ -145,6 +143,7 @@ class Controller(QObject):
         self._drawing.held.close()  # if a listener of napari's raised before ours could
         try:
             with self._reporting():
+                self._mouse.take_back_refused()
                 self.pictures.read()
                 self.reader.read()
                 state.view.follow(self._marks.tool(self.reader.active), self.viewer.theme)
@@ -175,6 +174,7 @@ class Controller(QObject):
         if active:
             self._marks.update(active)
         self._markers.update(image)
+        self.state.status.hidden_by = self._covering_warning()
         if finished:
             grid.enabled = self.state.view.side_by_side
         if grid.enabled != self._grid:
@@ -183,6 +183,17 @@ class Controller(QObject):
         self._answer_keys.follow(self.state.check.asking)
         self._drawing.await_result(self.state.awaiting_overlay)
         return finished
+
+    def _covering_warning(self) -> str:
+        result = self.pictures.layers.get(self.state.display.result)
+        marks = self.reader.active.layers if self.reader.active else {}
+        needed = [result, marks.get("prototypes"), marks.get("counter-prototypes")]
+        return covering_warning(self._registry, filter(None, needed))
+
+    def _on_layer_event(self, event: Any) -> None:
+        """The list of layers passes on the events of all its layers."""
+        if event.type in ("visible", "opacity", "blending"):
+            self.schedule()
 
     def _catch_up(self) -> None:
         if self._pending and self._mouse.down:  # a change of layers would cut the stroke short

@@ -37,6 +37,7 @@ class GroupReader:
         self.group, self.image = group, ImageLayers(registry, group)
         self.layers: dict[Role, Any] = {r: registry.find(id_) for r, id_ in group.roles.items()}
         self.subscriptions = Subscriptions()
+        self.clicks: list[tuple[Points, int]] = []  # the layer and row of each click in use
         self._registry, self._changed, self._new_class = registry, changed, new_class
         self._reading: Reading | str | None = None
         self._painted: dict[Role, labels.Painted] = {}
@@ -77,7 +78,8 @@ class GroupReader:
         layer, wanted = self.layers[role], role == "prototypes"
         fill = self.image.from_viewer(self._registry.viewer.dims.point)
         place = self.image.pixels_of(layer, np.atleast_2d(layer.world_to_data(position)), fill)
-        at = min(len(layer.data), len(annotated.points)) if wanted else len(annotated.points)
+        at = sum(held is layer for held, _ in self.clicks) if wanted else len(annotated.points)
+        at = min(at, len(annotated.points))
         return replace(
             annotated,
             points=np.insert(annotated.points, at, place, axis=0),
@@ -98,17 +100,28 @@ class GroupReader:
     def _read(self) -> Reading:
         fields, contents = self.image.fields(), dict[str, Any]()
         view = fields["image"]
+        self.clicks = []
+        warning = ""
         places: list[Any] = [np.empty((0, len(view.label_axes)))]
         classes: list[Any] = [np.empty(0, np.int64)]
         for role in ("prototypes", "counter-prototypes"):
             if layer := self.layers.get(role):
                 self._seen[id_of(layer)] = len(layer.data)
                 contents[role] = layer.data.copy(), layer.features.copy()
-                places.append(points.pixels_of(layer, self.image, self._registry))
-                wanted = role == "prototypes"
-                classes.append(
-                    points.classes_of(layer) if wanted else np.zeros(len(layer.data), np.int64)
-                )
+                pixels = points.pixels_of(layer, self.image, self._registry)
+                nearest = np.floor(pixels + 0.5)
+                inside = ((nearest >= 0) & (nearest < view.label_shape)).all(axis=1)
+                self.clicks += [(layer, row) for row in np.flatnonzero(inside).tolist()]
+                places.append(pixels[inside])
+                if role == "prototypes":
+                    classes.append(points.classes_of(layer)[inside])
+                else:
+                    classes.append(np.zeros(inside.sum(), np.int64))
+                if not inside.all():
+                    warning = (
+                        f"{(~inside).sum():,} point(s) of {layer.name!r} are outside the image "
+                        "and are ignored. Move or delete them with napari's select tool."
+                    )
         gold, given, mask = (
             self._labels(role, view) for role in ("gold standard", "given objects", "regions")
         )
@@ -126,7 +139,7 @@ class GroupReader:
             "given_objects": _whole(given, view),
             "layer_keys": {"paint": gold.key, "mask": mask.key, "given": given.key},
         }
-        return Reading(fields, contents)
+        return Reading(fields, contents, warning)
 
     def _labels(self, role: Role, view: Image) -> labels.Painted:
         layer, before = self.layers.get(role), self._painted.get(role, labels.Painted())

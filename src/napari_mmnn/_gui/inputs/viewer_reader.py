@@ -10,6 +10,7 @@ import numpy as np
 from napari_mmnn._gui.inputs.group_reader import GroupReader
 from napari_mmnn._gui.inputs.registry import Own, Registry, id_of
 from napari_mmnn._gui.state.arrival import KEY, Arrival, Tag
+from napari_mmnn._gui.state.deletions import deletion_warnings
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.layer_choices import LayerGroup
 from napari_mmnn._gui.state.view import Pixel
@@ -35,7 +36,10 @@ class ViewerReader:
     def read(self) -> None:
         arrived, layers = self._adopt_arrivals(), self._state.layers
         present = (self._registry.info(x) for x in self._viewer.layers if not tag_of(x))
-        layers.follow(list(filter(None, present)))
+        remaining = {info.id: info for info in present if info}
+        for warning in deletion_warnings(layers, self._state.annotations.images, remaining):
+            self._state.status.notify_after_update(warning)
+        layers.follow(list(remaining.values()))
         for id_, reader in list(self.groups.items()):
             if layers.groups.get(id_) != reader.group:
                 self.groups.pop(id_).subscriptions.clear()

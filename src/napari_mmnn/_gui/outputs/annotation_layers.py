@@ -18,7 +18,7 @@ from napari_mmnn._gui.state.annotations import LayerContents
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.layer_choices import KINDS_OF, Role
 from napari_mmnn._gui.state.maps import OBJECTS, STROKES
-from napari_mmnn._gui.state.view import OBJECT_TOOLS, Tool
+from napari_mmnn._gui.state.view import OBJECT_TOOLS, RegionShape, Tool
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import shape_of
@@ -29,7 +29,13 @@ _ROLES: dict[Tool, tuple[Role, str]] = {
     "counter-prototype": ("counter-prototypes", "add"),
     "paint": ("gold standard", "paint"),
     "paint background": ("gold standard", "paint"),
-    "region": ("regions", "add_polygon_lasso"),
+    "region": ("regions", "add_rectangle"),
+}
+_REGION_MODES: dict[RegionShape, str] = {
+    "rectangle": "add_rectangle",
+    "ellipse": "add_ellipse",
+    "polygon": "add_polygon",
+    "freehand": "add_polygon_lasso",
 }
 
 
@@ -126,12 +132,10 @@ class AnnotationLayers:
         return layer
 
     def show_click(self, reader: GroupReader, click: int) -> None:
-        for layer in filter(
-            None, [reader.layers.get("prototypes"), reader.layers.get("counter-prototypes")]
-        ):
-            if 0 <= click < len(layer.data):
-                self._viewer.layers.selection.active, layer.selected_data = layer, {click}
-            click -= len(layer.data)
+        if click < len(reader.clicks):
+            layer, row = reader.clicks[click]
+            self._viewer.layers.selection.active = layer
+            layer.selected_data = {row}
 
     def _arm(self, tool: Tool, reader: GroupReader) -> bool:
         """False if the layer for it is not there yet."""
@@ -162,8 +166,8 @@ class AnnotationLayers:
             )
             if role and state.annotations.image and state.annotations.image.paint is None:
                 self._registry.class_ids.add(id_of(layer))
-        if role == "regions" and isinstance(layer, Labels):
-            mode = "paint"
+        if role == "regions":
+            mode = "paint" if isinstance(layer, Labels) else _REGION_MODES[state.view.region_shape]
         self._viewer.layers.selection.active = layer
         layer.visible, layer.mode = layer.visible or tool != "pan", mode
         return True

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._gui.inputs import points, shapes
+from napari_mmnn._gui.outputs.channel_colours import channel_colours
 from napari_mmnn._gui.state.arrival import KEY, Arrival, Tag
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
@@ -15,7 +16,6 @@ from napari_mmnn._project.annotated_image import AnnotatedImage
 LayerData = tuple[Any, dict[str, Any], str]
 COUNTER_COLOUR = "red"
 _REGION_COLOUR = "#00b050"  # it shows on bright tissue and on dark fields
-_CHANNEL_COLOURS = ("green", "magenta", "blue", "yellow", "cyan", "red")
 
 
 def layer_options(role: str, image: Image) -> dict[str, Any]:
@@ -114,7 +114,7 @@ def _image_layers(annotated: AnnotatedImage) -> Iterator[LayerData]:
         options = {"name": annotated.name, "rgb": rgb, **_placement(annotated)}
         if split and count > 1:
             title = image.channels[channel] if image.channels else f"c{channel}"
-            colours = annotated.colours or _CHANNEL_COLOURS
+            colours = annotated.colours or channel_colours(image.channels, count)
             options |= {"colormap": colours[channel % len(colours)], "blending": "additive"}
             if image.channels or channel:
                 options["name"] = f"{annotated.name} {title}"

@@ -1,19 +1,21 @@
 """Areas and fractions, in regions, and the spot check that says how far to trust them."""
 
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Fold, row
+from napari_mmnn._gui.panels.controls import Fold, TextBox, row
 from napari_mmnn._gui.panels.count import correction_tools
 from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.panel import Panel
 from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
 from napari_mmnn._gui.state.headlines import fraction_lines
+from napari_mmnn._gui.state.view import RegionShape
 
+_SHAPES = [(shape, shape) for shape in get_args(RegionShape)]
 _UNCHECKED = "An area from a few clicks is often a third off. A spot check corrects it in a minute."
 
 
@@ -32,6 +34,13 @@ class AreaPanel(Panel):
                 self.tool(
                     "region", "Draw a region", "Areas and counts are then of the regions alone."
                 ),
+                self.choice(
+                    "region_shape",
+                    "The shape of the next region.",
+                    lambda: (_SHAPES, state.view.region_shape),
+                    state.view.choose_region_shape,
+                    state.why_no_image,
+                ),
                 self.button(
                     "Measure",
                     "The areas then follow your clicks.",
@@ -49,8 +58,7 @@ class AreaPanel(Panel):
                     state.why_no_model,
                 ),
             ),
-            total,
-            self.text("area_remarks", self._remarks),
+            TextBox(total, self.text("area_remarks", self._remarks), lines=7),
             row(
                 self.button(
                     "Spot check",
@@ -100,6 +108,9 @@ class AreaPanel(Panel):
     def _remarks(self) -> str:
         check, annotated, shown = self.state.check, self.state.annotations.image, self._shown
         lines = list(shown.doubts) if shown else []
+        has_regions_layer = "regions" in self.state.layers.roles
+        if shown and has_regions_layer and annotated and annotated.measured_in is None:
+            lines.insert(0, "No region is drawn, so this is the whole image.")
         if annotated and annotated.answers and not check.record:
             lines.append(
                 "The spot check was of other regions, or another pixel size or share: check again."

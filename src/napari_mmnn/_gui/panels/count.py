@@ -6,7 +6,7 @@ from typing import Any
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Fold, row
+from napari_mmnn._gui.panels.controls import Fold, TextBox, row
 from napari_mmnn._gui.panels.fields import labels_for
 from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.limits import LimitsPanel
@@ -51,7 +51,7 @@ class CountPanel(Panel):
         total.native.setStyleSheet("font-weight: bold")
         self.add(
             row(
-                settings_form(self, {"objects": "Part touching objects"}),
+                settings_form(self, {"objects": "Split touching objects"}),
                 self.button(
                     "Count objects",
                     "The count then follows your clicks, and a batch counts the same way.",
@@ -63,8 +63,7 @@ class CountPanel(Panel):
                 *(self.tool(tool, tool.capitalize(), tip, counted) for tool, tip in _TOOLS.items())
             ),
             row(*correction_tools(self), *undo_buttons(self)),
-            total,
-            self.text("remarks", self._remarks),
+            TextBox(total, self.text("remarks", self._remarks), lines=5),
             self._table,
             row(
                 "Colour by",

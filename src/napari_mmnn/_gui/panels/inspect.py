@@ -25,7 +25,8 @@ class InspectPanel(Panel):
         self._diagram = Plot(state, "diagram", 200)
         self._diagram.canvas.mpl_connect("button_press_event", self._on_click)
         shown = unless(
-            lambda: any(n.startswith(NEURON) for n in display.pictures), "No neuron is shown."
+            lambda: state.training.preview or any(n.startswith(NEURON) for n in display.pictures),
+            "No neuron is shown.",
         )
         save = self.button("Save", "Save the diagram as PNG or SVG.", self._diagram.save, no_model)
         save.max_width = 50
@@ -47,8 +48,8 @@ class InspectPanel(Panel):
                 ),
                 self.button(
                     "Clear layers",
-                    "Remove all neuron layers.",
-                    partial(display.show_all_neurons, False),
+                    "Remove all neuron layers, and end a preview of other weights.",
+                    state.clear_inspection,
                     shown,
                 ),
             ),

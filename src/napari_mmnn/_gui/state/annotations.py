@@ -30,10 +30,14 @@ LayerContents = Mapping[str, Any]
 
 
 class Reading(NamedTuple):
-    """What an image's layers hold: `fields` of an `AnnotatedImage`, and `contents` for undo."""
+    """What an image's layers hold: `fields` of an `AnnotatedImage`, and `contents` for undo.
+
+    `warning` says what in them is ignored, if anything.
+    """
 
     fields: Mapping[str, Any]
     contents: LayerContents
+    warning: str = ""
 
 
 def default_style(class_id: int) -> ClassStyle:
@@ -67,6 +71,12 @@ class Annotations:
         """The one on show, if its layers can be read."""
         id_ = self._layers.active or ""
         return self.images.get(id_) if isinstance(self._readings.get(id_), Reading) else None
+
+    @property
+    def warning(self) -> str:
+        """What is ignored in the layers of the image on show."""
+        reading = self._readings.get(self._layers.active or "")
+        return reading.warning if isinstance(reading, Reading) else ""
 
     @property
     def project(self) -> Project:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -140,6 +141,9 @@ class DockState:
             found[maps.SEGMENTATION] = maps.segmentation_map(
                 shown, self.annotations, colours, display.outlines
             )
+            if training.preview:
+                title = "preview of other weights"
+                found[maps.SEGMENTATION] = replace(found[maps.SEGMENTATION], title=title)
             found |= maps.model_maps(shown, self.annotations, training.model.spec)
         found |= self.counting.maps(display.outlines)
         huge = annotated and is_huge(annotated.image)
@@ -152,6 +156,7 @@ class DockState:
         display.update(id_, annotated.image if annotated else None, found, wait)
         self.inspection.update(prediction, later or bool(display.worker.job and not huge))
         display.behind |= later and not self._was_awaiting
+        self.status.show_queued()
 
     def choose_class(self, class_id: int) -> None:
         self.annotations.choose_class(class_id)
@@ -197,6 +202,10 @@ class DockState:
         self.display.show_neuron(name)
         if self.training.model and name in (first := self.training.model.spec.network[0].names):
             self.inspection.show_prototype(first.index(name))
+
+    def clear_inspection(self) -> None:
+        self.display.show_all_neurons(False)
+        self.inspection.preview(None)
 
     def count(self) -> None:
         self.counting.start()

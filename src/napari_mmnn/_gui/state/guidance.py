@@ -16,7 +16,7 @@ _TOOL_HINTS = {
     "join": "Click where two parts of one object meet.",
     "cut": "Drag a line across the object.",
     "classify": "Click on a few objects of each kind.",
-    "region": "Draw around a region. napari's other shapes work too.",
+    "region": "Drag to draw a region, then press 'Measure'. For a polygon, click each corner.",
 }
 
 
@@ -42,6 +42,9 @@ def _problem(state: DockState) -> str:
         or state.unsuited
         or (stopped and f"{stopped} The result is incomplete; 'Segment' starts again.")
         or stale
+        or state.status.hidden_by
+        or state.annotations.warning
+        or " ".join(training.warnings)
         or " ".join(texts(summary.warnings) if summary else ())
     )
 

@@ -1,14 +1,41 @@
-"""The outcome of the user's last action."""
+"""The outcome of the user's last action, and warnings that hold until their cause is gone."""
 
 from psygnal import Signal
 
+# Messages of the library name the options of `fit`. The dock has a control for each of these.
+_CONTROLS = {
+    "(objects=True)": "(tick 'Split touching objects' on the Count tab)",
+    "set gold_ids to": "set Train > Optimiser > 'Painted ids are' to",
+}
+
+
+def in_dock_words(text: str) -> str:
+    for option, control in _CONTROLS.items():
+        text = text.replace(option, control)
+    return text
+
 
 class Status:
+    """`notice` stays until the user's next action. `hidden_by` says what covers the result."""
+
     changed = Signal()
 
     def __init__(self) -> None:
-        self.notice, self.is_error = "", False
+        self.notice = ""
+        self.is_error = False
+        self.hidden_by = ""
+        self._queued: list[str] = []
 
     def notify(self, text: str, error: bool = False) -> None:
-        self.notice, self.is_error = text, error
+        self.notice = text
+        self.is_error = error
         self.changed.emit()
+
+    def notify_after_update(self, text: str) -> None:
+        """Warn of a change of the layers. The update that follows it clears any other notice."""
+        self._queued.append(text)
+
+    def show_queued(self) -> None:
+        if self._queued:
+            self.notify(" ".join(self._queued), error=True)
+            self._queued.clear()

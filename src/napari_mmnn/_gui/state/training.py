@@ -4,12 +4,13 @@ import threading
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import psutil
 from psygnal import Signal
 
 from napari_mmnn._api.model import Model
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import MmnnError, collected_warnings
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._gui.state.annotations import CHOSEN_BY_USER, Annotations
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
@@ -57,10 +58,16 @@ class Training:
         self._wanted_key: Hashable = ()
         self._finish_key: object = None
         self._expected: _Expected | None = None
+        self._warnings = WeakKeyDictionary[Model, list[str]]()
 
     @property
     def out_of_date(self) -> bool:
         return self._model_key != self._wanted_key
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that the training of the present model gave."""
+        return self._warnings.get(self.base, []) if self.base else []
 
     @property
     def as_fitted(self) -> bool:
@@ -165,8 +172,11 @@ class Training:
 
     def _fitted(self, project: Project, monitor: Monitor) -> Model:
         settings = project.settings.changed(threshold=None)
-        model = train(project.examples(), settings, monitor, keep=True, cache=self.cache)
-        return project.with_answers(model, self.cache)
+        with collected_warnings() as warnings:
+            model = train(project.examples(), settings, monitor, keep=True, cache=self.cache)
+            model = project.with_answers(model, self.cache)
+        self._warnings[model] = list(dict.fromkeys(warnings))
+        return model
 
     def _land(self, model: Model | None, key: Hashable, origin: Origin) -> None:
         self.base, self._model_key, self.origin, self.preview = model, key, origin, None

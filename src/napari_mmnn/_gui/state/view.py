@@ -22,6 +22,7 @@ Tool = Literal[
     ObjectTool,
 ]
 OBJECT_TOOLS = get_args(ObjectTool)
+RegionShape = Literal["rectangle", "ellipse", "polygon", "freehand"]
 KEYS = {"swap": "Q", "class": "W", "overlay": "H", "next": "N", "undo": "U", "redo": "Shift+U"}
 
 
@@ -44,6 +45,7 @@ class View:
     def __init__(self) -> None:
         self.seen: Box = ()
         self.tool: Tool | None = None
+        self.region_shape: RegionShape = "rectangle"
         self.marker: Marker | None = None
         self.side_by_side = False
         self.theme = "dark"
@@ -58,6 +60,10 @@ class View:
         self.tool = tool
         self.tool_chosen.emit(tool)
         self.changed.emit()
+
+    def choose_region_shape(self, shape: RegionShape) -> None:
+        self.region_shape = shape
+        self.choose_tool("region")
 
     def swap_tool(self) -> None:
         self.choose_tool("counter-prototype" if self.tool == "prototype" else "prototype")

@@ -1,0 +1,64 @@
+"""The docks' controls: their names, their places and their words."""
+
+import json
+from pathlib import Path
+
+import pytest
+from magicgui import widgets
+from qtpy.QtCore import QPoint
+from qtpy.QtWidgets import QScrollArea
+
+from napari_mmnn._gui.outputs.channel_colours import channel_colours
+from napari_mmnn._gui.panels import dialogs, docks
+from napari_mmnn._gui.panels.controls import Choice
+from napari_mmnn._gui.state.exports import OBJECT_FILES
+
+# By dock, page and type of widget, the names in release 0.2.0. One that starts with a dot was
+# reached through its page only, because an earlier page had a control of the same name.
+RELEASED = json.loads(Path(__file__).with_name("released_controls.json").read_text())
+
+
+def test_every_released_name_gives_the_same_kind_of_control_on_the_same_page(user):
+    for dock_name, pages in RELEASED.items():
+        dock = user.open_dock(getattr(docks, dock_name))
+        for page_name, kinds in pages.items():
+            page = next(child for child in dock if child.name == page_name)
+            for kind, names in kinds.items():
+                for name in names.split():
+                    control = getattr(page, name.lstrip("."))
+                    expected = Choice if kind == "Choice" else getattr(widgets, kind)
+                    assert isinstance(control, expected), name
+                    assert name.startswith(".") or getattr(dock, name) is control, name
+
+
+def test_a_long_message_scrolls_and_moves_no_control(user):
+    dock = user.open_dock()
+    box = dock.status.native.findChild(QScrollArea)
+    before = dock.prototype.native.mapTo(dock.native, QPoint())
+    assert box.verticalScrollBar().maximum() == 0
+    user.do(user.state.status.notify, "A very long message. " * 40)
+    user.until(lambda: box.verticalScrollBar().maximum() > 0)
+    assert dock.prototype.native.mapTo(dock.native, QPoint()) == before
+
+
+def test_export_offers_each_program_by_name_and_adds_its_suffix(qtbot):
+    parent = widgets.Container()
+    dialog = dialogs.save_dialog(parent, "Export", "objects", OBJECT_FILES)
+    for program, suffix in {"Fiji": "zip", "QuPath": "geojson", "Excel": "xlsx"}.items():
+        (name,) = (name for name in dialog.nameFilters() if program in name)
+        dialog.filterSelected.emit(name)
+        assert dialog.defaultSuffix() == suffix
+
+
+@pytest.mark.parametrize(
+    ("names", "colours"),
+    [
+        (["DAPI", "GFP"], "blue green"),
+        (["mCherry", "Hoechst 33342", "Alexa Fluor 647", "BF"], "red blue magenta gray"),
+        (["cultured cells", "EGFP", "FITC"], "magenta green blue"),
+        (["Texas Red", "far red", "C405"], "red magenta blue"),
+        ([], "green magenta"),
+    ],
+)
+def test_channels_get_the_colours_of_their_dyes_and_no_two_the_same(names, colours):
+    assert channel_colours(names, len(colours.split())) == colours.split()
