@@ -137,7 +137,7 @@ def test_weights_in_a_second_file_are_used_and_checked(tmp_path):
 
     data.write_bytes(data.read_bytes()[::-1])
     with pytest.raises(MmnnError, match="checksum"):
-        load(tmp_path / "m.json").predict(fibres(2))
+        load(tmp_path / "m.json").predict(fibres(1))  # though its features are in the cache
     data.unlink()
     with pytest.raises(MmnnError, match=r"keep that file beside two\.onnx"):
         load(tmp_path / "m.json").predict(fibres(2))

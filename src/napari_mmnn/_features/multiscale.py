@@ -89,6 +89,10 @@ class Multiscale(Recipe):
     def is_local(self) -> bool:
         return self.maps is None or self.maps.is_local
 
+    def check_files(self) -> None:
+        if self.maps:
+            self.maps.check_files()
+
     def filters_of(self, channel: int) -> tuple[Filter, ...]:
         if channel in self.plain:
             return tuple((name, level) for name, level in self.filters if name in PLAIN)

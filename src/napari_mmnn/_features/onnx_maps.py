@@ -221,6 +221,9 @@ class OnnxMaps(FeatureMaps):
     def _file(self) -> OnnxFile:
         return OnnxFile(self.path, self.checksum)
 
+    def check_files(self) -> None:
+        _ = self._file
+
     @classmethod
     def accepts(cls, network: str) -> bool:
         return True

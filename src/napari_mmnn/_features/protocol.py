@@ -51,6 +51,9 @@ class FeatureSet(Schema):
         """Whether it reads nothing but `Request.patch`. Slides then take some short cuts."""
         return False
 
+    def check_files(self) -> None:
+        """Raises `MmnnError` if a file that it needs is missing or has changed."""
+
     def descriptions(self) -> list[Description]:
         raise NotImplementedError
 

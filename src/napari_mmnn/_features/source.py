@@ -59,6 +59,7 @@ class FeatureSource:
         cache: FeatureCache | None = None,
         zoom: Factors = SAME,
     ) -> None:
+        recipe.check_files()
         self.recipe = recipe
         self.cache = cache or SHARED_CACHE
         self.factors = (recipe.scale * zoom[0], recipe.scale * zoom[1])
