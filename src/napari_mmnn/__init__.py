@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from napari_mmnn._api.model import Model, load
 from napari_mmnn._errors import MmnnError, MmnnWarning
+from napari_mmnn._experiment.images import read
 from napari_mmnn._inspection.plot import plot
-from napari_mmnn._io.images import read
 from napari_mmnn._network.similarity import coincidence
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.fit import fit

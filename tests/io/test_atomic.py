@@ -8,10 +8,9 @@ import pytest
 import tifffile
 from vendor_files import czi_block, write_czi, write_nd2
 
-from napari_mmnn import _atomic
+from napari_mmnn import _atomic, read
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import as_image
-from napari_mmnn._io.images import read
 from napari_mmnn._io.writers.image import write_image
 
 PLANE = np.arange(600, dtype=np.uint16).reshape(20, 30)

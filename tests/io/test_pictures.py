@@ -6,10 +6,11 @@ import pytest
 import tifffile
 from PIL import Image as Pillow
 
+from napari_mmnn import read
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.colour_modes import in_colour_mode
 from napari_mmnn._image.view import as_image
-from napari_mmnn._io.images import is_result, open_image, read, read_mask
+from napari_mmnn._io.images import is_result, open_image, read_mask
 from napari_mmnn._io.writers.image import write_image
 
 STACK = np.random.default_rng(0).integers(0, 255, (12, 20, 30), np.uint8)

@@ -12,8 +12,9 @@ import pytest
 import tifffile
 from PIL import Image as Pillow
 
+from napari_mmnn import read
 from napari_mmnn._errors import UnknownAxes
-from napari_mmnn._io.images import open_image, read, read_mask, scenes
+from napari_mmnn._io.images import open_image, read_mask, scenes
 from napari_mmnn._io.readers import tiff_scenes
 
 STACK = np.random.default_rng(0).integers(0, 255, (6, 24, 32), np.uint8)

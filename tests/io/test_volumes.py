@@ -9,8 +9,9 @@ import nibabel
 import numpy as np
 import pytest
 
+from napari_mmnn import read
 from napari_mmnn._errors import MmnnError, UnknownAxes
-from napari_mmnn._io.images import image_stem, list_scenes, open_image, read, read_mask
+from napari_mmnn._io.images import image_stem, list_scenes, open_image, read_mask
 
 VOLUME = np.random.default_rng(0).integers(0, 250, (2, 6, 9, 11), np.uint8)
 laziness = pytest.mark.parametrize("lazy", [False, True])

@@ -1,17 +1,18 @@
 """`Image`: NumPy, dask and zarr arrays behind one way of reading them."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mmnn._errors import MmnnError, UnknownAxes
+from napari_mmnn._errors import MmnnError, MmnnWarning, UnknownAxes
 
 AXES = "TCZYX"
 GRID_AXES = "TZYX"
@@ -21,6 +22,12 @@ Box = tuple[slice, ...]
 """A region of the grid: slices with explicit bounds along T, Z, Y and X."""
 
 Spacing = Mapping[str, float] | Sequence[float] | None
+
+Array: TypeAlias = Any
+"""A NumPy, dask or zarr array, or another object with `shape`, `dtype` and indexing by slices."""
+
+# A pixel size that was typed with three digits still counts as the file's.
+SAME_SIZE_TOLERANCE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +114,13 @@ def rearrange(array: Any, source: str, target: str) -> Any:
     return array[tuple(slice(None) if axis in kept else None for axis in target)]
 
 
-def as_image(data: Any, axes: str | None = None, spacing: Spacing = None) -> Image:
-    """Check and wrap an array, a multiscale list (its finest level) or an `Image`."""
+def as_image(
+    data: Array, axes: str | None = None, spacing: Spacing = None, *, warn: bool = True
+) -> Image:
+    """Check and wrap an array, a multiscale list (its finest level) or an `Image`.
+
+    Warns if `spacing` replaces a different calibration, unless `warn` is off.
+    """
     known = data if isinstance(data, Image) else None
     array = _as_array(known.data if known else data)
     if axes is None:
@@ -120,8 +132,29 @@ def as_image(data: Any, axes: str | None = None, spacing: Spacing = None) -> Ima
         return Image(array, axes, steps, channels=_stated_channels(data, axes))
     if axes.find("C") != known.axes.find("C"):
         known = replace(known, channels=(), chosen_by=None)
+    if warn and (notice := override_notice(known.spacing, known.unit, steps)):
+        warnings.warn(notice, MmnnWarning, stacklevel=3)
     # A spacing that is given corrects the file's, and so is in the file's unit.
     return replace(known, axes=axes, spacing=_only(known.spacing, axes) | steps)
+
+
+def override_notice(
+    stated: Mapping[str, float], unit: str | None, given: Mapping[str, float]
+) -> str:
+    """Says where the `given` steps differ from those that a file has `stated`. Otherwise empty."""
+    changes = []
+    for axis, step in given.items():
+        axis_unit = "s" if axis == "T" else unit
+        if axis not in stated or axis_unit is None:
+            continue
+        if not math.isclose(step, stated[axis], rel_tol=SAME_SIZE_TOLERANCE):
+            changes.append(f"{axis} {step:.4g} instead of {stated[axis]:.4g} {axis_unit}")
+    if not changes:
+        return ""
+    return (
+        f"The pixel size (spacing) that you gave overrides the file's own calibration: "
+        f"{', '.join(changes)}. Leave it out to use the file's."
+    )
 
 
 def label_array(labels: Any, image: Image) -> Any:

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from napari_mmnn._errors import MmnnError
 
@@ -51,6 +52,21 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | No
     return None
 
 
+def read_rows(path: Path) -> dict[str, dict[int, list[str]]]:
+    """For each delimiter that the file may have, the rows that are not empty, by line number."""
+    text, _ = _read_text(path)
+    splits = {}
+    failure = None
+    for delimiter in DELIMITERS:
+        try:
+            splits[delimiter] = _split(text, delimiter, "NFC")
+        except csv.Error as error:
+            failure = failure or error
+    if failure and not any(len(cells) > 1 for rows in splits.values() for cells in rows.values()):
+        raise MmnnError(f"{path} is not valid CSV ({failure}): check its quotation marks.")
+    return splits
+
+
 def _read_text(path: Path) -> tuple[str, bool]:
     try:
         raw = path.read_bytes()
@@ -65,18 +81,21 @@ def _read_text(path: Path) -> tuple[str, bool]:
         text, is_unicode = raw.decode(encoding or "utf-8"), True
     except UnicodeDecodeError:
         # Numbers and the headers that matter are the same in every legacy code page.
-        text, is_unicode = raw.decode("latin-1"), False
+        text, is_unicode = raw.decode("cp1252", errors="replace"), False
     return re.sub("[\ufeff\u200b\x1a\0]", "", text), is_unicode
 
 
-def _split(text: str, delimiter: str) -> dict[int, list[str]]:
+def _split(
+    text: str, delimiter: str, form: Literal["NFC", "NFKC"] = "NFKC"
+) -> dict[int, list[str]]:
+    """The Unicode form NFKC makes plain digits of all others. NFC keeps such text as 10⁻⁷."""
     # Space after a closing quote is harmless, but would fail the strict check for open quotes.
     text = re.sub(r'(?<=[^"\s]") +(?=[,;\t|\r\n]|$)', "", text)
     lines = io.StringIO(text, newline=None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     rows = {}
     for row in reader:
-        cells = [unicodedata.normalize("NFKC", cell).strip() for cell in row]
+        cells = [unicodedata.normalize(form, cell).strip() for cell in row]
         if any(cells):
             rows[reader.line_num] = cells
     return rows

@@ -7,6 +7,7 @@ from pathlib import Path
 from types import ModuleType
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._extras import missing_extra
 
 # Each module has `scenes` and `read_scene`, and is imported only when its format is met.
 READERS = {
@@ -55,9 +56,7 @@ def reader_for(path: Path) -> ModuleType:
     except ImportError as error:
         if name not in FROM_EXTRA:
             raise
-        raise MmnnError(
-            f"Reading {path} needs the extra 'formats': run pip install \"napari-mmnn[formats]\"."
-        ) from error
+        raise MmnnError(missing_extra(f"Reading {path}", "formats")) from error
 
 
 def _by_content(path: Path) -> str | None:

@@ -1,5 +1,7 @@
 """Images and masks from files, with their axes, calibration and channel names."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,8 +13,9 @@ from napari_mmnn._io.formats import READERS, ZARR_MARKERS, image_stem, is_image_
 from napari_mmnn._io.marks import is_result
 from napari_mmnn._io.masks import as_mask
 from napari_mmnn._io.notes import Warn, give_notes
-from napari_mmnn._io.opened import Opened, opened
+from napari_mmnn._io.opened import SAMPLES, Opened, opened
 from napari_mmnn._io.readers.stored import Scene, Stored, reading
+from napari_mmnn._io.stacks import stack_files
 
 __all__ = [
     "READERS",
@@ -23,8 +26,8 @@ __all__ = [
     "is_image_path",
     "is_result",
     "list_scenes",
+    "open_files",
     "open_image",
-    "read",
     "read_image",
     "read_mask",
     "scenes",
@@ -33,53 +36,17 @@ __all__ = [
 MOST_SCENES_NAMED = 12
 
 
-def read(
+def read_image(
     path: str | PathLike[str],
     *,
     scene: int | None = None,
     axes: str | None = None,
     lazy: bool = False,
 ) -> Image:
-    """Read an image with its axes, calibration and channel names.
-
-    Parameters
-    ----------
-    path
-        An image file, a zarr store, or a folder with one file for each slice.
-    scene
-        Which image of a file that holds several, counted from 0.
-    axes
-        Letters from TCZYX, such as ``"ZCYX"``. They are needed where the file does not name its
-        axes, and override those that it names.
-    lazy
-        Leave the pixels on disk, if the format allows it. Images over 256 MiB and zarr stores
-        stay there in any case.
-
-    Returns
-    -------
-    Image
-        Whatever takes an image takes this. ``data`` is the array and ``axes`` names its axes.
-        ``spacing`` has the known steps by axis, with lengths in ``unit`` and time in seconds.
-        ``channels`` has the channels' names, or is empty.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile, numpy as np, tifffile
-    >>> from napari_mmnn import read
-    >>> about = {"axes": "CYX", "Channel": {"Name": ["DAPI", "GFP"]}, "PhysicalSizeX": 0.5}
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "cells.ome.tif")
-    ...     tifffile.imwrite(path, np.zeros((2, 40, 50), np.uint16), metadata=about)
-    ...     image = read(path)
-    >>> image.axes, image.channels, image.spacing
-    ('CYX', ('DAPI', 'GFP'), {'X': 0.5})
-    """
+    """Like `open_image`, but gives the notes as Python's warnings."""
     found = open_image(path, scene=scene, axes=axes, lazy=lazy)
     give_notes(found.notes)
     return found.image
-
-
-read_image = read
 
 
 def open_image(
@@ -89,12 +56,62 @@ def open_image(
     axes: str | None = None,
     lazy: bool = False,
 ) -> Opened:
-    """Like `read`, with what a viewer needs. Warnings are returned, which suits threads."""
+    """One scene of a file, with what a viewer needs. Warnings are returned, which suits threads."""
     path = any_length(Path(path))
     index = _chosen_scene(path, scene)
     with reading(path):
         stored = reader_for(path).read_scene(path, index, lazy)
     return opened(stored, axes, path)
+
+
+def open_files(
+    files: Sequence[Path],
+    sizes: Mapping[str, int],
+    *,
+    channels: Sequence[str] = (),
+    notes: Sequence[str] = (),
+    scene: int | None = None,
+    axes: str | None = None,
+    lazy: bool = False,
+) -> Opened:
+    """Several files as one image. `sizes` has the length of each of the new axes C, T and Z.
+
+    `channels` names the files along C. `axes` may be those of the whole image, or of one file.
+    """
+    files = [any_length(file) for file in files]
+    index = _chosen_scene(files[0], scene)
+    if len(files) > 1 and files[1].resolve() in scenes(files[0])[index].files:
+        # The metadata of an OME-TIFF has joined the files already.
+        return open_image(files[0], scene=scene, axes=axes, lazy=lazy)
+    sizes = {axis: size for axis, size in sizes.items() if size > 1}
+    if sizes:
+        stored = stack_files(files, sizes, lazy, index)
+    else:
+        with reading(files[0]):
+            stored = reader_for(files[0]).read_scene(files[0], index, lazy)
+    if (
+        axes
+        and set(axes.upper()).isdisjoint(sizes)
+        and len(axes + "".join(sizes)) == len(stored.axes)
+    ):
+        axes = "".join(sizes) + axes
+    if channels:
+        stored = _with_file_channels(stored, channels, len(sizes))
+    return opened(replace(stored, notes=[*notes, *stored.notes]), axes, files[0])
+
+
+def _with_file_channels(stored: Stored, names: Sequence[str], new_axes: int) -> Stored:
+    """Names the channels after their files. A file with several adds a word or number to each."""
+    shape = stored.data.shape
+    per_file = math.prod(
+        size
+        for axis, size in zip(stored.axes[new_axes:], shape[new_axes:], strict=True)
+        if axis == "C"
+    )
+    if per_file > 1:
+        parts = SAMPLES[:per_file] if stored.rgb else [str(part) for part in range(per_file)]
+        names = [f"{name} {part}" for name in names for part in parts]
+    return replace(stored, channels=names, colours=(), rgb=False)
 
 
 def read_mask(

@@ -1,18 +1,15 @@
 """Reading a folder with one file for each slice or frame."""
 
 import re
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._io.formats import is_image_path, reader_for
+from napari_mmnn._io.formats import is_image_path
 from napari_mmnn._io.marks import is_result
-from napari_mmnn._io.readers.stored import FileArray, Recent, Region, Scene, Stored, reading
+from napari_mmnn._io.readers.stored import Scene, Stored
+from napari_mmnn._io.stacks import stack_files
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -20,31 +17,19 @@ def scenes(path: Path) -> list[Scene]:
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    return _stack(path, lazy, ids=False)
+    return _stack(path, lazy, as_ids=False)
 
 
 def read_ids(path: Path) -> Stored:
-    return _stack(path, False, ids=True)
+    return _stack(path, False, as_ids=True)
 
 
-def _stack(folder: Path, lazy: bool, ids: bool) -> Stored:
+def _stack(folder: Path, lazy: bool, as_ids: bool) -> Stored:
     files = _files(folder)
-    first = _one(files[0], ids)
-    shape, dtype = tuple(first.data.shape), np.dtype(first.data.dtype).newbyteorder("=")
-    read = _Slices(tuple(file.name for file in files), shape, dtype, ids)
-    array = FileArray(folder.resolve(), (len(files), *shape), dtype, read)
-    # A picture is decoded whole for any part of it, so each is one block.
-    chunks = (1, *shape) if isinstance(first.data, np.ndarray) else (1, *first.data.chunksize)
-    # What one slice says of the distance to the next is a program's default.
-    steps = {axis: step for axis, step in first.steps.items() if axis in first.axes}
-    return replace(
-        first,
-        data=array.pixels("?" + first.axes, lazy, chunks),
-        axes="?" + first.axes,
-        steps=steps,
-        notes=[*first.notes, *_gaps(folder, files)],
-        coarser=tuple,
-    )
+    gaps = _gaps(folder, files)
+    # The names do not say whether the files are slices, time points or channels.
+    stored = stack_files(files, {"?": len(files)}, lazy, as_ids=as_ids)
+    return replace(stored, notes=[*stored.notes, *gaps])
 
 
 def _files(folder: Path) -> list[Path]:
@@ -98,41 +83,3 @@ def _gaps(folder: Path, files: list[Path]) -> list[str]:
         f"The numbers in {folder} jump from {files[at].name} to {files[at + 1].name}: "
         "check that no slice is missing."
     ]
-
-
-def _one(file: Path, ids: bool, lazy: bool = False) -> Stored:
-    with reading(file):
-        reader = reader_for(file)
-        if ids and hasattr(reader, "read_ids"):
-            return reader.read_ids(file)
-        if len(reader.scenes(file)) > 1:
-            raise MmnnError(f"{file} holds several scenes, so it is no slice: open it by itself.")
-        return reader.read_scene(file, 0, lazy)
-
-
-@dataclass(frozen=True)
-class _Slices:
-    names: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    ids: bool
-    recent: Recent = field(default_factory=Recent)
-
-    def _in_part(self, file: Path) -> tuple[Any]:
-        return (_one(file, self.ids, lazy=True).data,)
-
-    def __call__(self, folder: Path, region: Region) -> np.ndarray:
-        pixels = np.empty([part.stop - part.start for part in region], self.dtype)
-        for index, name in enumerate(self.names[region[0]]):
-            if pixels.shape[1:] == self.shape:
-                data = _one(folder / name, self.ids).data
-            else:
-                (data,) = self.recent.get(name, partial(self._in_part, folder / name))
-            if (data.shape, data.dtype.newbyteorder("=")) != (self.shape, self.dtype):
-                raise MmnnError(
-                    f"{folder / name} is {data.dtype} of shape {data.shape}, but {self.names[0]} "
-                    f"is {self.dtype} of shape {self.shape}: keep one series in the folder."
-                )
-            part = data[region[1:]]
-            pixels[index] = part.compute(scheduler="synchronous") if hasattr(part, "dask") else part
-        return pixels

@@ -53,12 +53,14 @@ class Scene:
     """One image of a file.
 
     `files` hold its pixels, and `key` is equal where two paths lead to the same pixels. A reader
-    leaves both out for a scene that lies in the file that was opened.
+    leaves both out for a scene that lies in the file that was opened. `fields` are what a plate's
+    metadata says of it, such as its well and site.
     """
 
     name: str = ""
     files: tuple[Path, ...] = ()
     key: Hashable = None
+    fields: Mapping[str, str] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The layout of an experiment: what file names say, wells, and plate maps."""
