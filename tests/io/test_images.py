@@ -248,7 +248,7 @@ def test_a_missing_reader_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "napari_mmnn._io.readers.nd2", raising=False)
     monkeypatch.setitem(sys.modules, "nd2", None)
     (tmp_path / "a.nd2").touch()
-    with pytest.raises(MmnnError, match=r"napari-mmnn\[formats\]"):
+    with pytest.raises(MmnnError, match=r"-m pip install .*nd2>="):
         read_image(tmp_path / "a.nd2")
 
 

@@ -14,10 +14,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from napari_mmnn._api.model import Model, load
 from napari_mmnn._batch.options import ImageWork, Work
-from napari_mmnn._batch.run.opening import with_spacing
 from napari_mmnn._errors import MmnnError, UnknownAxes
+from napari_mmnn._experiment.images import read
+from napari_mmnn._experiment.proposals import names_warning
+from napari_mmnn._image.calibration import spacing_notice, with_spacing
 from napari_mmnn._image.view import Image, rearrange
-from napari_mmnn._io.images import is_image_path, read_image, read_mask
+from napari_mmnn._io.images import is_image_path, read_mask
+from napari_mmnn._io.notes import give_notes
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import is_outline_path, read_outlines
 from napari_mmnn._io.points import read_points
@@ -32,6 +35,14 @@ Axes = Annotated[
 Spacing = Annotated[
     str | None,
     typer.Option(help="The pixel size in µm in place of the files': 0.1, or 0.5,0.1,0.1 in 3D."),
+]
+Names = Annotated[
+    str | None,
+    typer.Option(
+        metavar="PATTERN",
+        help='A pattern for the file names, such as "{well}_s{site}_{channel}.tif". Files that '
+        "differ only in {channel}, {z} or {t} are one image. Every other field becomes a column.",
+    ),
 ]
 Scene = Annotated[int | None, typer.Option(help="Which scene of a file to use, from 0.")]
 Points = Annotated[
@@ -87,6 +98,7 @@ def read_examples(
     scene: int | None,
     spacing: Sequence[float] | None = None,
     legend: Legend | None = None,
+    names: str | None = None,
 ) -> list[Example]:
     legend = legend or Legend()
     for flag, files in ("--points", points), ("--counter-points", counter_points), ("--gold", gold):
@@ -97,7 +109,14 @@ def read_examples(
                 f"{path} is a folder: name the images to train on. If its files are the slices of "
                 "one stack, give the axes, such as --axes ZYX."
             )
-    views = [with_spacing(read_image(path, axes=axes, scene=scene), spacing) for path in images]
+    if not names and (warning := names_warning(images[:1])):
+        give_notes([warning])
+    views = []
+    for path in images:
+        image = read(path, axes=axes, scene=scene, names=names)
+        if notice := spacing_notice(image, spacing):
+            give_notes([f"{path}: {notice}"])
+        views.append(with_spacing(image, spacing))
     marked: list[Sequence[Any]] = []
     for index, image in enumerate(views):
         tables = [

@@ -46,6 +46,7 @@ def train(
             "four-layer; or a .json file with a list of layers."
         ),
     ] = None,
+    names: shared.Names = None,
     axes: shared.Axes = None,
     scene: shared.Scene = None,
     spacing: shared.Spacing = None,
@@ -76,10 +77,11 @@ def train(
             scene,
             shared.numbers(spacing),
             legend,
+            names,
         )
     else:
         shared.refuse_beside_project(
-            images[1:], points, counter_points, gold, unknown, axes, scene, spacing
+            images[1:], points, counter_points, gold, unknown, axes, scene, spacing, names
         )
         project = load_project(images[0])
     options = (
@@ -88,6 +90,9 @@ def train(
         | _architecture(preset)
         | ({} if seed is None else {"seed": seed})
     )
+    if names and str(options.get("channels")) in examples[0].view.channels:
+        # With _w{channel}, channels=1 means the file _w1 and not the second channel.
+        options["channels"] = str(options["channels"])
     for_objects = _take_object_settings(options)
     shared.object_settings(None, for_objects)  # a mistake should not cost the training
     settings = project.settings.changed(**options)

@@ -22,7 +22,7 @@ _USUAL_WELL = r"[A-Za-z]{1,2}[ _-]{0,3}\d{1,3}"
 
 # A name can often be split in several ways: `{name}_{channel}` fits `ctrl_1_DAPI` with the channel
 # `DAPI` or `1_DAPI`. So we first ask that these fields look as they usually do, and then ask less.
-_FIELDS_OF_USUAL_FORM = (
+_FIELDS_OF_USUAL_FORM: tuple[set[str], ...] = (
     {"well", "channel", "z", "t"},
     {"well", "z", "t"},
     {"channel", "z", "t"},

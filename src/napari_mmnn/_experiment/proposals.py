@@ -1,6 +1,5 @@
 """Recognising the usual ways in which microscopes name one file for each channel or slice."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -153,10 +152,8 @@ def _pattern(names: Sequence[_Name]) -> str:
 
 def _as_field(texts: list[str], number: int, is_plate: bool) -> str:
     """A field for these texts, with the separators that all of them have at their ends."""
-    start = os.path.commonprefix(texts)
-    end = os.path.commonprefix([text[::-1] for text in texts])[::-1]
-    before = start[: len(start) - len(start.lstrip(SEPARATORS))]
-    after = end[len(end.rstrip(SEPARATORS)) :]
+    before = min((text[: len(text) - len(text.lstrip(SEPARATORS))] for text in texts), key=len)
+    after = min((text[len(text.rstrip(SEPARATORS)) :] for text in texts), key=len)
     if is_plate:
         field = "plate"
     elif all(text.strip(SEPARATORS).isdecimal() for text in texts):

@@ -89,11 +89,8 @@ def open_files(
     else:
         with reading(files[0]):
             stored = reader_for(files[0]).read_scene(files[0], index, lazy)
-    if (
-        axes
-        and set(axes.upper()).isdisjoint(sizes)
-        and len(axes + "".join(sizes)) == len(stored.axes)
-    ):
+    lacks_new_axes = axes is not None and sizes.keys().isdisjoint(axes.upper())
+    if axes and lacks_new_axes and len(sizes) + len(axes) == len(stored.axes):
         axes = "".join(sizes) + axes
     if channels:
         stored = _with_file_channels(stored, channels, len(sizes))
@@ -102,12 +99,8 @@ def open_files(
 
 def _with_file_channels(stored: Stored, names: Sequence[str], new_axes: int) -> Stored:
     """Names the channels after their files. A file with several adds a word or number to each."""
-    shape = stored.data.shape
-    per_file = math.prod(
-        size
-        for axis, size in zip(stored.axes[new_axes:], shape[new_axes:], strict=True)
-        if axis == "C"
-    )
+    in_file = zip(stored.axes[new_axes:], stored.data.shape[new_axes:], strict=True)
+    per_file = math.prod(size for axis, size in in_file if axis == "C")
     if per_file > 1:
         parts = SAMPLES[:per_file] if stored.rgb else [str(part) for part in range(per_file)]
         names = [f"{name} {part}" for name in names for part in parts]
