@@ -11,14 +11,19 @@ def missing_extra(task: str, extra: str) -> str:
     """A message with the command that installs the packages of one of this project's extras.
 
     The command names the packages themselves: this project is not on PyPI, so pip could not find
-    `napari-mmnn[extra]`. It also names the running Python, which may not be the one on the PATH.
+    `napari-mmnn[extra]`.
     """
+    if requirements := _requirements(extra):
+        return f"{task} needs more packages. To install them, run: {install_command(requirements)}"
+    # The code runs from a folder, without having been installed.
+    command = install_command([f".[{extra}]"])
+    return f"{task} needs more packages. In the folder of {DISTRIBUTION}, run: {command}"
+
+
+def install_command(requirements: list[str]) -> str:
+    """It names the running Python, which may not be the one on the PATH."""
     python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
-    packages = " ".join(f'"{requirement}"' for requirement in _requirements(extra))
-    if not packages:  # the code runs from a folder, without having been installed
-        command = f'{python} -m pip install ".[{extra}]"'
-        return f"{task} needs more packages. In the folder of {DISTRIBUTION}, run: {command}"
-    return f"{task} needs more packages. To install them, run: {python} -m pip install {packages}"
+    return f"{python} -m pip install " + " ".join(f'"{package}"' for package in requirements)
 
 
 def _requirements(extra: str) -> list[str]:

@@ -127,7 +127,7 @@ def test_lif_images_of_one_name(tmp_path):
     path = write_lif(tmp_path / "a.lif", images)
     check(path, "YX", GREY, scene=0)
     found = check(path, "ZCYX", stack, scene=1)
-    np.testing.assert_array_equal(found.image.data, liffile.imread(path, image="a"))
+    np.testing.assert_array_equal(found.image.data, liffile.imread(path, image=-1))
     assert (found.image.channels, found.colours) == (("DAPI", "GFP"), ("#00ff00", "#ff00ff"))
 
 

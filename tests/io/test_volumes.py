@@ -83,6 +83,7 @@ def test_imaris(tmp_path, lazy):
 
 @laziness
 @pytest.mark.parametrize("dtype", [">i2", "<f4"])
+@pytest.mark.filterwarnings("ignore:Setting the dtype on a NumPy array")  # as mrcfile writes
 def test_mrc(tmp_path, lazy, dtype):
     with mrcfile.new(tmp_path / "a.mrc", VOLUME[0].astype(dtype)) as file:
         file.voxel_size = (10, 20, 50)

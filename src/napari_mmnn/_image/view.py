@@ -38,7 +38,8 @@ class Image:
     `unit` ("µm", or None where nobody said), and time is in seconds. `content`, if given,
     names exactly these pixels, and spares the caches from reading them to find out.
     `channels` has a name for each channel, or is empty where they have none. `chosen_by` is the
-    choice of channels that made this image, if one did.
+    choice of channels that made this image, if one did. `stored_offset` is how much higher the
+    numbers in its file are than its values: 32768 for a signed 16-bit image from ImageJ.
     """
 
     data: Any
@@ -49,6 +50,7 @@ class Image:
     content: Hashable = None
     channels: tuple[str, ...] = ()
     chosen_by: Hashable = None
+    stored_offset: int = 0
 
     def size(self, axis: str) -> int:
         return int(self.data.shape[self.axes.index(axis)]) if axis in self.axes else 1

@@ -15,7 +15,8 @@ from napari_mmnn._io.masks import as_mask
 from napari_mmnn._io.notes import Warn, give_notes
 from napari_mmnn._io.opened import SAMPLES, Opened, opened
 from napari_mmnn._io.readers.stored import Scene, Stored, reading
-from napari_mmnn._io.stacks import stack_files
+from napari_mmnn._io.stacks import stack_files, stack_scenes
+from napari_mmnn._io.wells import fields_from_scene_names
 
 __all__ = [
     "READERS",
@@ -34,6 +35,7 @@ __all__ = [
 ]
 
 MOST_SCENES_NAMED = 12
+_STACK = "If they are the planes of one stack, give its axes, such as --axes ZYX."
 
 
 def read_image(
@@ -58,10 +60,7 @@ def open_image(
 ) -> Opened:
     """One scene of a file, with what a viewer needs. Warnings are returned, which suits threads."""
     path = any_length(Path(path))
-    index = _chosen_scene(path, scene)
-    with reading(path):
-        stored = reader_for(path).read_scene(path, index, lazy)
-    return opened(stored, axes, path)
+    return opened(_read_scene(path, scene, axes, lazy), axes, path)
 
 
 def open_files(
@@ -116,54 +115,86 @@ def read_mask(
 ) -> Image:
     """Read integer class ids, with no channel axis. A palette's indices are the ids."""
     path = any_length(Path(path))
-    index = _chosen_scene(path, scene)
     with reading(path):
         reader = reader_for(path)
-        has_ids = hasattr(reader, "read_ids")
-        stored = reader.read_ids(path) if has_ids else reader.read_scene(path, index, False)
+        if hasattr(reader, "read_ids"):
+            _chosen_scene(path, scene)
+            stored = reader.read_ids(path)
+        else:
+            stored = _read_scene(path, scene, axes, lazy=False)
         mask = as_mask(opened(stored, _mask_axes(axes, stored), path).image, path)
     give_notes(stored.notes, warn)
     return mask
 
 
-def scenes(path: str | PathLike[str]) -> list[Scene]:
-    """The images of a file, in the order of their indices. Thumbnails and the like are none."""
+def scenes(path: str | PathLike[str], axes: str | None = None) -> list[Scene]:
+    """The images of a file, in the order of their indices. Thumbnails and the like are none.
+
+    Planes that were saved one by one are a single scene if `axes` has a letter for their stack.
+    """
     path = any_length(Path(path))
     with reading(path):
-        found = reader_for(path).scenes(path)
-    if not found:
+        listed = reader_for(path).scenes(path)
+        if _is_one_stack(path, listed, axes):
+            listed = [Scene()]
+    if not listed:
         raise MmnnError(f"{path} holds no image: choose another file.")
-    own = path.resolve()
+    file = path.resolve()
+    fields_by_name = fields_from_scene_names([scene.name for scene in listed])
     return [
         replace(
             scene,
-            name=scene.name or (f"scene {index}" if len(found) > 1 else image_stem(path)),
-            files=scene.files or (own,),
-            key=scene.key or (own, index),
+            name=scene.name or (f"scene {index}" if len(listed) > 1 else image_stem(path)),
+            files=scene.files or (file,),
+            key=scene.key or (file, index),
+            fields=scene.fields or fields_by_name[index],
         )
-        for index, scene in enumerate(found)
+        for index, scene in enumerate(listed)
     ]
 
 
-def list_scenes(path: str | PathLike[str]) -> list[str]:
-    return [scene.name for scene in scenes(path)]
+def list_scenes(path: str | PathLike[str], axes: str | None = None) -> list[str]:
+    return [scene.name for scene in scenes(path, axes)]
+
+
+def _read_scene(path: Path, scene: int | None, axes: str | None, lazy: bool) -> Stored:
+    with reading(path):
+        reader = reader_for(path)
+        listed = reader.scenes(path)
+        if not scene and _is_one_stack(path, listed, axes):
+            return stack_scenes(path, len(listed), lazy)
+        index = 0 if scene is None and len(listed) == 1 else _chosen_scene(path, scene)
+        stored = reader.read_scene(path, index, lazy)
+    if listed[index].may_be_plane:
+        note = f"{path} holds {len(listed)} images of one size, which are read as scenes. {_STACK}"
+        stored = replace(stored, axes_notes=[*stored.axes_notes, note])
+    return stored
+
+
+def _is_one_stack(path: Path, listed: Sequence[Scene], axes: str | None) -> bool:
+    if not (axes and listed and listed[0].may_be_plane):
+        return False
+    return len(axes) == len(reader_for(path).read_scene(path, 0, lazy=True).axes) + 1
 
 
 def _chosen_scene(path: Path, scene: int | None) -> int:
     with reading(path):
-        count = len(reader_for(path).scenes(path))
-    if (scene is None and count == 1) or (scene is not None and 0 <= scene < count):
-        return scene or 0
+        listed = reader_for(path).scenes(path)
+    if scene is None and len(listed) == 1:
+        return 0
+    if scene is not None and 0 <= scene < len(listed):
+        return scene
     names = list_scenes(path)
-    listed = [f"{index} = {name}" for index, name in enumerate(names[:MOST_SCENES_NAMED])]
-    more = f" and so on to {len(names) - 1}" if len(names) > len(listed) else ""
+    choices = [f"{index} = {name}" for index, name in enumerate(names[:MOST_SCENES_NAMED])]
+    more = f" and so on to {len(names) - 1}" if len(names) > len(choices) else ""
     cause = f"holds {len(names)} scenes" if scene is None else f"has no scene {scene}"
-    raise MmnnError(f"{path} {cause}: choose one with --scene ({', '.join(listed)}{more}).")
+    message = f"{path} {cause}: choose one with --scene ({', '.join(choices)}{more})."
+    raise MmnnError(f"{message} {_STACK}" if listed[0].may_be_plane else message)
 
 
 def _mask_axes(axes: str | None, stored: Stored) -> str | None:
     """The caller may give the axes of the ids, not knowing that they are stored as RGB."""
     if axes is None or "C" in axes.upper() or len(axes) + 1 != len(stored.axes):
         return axes
-    at = stored.axes.find("C")
-    return axes if at < 0 else f"{axes[:at]}C{axes[at:]}"
+    position = stored.axes.find("C")
+    return axes if position < 0 else f"{axes[:position]}C{axes[position:]}"

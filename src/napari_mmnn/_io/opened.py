@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from napari_mmnn._errors import MmnnError, UnknownAxes
-from napari_mmnn._image.view import AXES, Image, as_image, guess_axes
+from napari_mmnn._image.view import AXES, Array, Image, as_image, guess_axes
 from napari_mmnn._io.readers.stored import MICROMETRES, SECONDS, Stored, reading
 
 SAMPLES = ("red", "green", "blue", "alpha")
@@ -35,19 +34,20 @@ class Opened:
 
 
 def opened(stored: Stored, axes: str | None, path: Path) -> Opened:
-    image, letters = _as_image(stored.data, stored, axes, path)
-    image = _calibrated(image, stored, letters)
+    """`axes` are the user's, and override those of the file."""
+    image, file_axes = _as_image(stored.data, stored, axes, path)
+    image = _calibrated(image, stored, file_axes)
     # Names and colours belong to the file's channels, which `axes` may have called something else.
-    same = letters.find("C") in (image.axes.find("C"), -1)
-    names = _channel_names(stored, image.channel_count) if same else ()
-    coloured = same and len(stored.colours) == image.channel_count and all(stored.colours)
-    image = replace(image, channels=names)
+    same_channels = file_axes.find("C") in (image.axes.find("C"), -1)
+    names = _channel_names(stored, image.channel_count) if same_channels else ()
+    has_colours = len(stored.colours) == image.channel_count and all(stored.colours)
+    image = replace(image, channels=names, stored_offset=stored.stored_offset)
     return Opened(
         image,
-        (*stored.notes, *stored.colour_notes),
-        tuple(stored.colours) if coloured else (),
-        same and stored.rgb and image.channel_count in (3, 4),
-        partial(_levels, image, stored, path),
+        notes=(*stored.notes, *stored.image_notes, *(() if axes else stored.axes_notes)),
+        colours=tuple(stored.colours) if same_channels and has_colours else (),
+        rgb=same_channels and stored.rgb and image.channel_count in (3, 4),
+        levels=partial(_levels, image, stored, path),
     )
 
 
@@ -79,7 +79,7 @@ def _channel_names(stored: Stored, count: int) -> tuple[str, ...]:
     return tuple(names) if len(set(names)) == count == len(names) else ()
 
 
-def _as_image(data: Any, stored: Stored, axes: str | None, path: Path) -> tuple[Image, str]:
+def _as_image(data: Array, stored: Stored, axes: str | None, path: Path) -> tuple[Image, str]:
     """The image, and the file's own letter for each of its axes."""
     letters = stored.axes
     if letters.count("C") > 1 and len(axes or "") != len(letters):
@@ -93,6 +93,7 @@ def _as_image(data: Any, stored: Stored, axes: str | None, path: Path) -> tuple[
 
 
 def _stated_axes(letters: str, shape: Sequence[int]) -> str:
+    """The file's axes, with unknown ones named where only one reading is possible."""
     if "X" in letters and "Y" not in letters and set(letters) <= set(AXES):
         # A section along Z, or a line scanned over time, is a plane like any other.
         return letters.replace("Z" if "Z" in letters else "T", "Y")
@@ -120,7 +121,7 @@ def _stated_axes(letters: str, shape: Sequence[int]) -> str:
     )
 
 
-def _with_one_channel_axis(data: Any, letters: str) -> tuple[Any, str]:
+def _with_one_channel_axis(data: Array, letters: str) -> tuple[Array, str]:
     """Channels that each have RGB samples or a spectrum become one longer list of channels."""
     channels = [index for index, axis in enumerate(letters) if axis == "C"]
     others = [index for index, axis in enumerate(letters) if axis != "C"]
@@ -134,26 +135,28 @@ def _with_one_channel_axis(data: Any, letters: str) -> tuple[Any, str]:
     return data, letters[: at + 1] + letters[at:].replace("C", "")
 
 
-def _calibrated(image: Image, stored: Stored, letters: str) -> Image:
-    spacing, origin = {}, {}
+def _calibrated(image: Image, stored: Stored, file_axes: str) -> Image:
+    """With the file's steps and origin, in µm and seconds."""
     # Beside a length in a known unit, one in no unit or an unknown one says nothing.
-    measured = any(
-        str(unit).lower() in MICROMETRES
-        and axis in letters
-        and axis in "ZYX"
-        and 0 < step < math.inf
+    has_unit = any(
+        axis in file_axes and axis in "ZYX" and str(unit).lower() in MICROMETRES
         for axis, (step, unit) in stored.steps.items()
+        if 0 < step < math.inf
     )
-    for in_file, axis in zip(letters, image.axes, strict=True):
+    spacing = {}
+    origin = {}
+    for file_axis, axis in zip(file_axes, image.axes, strict=True):
+        if axis == "T" and "T" not in file_axes:
+            file_axis = "T"  # a movie that was saved as slices may still state its interval
         # A renamed axis keeps its calibration only if it still measures a length.
-        if axis == "C" or not (in_file == axis or {in_file, axis} <= set("ZYX")):
+        if axis == "C" or not (file_axis == axis or {file_axis, axis} <= set("ZYX")):
             continue
-        step, unit = stored.steps.get(in_file, (0, None))
+        step, unit = stored.steps.get(file_axis, (0, None))
         factor = (SECONDS if axis == "T" else MICROMETRES).get(str(unit).lower())
-        if 0 < step < math.inf and (factor or (axis != "T" and not measured)):
+        if 0 < step < math.inf and (factor or (axis != "T" and not has_unit)):
             # Rounded, or 4e-7 m would become 0.39999999999999997 µm.
             spacing[axis] = float(f"{step * (factor or 1):.14g}")
-        if stored.origin.get(in_file):
-            origin[axis] = stored.origin[in_file] * (factor or 1)
-    unit = "µm" if measured and spacing.keys() - {"T"} else None
+        if stored.origin.get(file_axis):
+            origin[axis] = stored.origin[file_axis] * (factor or 1)
+    unit = "µm" if has_unit and spacing.keys() - {"T"} else None
     return replace(image, spacing=spacing, origin=origin, unit=unit)

@@ -72,6 +72,21 @@ def stack_files(
     )
 
 
+def stack_scenes(path: Path, count: int, lazy: bool) -> Stored:
+    """Stacks all scenes of a file, which have one shape, along a new first axis with no name."""
+    first = _read_file(path, 0, as_ids=False, lazy=True)
+    axes = "?" + first.axes
+    dtype = np.dtype(first.data.dtype).newbyteorder("=")
+    array = FileArray(path.resolve(), (count, *first.data.shape), dtype, _read_scenes)
+    return replace(first, data=array.pixels(axes, lazy), axes=axes, coarser=tuple)
+
+
+def _read_scenes(path: Path, region: Region) -> np.ndarray:
+    scenes = range(region[0].start, region[0].stop)
+    parts = [_read_file(path, scene, as_ids=False, lazy=True).data[region[1:]] for scene in scenes]
+    return np.stack([part.compute(scheduler="synchronous") for part in parts])
+
+
 def _same_pixel_size(first: Stored, other: Stored) -> bool:
     step, unit = first.steps.get("X", (0, None))
     other_step, other_unit = other.steps.get("X", (0, None))

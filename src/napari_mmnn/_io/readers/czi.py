@@ -2,15 +2,16 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from napari_mmnn._image.view import Array
 from napari_mmnn._io.readers.czi_blocks import PLAIN, Block, acquired, contents, decoded
 from napari_mmnn._io.readers.stored import (
     FileArray,
@@ -21,23 +22,39 @@ from napari_mmnn._io.readers.stored import (
     Stored,
     measured_time_step,
     once_per_file,
+    unscanned_note,
+    unscanned_value,
 )
+from napari_mmnn._io.wells import well_fields, well_position
 
 PYRAMID_FACTORS = sorted({base**power for base in (2, 3) for power in range(12)})
 
 
 def scenes(path: Path) -> list[Scene]:
     by_scene, metadata = _scenes(path)
-    names = {
-        scene.get("Index"): scene.get("Name", "") for scene in metadata.iterfind(".//Scenes/Scene")
-    }
-    return [Scene(names.get(str(number), "")) for number in by_scene]
+    described = {scene.get("Index"): scene for scene in metadata.iterfind(".//Scenes/Scene")}
+    sites: Counter[str] = Counter()
+    result = []
+    for number in by_scene:
+        scene = described.get(str(number), ElementTree.Element("Scene"))
+        well = _well(scene)
+        fields = well_fields(well, str(sites[well])) if well else {}
+        sites[well] += 1
+        result.append(Scene(scene.get("Name", ""), fields=fields))
+    return result
+
+
+def _well(scene: ElementTree.Element) -> str:
+    """On a plate, ZEN gives each scene the shape that it lies in, named after the well."""
+    shape = scene.find("Shape")
+    names = ["" if shape is None else shape.get("Name", ""), scene.findtext("ArrayName") or ""]
+    return next((name for name in names if well_position(name)), "")
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
     by_scene, metadata = _scenes(path)
     channels = _by(list(by_scene.values())[scene], "C")
-    finest = [block for own in channels.values() for block in _finest(own)]
+    finest = [block for blocks in channels.values() for block in _finest(blocks)]
     # Blocks of a mosaic are laid in the order of their M index.
     finest.sort(key=lambda block: block.start("M"))
     limits = _limits(finest)
@@ -55,7 +72,7 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
         channels=_of_channels(metadata, "Information/Image/Dimensions", numbers, _name),
         colours=_of_channels(metadata, "DisplaySetting", numbers, _colour),
         rgb="S" in axes,
-        notes=notes + _gaps(path, finest, limits, _blank(array.dtype, "S" in axes)),
+        notes=notes + _gaps(path, finest, limits, unscanned_value(array.dtype, "S" in axes)),
         coarser=partial(_coarser, path, channels, limits),
     )
 
@@ -84,7 +101,8 @@ def _limits(blocks: list[Block]) -> dict[str, tuple[int, int]]:
     limits = {}
     for axis in dict.fromkeys(axis for block in blocks for axis in block.spans):
         spans = [block.spans.get(axis, (0, 1, 1)) for block in blocks]
-        low, high = min(at for at, _, _ in spans), max(at + size for at, size, _ in spans)
+        low = min(start for start, _, _ in spans)
+        high = max(start + size for start, size, _ in spans)
         if axis not in "SM" and (high - low > 1 or axis in "YX"):
             limits[axis] = (low, high)
     return {axis: limits[axis] for axis in sorted(limits, key=lambda axis: "YX".find(axis))}
@@ -100,13 +118,8 @@ def _array(
     shape = tuple(math.ceil((b - a) / k) for (a, b), k in zip(limits.values(), steps, strict=True))
     dtype = np.result_type(*{block.dtype for block in blocks})
     rgb = any(block.samples > 1 for block in blocks)
-    mosaic = _Mosaic(blocks, axes, spans, steps, dtype, _blank(dtype, rgb))
+    mosaic = _Mosaic(blocks, axes, spans, steps, dtype, unscanned_value(dtype, rgb))
     return FileArray(path.resolve(), shape + (3,) * rgb, dtype, mosaic), axes + "S" * rgb
-
-
-def _blank(dtype: np.dtype, rgb: bool) -> int:
-    """Where a slide scanner did not look there is glass, and black would pass for tissue."""
-    return 255 if rgb and dtype == np.uint8 else 0
 
 
 def _chunks(block: Block, axes: str) -> list[int] | None:
@@ -115,9 +128,9 @@ def _chunks(block: Block, axes: str) -> list[int] | None:
 
 def _coarser(
     path: Path, channels: dict[int, list[Block]], limits: dict[str, tuple[int, int]]
-) -> list[Any]:
+) -> list[Array]:
     levels: dict[int, list[Block]] = defaultdict(list)
-    for block in (block for own in channels.values() for block in own):
+    for block in (block for blocks in channels.values() for block in blocks):
         factor = min(PYRAMID_FACTORS, key=lambda k: abs(math.log(block.reduction / k)))
         levels[factor].append(block)
     arrays = [
@@ -129,7 +142,7 @@ def _coarser(
 
 
 def _times(path: Path, blocks: list[Block]) -> list[float | None]:
-    return [acquired(path, own[0]) for own in _by(blocks, "T").values()]
+    return [acquired(path, frame[0]) for frame in _by(blocks, "T").values()]
 
 
 def _gaps(
@@ -146,14 +159,16 @@ def _gaps(
     if sum(max(1, area // plane) for area in covered.values()) < planes:
         return [f"Some planes of {path} were never taken, and read as {filled}."]
     if min(covered.values()) < 0.99 * plane:
-        return [
-            f"Parts of {path} were not scanned, and read as {filled}: "
-            "measure fractions inside a region, or relative to the tissue."
-        ]
+        return [unscanned_note(path, blank)]
     return []
 
 
-def _of_channels(metadata: ElementTree.Element, place: str, numbers: range, read: Any) -> list[str]:
+def _of_channels(
+    metadata: ElementTree.Element,
+    place: str,
+    numbers: range,
+    read: Callable[[ElementTree.Element], str],
+) -> list[str]:
     described = metadata.findall(f"Metadata/{place}/Channels/Channel")
     return [read(described[k]) if 0 <= k < len(described) else "" for k in numbers]
 
@@ -163,8 +178,8 @@ def _name(channel: ElementTree.Element) -> str:
 
 
 def _colour(channel: ElementTree.Element) -> str:
-    found = re.fullmatch("#(?:..)?([0-9a-f]{6})", (channel.findtext("Color") or "").lower())
-    return f"#{found[1]}" if found else ""
+    match = re.fullmatch("#(?:..)?([0-9a-f]{6})", (channel.findtext("Color") or "").lower())
+    return f"#{match[1]}" if match else ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +211,8 @@ class _Mosaic:
                 along = along * stored[k, axis] // sizes[k, axis]
                 whole = step == 1 and stored[k, axis] == sizes[k, axis]
                 index = (*[slice(None)] * axis, slice(along[0], along[-1] + 1) if whole else along)
-                values, valid = values[index], valid[index] if valid is not None else None
+                values = values[index]
+                valid = None if valid is None else valid[index]
             place = tuple(map(slice, firsts[k] - limits[:, 0], lasts[k] - limits[:, 0]))
             np.copyto(pixels[place], values, where=True if valid is None else valid)
         return pixels[..., samples[0] if samples else 0]
@@ -207,8 +223,11 @@ class _Mosaic:
         read = partial(decoded, path, block)
         # Plain pixels are a view of the file, which must not stay open.
         values, valid = read() if block.codec == PLAIN else self.recent.get(index, read)
-        own = [axis for axis in block.spans if axis in self.axes]
-        values = values[(*(slice(None) if a in own else 0 for a in block.spans), slice(3))]
-        values = values.transpose([*(own.index(a) for a in self.axes if a in own), len(own)])
-        values = values[tuple(slice(None) if axis in own else None for axis in self.axes)]
+        # Drop the axes that the mosaic lacks, put the rest in its order, and add those it has more.
+        shared = [axis for axis in block.spans if axis in self.axes]
+        kept = [slice(None) if axis in shared else 0 for axis in block.spans]
+        values = values[(*kept, slice(3))]
+        order = [shared.index(axis) for axis in self.axes if axis in shared]
+        values = values.transpose([*order, len(shared)])
+        values = values[tuple(slice(None) if axis in shared else None for axis in self.axes)]
         return values, None if valid is None else np.broadcast_to(valid[..., None], values.shape)

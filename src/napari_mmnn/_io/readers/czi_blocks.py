@@ -26,6 +26,7 @@ PIXEL_TYPES = {
 }
 PLAIN, JPEG, LZW, JPEG_XR, ZSTD, ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
 SEGMENT_HEADER = 32
+MOST_LACKING_PIXELS = 2
 VALID_PIXELS = bytes.fromhex("67eae3cbfc5b2b49a16aece378031448")
 
 
@@ -108,9 +109,9 @@ def _sections(path: Path, block: Block) -> list[np.ndarray]:
 
 def acquired(path: Path, block: Block) -> float | None:
     """When the block was taken, in seconds."""
-    found = re.search(rb"<AcquisitionTime>(.+?)<", _sections(path, block)[0].tobytes())
+    match = re.search(rb"<AcquisitionTime>(.+?)<", _sections(path, block)[0].tobytes())
     try:
-        return datetime.fromisoformat(found[1].decode()).timestamp() if found else None
+        return datetime.fromisoformat(match[1].decode()).timestamp() if match else None
     except (ValueError, OSError):
         return None
 
@@ -122,7 +123,7 @@ def decoded(path: Path, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
     # ZEN may store a block plainly where compression gains nothing.
     if block.codec in (JPEG, JPEG_XR) and len(data) != size:
         decode = imagecodecs.jpeg8_decode if block.codec == JPEG else imagecodecs.jpegxr_decode
-        return decode(data.tobytes()).reshape(block.stored_shape), _valid(attached)
+        return _fitted(decode(data.tobytes()), block), _valid(attached)
     if block.codec in (LZW, ZSTD, ZSTD_WITH_HEADER) and len(data) != size:
         data = _inflated(data.tobytes(), block.codec)
     elif block.codec != PLAIN and len(data) != size:
@@ -134,6 +135,21 @@ def decoded(path: Path, block: Block) -> tuple[np.ndarray, np.ndarray | None]:
         data = data.copy()  # it may be kept, and a view would keep the file open
     pixels = data[:size].view(block.dtype).reshape(block.stored_shape)
     return pixels[..., 2::-1] if block.samples > 1 else pixels, _valid(attached)  # from BGR
+
+
+def _fitted(picture: np.ndarray, block: Block) -> np.ndarray:
+    """Some versions of ZEN compress a picture that is a pixel or so larger or smaller than stated.
+
+    It is cropped, or its last row and column are repeated.
+    """
+    stated = (block.spans["Y"][2], block.spans["X"][2])
+    lacking = np.subtract(stated, picture.shape[:2])
+    if picture.size != math.prod(block.stored_shape):
+        if lacking.max() > MOST_LACKING_PIXELS:
+            raise ValueError("a block is smaller than it says")
+        padding = [(0, max(0, int(count))) for count in lacking] + [(0, 0)] * (picture.ndim - 2)
+        picture = np.pad(picture, padding, mode="edge")[: stated[0], : stated[1]]
+    return picture.reshape(block.stored_shape)
 
 
 def _inflated(data: bytes, codec: int) -> np.ndarray:

@@ -3,8 +3,8 @@
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+import h5py
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
@@ -53,7 +53,7 @@ def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
     )
 
 
-def _level(path: Path, file: Any, level: int) -> tuple[FileArray, tuple[int, ...]]:
+def _level(path: Path, file: h5py.File, level: int) -> tuple[FileArray, tuple[int, ...]]:
     name = f"DataSet/ResolutionLevel {level}"
     first = f"{name}/TimePoint 0/Channel 0"
     data = file[first]["Data"]
@@ -72,7 +72,7 @@ def _read(level: str, path: Path, region: Region) -> np.ndarray:
         return np.array([[file[name][region[2:]] for name in row] for row in names])
 
 
-def _text(file: Any, group: str, key: str) -> str:
+def _text(file: h5py.File, group: str, key: str) -> str:
     """Imaris stores every value as an array of single characters."""
     value = file[group].attrs.get(key, b"") if group in file else b""
     raw = value.encode() if isinstance(value, str) else np.asarray(value).tobytes()
@@ -87,7 +87,7 @@ def _colour(text: str) -> str:
     return hex_colour(*(255 * float(part) for part in parts)) if len(parts) == 3 else ""
 
 
-def _lengths(file: Any, sizes: dict[str, int]) -> Steps:
+def _lengths(file: h5py.File, sizes: dict[str, int]) -> Steps:
     """The extents run from the first voxel's near face to the last one's far face."""
     steps: Steps = {}
     unit = _text(file, "DataSetInfo/Image", "Unit") or "µm"
@@ -98,7 +98,7 @@ def _lengths(file: Any, sizes: dict[str, int]) -> Steps:
     return steps
 
 
-def _time(file: Any, index: int) -> float | None:
+def _time(file: h5py.File, index: int) -> float | None:
     try:
         taken = datetime.fromisoformat(_text(file, "DataSetInfo/TimeInfo", f"TimePoint{index + 1}"))
     except ValueError:

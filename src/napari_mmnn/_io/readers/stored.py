@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Array
 
 LARGE_BYTES = 256 * 2**20
 BLOCK_SIDE = 1024
@@ -54,28 +55,42 @@ class Scene:
 
     `files` hold its pixels, and `key` is equal where two paths lead to the same pixels. A reader
     leaves both out for a scene that lies in the file that was opened. `fields` are what a plate's
-    metadata says of it, such as its well and site.
+    metadata says of it, such as its well and site. `may_be_plane` marks an unnamed image that is
+    shaped like all the others of its file, so that they may really be one stack.
     """
 
     name: str = ""
     files: tuple[Path, ...] = ()
     key: Hashable = None
     fields: Mapping[str, str] = field(default_factory=dict, hash=False)
+    may_be_plane: bool = False
 
 
 @dataclass(frozen=True)
 class Stored:
     """One scene as its file describes it.
 
-    `axes` has C for each kind of channel, so maybe twice, and any letter but T, C, Z, Y and X
-    where the file does not say. `steps` holds a value and its unit for each calibrated axis, and
-    `origin` is in the same units. `channels` and `colours` ("#rrggbb") may hold "" for one that
-    is not known. `rgb` says that the last C holds red, green and blue. `notes` are warnings for the
-    user, and `colour_notes` are those that do not hold for a mask. `coarser` gives the other levels
-    of a pyramid as lazy arrays with the same axes.
+    Attributes
+    ----------
+    axes
+        A letter for each axis of `data`. C stands for every kind of channel, so it may come twice.
+        Any letter but T, C, Z, Y and X means that the file does not say.
+    steps, origin
+        A value and its unit for each calibrated axis, and the first pixel's place in those units.
+    channels, colours
+        Names, and colours as "#rrggbb". Either may hold "" for a channel that has none.
+    rgb
+        Whether the last C holds red, green and blue.
+    notes, image_notes, axes_notes
+        Warnings for the user. `image_notes` do not hold for a mask, and `axes_notes` do not hold
+        if the user gives the axes.
+    stored_offset
+        How much higher the numbers in the file are than the values in `data`.
+    coarser
+        Gives the other levels of a pyramid, as lazy arrays with the same axes.
     """
 
-    data: Any
+    data: Array
     axes: str
     steps: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)
     origin: Mapping[str, float] = field(default_factory=dict)
@@ -83,8 +98,10 @@ class Stored:
     colours: Sequence[str] = ()
     rgb: bool = False
     notes: Sequence[str] = ()
-    colour_notes: Sequence[str] = ()
-    coarser: Callable[[], Sequence[Any]] = tuple
+    image_notes: Sequence[str] = ()
+    axes_notes: Sequence[str] = ()
+    stored_offset: int = 0
+    coarser: Callable[[], Sequence[Array]] = tuple
 
 
 def hex_colour(red: float, green: float, blue: float) -> str:
@@ -103,14 +120,29 @@ def rotation_note(path: Path, orientation: int) -> list[str]:
     ]
 
 
+def unscanned_value(dtype: np.dtype, rgb: bool) -> int:
+    """Where a slide scanner did not look there is glass, and black would pass for tissue."""
+    return 255 if rgb and dtype == np.uint8 else 0
+
+
+def unscanned_note(path: Path, value: int) -> str:
+    return (
+        f"Parts of {path} were not scanned, and read as {'white' if value else 'zeros'}: "
+        "measure fractions inside a region, or relative to the tissue."
+    )
+
+
 def measured_time_step(times: Sequence[float | None], path: Path) -> tuple[Steps, list[str]]:
-    """From each time point's clock, in seconds. One step must put each within half a step."""
-    known = np.array([(k, time) for k, time in enumerate(times) if time is not None])
+    """The frame interval, from the time in seconds at which each frame was taken.
+
+    There is none if a frame is more than half an interval away from even spacing.
+    """
+    known = np.array([(frame, time) for frame, time in enumerate(times) if time is not None])
     if len(known) < 2 or not known[-1, 1] > known[0, 1]:
         return {}, []
-    index, elapsed = (known - known[0]).T
-    step = elapsed[-1] / index[-1]
-    if np.abs(elapsed - index * step).max() <= step / 2:
+    frames, elapsed = (known - known[0]).T
+    step = elapsed[-1] / frames[-1]
+    if np.abs(elapsed - frames * step).max() <= step / 2:
         return {"T": (float(step), "s")}, []
     return {}, [f"The time points of {path} are unevenly spaced, so they are given by number only."]
 

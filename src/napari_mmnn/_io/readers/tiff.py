@@ -3,13 +3,14 @@
 import re
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._image.view import Array
+from napari_mmnn._io.readers import tiff_imagej
 from napari_mmnn._io.readers.stored import (
     FileArray,
     RawPixels,
@@ -19,15 +20,17 @@ from napari_mmnn._io.readers.stored import (
     Stored,
     rotation_note,
     stays_on_disk,
+    unscanned_note,
 )
 from napari_mmnn._io.readers.tiff_calibration import calibration
 from napari_mmnn._io.readers.tiff_channels import names_and_colours
+from napari_mmnn._io.readers.tiff_colours import as_rgb, colour_notes
 from napari_mmnn._io.readers.tiff_instruments import data_bar_note
-from napari_mmnn._io.readers.tiff_scenes import Part, opened
-from napari_mmnn._io.readers.tiff_segments import Segments, chunks_of, fits_pages
+from napari_mmnn._io.readers.tiff_ome import measured_frame_interval, ome_pixels
+from napari_mmnn._io.readers.tiff_scenes import Contents, Part, opened
+from napari_mmnn._io.readers.tiff_segments import Segments, blank_value, chunks_of, fits_pages
 
 ORIENTATION_TAG = 274
-MOST_JUMPS_IN_A_RAMP = 32
 
 
 def scenes(path: Path) -> list[Scene]:
@@ -36,35 +39,63 @@ def scenes(path: Path) -> list[Scene]:
 
 
 def read_scene(path: Path, scene: int, lazy: bool) -> Stored:
-    path, given = path.resolve(), path
     with opened(path) as contents:
-        tiff, part = contents.tiff, contents.parts[scene]
+        tiff = contents.tiff
+        part = contents.parts[scene]
         series = part.series
-        _check_complete(series)
-        _check_codec(series.keyframe, given)
-        if part.position or contents.is_plate or stays_on_disk(series.shape, series.dtype, lazy):
-            data = _lazy(path, tiff, part.number, 0)[part.index]
-            if not stays_on_disk(data.shape, data.dtype, lazy):
-                data = data.compute(scheduler="synchronous")
-        elif (data := series.asarray()).shape != series.shape:
-            raise ValueError("it has fewer planes than it says")
+        page = series.keyframe
+        tiff_imagej.check_planes(tiff, series)
+        _check_codec(page, path)
+        has_gaps = _check_segments(part)
+        data = _pixels(path.resolve(), contents, part, lazy, has_gaps)
+
         axes = "".join(axis for axis in series.axes if axis not in part.position)
-        as_rgb = partial(_as_rgb, series.keyframe, axes)
+        is_signed = tiff_imagej.is_signed(tiff)
+        convert = tiff_imagej.as_signed if is_signed else partial(as_rgb, page, axes)
+        steps, origin = calibration(tiff, series)
+        notes = _notes(tiff, part, contents.logged, path)
+        if "T" in axes and not steps.get("T", (0, None))[0]:
+            interval, uneven = measured_frame_interval(ome_pixels(tiff, series), path)
+            steps |= interval
+            notes += uneven
+        image_notes = colour_notes(page, path) + tiff_imagej.value_notes(tiff, path)
+        if has_gaps:
+            # A mask may well leave out its empty tiles, but not if they then read as white.
+            blank = blank_value(page)
+            (notes if blank else image_notes).append(unscanned_note(path, blank))
         return Stored(
-            as_rgb(data),
+            convert(data),
             re.sub("[SE]", "C", axes),  # S is RGB samples and E is wavelength
-            *calibration(tiff, series),
+            steps,
+            origin,
             *names_and_colours(tiff, series),
-            rgb="S" in axes and series.keyframe.photometric != PHOTOMETRIC.MINISBLACK,
-            notes=_notes(tiff, part, contents.logged, given),
-            colour_notes=_colour_notes(series.keyframe, given),
-            coarser=lambda: [as_rgb(level) for level in _coarser(path, scene)],
+            rgb="S" in axes and page.photometric != PHOTOMETRIC.MINISBLACK,
+            notes=notes,
+            image_notes=image_notes,
+            axes_notes=tiff_imagej.axes_notes(tiff, series, path),
+            stored_offset=tiff_imagej.SIGNED_OFFSET if is_signed else 0,
+            coarser=lambda: [convert(level) for level in _coarser(path.resolve(), scene)],
         )
 
 
-def _notes(tiff: Any, part: Part, logged: list[str], path: Path) -> list[str]:
-    page, remedy = part.series.keyframe, "check that all files of the acquisition are in its folder"
+def _pixels(path: Path, contents: Contents, part: Part, lazy: bool, has_gaps: bool) -> Array:
+    series = part.series
+    needs_own_reading = part.position or contents.is_plate or has_gaps
+    if needs_own_reading or stays_on_disk(series.shape, series.dtype, lazy):
+        data = _lazy(path, contents.tiff, part.number, 0)[part.index]
+        if stays_on_disk(data.shape, data.dtype, lazy):
+            return data
+        return data.compute(scheduler="synchronous")
+    data = series.asarray()
+    if data.shape != series.shape:
+        raise ValueError("it has fewer planes than it says")
+    return data
+
+
+def _notes(tiff: TiffFile, part: Part, logged: list[str], path: Path) -> list[str]:
+    page = part.series.keyframe
     notes = rotation_note(path, int(page.tags.valueof(ORIENTATION_TAG, 1)))
+    remedy = "check that all files of the acquisition are in its folder"
     if any(page is None for page in part.pages()):
         notes.append(f"Some planes of {path} are missing and read as zeros: {remedy}.")
     elif any("is missing files" in message for message in logged):
@@ -78,52 +109,29 @@ def _notes(tiff: Any, part: Part, logged: list[str], path: Path) -> list[str]:
     return notes + data_bar_note(tiff, path)
 
 
-def _colour_notes(page: Any, path: Path) -> list[str]:
-    """A lookup table for intensities runs smoothly, and the palette of a picture does not."""
-    if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
-        return [f"{path} holds Lab colours, which are read as stored: save it as RGB."]
-    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
-        return []
-    steps = np.abs(np.diff(page.colormap.astype(float))).max(axis=0)
-    if np.count_nonzero(steps > page.colormap.max() / 16) <= MOST_JUMPS_IN_A_RAMP:
-        return []
-    return [f"{path} has indexed colours, and the indices are what is read: save it as RGB."]
+def _check_segments(part: Part) -> bool:
+    """Raises if a tile or strip ends beyond the file. Returns whether some are not stored at all.
 
-
-def _as_rgb(page: Any, axes: str, data: Any) -> Any:
-    """tifffile leaves printers' inks, and brightness and chroma outside a JPEG, as stored."""
-    inks = page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4
-    chroma = page.photometric == PHOTOMETRIC.YCBCR and page.compression in (
-        COMPRESSION.NONE,
-        COMPRESSION.LZW,
-        COMPRESSION.ADOBE_DEFLATE,
-        COMPRESSION.PACKBITS,
-    )
-    if not (inks or chroma) or data.dtype.kind != "u":
-        return data
-    top, samples = np.iinfo(data.dtype).max, np.moveaxis(data, axes.index("S"), 0).astype("f4")
-    if inks:
-        colours = (top - samples[:3]) * (1 - samples[3] / top)
-    else:
-        grey, blue, red = samples[0], samples[1] - (top + 1) / 2, samples[2] - (top + 1) / 2
-        green = grey - 0.344136 * blue - 0.714136 * red
-        colours = np.stack([grey + 1.402 * red, green, grey + 1.772 * blue])
-    return np.moveaxis(colours.round().clip(0, top).astype(data.dtype), 0, axes.index("S"))
-
-
-def _check_complete(series: Any) -> None:
+    tifffile fills both with zeros.
+    """
+    series = part.series
     if series.dataoffset is not None:
-        end, handle = series.dataoffset + series.nbytes, series.keyframe.parent.filehandle
-    elif (page := series[len(series) - 1]) is not None:
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        end, handle = max(ends), page.parent.filehandle
-    else:
-        return
-    if end > handle.size:
-        raise ValueError("it is cut short")
+        if series.dataoffset + series.nbytes > series.keyframe.parent.filehandle.size:
+            raise ValueError("it is cut short")
+        return False
+    has_gaps = False
+    for page in part.pages() or series:
+        if page is None or not page.dataoffsets:
+            continue
+        offsets = np.array(page.dataoffsets, np.int64)
+        counts = np.array(page.databytecounts, np.int64)
+        if (offsets + counts).max() > page.parent.filehandle.size:
+            raise ValueError("it is cut short")
+        has_gaps |= not (offsets.all() and counts.all())
+    return has_gaps
 
 
-def _check_codec(page: Any, path: Path) -> None:
+def _check_codec(page: TiffPage, path: Path) -> None:
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
         raise MmnnError(
@@ -132,27 +140,32 @@ def _check_codec(page: Any, path: Path) -> None:
         )
 
 
-def _coarser(path: Path, scene: int) -> list[Any]:
+def _coarser(path: Path, scene: int) -> list[Array]:
     with opened(path) as contents:
-        tiff, part = contents.tiff, contents.parts[scene]
+        part = contents.parts[scene]
         levels = range(1, len(part.series.levels))
-        return [_lazy(path, tiff, part.number, level)[part.index] for level in levels]
+        return [_lazy(path, contents.tiff, part.number, level)[part.index] for level in levels]
 
 
-def _lazy(path: Path, tiff: Any, number: int, level: int) -> Any:
+def _lazy(path: Path, tiff: TiffFile, number: int, level: int) -> Array:
+    """One pyramid level of the series with this number, as a dask array."""
     series = tiff.series[number].levels[level]
-    shape, dtype = series.shape, np.dtype(series.dtype)
-    if series.dataoffset is not None and all(
-        page.parent is tiff for page in (series.keyframe, series[len(series) - 1])
-    ):
-        raw = RawPixels(series.dataoffset, shape, dtype.newbyteorder(tiff.byteorder))
-        return FileArray(path, shape, dtype, raw).as_dask(series.axes)
+    dtype = np.dtype(series.dtype)
+    # Uncompressed pixels that follow each other in this very file need no decoder.
+    if series.dataoffset is not None and _is_in_file(tiff, series):
+        raw = RawPixels(series.dataoffset, series.shape, dtype.newbyteorder(tiff.byteorder))
+        return FileArray(path, series.shape, dtype, raw).as_dask(series.axes)
     if not fits_pages(series):
         import dask.array as da
 
         return da.from_array(series.asarray(), name=False)
     decode = partial(_decode, number, level, Recent())
-    return FileArray(path, shape, dtype, decode).as_dask(series.axes, chunks_of(series))
+    return FileArray(path, series.shape, dtype, decode).as_dask(series.axes, chunks_of(series))
+
+
+def _is_in_file(tiff: TiffFile, series: TiffPageSeries) -> bool:
+    last = series[len(series) - 1]
+    return series.keyframe.parent is tiff and last is not None and last.parent is tiff
 
 
 def _decode(number: int, level: int, recent: Recent, path: Path, region: Region) -> np.ndarray:

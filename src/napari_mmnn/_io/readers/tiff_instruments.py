@@ -4,16 +4,16 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from tifffile import TiffFile
 
 from napari_mmnn._io.readers.stored import Steps
 
 TESCAN_TAG = 50431
 
 
-def instrument_steps(tiff: Any) -> Steps:
+def instrument_steps(tiff: TiffFile) -> Steps:
     for read in _READERS:
         # An instrument leaves out, or leaves empty, the entries that it has no value for.
         with suppress(KeyError, IndexError, TypeError, ValueError, ZeroDivisionError):
@@ -22,7 +22,23 @@ def instrument_steps(tiff: Any) -> Steps:
     return {}
 
 
-def data_bar_note(tiff: Any, path: Path) -> list[str]:
+def micro_manager_interval(tiff: TiffFile) -> Steps:
+    """The interval that was asked for. 0 stands for "as fast as possible"."""
+    summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
+    interval = summary.get("Interval_ms")
+    if isinstance(interval, int | float) and interval > 1:
+        return {"T": (float(interval), "ms")}
+    return {}
+
+
+def micro_manager_positions(tiff: TiffFile) -> list[str]:
+    """The names of the stage positions, as Micro-Manager 2 or 1.4 lists them."""
+    summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
+    positions = summary.get("StagePositions") or summary.get("InitialPositionList") or ()
+    return [str(place.get("Label") or "") for place in positions if isinstance(place, dict)]
+
+
+def data_bar_note(tiff: TiffFile, path: Path) -> list[str]:
     """FEI's electron microscopes draw their settings and a scale bar under the scanned rows."""
     scanned = (tiff.fei_metadata or {}).get("Image", {}).get("ResolutionY")
     rows = tiff.pages.first.imagelength
@@ -34,23 +50,23 @@ def data_bar_note(tiff: Any, path: Path) -> list[str]:
     ]
 
 
-def _square(step: Any, unit: str) -> Steps:
+def _square(step: float | str, unit: str) -> Steps:
     return dict.fromkeys("YX", (float(step), unit)) if float(step) > 0 else {}
 
 
-def _aperio(tiff: Any) -> Steps:
-    found = re.search(r"\|\s*MPP\s*=\s*([\d.,]+)", tiff.pages.first.description)
-    return _square(found[1].replace(",", "."), "µm") if found and tiff.is_svs else {}
+def _aperio(tiff: TiffFile) -> Steps:
+    match = re.search(r"\|\s*MPP\s*=\s*([\d.,]+)", tiff.pages.first.description)
+    return _square(match[1].replace(",", "."), "µm") if match and tiff.is_svs else {}
 
 
-def _zeiss_lsm(tiff: Any) -> Steps:
-    about = tiff.lsm_metadata
+def _zeiss_lsm(tiff: TiffFile) -> Steps:
+    about = tiff.lsm_metadata or {}
     steps: Steps = {axis: (float(about[f"VoxelSize{axis}"]), "m") for axis in "ZYX"}
     return steps | {"T": (float(about.get("TimeIntervall", 0)), "s")}
 
 
-def _metamorph_series(tiff: Any) -> Steps:
-    plane = tiff.metaseries_metadata["PlaneInfo"]
+def _metamorph_series(tiff: TiffFile) -> Steps:
+    plane = (tiff.metaseries_metadata or {})["PlaneInfo"]
     if plane["spatial-calibration-state"] is not True:
         return {}
     unit = plane["spatial-calibration-units"]
@@ -59,8 +75,8 @@ def _metamorph_series(tiff: Any) -> Steps:
     return {axis: (float(size.replace(",", ".")), unit) for axis, size in sizes.items()}
 
 
-def _metamorph_stack(tiff: Any) -> Steps:
-    about = tiff.stk_metadata
+def _metamorph_stack(tiff: TiffFile) -> Steps:
+    about = tiff.stk_metadata or {}
     if not about["SpatialCalibration"]:
         return {}
     unit = about["CalibrationUnits"]
@@ -72,34 +88,34 @@ def _metamorph_stack(tiff: Any) -> Steps:
     return steps
 
 
-def _micro_manager(tiff: Any) -> Steps:
-    summary = tiff.micromanager_metadata["Summary"]
+def _micro_manager(tiff: TiffFile) -> Steps:
+    summary = (tiff.micromanager_metadata or {})["Summary"]
     steps = _square(summary["PixelSize_um"], "µm")
     return steps and steps | {"Z": (abs(float(summary.get("z-step_um", 0))), "µm")}
 
 
-def _fei_sem(tiff: Any) -> Steps:
-    scan = tiff.fei_metadata["Scan"]
+def _fei_sem(tiff: TiffFile) -> Steps:
+    scan = (tiff.fei_metadata or {})["Scan"]
     return {"Y": (float(scan["PixelHeight"]), "m"), "X": (float(scan["PixelWidth"]), "m")}
 
 
-def _zeiss_sem(tiff: Any) -> Steps:
+def _zeiss_sem(tiff: TiffFile) -> Steps:
     """The entry ap_pixel_size is that of the screen, which is 1024 pixels wide for any image."""
-    about = tiff.sem_metadata
+    about = tiff.sem_metadata or {}
     if "ap_image_pixel_size" in about:
         return _square(*about["ap_image_pixel_size"][1:])
     _, width, unit = about["ap_width"]
     return _square(width / tiff.pages.first.imagewidth, unit)
 
 
-def _tescan_sem(tiff: Any) -> Steps:
+def _tescan_sem(tiff: TiffFile) -> Steps:
     sizes = re.findall(
         rb"PixelSize([XY])=([\d.eE+-]+)", bytes(tiff.pages.first.tags[TESCAN_TAG].value)
     )
     return {axis.decode(): (float(size), "m") for axis, size in sizes}
 
 
-_READERS: tuple[Callable[[Any], Steps], ...] = (
+_READERS: tuple[Callable[[TiffFile], Steps], ...] = (
     _aperio,
     _zeiss_lsm,
     _metamorph_series,

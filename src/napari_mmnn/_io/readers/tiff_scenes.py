@@ -5,18 +5,20 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from napari_mmnn._io.readers.stored import (
     SIDE_PICTURE,
     Scene,
     once_per_file,
 )
+from napari_mmnn._io.readers.tiff_instruments import micro_manager_positions
+from napari_mmnn._io.readers.tiff_ome import plate_fields
 
 DAMAGE = re.compile(r"invalid page offset|invalid offset to first|corrupted|failed to reshape")
 IN_SEVERAL_FILES = ("ome", "mmstack", "ndtiff")
@@ -32,14 +34,14 @@ class Part:
     """A scene: one of tifffile's series, or one stage position of it."""
 
     number: int
-    series: Any
+    series: TiffPageSeries
     position: dict[str, int]
 
     @property
-    def index(self) -> tuple[Any, ...]:
+    def index(self) -> tuple[int | slice, ...]:
         return tuple(self.position.get(axis, slice(None)) for axis in self.series.axes)
 
-    def pages(self) -> list[Any]:
+    def pages(self) -> list[TiffPage | TiffFrame | None]:
         """Of a series that may lie in several files, with None for a page that is missing."""
         if self.series.kind not in IN_SEVERAL_FILES:
             return []
@@ -53,53 +55,74 @@ class Part:
 
 @dataclass(frozen=True)
 class Contents:
-    tiff: Any
+    """An open file. `logged` has what tifffile said of it, and `parts` go with `scenes`."""
+
+    tiff: TiffFile
     logged: list[str]
     parts: list[Part]
     scenes: list[Scene]
-    lock: Any
+    lock: "threading.RLock"
 
     @property
     def is_plate(self) -> bool:
         return len(self.parts) >= MANY_SCENES
 
 
-def _parts(tiff: Any) -> list[Part]:
-    every = list(enumerate(tiff.series))
+def _parts(tiff: TiffFile) -> list[Part]:
+    numbered = list(enumerate(tiff.series))
     # A slide is one image. A level that tifffile does not take for one must not count again.
-    if every[0][1].kind in ONE_IMAGE:
-        every = every[:1]
+    if tiff.series[0].kind in ONE_IMAGE:
+        numbered = numbered[:1]
+    images = [(number, series) for number, series in numbered if not _is_side_picture(series)]
     parts = []
-    for number, series in [pair for pair in every if not _is_side_picture(pair[1])] or every:
+    for number, series in images or numbered:
         axes = [axis for axis in series.axes if axis in POSITION_AXES.get(series.kind, "")]
-        for at in np.ndindex(*(series.shape[series.axes.index(axis)] for axis in axes)):
-            parts.append(Part(number, series, dict(zip(axes, at, strict=True))))
+        sizes = [series.shape[series.axes.index(axis)] for axis in axes]
+        for position in np.ndindex(*sizes):
+            parts.append(Part(number, series, dict(zip(axes, position, strict=True))))
     # A position whose file is not there is no more a scene than one in a missing OME-TIFF file.
-    return [p for p in parts if not p.position or set(p.pages()) != {None}]
+    return [part for part in parts if not part.position or set(part.pages()) != {None}]
 
 
-def _is_side_picture(series: Any) -> bool:
+def _is_side_picture(series: TiffPageSeries) -> bool:
     page = series.keyframe
     return bool(page.is_reduced or page.is_mask or SIDE_PICTURE.fullmatch(series.name or ""))
 
 
-def _scene(part: Part) -> Scene:
-    places = ", ".join(map(str, part.position.values()))
-    name = f"position {places}" if places else part.series.name or ""
-    pages = [page for page in part.pages() if page is not None]
-    if not pages:
-        return Scene(name)
-    paths = dict.fromkeys(page.parent.filehandle.path for page in pages)
-    files = tuple(Path(path).resolve() for path in paths)
-    return Scene(name, files, (files[0], "page at", pages[0].offset))
+def _scenes(tiff: TiffFile, parts: list[Part]) -> list[Scene]:
+    # tifffile makes a series of each plane that a program appends to a file.
+    forms = {(part.series.shape, part.series.axes, part.series.dtype) for part in parts}
+    unnamed = all(part.series.kind == "shaped" and not part.series.name for part in parts)
+    may_be_planes = len(parts) > 1 and len(forms) == 1 and unnamed
+    position_names = micro_manager_positions(tiff)
+    scenes = []
+    for part in parts:
+        name = _scene_name(part, position_names)
+        scene = Scene(name, fields=plate_fields(tiff, part.series), may_be_plane=may_be_planes)
+        if pages := [page for page in part.pages() if page is not None]:
+            paths = dict.fromkeys(page.parent.filehandle.path for page in pages)
+            files = tuple(Path(path).resolve() for path in paths)
+            scene = replace(scene, files=files, key=(files[0], "page at", pages[0].offset))
+        scenes.append(scene)
+    return scenes
+
+
+def _scene_name(part: Part, position_names: list[str]) -> str:
+    position = list(part.position.values())
+    if not position:
+        return part.series.name or ""
+    if position[0] < len(position_names) and position_names[position[0]]:
+        return position_names[position[0]]
+    return f"position {', '.join(map(str, position))}"
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Contents]:
     """A plate is parsed once for all its scenes, unless files come or go beside it."""
     path = path.resolve()
-    kept, folder = _plate(path), path.parent.stat().st_mtime_ns
-    if contents := kept.get(folder):
+    cache = _plate_cache(path)
+    folder_changed = path.parent.stat().st_mtime_ns
+    if contents := cache.get(folder_changed):
         with contents.lock:
             was_closed = contents.tiff.filehandle.closed
             contents.tiff.filehandle.open()
@@ -111,22 +134,24 @@ def opened(path: Path) -> Iterator[Contents]:
         return
     with _checked(path) as (tiff, logged):
         parts = _parts(tiff)
-        contents = Contents(tiff, logged, parts, list(map(_scene, parts)), threading.RLock())
+        contents = Contents(tiff, logged, parts, _scenes(tiff, parts), threading.RLock())
         yield contents
     if contents.is_plate:
-        kept.clear()
-        kept[folder] = contents
+        cache.clear()
+        cache[folder_changed] = contents
 
 
 @once_per_file
-def _plate(path: Path) -> dict[int, Contents]:
+def _plate_cache(path: Path) -> dict[int, Contents]:
+    """The parsed file, by the time at which its folder last changed."""
     return {}
 
 
 @contextmanager
-def _checked(path: Path) -> Iterator[tuple[Any, list[str]]]:
+def _checked(path: Path) -> Iterator[tuple[TiffFile, list[str]]]:
     """tifffile only logs that a file is cut short, and returns the planes that are left."""
-    thread, messages = threading.get_ident(), []
+    thread = threading.get_ident()
+    messages: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
         if record.thread == thread:
@@ -147,11 +172,11 @@ def _checked(path: Path) -> Iterator[tuple[Any, list[str]]]:
             logger.filters = [other for other in logger.filters if other is not collect]
 
 
-def _ends_early(tiff: Any) -> bool:
+def _ends_early(tiff: TiffFile) -> bool:
     """The last page points to another. Unlike tifffile's log, this cannot be switched off."""
     if tiff.series[0].kind not in ("generic", "uniform"):  # the others state their size
         return False
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
     pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
     return (
         int.from_bytes(pointer, "big" if tiff.byteorder == ">" else "little")
