@@ -26,6 +26,7 @@ from napari_mmnn._io.outlines.reading import is_outline_path, read_outlines
 from napari_mmnn._io.points import read_points
 from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._project.file import is_project_path, load_project
+from napari_mmnn._training.annotations import MAX_CLICKS
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.metrics import METRIC_NAMES
 
@@ -120,7 +121,7 @@ def read_examples(
     marked: list[Sequence[Any]] = []
     for index, image in enumerate(views):
         tables = [
-            read_points(files[index], image, default_class=k, names=legend.classes)
+            read_points(files[index], image, default_class=k, names=legend.classes, most=MAX_CLICKS)
             for files, k in ((points, 1), (counter_points, 0))
             if files
         ]

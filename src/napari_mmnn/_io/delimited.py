@@ -14,7 +14,7 @@ from napari_mmnn._errors import MmnnError
 
 DELIMITERS = ",;\t| "
 # UTF-32 comes first, because its mark starts with that of UTF-16.
-MARKS = (
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -22,6 +22,13 @@ MARKS = (
 )
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+class TooManyRows(Exception):
+    """`count` is the number of lines that hold a number, which is about that of the rows."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,18 @@ class Sheet:
     is_unicode: bool
 
 
-def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | None:
-    """The table under the first row that `is_header` accepts, or None if there is none."""
+def read_sheet(
+    path: Path, is_header: Callable[[list[str]], bool], most_rows: int | None = None
+) -> Sheet | None:
+    """The table under the first row that `is_header` accepts, or None if there is none.
+
+    Raises `TooManyRows` for a table that is far past `most_rows`, without parsing it.
+    """
     text, is_unicode = _read_text(path)
+    if most_rows is not None:
+        lines_with_numbers = len(re.findall(r"\d[^\r\n]*", text))
+        if lines_with_numbers > 2 * most_rows:  # with room for titles and comments
+            raise TooManyRows(lines_with_numbers)
     failure = None
     for delimiter in DELIMITERS:
         try:
@@ -74,14 +90,16 @@ def _read_text(path: Path) -> tuple[str, bool]:
         raise MmnnError(f"Cannot read {path} ({error.strerror}): check the path.") from error
     if raw.startswith(WORKBOOK_MARKS):
         raise MmnnError(f"{path} is a workbook or an archive: save the table as CSV.")
-    encoding = next((name for mark, name in MARKS if raw.startswith(mark)), None)
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:64].count(0) > len(raw[:64]) // 4:
         encoding = "utf-16-be" if raw[0::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    is_unicode = True
     try:
-        text, is_unicode = raw.decode(encoding or "utf-8"), True
+        text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Numbers and the headers that matter are the same in every legacy code page.
-        text, is_unicode = raw.decode("cp1252", errors="replace"), False
+        text = raw.decode("cp1252", errors="replace")
+        is_unicode = False
     return re.sub("[\ufeff\u200b\x1a\0]", "", text), is_unicode
 
 
@@ -119,15 +137,24 @@ def _body(path: Path, rows: dict[int, list[str]], header_line: int) -> dict[int,
 
 
 def decimal_marks(cells: Sequence[str], delimiter: str, largest: float) -> str:
-    """The marks that these cells show to be decimal ones; `largest` bounds their values."""
-    marks = ""
+    """Which of "." and "," these cells show to be a decimal mark.
+
+    `1,234` alone does not show it, unless 1234 would be more than `largest`.
+    """
+    marks = set()
     for cell in map(_bare, cells):
-        if used := re.findall("[.,]", cell):
-            mark = used[-1]
-            grouped = _is_grouped(cell, mark)
-            if not grouped or (len(used) == 1 and abs(int(cell.replace(mark, ""))) > largest):
-                marks += mark if NUMBER.fullmatch(_with_decimal(cell, mark)) else ""
-    return "".join(set(marks)) or ("." if delimiter == "," and "," not in "".join(cells) else "")
+        used = re.findall("[.,]", cell)
+        if not used:
+            continue
+        mark = used[-1]
+        may_be_thousands = _is_grouped(cell, mark) and (
+            len(used) > 1 or abs(int(cell.replace(mark, ""))) <= largest
+        )
+        if not may_be_thousands and NUMBER.fullmatch(_with_decimal(cell, mark)):
+            marks.add(mark)
+    if not marks and delimiter == "," and not any("," in cell for cell in cells):
+        return "."
+    return "".join(sorted(marks))
 
 
 def parse_number(cell: str, marks: str) -> float:

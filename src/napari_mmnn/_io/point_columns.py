@@ -27,9 +27,9 @@ class Column:
 def split_name(header: str) -> tuple[str, str | None]:
     """`X (µm)` as the name `x` and the unit `µm`."""
     header = CENTROID.sub("", header.lower().strip("#' "))
-    found = re.fullmatch(r"([xyzt])(?:\s*[(\[](.+)[)\]]|[\s_/]+(.+))", header)
-    if found and (found[2] or found[3] in (*PIXELS, *MICROMETRES)):
-        return found[1], (found[2] or found[3]).strip()
+    match = re.fullmatch(r"([xyzt])(?:\s*[(\[](.+)[)\]]|[\s_/]+(.+))", header)
+    if match and (match[2] or match[3] in (*PIXELS, *MICROMETRES)):
+        return match[1], (match[2] or match[3]).strip()
     name = re.sub(r"[\s_.\-‐–]", "", header)
     return SYNONYMS.get(name, name), None
 

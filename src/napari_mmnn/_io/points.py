@@ -9,7 +9,7 @@ import numpy as np
 from napari_mmnn._atomic import write_text
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.delimited import Sheet, decimal_marks, parse_number, read_sheet
+from napari_mmnn._io.delimited import Sheet, TooManyRows, decimal_marks, parse_number, read_sheet
 from napari_mmnn._io.notes import Warn, give_notes
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import is_outline_path, read_marked_points
@@ -19,6 +19,7 @@ LARGEST_CLASS = 65535
 MOST_NAMED_CLASSES = 16
 # A number, however it is written, or a spreadsheet's error. QuPath's 1+ is a name.
 NO_NAME = re.compile(r"""#.*|['="]*[+\-−]?[\d.,\s'’]+([eE][+-]?\d+)?"?""")
+CLASS_LIKE_COLUMNS = ("type", "celltype", "category", "group", "kind", "phenotype")
 NO_CLASS = ("na", "nan", "n/a", "none", "null", "unclassified")
 SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median|sd|min|max):?", re.I)
 
@@ -30,17 +31,25 @@ def read_points(
     default_class: int | None = None,
     names: ClassNames | None = None,
     warn: Warn = None,
+    most: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read (n, label axes) float pixel coordinates inside `image`, and (n,) integer classes.
 
     `default_class` serves a file with no class column; 0 also forbids any other class. `names`
-    gives ids to classes that the file names, and keeps them for the next file.
+    gives ids to classes that the file names, and keeps them for the next file. A file with more
+    than `most` points is refused.
     """
-    path, names = Path(path), names or ClassNames()
+    path = Path(path)
+    names = names or ClassNames()
     if is_outline_path(path):
         points, stated = read_marked_points(path, image, warn)
+        if most is not None and len(points) > most:
+            raise _too_many(path, f"{len(points):,}", most)
         return points, _named_classes(path, stated, default_class, names)
-    sheet = read_sheet(path, is_header)
+    try:
+        sheet = read_sheet(path, is_header, most)
+    except TooManyRows as excess:
+        raise _too_many(path, f"about {round(excess.count, -2):,}", most or 0) from None
     if sheet is None:
         raise MmnnError(
             f"{path} has no header that names the coordinates: "
@@ -48,6 +57,8 @@ def read_points(
         )
     if not sheet.rows:
         raise MmnnError(f"{path} holds no points: add at least one row under the header.")
+    if most is not None and len(sheet.rows) > most:
+        raise _too_many(path, f"{len(sheet.rows):,}", most)
     _refuse_summary(path, sheet)
     columns = axis_columns(sheet.header, image, path)
     cells = [row[column.index] for row in sheet.rows.values() for column in columns.values()]
@@ -67,7 +78,8 @@ def write_points(
     path: str | PathLike[str], points: np.ndarray, classes: np.ndarray, axes: str
 ) -> None:
     """Write napari's own CSV with a class column. `axes` names the columns of `points`."""
-    points, width = np.asarray(points, float), len(axes.upper().replace("C", ""))
+    points = np.asarray(points, float)
+    width = len(axes.upper().replace("C", ""))
     if len(points) != len(classes) or (len(points) and points.shape[1:] != (width,)):
         raise MmnnError(
             f"Points of shape {points.shape} do not fit {len(classes)} classes and the axes "
@@ -77,6 +89,13 @@ def write_points(
     for index, (point, class_id) in enumerate(zip(points.tolist(), classes, strict=True)):
         rows.append([str(index), *map(repr, point), str(int(class_id))])
     write_text(path, "".join(",".join(row) + "\n" for row in rows))
+
+
+def _too_many(path: Path, count: str, most: int) -> MmnnError:
+    return MmnnError(
+        f"{path} has {count} points, past the limit of {most:,}: keep fewer, or give so many as "
+        "a mask (a gold standard)."
+    )
 
 
 def _refuse_summary(path: Path, sheet: Sheet) -> None:
@@ -113,7 +132,8 @@ def _coordinates(
     values = (_numbers(path, sheet, column.index, marks) - column.first) / column.step
     # Fiji's coordinates start at a pixel's corner, so they reach half a pixel beyond napari's.
     inside = (values >= -0.5) & (values < (size if axis in "YX" else size - 0.5))
-    first, last = column.first, column.first + (size - 1) * column.step
+    first = column.first
+    last = first + (size - 1) * column.step
     outside = (
         f"is outside the image, where {axis} runs from {first:g} to {last:g}: "
         "check that the points belong to this image"
@@ -154,31 +174,56 @@ def _named_classes(
     return np.array(ids, np.int64)
 
 
+def _class_column(sheet: Sheet, names: list[str]) -> int | None:
+    if "class" in names:
+        return names.index("class")
+    # Fiji's Cell Counter numbers its kinds of marker from 1, in a column Type.
+    if {"type", "slice", "value"} <= set(names) and len(_distinct(sheet, names.index("type"))) > 1:
+        return names.index("type")
+    return None
+
+
+def _distinct(sheet: Sheet, index: int) -> set[str]:
+    return {row[index] for row in sheet.rows.values()}
+
+
+def _check_no_hidden_classes(path: Path, sheet: Sheet, names: list[str], warn: Warn) -> None:
+    """A file without a class column may have its classes under another name."""
+    if "counter" in names and len(_distinct(sheet, names.index("counter"))) > 1:
+        raise MmnnError(
+            f"{path} has several Fiji counters and no class column: "
+            "rename Counter to class, where 0 is background."
+        )
+    for index, name in enumerate(names):
+        # In a table from Fiji, Label is the image and its slice.
+        may_be_class = name in CLASS_LIKE_COLUMNS or (name == "label" and names[0] != "")
+        if may_be_class and 1 < len(_distinct(sheet, index)) <= MOST_NAMED_CLASSES:
+            note = (
+                f"All points of {path} are taken as one class, although its column "
+                f"{sheet.header[index]} has several values. If those are classes, rename the "
+                "column to class."
+            )
+            give_notes([note], warn)
+
+
 def _classes(
     path: Path, sheet: Sheet, default_class: int | None, known: ClassNames, warn: Warn
 ) -> np.ndarray:
     names = column_names(sheet.header, path)
-    if "class" not in names:
-        counters = {
-            row[names.index("counter")] for row in sheet.rows.values() if "counter" in names
-        }
-        if len(counters) > 1:
-            raise MmnnError(
-                f"{path} has several Fiji counters and no class column: "
-                "rename Counter to class, where 0 is background."
-            )
+    index = _class_column(sheet, names)
+    if index is None:
+        _check_no_hidden_classes(path, sheet, names, warn)
         if default_class is None:
             raise MmnnError(
                 f"{path} has no class column: add one (0 is background), "
                 "or give the background points in a second file with --counter-points."
             )
         return np.full(len(sheet.rows), default_class, np.int64)
-    index = names.index("class")
     cells = [row[index] for row in sheet.rows.values()]
     # QuPath names its classes, and leaves the column empty where there are none.
     if not any(map(NO_NAME.fullmatch, cells)) and (any(cells) or default_class is not None):
         if not sheet.is_unicode and not "".join(cells).isascii():
-            note = f"{path} is not in UTF-8, so its classes' names may be misspelt: save it so."
+            note = f"{path} is not in UTF-8, so its class names may be misspelt: save it as UTF-8."
             give_notes([note], warn)
         # A stray full stop would make a class of its own.
         stated = ["" if cell.casefold() in NO_CLASS else cell.removesuffix(".") for cell in cells]

@@ -32,6 +32,11 @@ def inputs_of(image: Image, wanted: Sequence[int | str] = ()) -> Inputs:
 
 def model_input(spec: ModelSpec, image: Image) -> Image:
     """The channels that the model reads, in its order. Choosing twice changes nothing."""
+    is_early_model = spec.trained_on is None
+    if image.stored_offset and is_early_model and spec.features.intensity.dtype == "uint16":
+        # Models before format 3 learned the numbers that the file stores, and still need those.
+        stored = (image.data.astype("int32") + image.stored_offset).astype("uint16")
+        image = replace(image, data=stored, stored_offset=0, content=None)
     return chosen_channels(_trained_inputs(spec), image)
 
 

@@ -12,6 +12,7 @@ from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.outlines.reading import read_outlines, read_regions
 from napari_mmnn._io.points import read_points
+from napari_mmnn._training.annotations import MAX_CLICKS
 
 USES = ("regions", "points", "gold standard", "given objects")
 
@@ -32,7 +33,12 @@ def import_marks(state: DockState, path: Path, use: str) -> None:
     values: dict[str, Any] = {}
     if use == "points":
         places, classes = read_points(
-            path, image, default_class=annotations.active_class, names=names, warn=notes.append
+            path,
+            image,
+            default_class=annotations.active_class,
+            names=names,
+            warn=notes.append,
+            most=MAX_CLICKS,
         )
         roles = ["prototypes", "counter-prototypes"]
         values = {
