@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_mmnn._errors import MmnnError
+from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.view import as_image
 from napari_mmnn._io.images import is_image_path, list_scenes, open_image, read_image, read_mask
 from napari_mmnn._io.points import read_points
@@ -121,5 +121,6 @@ def test_fiji_results_read_once_the_rows_without_coordinates_are_gone(formats, t
         read_points(path, image, default_class=1)
     lines = [line for line in path.read_text().splitlines() if all(line.split(";")[6:8])]
     (tmp_path / "a.csv").write_text("\n".join(lines))
-    points, _ = read_points(tmp_path / "a.csv", image, default_class=1)
+    with pytest.warns(MmnnWarning, match="its column Type has several values"):
+        points, _ = read_points(tmp_path / "a.csv", image, default_class=1)
     assert (len(points), points[0].tolist()) == (388, [4.722, 435])
