@@ -25,7 +25,7 @@ PREDICT = """
 import sys, time, numpy
 from common import peak_memory
 from napari_mmnn import load
-from napari_mmnn._cli import app, main
+from napari_mmnn._cli import main, predict
 load(sys.argv[2]).predict(numpy.zeros((8, 8), "uint16"))
 start = time.perf_counter()
 try:

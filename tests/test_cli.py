@@ -136,7 +136,8 @@ def test_the_demo_writes_files_without_a_display(mmnn, monkeypatch):
 
 def test_the_library_and_the_command_import_neither_qt_nor_napari():
     code = (
-        "import sys, napari_mmnn, napari_mmnn._cli.app; "
+        "import sys; from napari_mmnn import *; from napari_mmnn._cli import app; "
+        "app.make_app(app.COMMANDS); "
         "print(*{m.split('.')[0] for m in sys.modules})"
     )
     loaded = set(
@@ -146,6 +147,13 @@ def test_the_library_and_the_command_import_neither_qt_nor_napari():
     )
     assert "numba" in loaded
     assert not loaded & {"napari", "qtpy", "PyQt6", "PySide6", "magicgui"}
+
+
+def test_the_help_lists_the_commands_without_loading_the_library():
+    code = "import sys; sys.modules['numpy'] = None; from napari_mmnn._cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)
+    listed = [line.split()[0] for line in done.stdout.split("Commands:")[1].strip().splitlines()]
+    assert listed == ["demo", "train", "predict", "check", "evaluate", "plot"]
 
 
 @pytest.mark.filterwarnings("ignore:.*EXIF rotation")

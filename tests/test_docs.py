@@ -12,7 +12,7 @@ from npe2 import PluginManifest
 
 import napari_mmnn
 from napari_mmnn._cli import main
-from napari_mmnn._cli.app import app
+from napari_mmnn._cli.app import COMMANDS, make_app
 from napari_mmnn._image.view import as_image
 from napari_mmnn._io.points import read_points
 from napari_mmnn._training.settings import Settings
@@ -72,7 +72,7 @@ def test_links_to_sections_find_them():
 
 def test_the_reference_has_every_command_with_its_flags():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in typer.main.get_command(make_app(COMMANDS)).commands.items():
         (row,) = re.findall(rf"^\| `{name}[ `][A-Z|. ].*", text, re.M)
         flags = [one.opts for one in command.params if one.opts[0].startswith("-")]
         named = set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", row))

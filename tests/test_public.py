@@ -15,9 +15,10 @@ import napari_mmnn
 from napari_mmnn import Model
 from napari_mmnn._training.settings import FitOptions, Settings
 
+PUBLIC = {name: getattr(napari_mmnn, name) for name in napari_mmnn.__all__}
 CALLABLES = {
     name: own
-    for name, own in (vars(napari_mmnn) | vars(Model)).items()
+    for name, own in (PUBLIC | vars(Model)).items()
     if inspect.isfunction(own) and not name.startswith("_")
 } | {"Example": napari_mmnn.Example}
 

@@ -1,19 +1,20 @@
 """Segment images from a few clicks with multilayer multiset neuronal networks."""
 
-from typing import TYPE_CHECKING, Any
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-from napari_mmnn._api.model import Model, load
 from napari_mmnn._errors import MmnnError, MmnnWarning
-from napari_mmnn._experiment.images import read
-from napari_mmnn._inspection.plot import plot
-from napari_mmnn._network.similarity import coincidence
-from napari_mmnn._training.example import Example
-from napari_mmnn._training.fit import fit
-from napari_mmnn._training.metrics import evaluate
 from napari_mmnn._version import __version__
 
 if TYPE_CHECKING:
+    from napari_mmnn._api.model import Model, load
+    from napari_mmnn._experiment.images import read
+    from napari_mmnn._inspection.plot import plot
+    from napari_mmnn._network.similarity import coincidence
     from napari_mmnn._training.classifier import MultisetClassifier as MultisetClassifier
+    from napari_mmnn._training.example import Example
+    from napari_mmnn._training.fit import fit
+    from napari_mmnn._training.metrics import evaluate
 
 # Without MultisetClassifier, so that `import *` needs no scikit-learn.
 __all__ = [
@@ -30,11 +31,27 @@ __all__ = [
     "read",
 ]
 
+# Each is imported at its first use, so that `mmnn --help` and napari's start need not wait.
+_MODULES = {
+    "Example": "_training.example",
+    "Model": "_api.model",
+    "MultisetClassifier": "_training.classifier",
+    "coincidence": "_network.similarity",
+    "evaluate": "_training.metrics",
+    "fit": "_training.fit",
+    "load": "_api.model",
+    "plot": "_inspection.plot",
+    "read": "_experiment.images",
+}
+
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
-    def __getattr__(name: str) -> Any:
-        if name != "MultisetClassifier":
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from napari_mmnn._training.classifier import MultisetClassifier
+        value = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+        globals()[name] = value
+        return value
 
-        return MultisetClassifier
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

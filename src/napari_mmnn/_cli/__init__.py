@@ -9,7 +9,7 @@ from napari_mmnn._errors import MmnnError, MmnnWarning
 
 
 def main(arguments: list[str] | None = None) -> None:
-    from napari_mmnn._cli.app import app
+    from napari_mmnn._cli.app import make_app
 
     for stream in (sys.stdout, sys.stderr):
         # A log that cannot spell a file's name must not end the batch.
@@ -26,6 +26,7 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings(action="default", category=MmnnWarning):
         warnings.showwarning = show
         try:
+            app = make_app(wanted=sys.argv[1:] if arguments is None else arguments)
             app(arguments, prog_name="mmnn")
         except MmnnError as error:
             print(f"Error: {error}", file=sys.stderr)
