@@ -30,7 +30,7 @@ from napari_mmnn._inspection import clicks, uncertainty
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
-from napari_mmnn._training.auto.tuning import FILTERS, POWERS, TUNING, Tuning
+from napari_mmnn._training.auto.tuning import TUNING, Tuning
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
@@ -121,10 +121,11 @@ def _plot(tables: dict[str, Table], path: Path) -> None:
 
 
 def halves(args: Namespace) -> None:
-    theirs, tunings, parts = forest_scores(args), json.loads(args.tunings.read_text()), []
-    for sets, other in (np.s_[::2], tunings["odd"]), (np.s_[1::2], tunings["even"]):
-        filters = {n: {int(at): v for at, v in own.items()} for n, own in other["filters"].items()}
-        parts.append(board(Variant(replace(TUNING, **other | {"filters": filters})), args, sets))
+    theirs = forest_scores(args)
+    parts = []
+    for sets, other_half in (np.s_[::2], "odd.json"), (np.s_[1::2], "even.json"):
+        tuning = Tuning.from_json((args.tunings / other_half).read_text())
+        parts.append(board(Variant(tuning), args, sets))
     lead = (means(parts[0]) + means(parts[1])) / 2 - means(theirs)
     print_table(["", *theirs], [["lead on sets left out", *cells(lead, "+")]])
 
@@ -137,15 +138,17 @@ def changes(title: str, variants: dict[str, Variant], args: Namespace) -> None:
 
 def ablation(args: Namespace) -> None:
     def without(*names: str) -> dict[str, Any]:
-        both = {"filters": FILTERS, "more_filters": TUNING.more_filters}
+        both = {"filter_priors": TUNING.filter_priors, "mask_filters": TUNING.mask_filters}
         return {key: {n: v for n, v in own.items() if n not in names} for key, own in both.items()}
 
     tunings = {
-        "gains from the clicks": {"powers": dict.fromkeys(POWERS, (0, 0, 0, 0))},
-        "biases": {"bias": np.zeros((3, 5))},
+        "gains from the clicks": {
+            "statistic_weights": dict.fromkeys(TUNING.statistic_weights, (0, 0, 0, 0))
+        },
+        "biases": {"bias": dict.fromkeys(TUNING.bias, (0, 0, 0, 0, 0))},
         "smoothing": {"smoothing": ()},
         "top-hats": without("dark", "pits", "above", "ringed"),
-        "more filters for masks": {"more_filters": {}},
+        "more filters for masks": {"mask_filters": {}},
     }
     variants = {name: Variant(replace(TUNING, **values)) for name, values in tunings.items()}
     changes("Without", variants | {"local terms": Variant(local=False)}, args)
@@ -247,7 +250,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--protocols", nargs="+", choices=PROTOCOLS, default=PROTOCOLS)
     parser.add_argument("--images", type=int, help="only the first few of each set")
-    parser.add_argument("--tunings", type=Path, help="what tune_auto.py wrote")
+    parser.add_argument("--tunings", type=Path, help="the folder that tune_auto.py --halves wrote")
     parser.add_argument("--network", type=Path, help="an ONNX file")
     parser.add_argument("--plot", type=Path, help="where to save accuracy against clicks")
     given = parser.parse_args()

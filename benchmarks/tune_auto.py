@@ -1,7 +1,8 @@
-"""Finds the constants in `auto`'s tuning.py, by gradient descent on simulated clicks and strokes.
+"""Fits the constants in `auto`'s tuning.json, by gradient descent on simulated clicks and strokes.
 
-It writes three tunings as JSON: from all the sets, and from each half of them (every other set,
-by name). accuracy.py scores each half with the other's. The descent starts from no priors.
+It writes all.json into the folder `out`, which takes the place of tuning.json. With --halves it
+also writes even.json and odd.json, each from every other set by name. `accuracy.py halves` then
+scores each half of the sets with the other half's constants. The descent starts from no priors.
 """
 
 import json
@@ -22,40 +23,49 @@ from numpy.random import Generator
 from napari_mmnn import Example
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import FeatureSource
+from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._image.view import as_image
 from napari_mmnn._network.layers import as_codes
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto.dabs import clicked, painted
-from napari_mmnn._training.auto.from_dabs import situation_of
-from napari_mmnn._training.auto.gains import STATISTICS, commonest, statistics
-from napari_mmnn._training.auto.tuning import TUNING, TWINS
+from napari_mmnn._training.auto.gains import STATISTICS, commonest_class, feature_statistics
+from napari_mmnn._training.auto.ridge import BIAS_TERMS, SHARE_FLOOR, SHARE_SHARPNESS, situation_of
+from napari_mmnn._training.auto.samples import Samples, click_samples, paint_samples
+from napari_mmnn._training.auto.tuning import MIRRORED_FILTERS, TUNING
 from napari_mmnn._training.settings import Settings
 
 Array = np.ndarray
 Images = list[tuple[str, Array, Array]]
-FILTERS = [(name, at) for name, levels in TUNING.filters.items() for at in levels]
-KINDS = np.unique([name for name, _ in FILTERS], return_inverse=True)[1]
-POOL, UNLABELLED, SCORED, WALKS = 30, 192, 128, 6
-REACH = 250
-BALANCED = 0.25  # the weight of balanced accuracy beside IoU; twice that for strokes
-UNITS = {"bias": np.array([[0.3], [0.1], [0.5]]), "powers": np.append([1] * 8, 0.3)[:, None]}
-DECAY = {"filters": 1.2e-2, "kinds": 6e-3, "powers": 8e-4, "bias": 2e-4}
+Constants = dict[str, Array]
+
+FILTERS = [(name, level) for name, levels in TUNING.filter_priors.items() for level in levels]
+# The levels of one filter form a family, and share a part of their prior.
+FAMILIES = np.unique([name for name, _ in FILTERS], return_inverse=True)[1]
+CLICK_POOL = 30  # random clicks for each class, from which the episodes draw theirs
+UNLABELLED = 192  # pixels that stand for the image in the bias
+SCORED = 128  # pixels of each class that an episode is scored on; twice that for the background
+WALKS = 6  # random walks from a scored pixel, which stand for the smoothing
+LOCAL_REACH = 250
+SHARPNESS = 20  # of the softmax that stands for the choice of a class
+RECALL_WEIGHT = 0.25  # of balanced accuracy beside IoU; twice that for strokes
+# The size of a usual value, so that one learning rate suits all constants.
+UNITS = {"bias": np.array([[0.3], [0.1], [0.5]]), "statistics": np.append([1] * 8, 0.3)[:, None]}
+WEIGHT_DECAY = {"filters": 1.2e-2, "families": 6e-3, "statistics": 8e-4, "bias": 2e-4}
 
 
 class Episode(NamedTuple):
-    """Annotations, and pixels: the dabs themselves, unlabelled ones, then those to score."""
+    """One set of annotations. Its pixels are the samples, unlabelled ones, then those to score."""
 
     name: str
-    filters: Array
-    statistics: Array
+    filters: Array  # (features,) indices into FILTERS
+    statistics: Array  # (STATISTICS, features)
     situation: Array
-    owner: Array
-    ground: int
+    class_index: Array  # (samples,)
+    commonest: int
     pixels: Array  # (features, pixels)
-    least: Array  # (features, dabs × pixels): the lesser of the two, after smoothing
-    nearness: Array
-    truth: Array  # (classes, scored pixels): how much of the image each one stands for
+    minima: Array  # (features, samples × pixels): the lesser of the two, after smoothing
+    nearness: Array  # (samples, pixels), for the local terms
+    truth: Array  # (classes, scored pixels): how much of the image each pixel stands for
 
 
 class Scored(NamedTuple):
@@ -71,16 +81,19 @@ class Recorder(scoreboard.Mmnn):
 
 
 def corrections(name: str, image: Array, mask: Array) -> tuple[Array, Array]:
-    list(scoreboard.corrective(recorder := Recorder(), [(name, image, mask)]))
+    """The points and classes of one run of the scoreboard's corrective protocol."""
+    recorder = Recorder()
+    list(scoreboard.corrective(recorder, [(name, image, mask)]))
     return recorder.clicks
 
 
 def scored(image: Array, mask: Array, recipe: Multiscale, ids: Array, rng: Generator) -> Scored:
-    view, margin = as_image(image, scoreboard.axes(image)), recipe.margin[-1]
+    """Random pixels of each class. Smoothing is the mean over random walks that stop at edges."""
+    view = as_image(image, scoreboard.axes(image))
     codes = FeatureSource(view, recipe, keep=False).around(view.whole)[:, 0]
     guides = codes[[row[1:] == ("smooth", 0) for row in recipe.rows]].astype(np.float32)
     places = np.vstack([rng.choice(np.argwhere(mask == k), SCORED * (1 + (k == 0))) for k in ids])
-    at = np.repeat(places.T[:, None] + margin, WALKS, axis=1)
+    at = np.repeat(places.T[:, None] + recipe.margin[-1], WALKS, axis=1)
     for step, tolerance in reversed(recipe.smoothing):
         for jump in step * np.eye(2, dtype=int)[::-1, :, None, None]:
             ahead, behind = (
@@ -89,68 +102,71 @@ def scored(image: Array, mask: Array, recipe: Multiscale, ids: Array, rng: Gener
             )
             draw = rng.uniform(0, 2 + ahead + behind)
             at += jump * np.select([draw < ahead, draw < ahead + behind], [1, -1])
-    own, shares = mask[*places.T] == ids[:, None], np.array([np.mean(mask == k) for k in ids])
-    return Scored(places, codes[:, *at], own * (shares / own.sum(axis=1))[:, None])
+    members = mask[*places.T] == ids[:, None]
+    shares = np.array([np.mean(mask == k) for k in ids])
+    return Scored(places, codes[:, *at], members * (shares / members.sum(axis=1))[:, None])
 
 
 def episodes(images: Images, rng: Generator) -> Iterator[Episode]:
+    """Random clicks, clicks for another image, corrections and strokes, on four images of a set."""
     for index, (name, image, mask) in enumerate(images[:4]):
-        ids, seed = scoreboard.present_classes(mask), f"{name} tuning"
-        runs = [corrections(f"{seed} {k}", image, mask) for k in range(2)]
-        runs.insert(0, scoreboard.random_clicks(mask, POOL, seed))
-        clicks = Example(
-            image, *map(np.concatenate, zip(*runs, strict=True)), axes=scoreboard.axes(image)
-        )
-        annotations = Annotations([clicks], Settings())
+        ids = scoreboard.present_classes(mask)
+        axes = scoreboard.axes(image)
+        seed = f"{name} tuning"  # so that these are not the annotations that the scoreboard draws
+        runs = [scoreboard.random_clicks(mask, CLICK_POOL, seed)]
+        runs += [corrections(f"{seed} {k}", image, mask) for k in range(2)]
+        points, classes = map(np.concatenate, zip(*runs, strict=True))
+        annotations = Annotations([Example(image, points, classes, axes=axes)], Settings())
         surveyed = annotations.survey().multiscale(TUNING.steepness(), TUNING.smoothing)
-        recipe, pool = surveyed.recipe, clicked(annotations, surveyed.recipe)
-        own, firsts = scored(image, mask, recipe, ids, rng), POOL * np.arange(len(ids))[:, None]
-        tasks = [(f"{n} clicks", own) for n in (1, 3, 10, 1, 3, 10, 1, 3)]
+        recipe = surveyed.recipe
+        pool = click_samples(annotations, recipe)
+        here = scored(image, mask, recipe, ids, rng)
+
+        tasks = [(f"{count} clicks", count, here) for count in (1, 3, 10, 1, 3, 10, 1, 3)]
         _, other, other_mask = images[(index + 1) % len(images)]
         if np.isin(ids, scoreboard.present_classes(other_mask)).all():
-            far = scored(other, other_mask, recipe, ids, rng)
-            tasks += [("5 for a batch", far._replace(places=far.places + 10**6))] * 3
-        chosen = [
-            (
-                kind,
-                pool.take((rng.integers(POOL, size=(len(ids), int(kind[:2]))) + firsts).ravel()),
-                on,
-            )
-            for kind, on in tasks
-        ]
+            there = scored(other, other_mask, recipe, ids, rng)
+            tasks += [("batch", 5, there._replace(places=there.places + 10**6))] * 3
+        for kind, count, pixels in tasks:
+            drawn = rng.integers(CLICK_POOL, size=(len(ids), count))
+            drawn += CLICK_POOL * np.arange(len(ids))[:, None]
+            yield episode(kind, pool.take(drawn.ravel()), pixels, surveyed)
         for start, stop in pairwise(np.cumsum([len(classes) for _, classes in runs])):
-            chosen += [
-                ("corrections", pool.take(np.arange(start, stop - n)), own) for n in (0, 2, 5)
-            ]
+            for left_out in (0, 2, 5):
+                samples = pool.take(np.arange(start, stop - left_out))
+                yield episode("corrections", samples, here, surveyed)
         for k in range(4):
             paint = scoreboard.random_strokes(mask, 3, f"{seed} {k}")
             strokes = Annotations(
-                [Example(image, gold=paint, axes=scoreboard.axes(image))],
-                Settings(gold_ids="classes"),
+                [Example(image, gold=paint, axes=axes)], Settings(gold_ids="classes")
             )
-            chosen.append(("strokes", painted(strokes, recipe), own))
-        filters = np.array([FILTERS.index((TWINS.get(n, n), at)) for _, n, at in recipe.rows])
-        for kind, dabs, (places, features, truth) in chosen:
-            found, weights = statistics(dabs, surveyed, TUNING), as_codes(dabs.means)
-            plain = np.hstack([weights, as_codes(surveyed.sample[:, :UNLABELLED])])
-            walked = np.minimum(weights[:, :, None, None], features[:, None]).sum(2, np.uint16)
-            least = np.dstack(
-                [np.minimum(weights[..., None], plain[:, None]), (walked + WALKS // 2) // WALKS]
-            )
-            where = np.vstack([dabs.pixels.places[:, 2:], np.full((UNLABELLED, 2), 1e6), places])
-            apart = np.linalg.norm(dabs.pixels.places[:, None, 2:] - where, axis=2)
-            yield Episode(
-                kind,
-                filters,
-                found - found.mean(axis=1, keepdims=True),
-                np.array(situation_of(dabs, found, surveyed, TUNING)),
-                np.searchsorted(ids, dabs.pixels.classes),
-                commonest(dabs, surveyed),
-                np.hstack([plain, features.mean(axis=1, dtype=np.float32)]),
-                least.astype(np.uint8).reshape(len(least), -1),
-                np.maximum(1 - apart / REACH, 0) ** 3,
-                truth,
-            )
+            yield episode("strokes", paint_samples(strokes, recipe), here, surveyed)
+
+
+def episode(name: str, samples: Samples, to_score: Scored, surveyed: Surveyed) -> Episode:
+    rows = surveyed.recipe.rows
+    statistics = feature_statistics(samples, surveyed, TUNING)
+    prototypes = as_codes(samples.means)
+    unsmoothed = np.hstack([prototypes, as_codes(surveyed.sample[:, :UNLABELLED])])
+    walked = np.minimum(prototypes[:, :, None, None], to_score.features[:, None]).sum(2, np.uint16)
+    minima = np.dstack(
+        [np.minimum(prototypes[..., None], unsmoothed[:, None]), (walked + WALKS // 2) // WALKS]
+    )
+    centres = samples.pixels.places[:, 2:]
+    places = np.vstack([centres, np.full((UNLABELLED, 2), 1e6), to_score.places])
+    distances = np.linalg.norm(centres[:, None] - places, axis=2)
+    return Episode(
+        name=name,
+        filters=np.array([FILTERS.index((MIRRORED_FILTERS.get(n, n), at)) for _, n, at in rows]),
+        statistics=statistics - statistics.mean(axis=1, keepdims=True),
+        situation=np.array(situation_of(samples, statistics, surveyed, TUNING)),
+        class_index=np.unique(samples.pixels.classes, return_inverse=True)[1],
+        commonest=commonest_class(samples, surveyed),
+        pixels=np.hstack([unsmoothed, to_score.features.mean(axis=1, dtype=np.float32)]),
+        minima=minima.astype(np.uint8).reshape(len(minima), -1),
+        nearness=np.maximum(1 - distances / LOCAL_REACH, 0) ** 3,
+        truth=to_score.truth,
+    )
 
 
 @primitive
@@ -166,89 +182,110 @@ def softmax(scores: Array) -> Array:
     return powers / anp.sum(powers, axis=0)
 
 
-def recalls_and_ious(
-    constants: dict[str, Array], episode: Episode, sharpness: float
-) -> tuple[Array, Array]:
-    """`from_dabs.weigh` and the smoothing, written so that they have a gradient."""
-    _, filters, found, situation, owner, ground, pixels, least, nearness, truth = episode
-    counts, count = np.bincount(owner), len(owner)
-    logs = anp.dot(anp.dot(constants["powers"] * UNITS["powers"], situation), found)
-    gains = softmax(logs + (constants["filters"] + constants["kinds"][KINDS])[filters])
-    shared = anp.reshape(weighted(gains, least.astype(np.float32)), (count, -1))
-    size = weighted(gains, pixels)
-    both, gap = size + size[:count, None], anp.abs(size - size[:count, None])
-    alike = 2 * shared * shared / ((both - shared) * (both - gap))
-    local, ridge = (anp.exp(anp.dot(constants[n], situation)) for n in ("log_local", "log_ridge"))
-    alike = alike + local * nearness * anp.square(anp.square(alike))
+def kernel_values(constants: Constants, episode: Episode) -> Array:
+    """(samples, pixels): coincidence under the predicted gains, with the local terms."""
+    count = len(episode.class_index)
+    weights = anp.dot(constants["statistics"] * UNITS["statistics"], episode.situation)
+    priors = (constants["filters"] + constants["families"][FAMILIES])[episode.filters]
+    gains = softmax(anp.dot(weights, episode.statistics) + priors)
+    overlap = anp.reshape(weighted(gains, episode.minima.astype(np.float32)), (count, -1))
+    sizes = weighted(gains, episode.pixels)
+    total = sizes + sizes[:count, None]
+    twice_smaller = total - anp.abs(sizes - sizes[:count, None])
+    coincidence = 2 * overlap * overlap / ((total - overlap) * twice_smaller)
+    local_strength = anp.exp(anp.dot(constants["log_local"], episode.situation))
+    return coincidence + local_strength * episode.nearness * anp.square(anp.square(coincidence))
 
-    targets = (owner[:, None] == np.arange(len(counts))) - 1 / len(counts)
-    kinship = alike[:, :count]
-    weights = anp.linalg.solve(kinship + ridge * np.diag(counts[owner] / counts.mean()), targets)
-    weights = weights / (anp.sum(anp.dot(kinship, weights) * targets) / (targets**2).sum() + 1e-3)
-    scores = anp.dot(weights.T, alike[:, count:])
-    terms = anp.dot(constants["bias"] * UNITS["bias"], np.append(situation, len(counts) > 2))
-    bias, unlabelled = terms[0] * (np.arange(len(counts)) == ground), scores[:, :UNLABELLED]
-    chances = softmax(12 * (unlabelled + bias[:, None]))
-    shares = anp.mean(chances, axis=1) + 0.005
-    leads = anp.mean(chances * (unlabelled - anp.mean(unlabelled, axis=0)), axis=1) / shares
+
+def class_scores(constants: Constants, episode: Episode) -> Array:
+    """(classes, scored pixels): `ridge.fit_ridge`, written so that it has a gradient."""
+    kernel = kernel_values(constants, episode)
+    count = len(episode.class_index)
+    sizes = np.bincount(episode.class_index)
+    targets = (episode.class_index[:, None] == np.arange(len(sizes))) - 1 / len(sizes)
+    ridge = anp.exp(anp.dot(constants["log_ridge"], episode.situation))
+    gram = kernel[:, :count]
+    penalties = ridge * np.diag(sizes[episode.class_index] / sizes.mean())
+    weights = anp.linalg.solve(gram + penalties, targets)
+    shrinkage = anp.sum(anp.dot(gram, weights) * targets) / (targets**2).sum()
+    scores = anp.dot(weights.T, kernel[:, count:]) / (shrinkage + 1e-3)
+
+    unlabelled = scores[:, :UNLABELLED]
+    terms = anp.dot(constants["bias"] * UNITS["bias"], np.append(episode.situation, len(sizes) > 2))
+    bias = terms[0] * (np.arange(len(sizes)) == episode.commonest)
+    probabilities = softmax(SHARE_SHARPNESS * (unlabelled + bias[:, None]))
+    shares = anp.mean(probabilities, axis=1) + SHARE_FLOOR
+    leads = anp.mean(probabilities * (unlabelled - anp.mean(unlabelled, axis=0)), axis=1) / shares
     bias = bias + terms[1] * anp.log(shares) + terms[2] * leads
-
-    chances = softmax(sharpness * (scores[:, UNLABELLED:] + bias[:, None]))
-    hits, true = anp.sum(chances * truth, axis=1), truth.sum(axis=1)
-    return hits / true, hits / (true + anp.dot(chances, truth.sum(axis=0)) - hits)
+    return scores[:, UNLABELLED:] + bias[:, None]
 
 
-def loss(constants: dict[str, Array], episode: Episode) -> float:
-    recalls, ious = recalls_and_ious(constants, episode, 20)
-    return -anp.mean(ious + BALANCED * (1 + episode.situation[-1]) * recalls)
+def loss(constants: Constants, episode: Episode) -> float:
+    """Minus the classes' mean of a soft IoU and a soft recall."""
+    probabilities = softmax(SHARPNESS * class_scores(constants, episode))
+    hits = anp.sum(probabilities * episode.truth, axis=1)
+    true = episode.truth.sum(axis=1)
+    predicted = anp.dot(probabilities, episode.truth.sum(axis=0))
+    painted = episode.situation[-1]
+    return -anp.mean(hits / (true + predicted - hits) + RECALL_WEIGHT * (1 + painted) * hits / true)
 
 
-def descend(tasks: list[Episode], steps: int, rng: Generator) -> dict[str, Array]:
+def descend(tasks: list[Episode], steps: int, rng: Generator) -> Constants:
+    """Adam on batches of four episodes. Returns the mean over the second half of the steps."""
+    first_guess = {"pair_separation": 0.5, "local_variance": -0.5}
     start = {
         "filters": np.zeros(len(FILTERS)),
-        "kinds": np.zeros(KINDS.max() + 1),
-        "powers": np.outer(
-            [{"pairs": 0.5, "unrest": -0.5}.get(n, 0) for n in STATISTICS], (1, 0, 0, 0)
-        ),
+        "families": np.zeros(FAMILIES.max() + 1),
+        "statistics": np.outer([first_guess.get(name, 0) for name in STATISTICS], (1, 0, 0, 0)),
         "log_ridge": np.array([-3.0, 0, 0, 0]),
         "log_local": np.array([-2.5, 0, 1.5, 0]),
         "bias": np.zeros((3, 5)),
     }
     values, unflatten = flatten(start)
-    decay = flatten({name: 0 * value + DECAY.get(name, 0) for name, value in start.items()})[0]
-    adam, slope, late = Adam(), grad(loss), []
+    decay, _ = flatten({name: 0 * part + WEIGHT_DECAY.get(name, 0) for name, part in start.items()})
+    adam = Adam()
+    slope = grad(loss)
+    late_values = []
     for step in range(steps):
         batch = [tasks[k] for k in rng.integers(len(tasks), size=4)]
-        gradient = np.mean([flatten(slope(unflatten(values), one))[0] for one in batch], axis=0)
+        gradient = np.mean([flatten(slope(unflatten(values), task))[0] for task in batch], axis=0)
         rate = 0.04 * min(1, 2.1 - 2 * step / steps)
         values = values - rate * adam.direction(gradient + decay * values)
-        late += [values] * (step > steps / 2)
-    return unflatten(np.mean(late, axis=0))
+        if step > steps / 2:
+            late_values.append(values)
+    return unflatten(np.mean(late_values, axis=0))
 
 
-def as_tuning(found: dict[str, Array]) -> dict[str, object]:
-    filters = {name: {} for name in TUNING.filters}
-    for (name, at), prior in zip(FILTERS, found["filters"] + found["kinds"][KINDS], strict=True):
-        filters[name][at] = round(float(prior), 2)
-    powers = (found["powers"] * UNITS["powers"]).round(2).tolist()
-    return {
-        "filters": filters,
-        "powers": dict(zip(STATISTICS, powers, strict=True)),
-        "log_ridge": found["log_ridge"].round(2).tolist(),
-        "log_local": found["log_local"].round(2).tolist(),
-        "bias": (found["bias"] * UNITS["bias"]).round(3).tolist(),
+def as_json(constants: Constants) -> str:
+    """What `Tuning.from_json` reads."""
+    filter_priors: dict[str, dict[int, float]] = {name: {} for name in TUNING.filter_priors}
+    priors = constants["filters"] + constants["families"][FAMILIES]
+    for (name, level), prior in zip(FILTERS, priors.round(2).tolist(), strict=True):
+        filter_priors[name][level] = prior
+    statistic_weights = (constants["statistics"] * UNITS["statistics"]).round(2).tolist()
+    bias = (constants["bias"] * UNITS["bias"]).round(3).tolist()
+    fitted = {
+        "filter_priors": filter_priors,
+        "statistic_weights": dict(zip(STATISTICS, statistic_weights, strict=True)),
+        "log_ridge": constants["log_ridge"].round(2).tolist(),
+        "log_local": constants["log_local"].round(2).tolist(),
+        "bias": dict(zip(BIAS_TERMS, bias, strict=True)),
     }
+    return json.dumps(fitted, indent=1) + "\n"
 
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
-    parser.add_argument("out", type=Path)
-    args, random = parser.parse_args(), np.random.default_rng(0)
+    parser.add_argument("out", type=Path, help="a folder")
+    parser.add_argument("--halves", action="store_true")
+    args = parser.parse_args()
+    random = np.random.default_rng(0)
     folders = [path.parent for path in sorted(args.data.glob("*/images"))]
     by_set = [list(episodes(list(scoreboard.read_set(folder)), random)) for folder in folders]
-    plans = {"all": (by_set, 1200), "even": (by_set[::2], 500), "odd": (by_set[1::2], 500)}
-    tunings = {
-        name: as_tuning(descend([one for own in sets for one in own], steps, random))
-        for name, (sets, steps) in plans.items()
-    }
-    args.out.write_text(json.dumps(tunings, indent=1) + "\n")
+    plans = {"all": (by_set, 1200)}
+    if args.halves:
+        plans |= {"even": (by_set[::2], 500), "odd": (by_set[1::2], 500)}
+    args.out.mkdir(parents=True, exist_ok=True)
+    for name, (sets, steps) in plans.items():
+        constants = descend([task for tasks in sets for task in tasks], steps, random)
+        (args.out / f"{name}.json").write_text(as_json(constants))

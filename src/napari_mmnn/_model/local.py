@@ -73,12 +73,12 @@ def fingerprint(image: Image, witnesses: Sequence[tuple[int, ...]], cache: Featu
     return xxhash.xxh3_128_hexdigest(spread + digest([box for box in near if box]))
 
 
-def sides(voxel: Sequence[float]) -> np.ndarray:
+def step_lengths(voxel: Sequence[float]) -> np.ndarray:
     """The length of a step along T, Z, Y and X. Nothing reaches another time or a lone slice."""
     return np.array([_FAR, voxel[0] or _FAR, *voxel[1:]])
 
 
-def nearness(distances: np.ndarray, reach: float, responses: np.ndarray) -> np.ndarray:
+def local_kernel(distances: np.ndarray, reach: float, responses: np.ndarray) -> np.ndarray:
     """What a term's weights are multiplied by."""
     left, squares = np.maximum(1 - distances / reach, 0), responses * responses
     return np.asarray(left * left * left * squares * squares)
@@ -111,7 +111,7 @@ class PlacedTerms(NamedTuple):
             resampled_pixels(np.vstack([np.empty((0, 4)), *(x.places for x in own)]), factors),
             np.concatenate([[], *(local.reaches for local in own)]),
             np.vstack([np.empty((0, outputs)), *(local.weights for local in own)]),
-            sides(voxel),
+            step_lengths(voxel),
         )
 
     def within(self, box: Box) -> Terms:

@@ -1,4 +1,8 @@
-"""`auto` with a gold standard: prototypes are found in it; gains and weights are backpropagated."""
+"""`auto` from masks: k-means picks the prototypes, and gradient descent finds the rest.
+
+The loss is the cross-entropy of a softmax over the classes' scores, minimised by Adam on batches
+of annotated pixels. It trains the features' gains and the second layer.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,9 +16,14 @@ from napari_mmnn._network.coincidence import Coincidences
 from napari_mmnn._network.layers import NeuronLayer
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto.dabs import Dabs, dabs_of
-from napari_mmnn._training.auto.from_dabs import MOST_NEURONS, Weighed, neurons, representatives
-from napari_mmnn._training.auto.gains import as_gains, plain_log_gains
+from napari_mmnn._training.auto.gains import as_gains, initial_log_gains
+from napari_mmnn._training.auto.ridge import MOST_NEURONS, Fitted, neurons_for
+from napari_mmnn._training.auto.samples import (
+    NO_CLICK,
+    Samples,
+    balanced_subset,
+    samples_from_values,
+)
 from napari_mmnn._training.auto.tuning import Tuning
 from napari_mmnn._training.auto.variation import variation, varied
 from napari_mmnn._training.gold import Gold, Pixels
@@ -22,166 +31,233 @@ from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.prototypes import typical_pixels
 from napari_mmnn._training.settings import Settings
 
-_MUCH = 20_000  # pixels
-_MOSTLY = 0.25  # of the annotated tiles; from here on, the classes' sizes are the image's
-_PER_CLASS = 6000
-_NEURONS = 96
+# A gold standard is a mask, and not strokes, past this many pixels or this share of its tiles.
+_MASK_PIXELS = 20_000
+_MASK_COVERAGE = 0.25
+
+# Pixels of each class: to train on, to estimate the first gains, and to score a checkpoint.
+_TRAINING_PIXELS = 6000
+_GAIN_PIXELS = 200
+_CHECKPOINT_PIXELS = 1000
+_PROTOTYPES = 96  # for all classes together
+_FEWEST_PROTOTYPES = 6  # for a class, however many classes there are
+_PIXELS_PER_PROTOTYPE = 25  # a class with few pixels gets few prototypes
 _STRICTNESS = 2
-_STEPS = 480
-_BATCH = 384
-_BALANCE = 0.4  # 1 weighs the classes alike, 0 by their size
-# Steps, balance and variation for counting: a small or pale object counts as much as any other.
-_FOR_OBJECTS = 700, 0.78, 1.5
-_IMAGE_BALANCE = 0.5  # the same, for the images within a class
-_GAIN_RATE, _HEAD_RATE, _WEIGHT_RATE = 0.03, 0.05, 0.01
-_LOGIT_PER_SCORE = 8  # brings the outputs to the scale they have with clicks alone
+
+_BATCH_SIZE = 384
+_PIXELS_PER_STEP = 25  # few pixels get few steps, which would otherwise overfit them
+_FEWEST_STEPS = 60
+_CHECKPOINT_STEPS = 40
+_GAIN_RATE = 0.03
+_SECOND_LAYER_RATE = 0.05
+_PROTOTYPE_RATE = 0.01
+_IMAGE_BALANCE = 0.5  # within a class: 1 weighs the images equally, and 0 by their pixels
+_WHITENING_FLOOR = 1e-3  # of the largest eigenvalue, so that whitening does not amplify noise
+_ABSENT_CLASS_LOGIT = -40  # a class without pixels never wins
+_LOGIT_PER_SCORE = 8  # brings the outputs to the scale that they have with clicks alone
+# A later checkpoint replaces the best if its accuracy is at most this much lower, since it is
+# better converged. With augmentation it is expected to lose more on the training images.
+_ACCURACY_SLACK = 0.005
+_AUGMENTED_ACCURACY_SLACK = 0.05
+
+
+class _Schedule(NamedTuple):
+    most_steps: int
+    class_balance: float  # 1 weighs the classes equally, and 0 by their pixels
+    variation_factor: float | None  # None for the tuning's
+
+
+_FOR_AREAS = _Schedule(most_steps=480, class_balance=0.4, variation_factor=None)
+# In a count, a small or pale object matters as much as any other.
+_FOR_OBJECTS = _Schedule(most_steps=700, class_balance=0.78, variation_factor=1.5)
 
 
 class _Checkpoint(NamedTuple):
     accuracy: float
-    first: NeuronLayer
-    scores: np.ndarray
+    first_layer: NeuronLayer
+    weights: np.ndarray
     bias: np.ndarray
 
 
 def is_enough(gold: Gold, settings: Settings) -> bool:
-    """Whether there is so much of a gold standard that gains can be learnt from it."""
+    """Whether the gold standard is large enough to learn the gains from, or steps were asked."""
     if not gold.sizes:
         return False
-    return (
-        sum(gold.sizes.values()) > _MUCH or _coverage(gold) > _MOSTLY or settings.steps is not None
-    )
-
-
-def _coverage(gold: Gold) -> float:
-    return sum(gold.sizes.values()) / sum(
-        math.prod(shape_of(box)) for _, box in gold.annotated_boxes()
-    )
+    annotated = sum(gold.sizes.values())
+    in_tiles = sum(math.prod(shape_of(box)) for _, box in gold.annotated_boxes())
+    is_mask = annotated > _MASK_PIXELS or annotated / in_tiles > _MASK_COVERAGE
+    return is_mask or settings.steps is not None
 
 
 def train(
     annotations: Annotations,
     surveyed: Surveyed,
-    clicks: Dabs,
+    clicks: Samples,
     tuning: Tuning,
     monitor: Monitor,
-) -> Weighed:
-    """The classes are the background and the objects."""
+) -> Fitted:
+    """The result's classes are the background and then the objects."""
     rng = annotations.rng
-    pixels = annotations.labelled(_PER_CLASS)
-    x = annotations.features(surveyed.recipe, pixels)
-    ids = np.array([0, *annotations.objects])
-    truth = np.searchsorted(ids, pixels.classes)
-    few = _first_of_each(truth, 200)
-    gains = as_gains(
-        plain_log_gains(dabs_of(pixels.take(few), x[:, few, None]), surveyed, tuning) / 2
-    )
+    recipe = surveyed.recipe
+    pixels = annotations.labelled(_TRAINING_PIXELS)
+    features = annotations.features(recipe, pixels)  # (features, pixels)
+    class_ids = [0, *annotations.objects]
+    truth = np.searchsorted(class_ids, pixels.classes)
 
-    each = max(6, _NEURONS // len(annotations.classes))
-    wanted = {
-        k: int(np.clip(size // 25, 1, each)) for k, size in sorted(annotations.gold.sizes.items())
-    }
-    found = typical_pixels(
-        x * np.sqrt(gains, dtype=np.float32)[:, None], pixels.classes, wanted, rng
-    )
-    clicks = clicks.take(representatives(clicks.pixels.classes, MOST_NEURONS))
-    dabs = clicks.then(dabs_of(pixels.take(found), x[:, found, None]))
-    first = neurons(dabs, gains).changed(strictness=_STRICTNESS)
-    usual = _STEPS, _BALANCE, tuning.variation
-    most, balance, margin = _FOR_OBJECTS if annotations.settings.objects else usual
-    steps = annotations.settings.steps or int(np.clip(len(truth) // 25, 60, most))
-    batches = rng.choice(len(truth), (steps, _BATCH), p=_chances(pixels, truth, balance))
-    # Noise keeps a class that has only a few objects from being learnt by heart.
-    spreads = [x[:, truth == k].std(axis=1) + 1e-6 for k in np.unique(truth)]
-    jitter = tuning.jitter * np.exp(np.log(spreads).mean(axis=0))[:, None]
-    differences = variation(surveyed.recipe, x, pixels, margin)
+    # The gains start from those for clicks, flattened by a square root.
+    few = _first_of_each_class(truth, _GAIN_PIXELS)
+    single_pixels = samples_from_values(pixels.take(few), features[:, few, None])
+    gains = as_gains(initial_log_gains(single_pixels, surveyed, tuning) / 2)
+    clicks = clicks.take(balanced_subset(clicks.pixels.classes, MOST_NEURONS))
+    samples = clicks.followed_by(_prototypes(annotations, pixels, features, gains))
+    first_layer = neurons_for(samples, gains).changed(strictness=_STRICTNESS)
 
-    # Moved to suit one image, prototypes suit the next one less.
-    movable = (dabs.clicks < 0) & (len(np.unique(pixels.examples)) > 1)
-    learner = _Learner(first, x, truth, len(ids), movable)
+    schedule = _FOR_OBJECTS if annotations.settings.objects else _FOR_AREAS
+    usual_steps = int(np.clip(len(truth) // _PIXELS_PER_STEP, _FEWEST_STEPS, schedule.most_steps))
+    steps = annotations.settings.steps or usual_steps
+    chances = _drawing_chances(pixels, truth, schedule.class_balance)
+    batches = rng.choice(len(truth), (steps, _BATCH_SIZE), p=chances)
+
+    # Augmentation. The noise keeps a class with only a few objects from being learned by heart.
+    deviations = [features[:, truth == k].std(axis=1) + 1e-6 for k in np.unique(truth)]
+    noise_level = tuning.feature_noise * np.exp(np.log(deviations).mean(axis=0))[:, None]
+    factor = schedule.variation_factor or tuning.exposure_variation
+    spreads = variation(recipe, features, pixels, factor)
+    slack = _AUGMENTED_ACCURACY_SLACK if any(spreads) else _ACCURACY_SLACK
+
+    # Prototypes that are moved to suit a single image suit the next one less.
+    is_movable = (samples.clicks == NO_CLICK) & (len(np.unique(pixels.examples)) > 1)
+    learner = _Learner(first_layer, features, truth, len(class_ids), is_movable)
     monitor.start()
     best = initial = learner.checkpoint(monitor)
     with monitor.interruptible():
         for step, batch in enumerate(batches, 1):
-            noise = jitter * rng.standard_normal((len(x), _BATCH), np.float32)
-            seen = varied(surveyed.recipe, learner.rows[batch].T, differences, rng)
-            learner.step(seen + noise, truth[batch], pace=min(1, 2.05 - 2 * step / steps))
-            if step % 40 == 0 or step == steps:
+            noise = noise_level * rng.standard_normal((len(features), _BATCH_SIZE), np.float32)
+            augmented = varied(recipe, learner.pixel_rows[batch].T, spreads, rng) + noise
+            # The rate is constant for half of the steps, and then falls linearly to 5 %.
+            learner.step(augmented, truth[batch], rate=min(1, 2.05 - 2 * step / steps))
+            if step % _CHECKPOINT_STEPS == 0 or step == steps:
                 latest = learner.checkpoint(monitor)
-                # Late checkpoints are better settled, so one that ties within noise replaces it.
-                # Under variation it is meant to give up a little on the training images.
-                slack = 0.05 if any(differences) else 0.005
                 if latest.accuracy >= max(best.accuracy - slack, initial.accuracy):
                     best = latest
             monitor.advance(step, steps)
-    scores, bias = best.scores / _LOGIT_PER_SCORE, best.bias / _LOGIT_PER_SCORE
-    return Weighed(dabs, best.first.changed(), scores, bias, 0 * scores, _LOGIT_PER_SCORE)
+    return Fitted(
+        samples=samples,
+        first_layer=best.first_layer.changed(),  # validates what the steps left unchecked
+        weights=best.weights / _LOGIT_PER_SCORE,
+        bias=best.bias / _LOGIT_PER_SCORE,
+        local_weights=np.zeros_like(best.weights),
+        sharpness=_LOGIT_PER_SCORE,
+    )
 
 
-def _chances(pixels: Pixels, truth: np.ndarray, balance: float) -> np.ndarray:
-    """How often each pixel is drawn: small classes, and images with little of one, count more."""
-    cell = pixels.examples * (truth.max() + 1) + truth
-    within = pixels.weights / np.bincount(cell, pixels.weights)[cell] ** _IMAGE_BALANCE
-    shares = np.bincount(truth, pixels.weights)[truth] ** (1 - balance)
-    chances = shares * within / np.bincount(truth, within)[truth]
+def _prototypes(
+    annotations: Annotations, pixels: Pixels, features: np.ndarray, gains: np.ndarray
+) -> Samples:
+    """Typical pixels of each class, by k-means on the (features, pixels) weighted by the gains."""
+    most = max(_FEWEST_PROTOTYPES, _PROTOTYPES // len(annotations.classes))
+    wanted = {
+        class_id: int(np.clip(size // _PIXELS_PER_PROTOTYPE, 1, most))
+        for class_id, size in sorted(annotations.gold.sizes.items())
+    }
+    weighted = features * np.sqrt(gains, dtype=np.float32)[:, None]
+    chosen = typical_pixels(weighted, pixels.classes, wanted, annotations.rng)
+    return samples_from_values(pixels.take(chosen), features[:, chosen, None])
+
+
+def _drawing_chances(pixels: Pixels, truth: np.ndarray, class_balance: float) -> np.ndarray:
+    """(pixels,) probabilities. Small classes, and images with little of a class, count more."""
+    image_and_class = pixels.examples * (truth.max() + 1) + truth
+    size_in_image = np.bincount(image_and_class, pixels.weights)[image_and_class]
+    within_class = pixels.weights / size_in_image**_IMAGE_BALANCE
+    class_weights = np.bincount(truth, pixels.weights)[truth] ** (1 - class_balance)
+    chances = class_weights * within_class / np.bincount(truth, within_class)[truth]
     return np.asarray(chances / chances.sum())
 
 
-def _first_of_each(truth: np.ndarray, count: int) -> np.ndarray:
+def _first_of_each_class(truth: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([np.flatnonzero(truth == k)[:count] for k in np.unique(truth)])
 
 
 class _Learner:
-    """Adam on the cross-entropy. A click's neuron stays as it is; one from the gold may move."""
+    """The network during training.
+
+    The neurons' responses r are strongly correlated, which makes gradient descent slow. So the
+    second layer is trained on whitened responses: logits = H · whitening · (r - mean) + h.
+    `_head` holds [H | h], and is (classes, neurons + 1).
+    """
 
     def __init__(
         self,
-        first: NeuronLayer,
-        x: np.ndarray,
+        first_layer: NeuronLayer,
+        features: np.ndarray,
         truth: np.ndarray,
-        classes: int,
-        movable: np.ndarray,
+        class_count: int,
+        is_movable: np.ndarray,
     ) -> None:
-        self.first, self.rows = first, np.ascontiguousarray(x.T)
-        self.check = _first_of_each(truth, 1000)
-        self.movable = movable[:, None]
-        responses = self.respond(x[:, self.check]).responses
-        # Neurons respond much alike; in decorrelated terms the second layer learns far sooner.
-        self.centre = responses.mean(axis=1, keepdims=True)
+        self.pixel_rows = np.ascontiguousarray(features.T)  # (pixels, features)
+        self._first_layer = first_layer
+        self._is_movable = is_movable[:, None]
+        self._checked = _first_of_each_class(truth, _CHECKPOINT_PIXELS)
+        self._members = truth[self._checked] == np.arange(class_count)[:, None]
+
+        responses = self._compare(features[:, self._checked]).responses
+        self._mean = responses.mean(axis=1, keepdims=True)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(responses)))
-        self.whiten = (axes / np.sqrt(np.abs(variances) + 1e-3 * variances[-1] + 1e-9)) @ axes.T
-        self.members = truth[self.check] == np.arange(classes)[:, None]
-        sizes = self.members.sum(axis=1, keepdims=True)
-        means = self.members @ (responses - self.centre).T @ self.whiten / np.maximum(sizes, 1)
-        self.head = np.hstack([means, np.where(sizes > 0, 0, -40)])  # a class never seen never wins
-        self.for_gains, self.for_head, self.for_weights = Adam(), Adam(), Adam()
+        floored = np.abs(variances) + _WHITENING_FLOOR * variances[-1] + 1e-9
+        self._whitening = (axes / np.sqrt(floored)) @ axes.T
 
-    def respond(self, x: np.ndarray) -> Coincidences:
-        return Coincidences(x, self.first.weights, np.asarray(self.first.gains), _STRICTNESS)
+        # H starts at the classes' whitened means, as in linear discriminant analysis.
+        sizes = self._members.sum(axis=1, keepdims=True)
+        sums = self._members @ (responses - self._mean).T @ self._whitening
+        offsets = np.where(sizes > 0, 0, _ABSENT_CLASS_LOGIT)
+        self._head = np.hstack([sums / np.maximum(sizes, 1), offsets])
+        self._gain_optimiser = Adam()
+        self._head_optimiser = Adam()
+        self._prototype_optimiser = Adam()
 
-    def second_layer(self) -> tuple[np.ndarray, np.ndarray]:
-        scores = self.head[:, :-1] @ self.whiten
-        return scores, self.head[:, -1] - (scores @ self.centre)[:, 0]
+    def step(self, features: np.ndarray, truth: np.ndarray, rate: float) -> None:
+        """One step up the log-likelihood of a (features, pixels) batch."""
+        layer = self._first_layer
+        compared = self._compare(np.clip(features, 0, 1))
+        weights, bias = (part.astype(np.float32) for part in self._second_layer())
+        one_hot = truth == np.arange(len(bias))[:, None]
+        probabilities = softmax(weights @ compared.responses + bias[:, None], axis=0)
 
-    def step(self, x: np.ndarray, truth: np.ndarray, pace: float) -> None:
-        first, found = self.first, self.respond(np.clip(x, 0, 1))
-        scores, bias = (part.astype(np.float32) for part in self.second_layer())
-        own = truth == np.arange(len(bias))[:, None]
-        error = (own - softmax(scores @ found.responses + bias[:, None], axis=0)) / len(truth)
-        centred = error @ (found.responses - self.centre).T
-        by_head = np.column_stack([centred @ self.whiten, error.sum(axis=1)])
-        by_weight, by_log_gain = found.gradients(scores.T @ error)
-        self.head += pace * _HEAD_RATE * self.for_head.direction(by_head)
-        gains = first.gains * np.exp(pace * _GAIN_RATE * self.for_gains.direction(by_log_gain))
-        moves = pace * _WEIGHT_RATE * self.movable * self.for_weights.direction(by_weight)
-        weights = np.clip(first.weights + moves, 0, 1)
-        self.first = first.unchecked(gains=gains / gains.sum(), weights=weights)
+        by_logit = (one_hot - probabilities) / len(truth)
+        by_weight = by_logit @ (compared.responses - self._mean).T
+        by_head = np.column_stack([by_weight @ self._whitening, by_logit.sum(axis=1)])
+        by_prototype, by_log_gain = compared.gradients(weights.T @ by_logit)
+
+        self._head += rate * _SECOND_LAYER_RATE * self._head_optimiser.direction(by_head)
+        gain_step = rate * _GAIN_RATE * self._gain_optimiser.direction(by_log_gain)
+        gains = layer.gains * np.exp(gain_step)
+        direction = self._prototype_optimiser.direction(by_prototype)
+        prototypes = layer.weights + rate * _PROTOTYPE_RATE * self._is_movable * direction
+        self._first_layer = layer.unchecked(
+            gains=gains / gains.sum(), weights=np.clip(prototypes, 0, 1)
+        )
 
     def checkpoint(self, monitor: Monitor) -> _Checkpoint:
-        scores, bias = self.second_layer()
-        logits = scores @ self.respond(self.rows[self.check].T).responses + bias[:, None]
-        present = [(k, own) for k, own in enumerate(self.members) if own.any()]
-        accuracy = float(np.mean([np.mean(logits[:, own].argmax(0) == k) for k, own in present]))
-        chance = float(np.mean([softmax(logits[:, own], axis=0)[k].mean() for k, own in present]))
-        monitor.record(np.empty(0), chance, accuracy)
-        return _Checkpoint(accuracy, self.first, scores, bias)
+        """The network as it is now, with its balanced accuracy, which the monitor records."""
+        weights, bias = self._second_layer()
+        responses = self._compare(self.pixel_rows[self._checked].T).responses
+        logits = weights @ responses + bias[:, None]
+        recalls = []
+        true_class_probabilities = []
+        for index, members in enumerate(self._members):
+            if members.any():
+                recalls.append(np.mean(logits[:, members].argmax(axis=0) == index))
+                true_class_probabilities.append(softmax(logits[:, members], axis=0)[index].mean())
+        accuracy = float(np.mean(recalls))
+        monitor.record(np.empty(0), float(np.mean(true_class_probabilities)), accuracy)
+        return _Checkpoint(accuracy, self._first_layer, weights, bias)
+
+    def _compare(self, features: np.ndarray) -> Coincidences:
+        layer = self._first_layer
+        return Coincidences(features, layer.weights, np.asarray(layer.gains), _STRICTNESS)
+
+    def _second_layer(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (classes, neurons) weights and the (classes,) bias, on the plain responses."""
+        weights = self._head[:, :-1] @ self._whitening
+        return weights, self._head[:, -1] - (weights @ self._mean)[:, 0]

@@ -1,124 +1,162 @@
-"""The terms that count only near a click, raised until every clicked pixel gets its class."""
+"""Fitting the local terms, so that every clicked pixel gets the class that it was given.
+
+`_model.local` defines the terms. The ridge regression gives each sample a wide one. Where a
+clicked pixel is still wrong after smoothing, terms of ever shorter reach are raised until it is
+right. So a large correction changes only a small area.
+"""
 
 from functools import partial
 
 import numpy as np
 
 from napari_mmnn._features.multiscale import Multiscale
-from napari_mmnn._model.local import Local, fingerprint, nearness, sides
+from napari_mmnn._model.local import Local, fingerprint, local_kernel, step_lengths
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto.from_dabs import MOST_NEURONS, Weighed, representatives
+from napari_mmnn._training.auto.ridge import MOST_NEURONS, Fitted
+from napari_mmnn._training.auto.samples import NO_CLICK, balanced_subset
 from napari_mmnn._training.auto.tuning import Tuning
 
-_MARGIN = 0.1
-_SAMPLES = 128  # of the pixels that smoothing averages at a click
-# Reach as a share of the widest, and the most weight. What cannot be mended gently stays small.
-_RINGS = ((1, 0.3), (0.16, 1.5), (0.04, 8))
-_LEAST_WEIGHT = 0.004
-_WITNESSES = 4
+# For each size of term: its reach as a share of the widest, and the most weight that it may get.
+_REACH_SHARES = (1, 0.16, 0.04)
+_MOST_WEIGHTS = (0.3, 1.5, 8)
+_WANTED_MARGIN = 0.1  # at a clicked pixel; it covers the error of the estimated smoothing
+_TOLERATED_DEFICIT = 0.2 * _WANTED_MARGIN
+_STEPS_PER_CLICK = 10
+_FOOTPRINT_PIXELS = 128  # these stand for all the pixels that smoothing averages at a click
+_LEAST_WEIGHT = 0.004  # a weaker term is not worth its time
+_WITNESSES = 4  # samples whose surroundings go into the image's checksum
 
 
 def local_terms(
-    annotations: Annotations, recipe: Multiscale, weighed: Weighed, ids: np.ndarray, tuning: Tuning
+    annotations: Annotations, recipe: Multiscale, fitted: Fitted, tuning: Tuning
 ) -> tuple[Local, ...]:
-    """`ids` are the classes of the rows of `weighed.scores`."""
-    pixels = weighed.dabs.pixels
-    weights = np.zeros((len(_RINGS), *weighed.scores.shape))
-    weights[0] = weighed.nearby
-    clicks = np.flatnonzero(weighed.dabs.clicks >= 0)
-    clicks = clicks[representatives(pixels.classes[clicks], MOST_NEURONS)]
-    if len(clicks):
-        seen, terms = _at_clicks(annotations, recipe, weighed, clicks, tuning)
-        values = weighed.scores @ seen + weighed.bias[:, None] + weights[0] @ terms[0]
-        wanted = np.searchsorted(ids, pixels.classes[clicks])
-        for own, term, (_, most) in zip(weights, terms, _RINGS, strict=True):
-            own[:, clicks] += _honour(values, term[clicks], wanted, most)
-    outputs = weights[:, 1:] - weights[:, :1]
-    found = []
+    """The terms of each annotated image that needs any."""
+    pixels = fitted.samples.pixels
+    weights = _term_weights(annotations, recipe, fitted, tuning)
+    output_weights = weights[:, 1:] - weights[:, :1]  # (sizes, outputs, neurons)
+    is_strong = np.abs(output_weights).max(axis=1) > _LEAST_WEIGHT
+    terms = []
     for example in np.unique(pixels.examples).tolist():
-        strong = (np.abs(outputs).max(axis=1) > _LEAST_WEIGHT) & (pixels.examples == example)
-        rings, neurons = np.nonzero(strong)
+        in_image = pixels.examples == example
+        sizes, neurons = np.nonzero(is_strong & in_image)
         if not len(neurons):
             continue
-        own = np.flatnonzero(pixels.examples == example)
-        firsts = own[np.unique(pixels.classes[own], return_index=True)[1]][-_WITNESSES:]
-        witnesses = tuple((t, z, y, x) for t, z, y, x in pixels.places[firsts].tolist())
+        _, first_of_class = np.unique(pixels.classes[in_image], return_index=True)
+        places = pixels.places[in_image][first_of_class[-_WITNESSES:]]
+        witnesses = tuple((t, z, y, x) for t, z, y, x in places.tolist())
         image = annotations.images[example]
-        found.append(
+        terms.append(
             Local(
                 grid=image.grid,
                 fingerprint=fingerprint(image, witnesses, annotations.cache),
                 witnesses=witnesses,
                 neurons=tuple(neurons.tolist()),
                 places=pixels.places[neurons],
-                reaches=tuning.reach * np.array(_RINGS)[rings, 0],
-                weights=outputs[rings, :, neurons],
+                reaches=tuning.local_reach * np.array(_REACH_SHARES)[sizes],
+                weights=output_weights[sizes, :, neurons],
             )
         )
-    return tuple(found)
+    return tuple(terms)
 
 
-def _at_clicks(
+def _term_weights(
+    annotations: Annotations, recipe: Multiscale, fitted: Fitted, tuning: Tuning
+) -> np.ndarray:
+    """(sizes, classes, neurons)."""
+    classes = fitted.samples.pixels.classes
+    weights = np.zeros((len(_REACH_SHARES), *fitted.weights.shape))
+    weights[0] = fitted.local_weights
+    clicks = np.flatnonzero(fitted.samples.clicks != NO_CLICK)
+    clicks = clicks[balanced_subset(classes[clicks], MOST_NEURONS)]
+    if not len(clicks):
+        return weights
+    responses, kernels = _smoothed_at_clicks(annotations, recipe, fitted, clicks, tuning)
+    scores = fitted.weights @ responses + fitted.bias[:, None] + weights[0] @ kernels[0]
+    wanted = np.searchsorted([0, *annotations.objects], classes[clicks])
+    for size, most_weight in enumerate(_MOST_WEIGHTS):
+        weights[size][:, clicks] += _raise_terms(scores, kernels[size][clicks], wanted, most_weight)
+    return weights
+
+
+def _smoothed_at_clicks(
     annotations: Annotations,
     recipe: Multiscale,
-    weighed: Weighed,
+    fitted: Fitted,
     clicks: np.ndarray,
     tuning: Tuning,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Smoothed at the clicked pixels: (neurons, clicks) responses, and each ring's terms."""
-    pixels = weighed.dabs.pixels
-    found = annotations.gathered(recipe, pixels.take(clicks), partial(_smoothed_from, recipe))
-    y, x, features = found[:, 0], found[:, 1], found[:, 2:].swapaxes(0, 1).astype(np.uint8)
-    responses = weighed.first.compare(features.reshape(len(features), -1)).reshape(-1, *y.shape)
+    """The (neurons, clicks) responses and the (sizes, neurons, clicks) local kernels.
 
-    places, lengths = annotations.working_places(recipe, pixels), sides(recipe.voxel)
-    steps = ((places[clicks] - places[:, None]) * lengths).astype(np.float32)[..., None]
-    across = np.where(pixels.examples[clicks] == pixels.examples[:, None], 0, 1e12)[..., None]
-    dy, dx = (y * lengths[2]).astype(np.float32), (x * lengths[3]).astype(np.float32)
-    apart = (across + (steps[:, :, :2] ** 2).sum(axis=2)).astype(np.float32)
-    distances = np.sqrt(apart + (steps[:, :, 2] + dy) ** 2 + (steps[:, :, 3] + dx) ** 2)
-    terms = [
-        nearness(distances, share * tuning.reach, responses).mean(axis=2) for share, _ in _RINGS
+    Smoothing is linear, so the smoothed score of a clicked pixel is a weighted sum of these.
+    """
+    pixels = fitted.samples.pixels
+    footprints = annotations.gathered(recipe, pixels.take(clicks), partial(_footprints, recipe))
+    features = footprints[:, 2:].swapaxes(0, 1).astype(np.uint8)  # (features, clicks, footprint)
+    responses = fitted.first_layer.compare(features.reshape(len(features), -1))
+    responses = responses.reshape(-1, len(clicks), _FOOTPRINT_PIXELS)
+
+    # The distance from each neuron's sample to each pixel of each click's footprint.
+    places = annotations.working_places(recipe, pixels)
+    lengths = step_lengths(recipe.voxel)
+    to_click = ((places[clicks] - places[:, None]) * lengths).astype(np.float32)[..., None]
+    dy = to_click[:, :, 2] + (footprints[:, 0] * lengths[2]).astype(np.float32)
+    dx = to_click[:, :, 3] + (footprints[:, 1] * lengths[3]).astype(np.float32)
+    other_image = np.where(pixels.examples[clicks] == pixels.examples[:, None], 0, 1e12)
+    out_of_plane = other_image[..., None] + (to_click[:, :, :2] ** 2).sum(axis=2)
+    distances = np.sqrt(out_of_plane.astype(np.float32) + dy**2 + dx**2)
+    kernels = [
+        local_kernel(distances, share * tuning.local_reach, responses).mean(axis=2)
+        for share in _REACH_SHARES
     ]
-    return responses.mean(axis=2), np.array(terms)
+    return responses.mean(axis=2), np.array(kernels)
 
 
-def _smoothed_from(recipe: Multiscale, features: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """(n, 2 + features, samples): pixels that stand for all that smoothing averages at each place.
+def _footprints(recipe: Multiscale, features: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(n, 2 + features, `_FOOTPRINT_PIXELS`) for (n, 3) places in (features, Z, Y, X) codes.
 
-    The first two rows are their steps from it along Y and X.
+    The pixels are a systematic sample of those that smoothing averages at a place, in proportion
+    to their weights. The first two rows are their offsets from the place along Y and X.
     """
     reach = recipe.margin[-1]
-    squares = [
+    windows = [
         features[:, z, y - reach : y + reach + 1, x - reach : x + reach + 1]
         for z, y, x in places.tolist()
     ]
-    running = np.cumsum(recipe.footprints(squares).reshape(len(squares), -1), axis=1)
-    quantiles = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    found = np.empty((len(squares), 2 + len(features), _SAMPLES), np.int16)
-    for out, row, square in zip(found, running, squares, strict=True):
-        y, x = np.divmod(row.searchsorted(quantiles * row[-1]), 2 * reach + 1)
-        out[0], out[1], out[2:] = y - reach, x - reach, square[:, y, x]
-    return found
+    cumulative = np.cumsum(recipe.footprints(windows).reshape(len(windows), -1), axis=1)
+    quantiles = (np.arange(_FOOTPRINT_PIXELS) + 0.5) / _FOOTPRINT_PIXELS
+    result = np.empty((len(windows), 2 + len(features), _FOOTPRINT_PIXELS), np.int16)
+    for index, window in enumerate(windows):
+        drawn = cumulative[index].searchsorted(quantiles * cumulative[index, -1])
+        y, x = np.divmod(drawn, 2 * reach + 1)
+        result[index, 0] = y - reach
+        result[index, 1] = x - reach
+        result[index, 2:] = window[:, y, x]
+    return result
 
 
-def _honour(values: np.ndarray, terms: np.ndarray, wanted: np.ndarray, most: float) -> np.ndarray:
-    """(classes, clicks) weights of the terms that give each click its class; it updates `values`.
+def _raise_terms(
+    scores: np.ndarray, kernel: np.ndarray, wanted: np.ndarray, most_weight: float
+) -> np.ndarray:
+    """(classes, clicks) weights that give each click its `wanted` class. It updates `scores`.
 
-    Two classes clicked on one spot cannot both be met, so no click gets more than `most`.
+    This is greedy coordinate ascent. The click with the worst margin gets just enough weight, for
+    its class and against its strongest rival. `scores` is (classes, clicks), and `kernel[i, j]`
+    is the value of click i's term at click j. Two classes on one spot cannot both be met, so no
+    click gets more than `most_weight`.
     """
     clicks = np.arange(len(wanted))
-    own = wanted == np.arange(len(values))[:, None]
-    weights, budget = np.zeros_like(values), np.full(len(clicks), float(most))
-    for _ in range(10 * len(clicks)):
-        others = np.where(own, -np.inf, values)
-        deficit = (_MARGIN - values[wanted, clicks] + others.max(axis=0)) * (budget > 0)
-        worst = int(deficit.argmax())
-        if deficit[worst] <= 0.2 * _MARGIN:
+    is_wanted = wanted == np.arange(len(scores))[:, None]
+    weights = np.zeros_like(scores)
+    budgets = np.full(len(clicks), float(most_weight))
+    for _ in range(_STEPS_PER_CLICK * len(clicks)):
+        rivals = np.where(is_wanted, -np.inf, scores)
+        deficits = (_WANTED_MARGIN - scores[wanted, clicks] + rivals.max(axis=0)) * (budgets > 0)
+        worst = int(deficits.argmax())
+        if deficits[worst] <= _TOLERATED_DEFICIT:
             break
-        step = min(deficit[worst] / max(terms[worst, worst], 1e-6), budget[worst])
-        budget[worst] -= step
-        for row, change in (wanted[worst], step / 2), (others[:, worst].argmax(), -step / 2):
+        step = min(deficits[worst] / max(kernel[worst, worst], 1e-6), budgets[worst])
+        budgets[worst] -= step
+        for row, change in (wanted[worst], step / 2), (rivals[:, worst].argmax(), -step / 2):
             weights[row, worst] += change
-            values[row] += change * terms[worst]
+            scores[row] += change * kernel[worst]
     return weights

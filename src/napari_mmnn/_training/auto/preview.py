@@ -1,4 +1,8 @@
-"""A stand-in for a model on a coarse level of a pyramid, where its own features do not exist."""
+"""A preview model for a coarse level of a pyramid, where a model's own features do not exist.
+
+The full model labels a few tiles at full resolution. Random pixels of those tiles then serve as
+clicks on the coarse level.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,54 +23,79 @@ from napari_mmnn._training.example import Example
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
-_CLICKED_TILES = 12
-_DRAWN = 4096  # pixels of each tile
-_PER_CLASS = 32
+_NEWEST_CLICKS = 12  # their tiles are labelled too, since an even sample may miss a rare class
+_PIXELS_PER_TILE = 4096
+_CLICKS_PER_CLASS = 32
 
 
 def coarser(
     predictor: Predictor, level: Image, cache: FeatureCache | None = None
 ) -> ModelSpec | None:
-    """A model for `level`, a smaller copy of the predictor's image, taught by a few of its tiles.
+    """A model for `level`, a smaller copy of the predictor's image. It is never measured with.
 
-    It gives a preview and no result. None where those tiles hold one class only.
+    The result is None where the labelled tiles hold only one class.
     """
-    spec, image, rng = predictor.spec, predictor.image, np.random.default_rng(0)
+    spec = predictor.spec
     level = model_input(spec, level)
-    clicked = [p.place for p in spec.prototypes if np.less(p.place, image.grid).all()]
-    boxes = survey_boxes(image, predictor.tile, share=0)
-    for place in clicked[-_CLICKED_TILES:]:
-        if (box := tile_at(place, predictor.tile, image.grid)) not in boxes:
-            boxes.append(box)
-    places, classes, ratio = [], [], np.divide(image.grid, level.grid)
-    for box, labels in zip(boxes, map_on_cores(predictor.labels, boxes), strict=True):
-        drawn = rng.integers(labels.shape, size=(_DRAWN, 4)) + corner_of(box)
-        places.append(np.floor((drawn + 0.5) / ratio))
-        middles = ((places[-1] + 0.5) * ratio).astype(int) - corner_of(box)
-        classes.append(labels[tuple(np.clip(middles, 0, np.subtract(labels.shape, 1)).T)])
-    order = rng.permutation(_DRAWN * len(boxes))
-    found, ids = np.vstack(places)[order], np.concatenate(classes)[order]
-    if len(np.unique(ids)) < 2:
+    boxes = _tiles_to_label(predictor)
+    places, classes = _labelled_pixels(predictor, boxes, level.grid)
+    class_ids = np.unique(classes)
+    if len(class_ids) < 2:
         return None
-    kept = np.concatenate([np.flatnonzero(ids == k)[:_PER_CLASS] for k in np.unique(ids)])
+    clicks = np.concatenate([np.flatnonzero(classes == k)[:_CLICKS_PER_CLASS] for k in class_ids])
+    example = Example(level, level.from_grid(places[clicks]), classes[clicks])
     settings = Settings(slicewise=True, local=False, scale=1)
-    example = Example(level, level.from_grid(found[kept]), ids[kept])
     # One coarse pixel is as wide as a click's disc, or wider.
     annotations = Annotations([example], settings, True, cache, disc=np.zeros((1, 3), int))
-    small = build_auto(annotations, Monitor(), replace(TUNING, smoothing=()))
-    small = small.changed(inputs=spec.inputs, class_names=spec.class_names)
-    # Where objects shrink to a pixel or two, all between them would be taken for them too.
-    excess = _excess_in(Predictor(small, level, False, cache), boxes, image.grid)
-    threshold = small.decision.threshold + float(np.quantile(excess, np.mean(ids == 0)))
-    return small.changed(decision=small.decision.changed(threshold=threshold))
+    preview = build_auto(annotations, Monitor(), replace(TUNING, smoothing=()))
+    preview = preview.changed(inputs=spec.inputs, class_names=spec.class_names)
+
+    # Where objects shrink to a pixel or two, the gaps between them would be taken for objects.
+    # So the threshold is set to give the background the share that it has in the labelled tiles.
+    margins = _margins_in(Predictor(preview, level, False, cache), boxes, predictor.image.grid)
+    threshold = preview.decision.threshold + float(np.quantile(margins, np.mean(classes == 0)))
+    return preview.changed(decision=preview.decision.changed(threshold=threshold))
 
 
-def _excess_in(small: Predictor, boxes: Sequence[Box], grid: Sequence[int]) -> np.ndarray:
-    """The strongest output at `_DRAWN` pixels of each box. The boxes are on the full `grid`."""
+def _tiles_to_label(predictor: Predictor) -> list[Box]:
+    image = predictor.image
+    boxes = survey_boxes(image, predictor.tile, share=0)
+    places = [p.place for p in predictor.spec.prototypes if np.less(p.place, image.grid).all()]
+    for place in places[-_NEWEST_CLICKS:]:
+        box = tile_at(place, predictor.tile, image.grid)
+        if box not in boxes:
+            boxes.append(box)
+    return boxes
+
+
+def _labelled_pixels(
+    predictor: Predictor, boxes: Sequence[Box], coarse_grid: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Random (n, 4) coarse pixels in the boxes, and the (n,) labels at their centres."""
+    rng = np.random.default_rng(0)
+    ratio = np.divide(predictor.image.grid, coarse_grid)
+    places = []
+    classes = []
+    for box, labels in zip(boxes, map_on_cores(predictor.labels, boxes), strict=True):
+        fine = rng.integers(labels.shape, size=(_PIXELS_PER_TILE, 4)) + corner_of(box)
+        coarse = np.floor((fine + 0.5) / ratio)
+        centres = ((coarse + 0.5) * ratio).astype(int) - corner_of(box)
+        centres = np.clip(centres, 0, np.subtract(labels.shape, 1))
+        places.append(coarse)
+        classes.append(labels[tuple(centres.T)])
+    order = rng.permutation(_PIXELS_PER_TILE * len(boxes))
+    return np.vstack(places)[order], np.concatenate(classes)[order]
+
+
+def _margins_in(preview: Predictor, boxes: Sequence[Box], fine_grid: Sequence[int]) -> np.ndarray:
+    """The largest margin at random pixels of each box. The boxes are on `fine_grid`."""
 
     def draw(box: Box) -> np.ndarray:
-        along = zip(box, small.image.grid, grid, strict=True)
-        part = tuple(slice(s.start * n // m, -(-s.stop * n // m)) for s, n, m in along)
-        return np.random.default_rng(0).choice(small.excess(part).max(axis=0).ravel(), _DRAWN)
+        coarse_box = tuple(
+            slice(span.start * coarse // fine, -(-span.stop * coarse // fine))
+            for span, coarse, fine in zip(box, preview.image.grid, fine_grid, strict=True)
+        )
+        margins = preview.excess(coarse_box).max(axis=0)
+        return np.random.default_rng(0).choice(margins.ravel(), _PIXELS_PER_TILE)
 
     return np.concatenate(list(map_on_cores(draw, boxes)))

@@ -1,27 +1,34 @@
-"""The constants of the `auto` preset; docs/benchmarks.md says how they were found.
+"""The constants of the `auto` preset.
 
-Few clicks call for other values than many, and corrections or strokes for others again. So most
-constants are `Terms`, with a weight for each number of a `Situation`.
+The fitted ones are in tuning.json, which benchmarks/tune_auto.py writes. The others were chosen
+on whole runs of the scoreboard, and are the defaults of `Tuning`.
+
+Few clicks need other values than many, and corrections or strokes need others again. So a fitted
+constant is a linear model: the dot product of its `Coefficients` with the `Situation`.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib.resources import files
 from typing import NamedTuple
 
 from napari_mmnn._features.multiscale import Smoothing
 
-Terms = tuple[float, ...]
+Coefficients = tuple[float, ...]
 
 
 class Situation(NamedTuple):
-    always: float
-    fewness: float  # 1 / √(dabs per class)
-    correcting: float  # from 0 for dabs on typical pixels to 1 where the classes look alike
-    painted: float  # the share of the dabs that come from strokes
+    """What kind of annotations the user gave."""
+
+    intercept: float  # always 1
+    few_samples: float  # 1 / √(samples per class)
+    correcting: float  # from 0 for samples on typical pixels, to 1 where the classes look alike
+    painted: float  # the share of the samples that come from strokes
 
 
-# Mirror images share their constants, so that dark and bright objects fare alike.
-TWINS = {
+# A filter shares its constants with its mirror image, so dark and bright objects do equally well.
+MIRRORED_FILTERS = {
     "ridge": "valley",
     "opening": "closing",
     "bright": "dark",
@@ -29,28 +36,10 @@ TWINS = {
     "below": "above",
     "walled": "ringed",
 }
-BRIGHTNESSES = ("raw", "smooth", "closing", "opening")
-
-# Filter: {level: log gain before any click is seen}
-FILTERS: Mapping[str, Mapping[int, float]] = {
-    "raw": {0: -0.02},
-    "smooth": {0: -0.17, 2: -0.18, 4: -0.22},
-    "share": {0: 0.07, 2: 0.02, 4: -0.03},
-    "contrast": {2: -0.1, 4: -0.1},
-    "band": {4: -0.04},
-    "anisotropy": {1: 0.0, 2: 0.01},
-    "valley": {1: -0.15, 2: -0.15},
-    "grain": {2: -0.12, 4: -0.2},
-    "edges": {1: 0.03},
-    "closing": {1: 0.04, 2: 0.06, 3: 0.07, 4: 0.08},
-    "dark": {1: 0.03, 2: 0.06, 4: 0.12},
-    "rank": {2: -0.01, 4: 0.04},
-    "pits": {4: 0.08},
-    "above": {2: 0.12, 4: 0.22},
-    "ringed": {3: 0.26},
-}
-# With a gold standard there is enough to learn the gains of these too.
-MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
+# The filters whose value is an intensity, and not a difference of intensities.
+INTENSITY_FILTERS = ("raw", "smooth", "closing", "opening")
+# Filters and their levels that are added where a mask has enough pixels to learn their gains.
+MASK_FILTERS: Mapping[str, tuple[int, ...]] = {
     "valley": (0, 3, 4),
     "anisotropy": (0, 3, 4),
     "edges": (2, 3, 4),
@@ -62,63 +51,92 @@ MORE_FILTERS: Mapping[str, tuple[int, ...]] = {
     "ringed": (4,),
     "contrast": (1,),
 }
-# The weight of each statistic in a feature's log gain; see `gains.statistics`.
-POWERS: Mapping[str, Terms] = {
-    "separation": (-0.03, -0.12, -0.08, 0.01),
-    "unrest": (-0.31, -0.2, -0.3, -0.11),
-    "variety": (-0.1, -0.1, 0.17, -0.15),
-    "spread": (-0.3, -0.06, 0.15, -0.04),
-    "rarity": (-0.34, -0.36, 0.42, -0.04),
-    "tail": (0.7, 0.34, 0.23, 0.1),
-    "agreement": (0.11, 0.12, 0.06, -0.2),
-    "pairs": (0.32, -0.03, 0.17, 0.09),
-    "level": (0.05, 0.06, 0.1, -0.06),
-}
+# The slope of the squashing function, per standard deviation of a filter. A class can lie far
+# from the mean intensity, so intensities get a flatter one.
+_INTENSITY_STEEPNESS = 0.25
+_OTHER_STEEPNESS = 0.45
 
 
 @dataclass(frozen=True)
 class Tuning:
-    filters: Mapping[str, Mapping[int, float]] = field(default_factory=lambda: FILTERS)
-    powers: Mapping[str, Terms] = field(default_factory=lambda: POWERS)
-    more_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MORE_FILTERS)
-    more_prior: float = -0.3
-    learned_prior: float = -0.7  # the log gain of an ONNX network's maps against all the filters
-    log_ridge: Terms = (-2.46, -0.18, 1.41, 1.04)
-    log_local: Terms = (-3.5, -2.02, 1.16, -0.23)  # how much more a dab counts near itself
-    # For the commonest class, a class's log share and its lead; last, with several kinds of object.
-    bias: tuple[Terms, ...] = (
-        (0.158, -0.096, 0.014, 0.022, -0.101),
-        (0.018, -0.031, -0.08, -0.044, 0.079),
-        (-0.072, -0.424, 0.11, 0.07, 0.104),
-    )
-    sharpness: float = 4.5  # log odds for a score of 1
-    dropped: float = 0.1  # the share of the gains that is not worth its time
-    # Between these two mean doubts, clicks turn from typical pixels into corrections.
-    conflict: tuple[float, float] = (0.1, 0.35)
-    # The descent cannot see what the next correction will be, so these were tried in whole runs.
-    reach: float = 140
+    """The first five fields are fitted."""
+
+    # For each filter and level, its log gain before any annotation is seen.
+    filter_priors: Mapping[str, Mapping[int, float]]
+    # The weight of each of `gains.STATISTICS` in a feature's log gain.
+    statistic_weights: Mapping[str, Coefficients]
+    # The log of the ridge penalty.
+    log_ridge: Coefficients
+    # The log of how much more a sample counts near its own place.
+    log_local: Coefficients
+    # The weights of the terms of `ridge.class_bias`. Each has one more coefficient, which
+    # applies where there are several classes of object.
+    bias: Mapping[str, Coefficients]
+
+    mask_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MASK_FILTERS)
+    # The log gain that those start from: a little below that of the usual filters.
+    mask_filter_prior: float = -0.3
+    # The log gain of all a pretrained network's maps together, against all the filters together.
+    network_prior: float = -0.7
+    # The log odds of a margin of 1. It calibrates the probabilities, and changes no label.
+    sharpness: float = 4.5
+    # The weakest features, up to this share of the total gain, are dropped to save time.
+    dropped_share: float = 0.1
+    # `Situation.correcting` rises from 0 to 1 between these two mean leave-one-out errors.
+    correcting_errors: tuple[float, float] = (0.1, 0.35)
+    # The radius of a local term in pixels, and a factor on its fitted strength. The fit sees one
+    # set of clicks at a time, so it cannot judge their effect on a series of corrections.
+    local_reach: float = 140
     local_factor: float = 3
-    log_tolerance: Terms = (0, 0, 1.3, 0.3)  # how much stronger an edge must be to stop smoothing
-    scale_luck: float = 1.0
+    # The log of a factor on the smoothing's tolerances. Corrections ask for smoother results.
+    log_tolerance: Coefficients = (0, 0, 1.3, 0.3)
+    # A coarser scale must lower the leave-one-out error by this much, over √(samples).
+    scale_evidence: float = 1.0
+    # Passes over the margins: the step in pixels, and the difference in 8-bit codes that is an
+    # edge. Longer steps stop at weaker edges.
     smoothing: Smoothing = ((1, 1e6), (2, 8), (4, 4), (8, 2), (16, 1))
-    jitter: float = 0.4  # noise while training on a gold standard, in standard deviations
-    variation: float = 0.7  # and changes of exposure, in units of those between the images
+    # Augmentation when training on masks: noise, in standard deviations within a class, and
+    # changes of exposure, as a share of those between the training images.
+    feature_noise: float = 0.4
+    exposure_variation: float = 0.7
+
+    @classmethod
+    def from_json(cls, text: str) -> "Tuning":
+        """From the text of a file such as tuning.json."""
+        fitted = json.loads(text)
+        return cls(
+            filter_priors={
+                name: {int(level): prior for level, prior in priors.items()}
+                for name, priors in fitted["filter_priors"].items()
+            },
+            statistic_weights={name: tuple(c) for name, c in fitted["statistic_weights"].items()},
+            log_ridge=tuple(fitted["log_ridge"]),
+            log_local=tuple(fitted["log_local"]),
+            bias={name: tuple(c) for name, c in fitted["bias"].items()},
+        )
 
     def prior(self, name: str, level: int) -> float:
-        return self.filters.get(TWINS.get(name, name), {}).get(level, self.more_prior)
+        """A filter's log gain before any annotation is seen."""
+        priors = self.filter_priors.get(MIRRORED_FILTERS.get(name, name), {})
+        return priors.get(level, self.mask_filter_prior)
 
     def steepness_of(self, name: str) -> float:
-        """Per standard deviation. A class can lie far out in brightness, so that is kept flat."""
-        return 0.25 if name in BRIGHTNESSES else 0.45
+        return _INTENSITY_STEEPNESS if name in INTENSITY_FILTERS else _OTHER_STEEPNESS
 
-    def steepness(self, more: bool = False) -> dict[tuple[str, int], float]:
-        """Of each filter and level; with `more`, of the `more_filters` too."""
-        own = [(name, at) for name, levels in self.filters.items() for at in levels]
-        own += [(name, at) for name, levels in self.more_filters.items() for at in levels if more]
+    def steepness(self, for_masks: bool = False) -> dict[tuple[str, int], float]:
+        """The filters to compute, as (name, level), with the steepness of each."""
+        filters = [(name, level) for name, levels in self.filter_priors.items() for level in levels]
+        if for_masks:
+            filters += [
+                (name, level) for name, levels in self.mask_filters.items() for level in levels
+            ]
         mirrored = [
-            (twin, at) for twin, first in TWINS.items() for name, at in own if name == first
+            (mirror, level)
+            for mirror, original in MIRRORED_FILTERS.items()
+            for name, level in filters
+            if name == original
         ]
-        return {(name, at): self.steepness_of(name) for name, at in own + mirrored}
+        return {(name, level): self.steepness_of(name) for name, level in filters + mirrored}
 
 
-TUNING = Tuning()
+TUNING = Tuning.from_json(files("napari_mmnn._training.auto").joinpath("tuning.json").read_text())

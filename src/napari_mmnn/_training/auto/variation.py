@@ -1,7 +1,8 @@
-"""Varying exposure, colour and sharpness in training, by what they vary between the images.
+"""Data augmentation: random changes of exposure, colour and sharpness, applied to the features.
 
-Tomorrow's images will differ as today's do. Where today's are alike, or there is only one,
-nothing is varied, so that classes which differ only in brightness stay apart.
+Their size is measured between the training images, since later images will differ in the same
+way. With one image, or with images that are alike, nothing is changed. Classes that differ only
+in brightness then stay apart.
 """
 
 from typing import NamedTuple
@@ -9,12 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._features.multiscale import LEARNED, Multiscale
-from napari_mmnn._training.auto.tuning import BRIGHTNESSES
+from napari_mmnn._training.auto.tuning import INTENSITY_FILTERS
 from napari_mmnn._training.gold import Pixels
 
-_LEAST_PIXELS = 20
-# The rest of a bright floor is taken for the camera's offset, which no exposure changes.
-_HIGHEST_FLOOR = 0.5
+_FEWEST_PIXELS = 20  # of a class in an image, for their mean to count
+# In units of a channel's range. Any more of a bright background is taken for the camera's
+# offset, which no exposure changes.
+_HIGHEST_BLACK_LEVEL = 0.5
+# Added before a logarithm, so that noise in a dark or a smooth class is no large ratio.
+_INTENSITY_FLOOR = 0.03
+_DETAIL_FLOOR = 1e-3
 
 
 class Variation(NamedTuple):
@@ -25,80 +30,94 @@ class Variation(NamedTuple):
     detail: float
 
 
-_MOST = Variation(0.3, 0.06, 0.3)
+# Beyond these, the images differ in their content more probably than in their acquisition.
+_LARGEST = Variation(exposure=0.3, colour=0.06, detail=0.3)
 
 
-def variation(recipe: Multiscale, x: np.ndarray, pixels: Pixels, margin: float) -> Variation:
-    """`margin` times how much a class differs from image to image; `x` is (features, pixels)."""
-    cells, owner, sizes = np.unique(
+def variation(recipe: Multiscale, features: np.ndarray, pixels: Pixels, factor: float) -> Variation:
+    """`factor` times the pooled standard deviation of a class's log mean between the images.
+
+    `features` is (features, pixels). A group is the pixels of one class in one image.
+    """
+    groups, group_index, sizes = np.unique(
         np.column_stack([pixels.classes, pixels.examples]),
         axis=0,
         return_inverse=True,
         return_counts=True,
     )
-    kept = np.flatnonzero(sizes >= _LEAST_PIXELS)
-    kin = cells[kept, 0] == cells[kept, :1]
-    freedom = len(kept) - len(set(cells[kept, 0]))
-    if not freedom:
+    kept = np.flatnonzero(sizes >= _FEWEST_PIXELS)
+    group_classes = groups[kept, 0]
+    degrees_of_freedom = len(kept) - len(set(group_classes))
+    if not degrees_of_freedom:
         return Variation(0, 0, 0)
-    means = recipe.unsquash(x) @ ((owner.reshape(-1, 1) == kept) / sizes[kept])
+    same_class = group_classes == group_classes[:, None]
+    group_means = recipe.unsquash(features) @ ((group_index.reshape(-1, 1) == kept) / sizes[kept])
+    in_channel = _channel_indices(recipe) == np.arange(len(recipe.channels))[:, None]
 
-    def log_ratios(name: str, lift: np.ndarray | float) -> np.ndarray:
-        """(channels, cells): against the same class in the other images."""
-        own = _named(recipe, name) & (_owners(recipe) == np.arange(len(recipe.channels))[:, None])
-        having = own.any(axis=1)
-        logs = np.log(np.maximum(own[having] @ means / own[having].sum(1, keepdims=True), 0) + lift)
-        return logs - logs @ (kin / kin.sum(axis=0))
+    def log_ratios(name: str, floor: np.ndarray | float) -> np.ndarray:
+        """(channels that have the filter, groups): against the class's mean over the images."""
+        rows = _is_filter(recipe, name) & in_channel
+        rows = rows[rows.any(axis=1)]
+        logs = np.log(np.maximum(rows @ group_means / rows.sum(axis=1, keepdims=True), 0) + floor)
+        return logs - logs @ (same_class / same_class.sum(axis=0))
 
-    brightness = log_ratios("smooth", _floors(recipe) + 0.03)
+    brightness = log_ratios("smooth", _black_levels(recipe) + _INTENSITY_FLOOR)
     exposure = brightness.mean(axis=0, keepdims=True)
-    detail = log_ratios("grain", 1e-3).mean(axis=0, keepdims=True) - exposure
-    spreads = [
-        np.sqrt((part**2).mean(axis=0).sum() / freedom)
-        for part in (exposure, brightness - exposure, detail)
+    colour = brightness - exposure
+    detail = log_ratios("grain", _DETAIL_FLOOR).mean(axis=0, keepdims=True) - exposure
+    deviations = [
+        np.sqrt((ratios**2).mean(axis=0).sum() / degrees_of_freedom)
+        for ratios in (exposure, colour, detail)
     ]
-    return Variation(*np.minimum(margin * np.array(spreads), _MOST).tolist())
+    return Variation(*np.minimum(factor * np.array(deviations), _LARGEST).tolist())
 
 
 def varied(
-    recipe: Multiscale, x: np.ndarray, spreads: Variation, rng: np.random.Generator
+    recipe: Multiscale, features: np.ndarray, spreads: Variation, rng: np.random.Generator
 ) -> np.ndarray:
-    """(features, n) with each pixel as if from an image of its own."""
+    """(features, n), with each pixel as if it came from another image."""
     if not any(spreads):
-        return x
-    exposure, colour, detail = (
-        np.exp(spread * rng.standard_normal((rows, x.shape[1]), np.float32))
-        for spread, rows in zip(spreads, (1, len(recipe.channels), 1), strict=True)
-    )
-    return exposed(recipe, x, exposure * colour, detail)
+        return features
+
+    def random_factors(spread: float, rows: int) -> np.ndarray:
+        return np.exp(spread * rng.standard_normal((rows, features.shape[1]), np.float32))
+
+    exposure = random_factors(spreads.exposure, 1)
+    colour = random_factors(spreads.colour, len(recipe.channels))
+    detail = random_factors(spreads.detail, 1)
+    return exposed(recipe, features, exposure * colour, detail)
 
 
 def exposed(
-    recipe: Multiscale, x: np.ndarray, gains: np.ndarray, detail: np.ndarray | float = 1
+    recipe: Multiscale, features: np.ndarray, gains: np.ndarray, detail: np.ndarray | float = 1
 ) -> np.ndarray:
-    """`x` with the channels multiplied by (channels, n) `gains`. Shares are approximate."""
-    values, owners = recipe.unsquash(x), _owners(recipe)
-    levels, shares = _named(recipe, *BRIGHTNESSES), _named(recipe, "share")
-    rest, floors = (
-        ~(levels | shares | _named(recipe, "rank", LEARNED)),
-        _floors(recipe)[owners[levels]],
-    )
-    values[levels] = (values[levels] + floors) * gains[owners[levels]] - floors
-    values[shares] *= (gains / gains.mean(axis=0))[owners[shares]]
-    values[rest] *= (gains * detail)[owners[rest]]
+    """The (features, n) of pixels whose channels were multiplied by (channels, n) `gains`.
+
+    Intensities scale about true black, and differences scale by `detail` too. A channel's share
+    is approximated. Ranks and a pretrained network's maps stay as they are.
+    """
+    values = recipe.unsquash(features)
+    channels = _channel_indices(recipe)
+    is_intensity = _is_filter(recipe, *INTENSITY_FILTERS)
+    is_share = _is_filter(recipe, "share")
+    is_difference = ~(is_intensity | is_share | _is_filter(recipe, "rank", LEARNED))
+    black = _black_levels(recipe)[channels[is_intensity]]
+    values[is_intensity] = (values[is_intensity] + black) * gains[channels[is_intensity]] - black
+    values[is_share] *= (gains / gains.mean(axis=0))[channels[is_share]]
+    values[is_difference] *= (gains * detail)[channels[is_difference]]
     return recipe.squash(values)
 
 
-def _owners(recipe: Multiscale) -> np.ndarray:
-    """Each feature's place among the recipe's channels."""
+def _channel_indices(recipe: Multiscale) -> np.ndarray:
+    """(features,) each feature's channel, as an index into the recipe's channels."""
     return np.array([recipe.channels.index(channel) for channel, _, _ in recipe.rows])
 
 
-def _named(recipe: Multiscale, *names: str) -> np.ndarray:
+def _is_filter(recipe: Multiscale, *names: str) -> np.ndarray:
     return np.array([name in names for _, name, _ in recipe.rows])
 
 
-def _floors(recipe: Multiscale) -> np.ndarray:
-    """(channels, 1): how far below a filter's zero true black lies."""
-    floors = np.clip(recipe.intensity.low / recipe.intensity.span, 0, _HIGHEST_FLOOR)
-    return floors[list(recipe.channels), None].astype(np.float32)
+def _black_levels(recipe: Multiscale) -> np.ndarray:
+    """(channels, 1): how far true black lies below the filters' zero."""
+    levels = np.clip(recipe.intensity.low / recipe.intensity.span, 0, _HIGHEST_BLACK_LEVEL)
+    return levels[list(recipe.channels), None].astype(np.float32)
