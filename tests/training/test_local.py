@@ -8,7 +8,7 @@ from scenes import CLASSES, POINTS, spots
 
 from napari_mmnn import Example, Model, fit, load
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model import excess
+from napari_mmnn._model import margins
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._network.layers import NeuronLayer
 
@@ -80,10 +80,10 @@ def test_the_compiled_pass_gives_the_very_values_of_the_layers(axes, monkeypatch
     model = fit(Example(image, points, [1, 2, 1, 2, 0, 0, 0, 0], axes=axes)).with_threshold(0.05)
     model = Model(model.spec.with_bias([0.02, -0.03]))
     assert model.spec.local
-    assert excess._is_weighted_sum(model.spec)
+    assert margins._is_weighted_sum(model.spec)
     compiled = model.scores(image, axes)
-    monkeypatch.setattr(excess, "_is_weighted_sum", lambda _: False)
-    monkeypatch.setattr(excess, "_BAND_VALUES", 9999)
+    monkeypatch.setattr(margins, "_is_weighted_sum", lambda _: False)
+    monkeypatch.setattr(margins, "_BAND_VALUES", 9999)
     assert np.array_equal(model.scores(image, axes), compiled)
 
 
@@ -116,7 +116,7 @@ def test_filled_in_glass_gives_what_it_would_if_computed():
     quick, lazy = (Predictor(spec, as_image(data)) for data in (image, da.from_array(image)))
     assert quick.source.uniform(box)
     assert not lazy.source.uniform(box)
-    assert np.array_equal(quick.excess(box), lazy.excess(box))
+    assert np.array_equal(quick.margins(box), lazy.margins(box))
 
 
 def test_the_second_layer_equals_a_coincidence_neuron_with_gains():

@@ -44,7 +44,7 @@ def improved(
     for image in np.unique(images).tolist():
         predictor = predictor_of(image)
         places = asked.places[images == image]
-        margins.append(predictor.excess_at(places))
+        margins.append(predictor.margins_at(places))
         if can_grow(spec):
             features.append(as_real(predictor.source.at(places)))
     if not can_grow(spec):
@@ -82,7 +82,7 @@ def with_neurons(
 ) -> ModelSpec:
     """`spec` with a neuron for each of n `added` prototypes, named after their `kind`.
 
-    `features` is (features, n), and `margins` is the model's (outputs, n) excess at those pixels.
+    `features` is (features, n), and `margins` is the model's (outputs, n) margin at those pixels.
     The new weights come from kernel logistic regression that starts from the model's own log odds,
     with the kernel ``freedom × coincidence + _BIAS_VARIANCE``. The old prototypes are evidence too,
     so that they keep their classes.
@@ -97,7 +97,7 @@ def with_neurons(
     old_rows = np.unique(np.linspace(0, old_count - 1, _MOST_OLD_PROTOTYPES).round().astype(int))
     rows = np.append(old_rows, np.arange(old_count, len(names)))
     similarity = first.compare(first.weights[rows].T.astype(np.float32))  # (neurons, rows)
-    old_margins = spec.excess_after(similarity[:old_count, : len(old_rows)])
+    old_margins = spec.margins_after(similarity[:old_count, : len(old_rows)])
     start = _ODDS_PER_MARGIN * np.hstack([old_margins, margins])
     one_hot = spec.decision.ids[:, None] == [prototypes[row].class_id for row in rows]
     kernel = freedom * similarity[rows] + _BIAS_VARIANCE

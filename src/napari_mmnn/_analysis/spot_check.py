@@ -134,8 +134,8 @@ def _sample_tile(
         return None, tally
     local = predictor.loaded(box)
     ids = predictor.spec.decision.ids
-    excess = local.region(Predictor.excess, np.float32, len(ids) - 1, box)
-    scores = np.concatenate([np.zeros_like(excess[:1]), excess])
+    margins = local.region(Predictor.margins, np.float32, len(ids) - 1, box)
+    scores = np.concatenate([np.zeros_like(margins[:1]), margins])
     if labels is not None:
         _correct(scores, labels.read(box)[0], ids)
     missing = areas.missing_pixels(local.source.image, box)

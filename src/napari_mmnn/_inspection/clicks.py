@@ -48,7 +48,7 @@ def image_sample(spec: ModelSpec, image: Image) -> np.ndarray:
 
 def contributions(spec: ModelSpec, sample: np.ndarray) -> list[Contribution]:
     """For each prototype, the share of the sampled pixels that it decides."""
-    winners = deciders(spec, sample, spec.decision.labels(spec.excess(sample)))
+    winners = deciders(spec, sample, spec.decision.labels(spec.margins(sample)))
     shares = np.bincount(winners[winners >= 0], minlength=len(spec.prototypes)) / len(winners)
 
     classes = np.array([prototype.class_id for prototype in spec.prototypes])

@@ -16,7 +16,7 @@ _ELBOW_ROOM = 8
 
 def typical_lead(spec: ModelSpec, sample: np.ndarray) -> float:
     """A sure pixel's lead. Outputs have no common scale, so uncertainty is relative to it."""
-    return max(float(np.percentile(leads(spec.excess(sample)).max(axis=0), 75)), 1e-30)
+    return max(float(np.percentile(leads(spec.margins(sample)).max(axis=0), 75)), 1e-30)
 
 
 def uncertainty(predictor: Predictor, box: Box, lead: float) -> np.ndarray:

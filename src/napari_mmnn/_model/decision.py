@@ -38,25 +38,25 @@ class Decision(Schema):
         """The background's id, then each output's, in the smallest type that holds them."""
         return np.array([0, *self.classes], np.uint8 if max(self.classes) < 256 else np.uint16)
 
-    def labels(self, excess: np.ndarray) -> np.ndarray:
-        """`excess` is (outputs, ...): how far each output is past the threshold."""
-        if len(excess) == 1:
-            return (excess[0] > 0) * self.ids[1]
-        best = np.zeros_like(excess[0])
+    def labels(self, margins: np.ndarray) -> np.ndarray:
+        """From (outputs, ...) margins: how far each output is past the threshold."""
+        if len(margins) == 1:
+            return (margins[0] > 0) * self.ids[1]
+        best = np.zeros_like(margins[0])
         labels = np.zeros(best.shape, self.ids.dtype)
-        for class_id, own in zip(self.ids[1:], excess, strict=True):
-            np.copyto(labels, class_id, where=own > best)
-            np.maximum(best, own, out=best)
+        for class_id, margin in zip(self.ids[1:], margins, strict=True):
+            np.copyto(labels, class_id, where=margin > best)
+            np.maximum(best, margin, out=best)
         return labels
 
-    def probabilities(self, excess: np.ndarray) -> np.ndarray:
+    def probabilities(self, margins: np.ndarray) -> np.ndarray:
         """(1 + outputs, ...), the background first. The likeliest class is that of `labels`."""
-        scores = np.concatenate([np.zeros_like(excess[:1]), excess])
+        scores = np.concatenate([np.zeros_like(margins[:1]), margins])
         return np.asarray(softmax(scores * np.float32(self.sharpness or _USUAL_SHARPNESS), axis=0))
 
 
-def leads(excess: np.ndarray) -> np.ndarray:
+def leads(margins: np.ndarray) -> np.ndarray:
     """(1 + outputs, ...): each class's lead over its strongest rival, the background first."""
-    scores = np.concatenate([np.zeros_like(excess[:1]), excess])
+    scores = np.concatenate([np.zeros_like(margins[:1]), margins])
     second, first = np.sort(scores, axis=0)[-2:]
     return scores - np.where(scores == first, second, first)

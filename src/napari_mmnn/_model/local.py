@@ -1,4 +1,7 @@
-"""What a click adds near itself, on the image where it was made and on no other."""
+"""Local terms: what a click adds to the margins near itself.
+
+They apply to the image that was clicked, which is recognised by a checksum, and to no other.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -16,10 +19,10 @@ from napari_mmnn._kernels.compile import lean_kernel
 from napari_mmnn._kernels.lanes import if_less, load, root, store
 from napari_mmnn._schema import Numbers, Schema
 
-_WITNESSED = 16  # pixels around a witness
-_FAR = 1e6
+_WITNESSED = 16  # pixels around a witness that go into the checksum
+_FAR = 1e6  # a distance that no term reaches
 f32 = np.float32
-SLACK = 16
+SLACK = 16  # `add_terms` works on this many pixels at once
 _STEPS = np.arange(SLACK, dtype=f32)
 
 
@@ -28,6 +31,7 @@ class Local(Schema):
 
     They apply to the image with this `grid` and `fingerprint`. Each has a row in `neurons`,
     `places` (along T, Z, Y and X), `reaches` (in the features' pixels) and `weights`.
+    `witnesses` are the places of a few clicks, whose surroundings are part of the fingerprint.
     """
 
     grid: tuple[int, int, int, int]
@@ -79,13 +83,14 @@ def step_lengths(voxel: Sequence[float]) -> np.ndarray:
 
 
 def local_kernel(distances: np.ndarray, reach: float, responses: np.ndarray) -> np.ndarray:
-    """What a term's weights are multiplied by."""
-    left, squares = np.maximum(1 - distances / reach, 0), responses * responses
-    return np.asarray(left * left * left * squares * squares)
+    """(1 - distance / reach)³ × response⁴, by which a term's weights are multiplied."""
+    nearness = np.maximum(1 - distances / reach, 0)
+    squares = responses * responses
+    return np.asarray(nearness * nearness * nearness * squares * squares)
 
 
 class Terms(NamedTuple):
-    """Those of one box, a row each. `scales` turns a step along Z, Y or X into shares of reach."""
+    """The terms that reach a box. `scales` is a step along Z, Y and X, as a share of reach."""
 
     neurons: np.ndarray
     places: np.ndarray
@@ -104,13 +109,13 @@ class PlacedTerms(NamedTuple):
 
     @classmethod
     def of(
-        cls, own: Sequence[Local], outputs: int, factors: Factors, voxel: Sequence[float]
+        cls, groups: Sequence[Local], outputs: int, factors: Factors, voxel: Sequence[float]
     ) -> "PlacedTerms":
         return cls(
-            np.array([n for local in own for n in local.neurons], np.int64),
-            resampled_pixels(np.vstack([np.empty((0, 4)), *(x.places for x in own)]), factors),
-            np.concatenate([[], *(local.reaches for local in own)]),
-            np.vstack([np.empty((0, outputs)), *(local.weights for local in own)]),
+            np.array([n for local in groups for n in local.neurons], np.int64),
+            resampled_pixels(np.vstack([np.empty((0, 4)), *(x.places for x in groups)]), factors),
+            np.concatenate([[], *(local.reaches for local in groups)]),
+            np.vstack([np.empty((0, outputs)), *(local.weights for local in groups)]),
             step_lengths(voxel),
         )
 
@@ -137,34 +142,46 @@ def add_terms(
     places: np.ndarray,
     scales: np.ndarray,
     weights: np.ndarray,
-    excess: np.ndarray,
+    margins: np.ndarray,
 ) -> None:
-    """To a box's (outputs, pixels) `excess`, where the `responses` from the pixel `start` lie.
+    """Add the terms to one band of a box's (outputs, pixels) `margins`.
 
-    Both must be followed by `SLACK` elements, which are read and left as they are.
+    `responses` is (neurons, band), for the pixels from `start` on.
+    Both arrays must be followed by `SLACK` elements, which are read and left as they are.
     """
     band = responses.shape[1]
     row = start // width
     while row * width < start + band:
-        z, y, begin = f32(row // height), f32(row % height), row * width
-        least = start - begin if start > begin else 0
-        most = start + band - begin if start + band - begin < width else width
-        for n in range(len(neurons)):
-            dz, dy = (z - places[n, 0]) * scales[n, 0], (y - places[n, 1]) * scales[n, 1]
-            across, middle, scale = dz * dz + dy * dy, places[n, 2], scales[n, 2]
-            x, last = int(middle - f32(1) / scale), int(middle + f32(1) / scale) + 1
-            x, last = x if x > least else least, last if last < most else most
-            while x < last and across < 1:
-                along = load(_STEPS, 0, SLACK) + x
-                dx = (along - middle) * scale
-                left = 1 - root(across + dx * dx)
-                left = if_less(left, 0, 0, left)
-                own = load(responses, neurons[n] * band + begin + x - start, SLACK)
-                square, k = own * own, 0
-                while k < len(excess):
-                    old = load(excess, k * excess.shape[1] + begin + x, SLACK)
-                    new = old + weights[n, k] * (left * left * left) * (square * square)
-                    store(excess, k * excess.shape[1] + begin + x, if_less(along, last, new, old))
-                    k += 1
+        z = f32(row // height)
+        y = f32(row % height)
+        row_start = row * width
+        # The columns of this row that lie in the band.
+        band_from = start - row_start if start > row_start else 0
+        band_to = start + band - row_start if start + band - row_start < width else width
+        for term in range(len(neurons)):
+            dz = (z - places[term, 0]) * scales[term, 0]
+            dy = (y - places[term, 1]) * scales[term, 1]
+            to_row_squared = dz * dz + dy * dy
+            centre = places[term, 2]
+            scale = scales[term, 2]
+            x = int(centre - f32(1) / scale)
+            x = x if x > band_from else band_from
+            stop = int(centre + f32(1) / scale) + 1
+            stop = stop if stop < band_to else band_to
+            while x < stop and to_row_squared < 1:
+                columns = load(_STEPS, 0, SLACK) + x
+                dx = (columns - centre) * scale
+                nearness = 1 - root(to_row_squared + dx * dx)
+                nearness = if_less(nearness, 0, 0, nearness)
+                cube = nearness * nearness * nearness
+                response = load(responses, neurons[term] * band + row_start + x - start, SLACK)
+                square = response * response
+                output = 0
+                while output < len(margins):
+                    index = output * margins.shape[1] + row_start + x
+                    old = load(margins, index, SLACK)
+                    new = old + weights[term, output] * cube * (square * square)
+                    store(margins, index, if_less(columns, stop, new, old))
+                    output += 1
                 x += SLACK
         row += 1

@@ -76,7 +76,7 @@ class Scores:
         out = np.empty((len(predictor.spec.decision.classes), *shape_of(box)[1:]), np.float32)
 
         def fill(tile: Box) -> None:
-            out[:, *within(tile, box)[1:]] = local.excess(tile)
+            out[:, *within(tile, box)[1:]] = local.margins(tile)
 
         parts = (tiles if predictor.source.keep else _even_parts)(box, predictor.tile)
         for _ in (map_on_cores if self.alone else map)(fill, parts):

@@ -21,9 +21,9 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._model.decision import leads
-from napari_mmnn._model.excess import unsmoothed_excess
 from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.local import PlacedTerms, Terms
+from napari_mmnn._model.margins import unsmoothed_margins
 from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
@@ -39,7 +39,7 @@ class Predictor:
     """One model on one image. Its results for a pixel do not depend on the tiles.
 
     The methods that take a box compute one tile. `result`, `filled` and `region` run such a method
-    over many tiles. An output's "excess" is how far it lies past the threshold.
+    over many tiles. An output's margin is how far it lies past the threshold.
     """
 
     def __init__(
@@ -54,48 +54,48 @@ class Predictor:
         self.image = image
         self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
         self.tile = self.source.tile
-        self._excess_of_uniform: dict[Hashable, np.ndarray] = {}
+        self._margins_of_uniform: dict[Hashable, np.ndarray] = {}
         source = self.source
         outputs = len(spec.decision.classes)
         # A click's local term applies only to the image that it was made on.
         applying = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
         self._terms = PlacedTerms.of(applying, outputs, source.factors, spec.features.voxel)
 
-    def excess(self, box: Box) -> np.ndarray:
+    def margins(self, box: Box) -> np.ndarray:
         """(outputs, Z, Y, X). Where a scanner filled in the glass, one pixel stands for all."""
         terms = self._terms.within(self.source.span(box))
         if len(terms.neurons) or (value := self.source.uniform(box)) is None:
-            return self._excess(box, terms)
-        if value not in self._excess_of_uniform:
+            return self._margins(box, terms)
+        if value not in self._margins_of_uniform:
             corner = tuple(slice(span.start, span.start + 1) for span in box)
-            self._excess_of_uniform[value] = self._excess(corner, terms)
-        return np.tile(self._excess_of_uniform[value], (1, *shape_of(box)[1:]))
+            self._margins_of_uniform[value] = self._margins(corner, terms)
+        return np.tile(self._margins_of_uniform[value], (1, *shape_of(box)[1:]))
 
-    def _excess(self, box: Box, terms: Terms) -> np.ndarray:
+    def _margins(self, box: Box, terms: Terms) -> np.ndarray:
         spec = self.spec
         source = self.source
         if isinstance(spec.features, Multiscale):
             features = source.around(box)
-            excess = spec.features.smooth(unsmoothed_excess(spec, features, terms), features)
+            margins = spec.features.smooth(unsmoothed_margins(spec, features, terms), features)
         else:
-            excess = source.mapped(box, spec.excess)
-        return source.restored(excess, box)
+            margins = source.mapped(box, spec.margins)
+        return source.restored(margins, box)
 
-    def excess_at(self, pixels: np.ndarray) -> np.ndarray:
+    def margins_at(self, pixels: np.ndarray) -> np.ndarray:
         """(outputs, n) at (n, 4) pixels."""
         boxes = [tuple(slice(at, at + 1) for at in pixel) for pixel in pixels.tolist()]
-        return np.hstack([self.excess(box)[:, 0, 0] for box in boxes])
+        return np.hstack([self.margins(box)[:, 0, 0] for box in boxes])
 
     def labels(self, box: Box) -> np.ndarray:
         """(1, Z, Y, X) class ids."""
-        return self.spec.decision.labels(self.excess(box))[None]
+        return self.spec.decision.labels(self.margins(box))[None]
 
     def scores(self, box: Box) -> np.ndarray:
         """(classes, Z, Y, X): each class's lead over its strongest rival, the background first."""
-        return leads(self.excess(box))
+        return leads(self.margins(box))
 
     def probabilities(self, box: Box) -> np.ndarray:
-        return self.spec.decision.probabilities(self.excess(box))
+        return self.spec.decision.probabilities(self.margins(box))
 
     def unlikeness(self) -> np.ndarray:
         """(n,) `ModelSpec.unlikeness` at a few thousand pixels from all over the image."""

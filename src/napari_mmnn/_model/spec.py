@@ -138,25 +138,25 @@ class ModelSpec(Schema):
 
     def title(self, neuron: str) -> str:
         """A neuron's name for showing: its class comes first, as the user named it."""
-        if found := re.fullmatch(r"(prototype \d+|output) (?:of|for) class (\d+)", neuron):
+        if match := re.fullmatch(r"(prototype \d+|output) (?:of|for) class (\d+)", neuron):
             # A joining network's one class is not that of its prototypes.
             named = len(self.decision.classes) > 1
-            owner = self.class_name(int(found[2])) if named else f"class {found[2]}"
-            return f"{owner} {found[1]}"
+            owner = self.class_name(int(match[2])) if named else f"class {match[2]}"
+            return f"{owner} {match[1]}"
         return neuron
 
-    def excess(self, features: np.ndarray) -> np.ndarray:
+    def margins(self, features: np.ndarray) -> np.ndarray:
         """(outputs, pixels): how far each output is past the threshold, towards the object."""
-        return self.excess_after(self.network[0].compare(features))
+        return self.margins_after(self.network[0].compare(features))
 
-    def excess_after(self, first: np.ndarray) -> np.ndarray:
-        """`excess`, from the first layer's comparisons."""
+    def margins_after(self, first: np.ndarray) -> np.ndarray:
+        """`margins`, from the first layer's comparisons."""
         cut = np.float32(cut_of(self.network[-1], self.decision.threshold))
         evidence = self.network[-1].evidence(layers.last_comparison(self.network, first))
-        excess = evidence - cut if self.decision.orientation > 0 else cut - evidence
+        margins = evidence - cut if self.decision.orientation > 0 else cut - evidence
         if self.decision.bias:
-            excess += np.array(self.decision.bias, np.float32)[:, None]
-        return excess
+            margins += np.array(self.decision.bias, np.float32)[:, None]
+        return margins
 
     def likeness(self, features: np.ndarray) -> np.ndarray:
         """(prototypes, n) coincidence, on one scale whatever the first layer's own settings."""
@@ -190,7 +190,7 @@ class ModelSpec(Schema):
         return self.model_dump_json(exclude={"trained_on": True, "depth": {"trained_on"}})
 
     def with_bias(self, extra: Sequence[float]) -> "ModelSpec":
-        """A copy in which each output's `excess` is greater by its entry of `extra`."""
+        """A copy in which each output's margin is greater by its entry of `extra`."""
         bias = np.add(self.decision.bias or 0, extra, dtype=float)
         return self.changed(decision=self.decision.changed(bias=bias.tolist()))
 

@@ -15,11 +15,11 @@ from napari_mmnn._model.decision import Decision, leads
 from napari_mmnn._model.prediction import Predictor
 
 
-def layers_of(decision: Decision, excess: np.ndarray, what: str) -> np.ndarray:
+def layers_of(decision: Decision, margins: np.ndarray, what: str) -> np.ndarray:
     """The labels, the scores or the probabilities, with a first axis for the classes."""
     if what == "labels":
-        return decision.labels(excess)[None]
-    return leads(excess) if what == "scores" else decision.probabilities(excess)
+        return decision.labels(margins)[None]
+    return leads(margins) if what == "scores" else decision.probabilities(margins)
 
 
 def result_axes(image: Image, what: str) -> str:
@@ -90,10 +90,12 @@ def predict_chunk(assignment: Assignment, box: Box) -> None:
     """Safe to repeat. The marker comes last, so a chunk that was cut short is done again."""
     predictor = assignment.predictor
     decision = predictor.spec.decision
-    excess = predictor.loaded(box).region(Predictor.excess, np.float32, len(decision.classes), box)
+    margins = predictor.loaded(box).region(
+        Predictor.margins, np.float32, len(decision.classes), box
+    )
     place = dict(zip(GRID_AXES, box, strict=True)) | {"C": slice(None)}
     for what, store in assignment.stores.items():
         axes = write_zarr.store_axes(result_axes(predictor.image, what))
-        values = rearrange(layers_of(decision, excess, what), "C" + GRID_AXES, axes)
+        values = rearrange(layers_of(decision, margins, what), "C" + GRID_AXES, axes)
         store[tuple(place[axis] for axis in axes)] = values
     assignment.marker(box).touch()

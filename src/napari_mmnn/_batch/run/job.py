@@ -194,8 +194,8 @@ def _in_memory(
     if kinds == ["labels"]:
         labels = predictor.result(Predictor.labels, decision.ids.dtype, progress=progress)
         return {"labels": image.like(labels)}
-    excess = predictor.result(Predictor.excess, np.float32, len(decision.classes), progress)
-    layers = {what: chunks.layers_of(decision, excess, what) for what in kinds}
+    margins = predictor.result(Predictor.margins, np.float32, len(decision.classes), progress)
+    layers = {what: chunks.layers_of(decision, margins, what) for what in kinds}
     layers["labels"] = layers["labels"][0]
     return {what: image.like(one, chunks.result_axes(image, what)) for what, one in layers.items()}
 

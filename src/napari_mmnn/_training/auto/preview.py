@@ -95,7 +95,7 @@ def _margins_in(preview: Predictor, boxes: Sequence[Box], fine_grid: Sequence[in
             slice(span.start * coarse // fine, -(-span.stop * coarse // fine))
             for span, coarse, fine in zip(box, preview.image.grid, fine_grid, strict=True)
         )
-        margins = preview.excess(coarse_box).max(axis=0)
+        margins = preview.margins(coarse_box).max(axis=0)
         return np.random.default_rng(0).choice(margins.ravel(), _PIXELS_PER_TILE)
 
     return np.concatenate(list(map_on_cores(draw, boxes)))

@@ -61,21 +61,21 @@ def _with_neurons(
     ]
     if not (found := found[:: len(found) // _MOST_NEURONS + 1]):
         return spec
-    features, excess, sources = [], [], []
+    features, margins, sources = [], [], []
     for k in sorted({one.example for one in found}):
         predictor = Predictor(spec, examples[k].view, cache=cache)
         sources.append(predictor.source)
         places = np.array([one.place for one in found if one.example == k])
         features.append(as_real(predictor.source.near(places, _SQUARE)).mean(axis=2))
-        excess.append(predictor.excess_at(places))
+        margins.append(predictor.margins_at(places))
     taught = with_neurons(
-        spec, found, np.hstack(features), np.hstack(excess), "correction", _FREEDOM[kind]
+        spec, found, np.hstack(features), np.hstack(margins), "correction", _FREEDOM[kind]
     )
     # A correction says which objects there are, and not where their outlines lie.
     sample = sample_features(sources)
-    before = spec.excess(sample)
+    before = spec.margins(sample)
     rims = np.abs(before) < _RIM * spec.middle_score
-    changes = taught.excess(sample) - before
+    changes = taught.margins(sample) - before
     return taught.with_bias(
         [
             -float(np.median(own[rim])) if rim.any() else 0
