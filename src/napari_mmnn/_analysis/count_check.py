@@ -10,7 +10,7 @@ from napari_mmnn._analysis.objects import class_name
 from napari_mmnn._areas.regions import Regions, as_regions
 from napari_mmnn._checks.frames.census import Census, new_record
 from napari_mmnn._checks.frames.checker import CountChecker
-from napari_mmnn._checks.frames.record import Label
+from napari_mmnn._checks.frames.record import CountRecord, Label
 from napari_mmnn._checks.record import CheckedImage
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.object_classes import ObjectClasses
@@ -29,6 +29,27 @@ def start_count_check(analysis: Analysis, seed: int = 0) -> CountChecker:
     census = census_of(analysis.object_table, analysis.image, regions, labels)
     record = new_record([census], labels, seed, counting_rule(settings.objects))
     return CountChecker(record, lambda _: regions)
+
+
+def fitted_to(record: CountRecord, labels: Sequence[Label], rule: str) -> CountRecord | None:
+    """An earlier check with today's class names; None if other objects are counted now.
+
+    The marks say what is in the image, so they stay true when the model changes.
+    """
+    if record.rule != rule:
+        return None
+    names = {label.class_id: label.name for label in labels if label.class_id is not None}
+    if names.keys() != {record.labels[index].class_id for index in record.classes}:
+        return None
+    if record.labels_in_use == record.object_classes != []:
+        marked_as = {record.labels[index].name for index in record.object_classes}
+        if marked_as != {label.name for label in labels if label.class_id is None}:
+            return None
+    renamed = tuple(
+        label if label.class_id is None else label.changed(name=names[label.class_id])
+        for label in record.labels
+    )
+    return record if renamed == record.labels else record.model_copy(update={"labels": renamed})
 
 
 def labels_of(

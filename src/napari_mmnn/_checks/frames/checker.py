@@ -35,13 +35,14 @@ class Frame(NamedTuple):
     """A question. `image` counts from 0, and `box` is along T, Z, Y and X.
 
     `slices` is the same box along the image's own axes without C. `diameter` is that of a usual
-    object, in pixels.
+    object, in pixels. `sides` is a pixel's length along Z, Y and X, in widths of a pixel.
     """
 
     image: int
     box: Box
     slices: Box
     diameter: float
+    sides: tuple[float, float, float]
 
 
 class CountChecker(Checker[CountRecord, Frame]):
@@ -62,7 +63,7 @@ class CountChecker(Checker[CountRecord, Frame]):
         block = self.record.blocks[index]
         axes = self.record.images[block.image].axes
         slices = tuple(node.box[GRID_AXES.index(axis)] for axis in axes)
-        return Frame(block.image, node.box, slices, block.diameter)
+        return Frame(block.image, node.box, slices, block.diameter, block.sides)
 
     @property
     def answered(self) -> int:

@@ -20,6 +20,8 @@ _GROWTH = 3.0  # a frame's size is at most this many times that of all earlier f
 _FIRST_PIXELS = 128**2  # of the first frame, where the model found almost nothing
 _WIDEST_PIXELS = 512  # a wider frame cannot be searched by eye,
 _WIDEST_DIAMETERS = 24  # unless the objects are large
+_DEEPEST_SLICES = 32  # nor can a deeper one,
+_DEEPEST_DIAMETERS = 4  # unless the objects are deep
 
 
 class Chooser:
@@ -81,8 +83,9 @@ class Chooser:
         counted = record.counted
         marks = sum(len(answer.marks or ()) for answer in counted)
         sizes = sum(self.roots[answer.block].at(answer.path).size for answer in counted)
-        # Two imagined objects that the model got right steady the ratio at the start.
-        marks_per_size = (marks + 2) / (sizes + 2)
+        # Two imagined objects in half a first frame steady the ratio at the start.
+        first_size = self._first_size(record)
+        marks_per_size = (marks + 2) / (sizes + min(first_size / 2, 2))
 
         lack = _USUAL_MARKS * len(counted) - marks
         wanted = np.clip(_USUAL_MARKS + lack / _CATCHING_UP, _USUAL_MARKS / 2, 1.25 * _USUAL_MARKS)
@@ -95,7 +98,7 @@ class Chooser:
             limits = np.array([1.4, 1.6, 1.8, 2.1, 2.5]) * _USUAL_MARKS / marks_per_size
             covering = (limit for limit in limits if self._covers(closed, limit, frames_left))
             largest = next(covering, largest)
-        return float(min(largest, max(_GROWTH * sizes, self._first_size(record))))
+        return float(min(largest, max(_GROWTH * sizes, first_size)))
 
     def _first_size(self, record: CountRecord) -> float:
         """Small, since the model may have found only a fraction of the objects."""
@@ -129,10 +132,11 @@ def _is_frame(node: Node, closed: set[str], largest: float) -> bool:
     if any(path.startswith(node.path) for path in closed):
         return False
     # A frame narrower than an object shows nothing, however many the model found in it.
-    if node.width <= node.diameter and node.box[1].stop - node.box[1].start == 1:
+    if node.width <= node.diameter and node.depth == 1:
         return True
     widest = max(_WIDEST_PIXELS, _WIDEST_DIAMETERS * node.diameter)
-    return node.size <= largest and node.width <= widest
+    deepest = max(_DEEPEST_SLICES, _DEEPEST_DIAMETERS * node.diameter / node.sides[0])
+    return node.size <= largest and node.width <= widest and node.depth <= deepest
 
 
 def _frames(node: Node, closed: set[str], largest: float) -> Iterator[Node]:

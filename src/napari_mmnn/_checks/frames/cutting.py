@@ -51,6 +51,11 @@ class Node:
         """The longer side in the plane, in pixels."""
         return max(shape_of(self.box)[2:])
 
+    @property
+    def depth(self) -> int:
+        """The number of slices."""
+        return shape_of(self.box)[1]
+
     @cached_property
     def halves(self) -> tuple["Node", "Node"]:
         """The two parts on either side of a cut across the longest side. Not for a single pixel."""
