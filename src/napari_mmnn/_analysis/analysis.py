@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from napari_mmnn._analysis.areas import find_areas, predicted_labels, work_tile
-from napari_mmnn._analysis.counts import counts_by_class, counts_by_object_class
+from napari_mmnn._analysis.counts import counts_by_class, counts_by_object_class, skeleton_totals
 from napari_mmnn._analysis.marks import Marks
-from napari_mmnn._analysis.objects import can_segment, class_name, find
+from napari_mmnn._analysis.objects import can_segment, find
 from napari_mmnn._areas.areas import Reference, as_labels
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, map_on_cores, tiles
@@ -189,8 +189,11 @@ class Analysis:
         """The number of objects for each region, time point and class."""
         known = self.spec.decision.classes if self.spec else (1,)
         class_ids = {*known, *np.unique(self.objects.classes).tolist()}
-        names = {class_id: class_name(self.spec, class_id) for class_id in class_ids}
-        return counts_by_class(self.objects, names)
+        names = {class_id: self.objects.class_name(class_id) for class_id in class_ids}
+        counts = counts_by_class(self.objects, names)
+        if self.settings.objects.skeleton:
+            counts = counts.assign(**skeleton_totals(self.objects, self.object_table, names))
+        return counts
 
     @cached_property
     def shares(self) -> "pd.DataFrame | None":
@@ -300,4 +303,6 @@ class Analysis:
             return ""  # accepted objects replace the labels too
         if self._has_learned_outlines:
             return "outlines are smoothed and fitted to each object, while Area counts pixels"
+        if self.settings.objects.inside:
+            return "a parent includes the pixels of its children"
         return "their holes are filled" if self.settings.objects.fill_holes else ""

@@ -36,6 +36,39 @@ def counts_by_object_class(
     return counts.assign(share=shares.ravel())
 
 
+def skeleton_totals(
+    objects: Objects, table: "pd.DataFrame", names: Mapping[int, str]
+) -> dict[str, np.ndarray]:
+    """Columns for the rows of `counts_by_class`. Each width counts by its object's length."""
+    length_heading = next(name for name in table if name.startswith("length ("))
+    width_heading = next(name for name in table if name.startswith("mean width ("))
+    categories = np.searchsorted(sorted(names), objects.classes)
+
+    def total(values: "pd.Series") -> np.ndarray:
+        return _sums(objects, categories, len(names), values.to_numpy(float))
+
+    length = total(table[length_heading])
+    weighted_width = total(table[length_heading] * table[width_heading])
+    return {
+        f"total {length_heading}": length,
+        width_heading: weighted_width / np.where(length > 0, length, np.nan),
+        "total branch points": total(table["branch points"]).astype(np.int64),
+    }
+
+
+def _sums(
+    objects: Objects, categories: np.ndarray, category_count: int, values: np.ndarray
+) -> np.ndarray:
+    """The sum of the objects' `values` for each region, time point and category, in that order."""
+    row_in_region = objects.times.astype(np.int64) * category_count + categories
+    rows_per_region = objects.image.grid[0] * category_count
+    sums = [
+        np.bincount(row_in_region[members], values[members], rows_per_region)
+        for members in objects.members.values()
+    ]
+    return np.array(sums, float).ravel()
+
+
 def _count(
     objects: Objects, categories: np.ndarray, category_columns: Mapping[str, Sequence[object]]
 ) -> "pd.DataFrame":
@@ -60,10 +93,6 @@ def _count(
     for name, values in category_columns.items():
         columns[name] = list(values) * (time_count * region_count)
 
-    row_in_region = objects.times.astype(np.int64) * category_count + categories
-    counts = [
-        np.bincount(row_in_region[members], minlength=rows_per_region)
-        for members in objects.members.values()
-    ]
-    columns["objects"] = np.array(counts, np.int64).ravel()
+    counts = _sums(objects, categories, category_count, np.ones(objects.count))
+    columns["objects"] = counts.astype(np.int64)
     return pd.DataFrame(columns)

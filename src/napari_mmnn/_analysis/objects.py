@@ -20,6 +20,7 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.found import Found, in_one_piece
+from napari_mmnn._objects.given import OutlinedObjects, given_classes
 from napari_mmnn._objects.measures import Run
 
 _TILES_BETWEEN_RELEASES = 64
@@ -49,18 +50,24 @@ def find(
         raise MmnnError("Give class labels or the ids of objects, not both.")
     measured = image if intensities is None else _as_intensity_image(intensities, image)
 
+    given_names: dict[int, str] = {}
     if instances is not None:
-        evidence = _from_instances(instances, image)
+        evidence, given_names = _from_instances(instances, image, spec)
     elif predictor is not None:
         evidence = _from_model(predictor, image, labels, labels_are_given=False)
     elif spec is not None and (labels is None or can_segment(spec, image)):
         predictor = Predictor(spec, model_input(spec, image))
         evidence = _from_model(predictor, image, labels, labels_are_given=labels is not None)
     else:
-        evidence = Evidence(image, partial(_read_ids, as_labels(labels, image)))
+        read_classes = partial(_read_ids, as_labels(labels, image))
+        evidence = Evidence(image, read_classes, zoom=zoom_of(spec, image) if spec else (1, 1, 1))
 
     settings = (spec and spec.objects) or ObjectSettings()
-    return Found(evidence, measured, settings, partial(class_name, spec), partial(_run, run), tile)
+
+    def name_of(class_id: int) -> str:
+        return given_names.get(class_id) or class_name(spec, class_id)
+
+    return Found(evidence, measured, settings, name_of, partial(_run, run), tile)
 
 
 def class_name(spec: ModelSpec | None, class_id: int) -> str:
@@ -76,11 +83,24 @@ def can_segment(spec: ModelSpec, image: Image) -> bool:
     return True
 
 
-def _from_instances(instances: object, image: Image) -> Evidence:
+def _from_instances(
+    instances: object, image: Image, spec: ModelSpec | None
+) -> tuple[Evidence, dict[int, str]]:
+    """Also the names of the objects' classes that the model does not have."""
     ids = label_array(instances, image)
     if tuple(ids.shape) != image.label_shape:
         raise MmnnError(f"The objects must be ids of shape {image.label_shape}.")
-    return Evidence(image, partial(_read_ids, as_image(ids, image.label_axes)), instances=True)
+    evidence = Evidence(
+        image,
+        partial(_read_ids, as_image(ids, image.label_axes)),
+        instances=True,
+        zoom=zoom_of(spec, image) if spec else (1, 1, 1),
+    )
+    if not isinstance(instances, OutlinedObjects):
+        return evidence, {}
+    model_names = {k: spec.class_name(k) for k in spec.decision.classes} if spec else {}
+    class_of_id, names = given_classes(instances.classes, model_names)
+    return replace(evidence, class_of_id=class_of_id), names
 
 
 def _from_model(

@@ -1,9 +1,8 @@
 """How much of each class there is: counted tile by tile, then made a table."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -37,7 +36,7 @@ def missing_pixels(image: Image, box: Box) -> np.ndarray | None:
     return missing if missing.any() else None
 
 
-def as_labels(labels: Any, image: Image) -> Image:
+def as_labels(labels: object, image: Image) -> Image:
     """Class ids that stand in for a prediction, checked and not yet read."""
     array = label_array(labels, image)
     if tuple(array.shape) != image.label_shape or np.dtype(array.dtype).kind not in "bui":
@@ -55,15 +54,18 @@ def tally_tile(
     classes = labels(box).reshape([span.stop - span.start for span in box])
     if classes.min() < 0 or int(classes.max()) >= 2**31:
         raise MmnnError("The labels must be class ids, from 0 up: check that these are labels.")
-    width = int(classes.max()) + 2
+    # A region and a class are packed into one number, so that one histogram counts all pairs.
+    code_count = int(classes.max()) - MISSING + 1
     codes = classes.astype(np.int64) - MISSING
     if (missing := missing_pixels(image, box)) is not None:
         codes[missing] = 0
+    t = box[0].start
     for part, ids in parts:
-        pairs, counts = counted(ids * np.int64(width) + codes[within(part, box)])
+        pairs, counts = counted(ids * np.int64(code_count) + codes[within(part, box)])
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
-            if region := pair // width:
-                tally[region, box[0].start, pair % width + MISSING] += count
+            region, code = divmod(pair, code_count)
+            if region:
+                tally[region, t, code + MISSING] += count
     return tally
 
 
@@ -80,28 +82,37 @@ def reference_classes(relative_to: Reference, names: Mapping[int, str]) -> tuple
     """The ids that `relative_to` names; none for the whole region."""
     if relative_to is None:
         return ()
-    several = isinstance(relative_to, Iterable) and not isinstance(relative_to, str)
-    wanted: list[Any] = list(relative_to) if several else [relative_to]  # type: ignore[arg-type]
-    ids = {str(k): k for k in names} | {name: k for k, name in names.items()}
+    ids = {str(class_id): class_id for class_id in names}
+    ids |= {name: class_id for class_id, name in names.items()}
+    wanted: list[int | str]
     if isinstance(relative_to, str) and relative_to not in ids:
         wanted = [part.strip() for part in relative_to.split(",")]
-    found = [ids.get(one) if isinstance(one, str) else one for one in wanted]
-    for one, class_id in zip(wanted, found, strict=True):
+    elif isinstance(relative_to, str) or not isinstance(relative_to, Iterable):
+        wanted = [relative_to]
+    else:
+        wanted = list(relative_to)
+    chosen = []
+    for entry in wanted:
+        class_id = ids.get(entry) if isinstance(entry, str) else entry
         if class_id not in names:
             known = ", ".join(f"{k} ({name})" for k, name in names.items())
-            raise MmnnError(f"There is no class {one!r} to measure against: choose from {known}.")
-    return tuple(k for k in names if k in found)
+            raise MmnnError(f"There is no class {entry!r} to measure against: choose from {known}.")
+        chosen.append(class_id)
+    return tuple(class_id for class_id in names if class_id in chosen)
 
 
 def pixel_size(image: Image) -> tuple[str, float] | None:
     """The heading for areas or volumes, and that of one pixel; None without a calibration."""
-    deep = image.size("Z") > 1
     side = image.spacing.get("X") or image.spacing.get("Y")
-    if not side or (deep and "Z" not in image.spacing):
+    if not side:
         return None
-    quantity, power = ("volume", "³") if deep else ("area", "²")
-    size = math.prod(image.spacing.get(axis, side) for axis in ("ZYX" if deep else "YX"))
-    return f"{quantity} ({image.unit or 'unit'}{power})", size
+    unit = image.unit or "unit"
+    height = image.spacing.get("Y", side)
+    if image.size("Z") == 1:
+        return f"area ({unit}²)", height * side
+    if "Z" not in image.spacing:
+        return None
+    return f"volume ({unit}³)", image.spacing["Z"] * height * side
 
 
 def area_table(
@@ -118,25 +129,28 @@ def area_table(
     import pandas as pd
 
     reference = reference_classes(relative_to, names)
-    others = sorted({k for _, _, k in tally} - {MISSING, *names})
-    classes = [*names, *others]
-    groups = sorted({key[:2] for key in tally})
-    groups += [(region, 0) for region in sorted(regions.named.keys() - {g[0] for g in groups})]
-    groups.sort()
-    counts = np.array([[tally[*group, k] for k in (MISSING, *classes)] for group in groups], int)
-    missing, pixels = np.hsplit(counts.reshape(len(groups), len(classes) + 1), [1])
+    unnamed = sorted({class_id for _, _, class_id in tally} - {MISSING, *names})
+    classes = [*names, *unnamed]
+    # A group is a region at a time point. A region with no pixels gets rows of zeros.
+    measured = {(region, t) for region, t, _ in tally}
+    empty = regions.named.keys() - {region for region, _ in measured}
+    groups = sorted(measured | {(region, 0) for region in empty})
+    pixels = np.array([[tally[*group, k] for k in classes] for group in groups], int)
+    pixels = pixels.reshape(len(groups), len(classes))
+    missing = np.array([tally[*group, MISSING] for group in groups], int)
     whole = pixels[:, np.isin(classes, reference or classes)].sum(axis=1, keepdims=True)
 
     region, t = np.repeat(np.array(groups, int).reshape(-1, 2), len(classes), axis=0).T
-    columns: dict[str, Any] = {"region": region}
+    columns: dict[str, object] = {"region": region}
     columns["region name"] = [regions.name(k) for k in region.tolist()]
     if "T" in image.axes:
         columns["t"] = t
     columns["class"] = np.tile(classes, len(groups))
     columns["class name"] = [names.get(k, f"class {k}") for k in classes] * len(groups)
     columns["pixels"] = pixels.ravel()
-    if size := pixel_size(image):
-        columns[size[0]] = pixels.ravel() * size[1]
+    if calibration := pixel_size(image):
+        heading, size = calibration
+        columns[heading] = pixels.ravel() * size
     columns["fraction"] = (pixels / np.where(whole > 0, whole, np.nan)).ravel()
     if reference:
         columns["relative to"] = reference_name(reference, names)

@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.tiles import overlap, shape_of, tile_at, tiles, within
+from napari_mmnn._image.tiles import corner_of, overlap, shape_of, tile_at, tiles, within
 from napari_mmnn._image.view import Box, Image, as_image
 from napari_mmnn._schema import Schema
 
 Ring = tuple[tuple[float, float], ...]
 MAX_REGION_ID = 2**31 - 1
+_LOOKUP_TILE = (1, 1, 512, 512)  # regions are drawn in such tiles to look up points
 
 
 class Shape(Schema):
@@ -61,36 +62,45 @@ class Shape(Schema):
 
 
 def _in_polygon(vertices: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-    """By the even-odd rule along each row.
+    """A scanline fill by the even-odd rule, for (n, 2) vertices. The result is (rows, columns).
 
     scikit-image tests every pixel against every edge, which takes seconds for one tile of a traced
     outline, and gives a shared edge to both sides.
     """
     ends = np.stack([vertices, np.roll(vertices, -1, axis=0)])
-    # Always downwards, so that an edge is rounded alike in the two shapes that share it.
-    top, bottom = np.where((ends[0, :, 0] > ends[1, :, 0])[:, None], ends[::-1], ends)
-    first, last = (
-        np.clip(np.ceil(end[:, 0]), rows.start, rows.stop).astype(int) for end in (top, bottom)
-    )
-    crossed = last - first
-    edge = np.repeat(np.arange(len(vertices)), crossed)
-    y = np.arange(len(edge)) + (first - np.cumsum(crossed) + crossed)[edge]
+    # Edges always point down, so that an edge is rounded alike in the two shapes that share it.
+    points_up = ends[0, :, 0] > ends[1, :, 0]
+    top, bottom = np.where(points_up[:, None], ends[::-1], ends)
+    first_row = np.clip(np.ceil(top[:, 0]), rows.start, rows.stop).astype(int)
+    stop_row = np.clip(np.ceil(bottom[:, 0]), rows.start, rows.stop).astype(int)
+
+    # One entry for each crossing of an edge with a row.
+    crossings = stop_row - first_row
+    edge = np.repeat(np.arange(len(vertices)), crossings)
+    first_crossing = np.cumsum(crossings) - crossings
+    y = first_row[edge] + np.arange(len(edge)) - first_crossing[edge]
     height, width = (bottom - top)[edge].T
     x = top[edge, 1] + (y - top[edge, 0]) * width / height
     x = np.clip(np.ceil(x), columns.start, columns.stop).astype(int)
-    flips = np.zeros((rows.stop - rows.start, columns.stop - columns.start + 1), bool)
-    np.logical_xor.at(flips, (y - rows.start, x - columns.start), True)
-    return np.logical_xor.accumulate(flips, axis=1)[:, :-1]
+
+    # Going along a row, each crossing changes between outside and inside.
+    changes = np.zeros((rows.stop - rows.start, columns.stop - columns.start + 1), bool)
+    np.logical_xor.at(changes, (y - rows.start, x - columns.start), True)
+    return np.logical_xor.accumulate(changes, axis=1)[:, :-1]
 
 
 def _in_ellipse(corners: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-    (a, b), (c, d) = (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
-    y, x = (
-        np.arange(span.start, span.stop) - at
-        for span, at in zip((rows, columns), corners.mean(0), strict=True)
-    )
-    y = y[:, None]
-    return (d * y - c * x) ** 2 + (a * x - b * y) ** 2 < (a * d - b * c) ** 2
+    """With half axes u and v, the point centre + s u + t v is inside if s² + t² < 1.
+
+    s and t come from Cramer's rule, and the determinant is multiplied out, since it may be 0.
+    """
+    u_y, u_x = (corners[1] - corners[0]) / 2
+    v_y, v_x = (corners[3] - corners[0]) / 2
+    centre_y, centre_x = corners.mean(axis=0)
+    y = np.arange(rows.start, rows.stop)[:, None] - centre_y
+    x = np.arange(columns.start, columns.stop) - centre_x
+    determinant = u_y * v_x - u_x * v_y
+    return (v_x * y - v_y * x) ** 2 + (u_y * x - u_x * y) ** 2 < determinant**2
 
 
 class Regions:
@@ -118,22 +128,38 @@ class Regions:
     def ids(self, box: Box) -> np.ndarray:
         """(T, Z, Y, X) ids, 0 outside. Where regions overlap, that of the smallest."""
         ids = np.zeros(shape_of(box), np.int32)
-        for part, own in self.parts(box):
-            np.copyto(ids[within(part, box)], own, where=own > 0)
+        for part, part_ids in self.parts(box):
+            np.copyto(ids[within(part, box)], part_ids, where=part_ids > 0)
         return ids
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """`ids` at (n, 4) places along T, Z, Y and X, each rounded to the nearest pixel."""
+        regions = np.zeros(len(places), np.int32)
+        for tile, rows, pixels in self._by_tile(places):
+            regions[rows] = self.ids(tile)[tuple((pixels - corner_of(tile)).T)]
+        return regions
+
+    def members(self, places: np.ndarray) -> dict[int, np.ndarray]:
+        """For each region, the rows of the (n, 4) places in it. A place can be in several."""
+        members = {region: [np.empty(0, int)] for region in self.names}
+        for tile, rows, pixels in self._by_tile(places):
+            for part, ids in self.parts(tile):
+                in_part = pixels - corner_of(part)
+                reached = ((in_part >= 0) & (in_part < shape_of(part))).all(axis=1)
+                regions = ids[tuple(in_part[reached].T)]
+                for region in np.setdiff1d(regions, 0).tolist():
+                    members.setdefault(region, []).append(rows[reached][regions == region])
+        return {region: np.concatenate(rows) for region, rows in sorted(members.items())}
+
+    def _by_tile(self, places: np.ndarray) -> Iterator[tuple[Box, np.ndarray, np.ndarray]]:
+        """Each tile that holds any of the places, with their rows and their nearest pixels."""
         pixels = np.clip(np.floor(places + 0.5).astype(np.int64), 0, np.subtract(self.grid, 1))
-        found = np.zeros(len(pixels), np.int32)
-        tile = (1, 1, 512, 512)
-        cells = np.ravel_multi_index(tuple((pixels // tile).T), -(-np.array(self.grid) // tile))
-        order = np.argsort(cells, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
-            if members.size:
-                ids = self.ids(tile_at(pixels[members[0]], tile, self.grid))
-                found[members] = ids[tuple((pixels[members] % tile).T)]
-        return found
+        tile_counts = -(-np.array(self.grid) // _LOOKUP_TILE)
+        tile_numbers = np.ravel_multi_index(tuple((pixels // _LOOKUP_TILE).T), tile_counts)
+        order = np.argsort(tile_numbers, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(tile_numbers[order])) + 1):
+            if rows.size:
+                yield tile_at(pixels[rows[0]], _LOOKUP_TILE, self.grid), rows, pixels[rows]
 
 
 class DrawnRegions(Regions):
@@ -147,9 +173,10 @@ class DrawnRegions(Regions):
         sizes = dict.fromkeys(ids, 0.0)
         for shape, box in placed:
             y, x = np.transpose(shape.vertices)
-            area = abs(y @ np.roll(x, 1) - x @ np.roll(y, 1)) / 2
+            area = abs(y @ np.roll(x, 1) - x @ np.roll(y, 1)) / 2  # the shoelace formula
             area *= math.pi / 4 if shape.kind == "ellipse" else 1
             sizes[shape.name] += area * math.prod(shape_of(box)[:2])
+        # The largest region is drawn first, so that `ids` shows the smallest where they overlap.
         placed.sort(key=lambda pair: -sizes[pair[0].name])
         self._placed = [(ids[shape.name], shape, box) for shape, box in placed]
         self._limits = np.reshape(
@@ -181,19 +208,21 @@ class MaskRegions(Regions):
 
     def __init__(self, mask: Image, grid: Sequence[int]) -> None:
         super().__init__(grid)
-        self.mask, self.named = mask, {}
-        self._found: dict[int, str] | None = None
+        self.mask = mask
+        self.named = {}
+        self._names: dict[int, str] | None = None
 
     @property
     def names(self) -> dict[int, str]:
         """The first call reads the whole mask."""
-        if self._found is None:
-            found: set[int] = set()
+        if self._names is None:
+            present: set[int] = set()
             for box in tiles(self.mask.whole, (1, 1, 2048, 2048)):
                 for _, ids in self.parts(box):
-                    found.update(ids[np.diff(ids, prepend=0) != 0].tolist())
-            self._found = {region: self.name(region) for region in sorted(found - {0})}
-        return self._found
+                    run_starts = np.diff(ids, prepend=0) != 0  # far fewer than the pixels
+                    present.update(ids[run_starts].tolist())
+            self._names = {region: self.name(region) for region in sorted(present - {0})}
+        return self._names
 
     def parts(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
         ids = self.mask.read(box)[0]
@@ -226,7 +255,7 @@ def as_regions(regions: Any, image: Image) -> Regions:
         regions = {f"region {k}": vertices for k, vertices in enumerate(regions, 1)}
     if isinstance(regions, Mapping):
         regions = [_polygon(str(name), vertices) for name, vertices in regions.items()]
-    if isinstance(regions, list | tuple) and all(isinstance(one, Shape) for one in regions):
+    if isinstance(regions, list | tuple) and all(isinstance(item, Shape) for item in regions):
         if not regions:
             raise MmnnError("There are no regions: draw one, or leave the regions out.")
         return DrawnRegions(regions, image.grid)

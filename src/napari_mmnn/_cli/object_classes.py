@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_mmnn._analysis.analysis import Analysis
 from napari_mmnn._analysis.marks import Marks
-from napari_mmnn._batch.run.opening import read_ids
 from napari_mmnn._cli.shared import check_one_for_each
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._image.view import Image
+from napari_mmnn._io.companions import read_given_objects
 from napari_mmnn._io.outlines.figures import ClassNames
 from napari_mmnn._io.points import read_points
 from napari_mmnn._model.object_classes import learn_object_classes
@@ -43,7 +43,7 @@ def read_marks(
         image = examples[index].view
         points, ids = read_points(path, image, names=kinds)
         names = [kinds.names.get(k, f"class {k}") for k in ids.tolist()]
-        instances = read_ids(found[index], image, notes) if found else None
+        instances = read_given_objects(found[index], image, notes.append) if found else None
         marks.append(ClassExamples(image, instances, image.to_grid(points), names))
     _warn(notes)
     return marks

@@ -1,23 +1,25 @@
 """The objects that count, after corrections and filters: what is shown, tabled and written."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from napari_mmnn._areas.regions import Regions
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
-from napari_mmnn._image.tiles import Progress, corner_of, shape_of, tile_at
+from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._notices import Notice
 from napari_mmnn._objects.clicks import resolved
 from napari_mmnn._objects.corrections import Corrections, Edit
 from napari_mmnn._objects.editing import pixel_box
-from napari_mmnn._objects.measures import Measures
+from napari_mmnn._objects.measures import Columns, Measures, Selection
+from napari_mmnn._objects.nesting import hole_warnings
 from napari_mmnn._objects.partition import Partition
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._objects.view import BoxArray
@@ -26,17 +28,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_GOLD_PIXELS = 2**26
-# An object of this share of the usual size needs twice the confidence, and it rises by this power.
-_SMALL, _BY_SMALLNESS = 0.7, 1.25
-_SEEN_AT_BORDER = 0.37  # of an object that the border cuts
+# Saved models depend on these three, so they must not change.
+_SMALL = 0.7  # of the usual size: such an object needs twice the confidence
+_SMALLNESS_EXPONENT = 1.25
+_SEEN_AT_BORDER = 0.37  # the share of an object that is left where the border cuts it
+_CLASS_LIMIT = re.compile(r"class (\d+): (.+)")  # as in "class 1: pixels"
 
 
 class Objects:
     """Ids run from 1 to `count`. Places are along T, Z, Y and X, in pixels.
 
-    `left_out` says how many objects each filter dropped, `corrected` how many of those counted
-    were changed by hand, and `warnings` what the user must be told along with the numbers.
-    `usual_size` is in pixels, and None unless the objects were parted as learned.
+    `classes`, `times`, `sizes` and `parents` have an entry for each object. `left_out` says how
+    many objects each filter dropped, `corrected` how many of those counted were changed by hand,
+    and `warnings` what the user must be told along with the numbers. `usual_size` is in pixels,
+    and None unless the objects were split as learned.
     """
 
     def __init__(
@@ -46,39 +51,33 @@ class Objects:
         corrections: Corrections,
         regions: Regions | None,
         image: Image,
-        name_of: Callable[[int], str],
+        class_name: Callable[[int], str],
         usual_size: float | None,
         progress: Progress | None,
     ) -> None:
-        self.settings, self.corrections, self.regions = settings, corrections, regions
-        self.image, self._measures, self._name_of = image, measures, name_of
+        self.settings = settings
+        self.corrections = corrections
+        self.regions = regions
+        self.image = image
         self.measured = measures.image
-        self._all = every = measures.objects
-        fails = {"too small": (every.sizes < settings.min_size) & ~measures.vouched}
+        self.class_name = class_name
         self.usual_size = usual_size
-        if usual_size and settings.min_confidence:
-            least = least_confidence(every, settings, usual_size)
-            fails["too faint"] = (measures.confidence < least) & ~measures.vouched
-        self._real = ~np.any(list(fails.values()), axis=0)
-        if settings.exclude_border:
-            fails["on the border"] = every.on_border()
-        if settings.limits:
-            fails["outside the limits"] = self._outside_limits(progress) & ~measures.vouched
-            self._real &= ~fails["outside the limits"]
-        if regions is not None:
-            self._region = regions.at(measures.middles())
-            fails["outside the regions"] = self._region == 0
-        self._kept, self.left_out = np.ones(every.count, bool), {}
-        for reason, failed in fails.items():
-            if dropped := int((self._kept & failed).sum()):
-                self.left_out[reason] = dropped
-            self._kept &= ~failed
-        self._rows = np.flatnonzero(self._kept)
-        self._numbers = np.append(0, np.cumsum(self._kept) * self._kept).astype(np.uint32)
-        self.count, self.corrected = len(self._rows), int(measures.corrected[self._rows].sum())
-        self.classes, self.times = every.classes[self._rows], every.low[self._rows, 0]
-        self.sizes = every.sizes[self._rows]
         self.warnings: list[Notice] = []
+        self.left_out: dict[str, int] = {}
+        self._measures = measures
+        self._all = measures.objects
+
+        # Arrays whose names start with an underscore have an entry for each object of `_all`.
+        self._kept = np.ones(self._all.count, bool)
+        self._apply_filters(progress)
+        self._rows = np.flatnonzero(self._kept)
+        self._numbers = _numbered(self._kept)
+        self.count = len(self._rows)
+        self.corrected = int(measures.corrected[self._rows].sum())
+        self.classes = self._all.classes[self._rows]
+        self.times = self._all.low[self._rows, 0]
+        self.sizes = self._all.sizes[self._rows]
+        self.parents = self._numbers[self._parents[self._rows]]
 
     def __len__(self) -> int:
         return self.count
@@ -86,9 +85,94 @@ class Objects:
     def __bool__(self) -> bool:
         return True
 
+    # Filters
+
+    def _apply_filters(self, progress: Progress | None) -> None:
+        """An object that the user added or split is vouched for, and passes those on its looks."""
+        settings = self.settings
+        measures = self._measures
+        doubtable = ~measures.vouched
+        self._leave_out("too small", doubtable & (self._all.sizes < settings.min_size))
+        if self.usual_size and settings.min_confidence:
+            least = least_confidence(self._all, settings, self.usual_size)
+            is_faint = (measures.confidence < least) & (measures.levels == 0)
+            self._leave_out("too faint", doubtable & is_faint)
+        self._detected = self._kept.copy()
+        self._parents = measures.parents(self._detected)
+
+        outside_limits = self._outside_limits(progress)
+        self._real = self._detected & ~outside_limits
+        if settings.exclude_border:
+            self._leave_out("on the border", self._all.on_border() & (self._parents == 0))
+        self._leave_out("outside the limits", outside_limits)
+        if self.regions is not None:
+            self._region = self.regions.at(self._places())
+            self._leave_out("outside the regions", self._region == 0)
+        for _ in settings.inside:  # once for each level is enough
+            has_lost_parent = ~np.append(True, self._kept)[self._parents]
+            self._leave_out("with their parents", has_lost_parent)
+
+    def _leave_out(self, reason: str, failed: np.ndarray) -> None:
+        if dropped := int((self._kept & failed).sum()):
+            self.left_out[reason] = self.left_out.get(reason, 0) + dropped
+        self._kept &= ~failed
+
+    def _outside_limits(self, progress: Progress | None) -> np.ndarray:
+        """The innermost objects go first, since their parents' columns depend on which count."""
+        measures = self._measures
+        outside = np.zeros(self._all.count, bool)
+        if not self.settings.limits:
+            return outside
+        for level in range(int(measures.levels.max(initial=0)), -1, -1):
+            columns = measures.columns(self._selection(self._detected & ~outside, progress))
+            for name, (least, most) in self.settings.limits.items():
+                values, applies = self._limited(name, columns)
+                passes = values >= (-np.inf if least is None else least)
+                passes &= values <= (np.inf if most is None else most)
+                outside |= ~passes & applies & (measures.levels == level) & ~measures.vouched
+        return outside
+
+    def _limited(self, name: str, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """The column that a limit names, and the objects that it applies to."""
+        applies = np.ones(self._all.count, bool)
+        if of_class := _CLASS_LIMIT.fullmatch(name):
+            applies = self._all.classes == int(of_class[1])
+            name = of_class[2]
+        if name not in columns:
+            raise MmnnError(
+                f"Objects are limited by {name!r}, which is not measured in this image: check "
+                f"its calibration and channels, or choose from {', '.join(columns)}."
+            )
+        if name.startswith("children"):
+            applies &= np.isin(self._all.classes, list(self.settings.inside.values()))
+        return columns[name], applies
+
+    def _selection(self, counted: np.ndarray, progress: Progress | None = None) -> Selection:
+        return Selection(self.settings, self._detected, counted, progress)
+
+    def _places(self) -> np.ndarray:
+        """(objects, 4) places that decide the regions: a child is where its parent is."""
+        places = self._measures.middles()
+        children = np.flatnonzero(self._parents)
+        for _ in self.settings.inside:
+            places[children] = places[self._parents[children] - 1]
+        return places
+
+    @cached_property
+    def members(self) -> dict[int, np.ndarray]:
+        """For each region, the rows of the objects whose centroid it holds. Regions may overlap."""
+        if self.regions is None:
+            return {1: np.arange(self.count)}
+        return self.regions.members(self._places()[self._rows])
+
+    def nesting_warnings(self) -> list[Notice]:
+        return hole_warnings(self._all, self._detected, self.settings.inside, self.class_name)
+
+    # Images
+
     @property
     def ids(self) -> BoxArray:
-        """uint32 in the image's shape less C, drawn as it is read. `numpy.asarray` draws it all."""
+        """uint32 in the image's shape less C, drawn as it is read. Children cover their parents."""
         return BoxArray(self.ids_in, self.image, np.uint32)
 
     @property
@@ -104,12 +188,33 @@ class Objects:
         """(T, Z, Y, X)."""
         return self._all.drawn(box, self._numbers)
 
+    def layers(self) -> dict[str, Callable[[Box], np.ndarray]]:
+        """What was measured besides the objects. Each gives (T, Z, Y, X) ids for a box."""
+        selection = self._selection(self._kept)
+        numbers = self._numbers
+        layers: dict[str, Callable[[Box], np.ndarray]] = {}
+        if self.settings.ring:
+            layers["rings"] = lambda box: numbers[self._measures.rings(selection).drawn(box)]
+        if self.settings.inside:
+            is_parent = np.isin(self._all.classes, list(self.settings.inside.values()))
+            parents = numbers * np.append(False, is_parent)
+            children = np.append(numbers[0], numbers[self._parents] * self._kept)
+            layers["parents"] = lambda box: self._all.drawn(box, parents)
+            layers["children"] = lambda box: self._all.drawn(box, children)
+        if self.settings.skeleton:
+            layers["skeletons"] = lambda box: numbers[
+                self._measures.skeletons(selection).drawn(box)
+            ]
+        return layers
+
     def at(self, place: Sequence[float]) -> int:
         """The id at a place; 0 for none."""
         return int(self.ids_in(pixel_box([math.floor(at + 0.5) for at in place])).item())
 
     def box_of(self, number: int) -> Box:
         return self._all.box_of(int(self._rows[number - 1]) + 1)
+
+    # Corrections
 
     def with_edit(self, edit: Edit) -> Corrections:
         """The corrections with one more edit. A click that means nothing here raises an error."""
@@ -124,13 +229,13 @@ class Objects:
                 "gold standard: paint a part of the image instead."
             )
         # Objects that are real, and only not counted, must not be learned as background.
-        real = self._real
-        classes = np.append(0, self._all.classes * real).astype(np.uint16)
-        numbers = np.append(0, np.cumsum(real) * real).astype(np.uint32)
+        numbers = _numbered(self._real)
         ids = np.asarray(BoxArray(lambda box: self._all.drawn(box, numbers), self.image, np.uint32))
-        kept = tuple(self._all.classes[real].tolist())
-        gold = np.append(0, classes[1:][real]).astype(np.int32)[ids]
-        return gold, Corrections(fixed=SparseArray.of(ids), fixed_classes=kept)
+        classes = self._all.classes[self._real]
+        gold = np.append(0, classes).astype(np.int32)[ids]
+        return gold, Corrections(fixed=SparseArray.of(ids), fixed_classes=tuple(classes.tolist()))
+
+    # The table
 
     def table(self, progress: Progress | None = None, last: bool = False) -> "pd.DataFrame":
         """A row for each object, in the order of the ids.
@@ -139,21 +244,26 @@ class Objects:
         """
         import pandas as pd
 
-        measures, rows = self._measures, self._rows if self.left_out else slice(None)
+        measures = self._measures
+        rows = self._rows if self.left_out else slice(None)  # a slice makes no copy
         if last:
             measures.forget_pieces()
             measures.intensities(progress)
             measures.forget_pieces()
-        numeric = self._numeric(progress)
+        measured = measures.columns(self._selection(self._kept, progress))
         if last:
             _ = self.members  # while the centroids are at hand
             measures.forget_columns()
-        columns: dict[str, Any] = {"object": np.arange(1, self.count + 1)}
+
+        columns: Columns = {"object": np.arange(1, self.count + 1)}
         columns["class"] = self.classes.astype(np.int64)
-        columns["class name"] = _named(self.classes, self._name_of)
+        columns["class name"] = _named(self.classes, self.class_name)
         if "T" in self.image.axes:
             columns["t"] = self.times.astype(np.int64)
-        columns |= {name: numeric.pop(name)[rows] for name in list(numeric)}
+        if self.settings.inside:
+            columns["parent"] = self.parents.astype(np.int64)
+        for name in list(measured):
+            columns[name] = measured.pop(name)[rows]  # so that only one column is held twice
         columns["touches border"] = self._all.on_border()[rows]
         columns["corrected"] = measures.corrected[rows]
         if measures.labels is not None:
@@ -163,63 +273,19 @@ class Objects:
             columns["region name"] = _named(self._region[rows], self.regions.name)
         return pd.DataFrame(columns, copy=False)
 
-    @cached_property
-    def members(self) -> dict[int, np.ndarray]:
-        """For each region, the rows of the objects whose centroid it holds. Regions may overlap."""
-        if self.regions is None:
-            return {1: np.arange(self.count)}
-        pixels = np.floor(self._measures.middles()[self._rows] + 0.5).astype(np.int64)
-        found: dict[int, list[np.ndarray]] = {k: [np.empty(0, int)] for k in self.regions.names}
-        tile = (1, 1, 512, 512)
-        cells = np.unique(pixels // tile, axis=0, return_inverse=True)[1].ravel()
-        order = np.argsort(cells, kind="stable")
-        for rows in (
-            np.split(order, np.flatnonzero(np.diff(cells[order])) + 1) if self.count else ()
-        ):
-            for part, ids in self.regions.parts(tile_at(pixels[rows[0]], tile, self.image.grid)):
-                at = pixels[rows] - corner_of(part)
-                inside = ((at >= 0) & (at < shape_of(part))).all(axis=1)
-                own = ids[tuple(at[inside].T)]
-                for region in np.setdiff1d(own, 0).tolist():
-                    found.setdefault(region, []).append(rows[inside][own == region])
-        return {region: np.concatenate(rows) for region, rows in sorted(found.items())}
-
-    def _numeric(self, progress: Progress | None) -> dict[str, np.ndarray]:
-        """The first release's columns come first, in its order."""
-        intensities = self._measures.intensities(progress)
-        count = self._measures.image.channel_count
-        first = [
-            f"{kind} intensity{f' c{c}' * (count > 1)}"
-            for c in range(count)
-            for kind in ("mean", "total")
-        ]
-        columns = self._measures.sizes_and_places() | {name: intensities[name] for name in first}
-        columns |= intensities | self._measures.shapes()
-        learned = self.settings.radius is not None and self._measures.labels is None
-        return columns | ({"confidence": self._measures.confidence} if learned else {})
-
-    def _outside_limits(self, progress: Progress | None) -> np.ndarray:
-        columns = self._measures.sizes_and_places() | self._measures.shapes()
-        if self.settings.limits.keys() - columns.keys():
-            columns = self._numeric(progress)
-        outside = np.zeros(self._all.count, bool)
-        for name, (least, most) in self.settings.limits.items():
-            if name not in columns:
-                raise MmnnError(
-                    f"Objects are limited by {name!r}, which is not measured in this image: check "
-                    f"its calibration and channels, or choose from {', '.join(columns)}."
-                )
-            outside |= ~(columns[name] >= (-np.inf if least is None else least))
-            outside |= ~(columns[name] <= (np.inf if most is None else most))
-        return outside
-
 
 def least_confidence(objects: Partition, settings: ObjectSettings, usual_size: float) -> np.ndarray:
-    """What each learned object needs to be counted."""
+    """What each learned object needs to be counted: min_confidence × (1 + (small / size)^1.25)."""
     small = _SMALL * usual_size * np.where(objects.on_border(), _SEEN_AT_BORDER, 1)
-    return np.asarray(settings.min_confidence * (1 + (small / objects.sizes) ** _BY_SMALLNESS))
+    smallness = (small / objects.sizes) ** _SMALLNESS_EXPONENT
+    return np.asarray(settings.min_confidence * (1 + smallness))
+
+
+def _numbered(chosen: np.ndarray) -> np.ndarray:
+    """A 0 for the background, and then new numbers from 1 for the `chosen`, and 0 for the rest."""
+    return np.append(0, np.cumsum(chosen) * chosen).astype(np.uint32)
 
 
 def _named(ids: np.ndarray, name_of: Callable[[int], str]) -> np.ndarray:
-    present, own = np.unique(ids, return_inverse=True)
-    return np.array([name_of(k) for k in present.tolist()], object)[own]
+    present, rank = np.unique(ids, return_inverse=True)
+    return np.array([name_of(k) for k in present.tolist()], object)[rank]

@@ -11,8 +11,6 @@ _CLUMP_RATIO = 4  # an object this many times the usual size is probably several
 _AREA_IN_CLUMPS = 0.3  # the share of the counted area in clumps that is worth a warning
 _SPECK_PIXELS = 30  # smaller objects say nothing about the usual size
 _FEWEST_OBJECTS = 8  # needed to tell a usual size
-_LARGE_PATCH = 0.2  # of an object's largest patch; smaller patches are fragments of its outline
-_PATCHES_PER_OBJECT = 1.5  # with as many, ids are probably not those of objects
 
 
 def missing_values(count: int, grid: Sequence[int]) -> list[Notice]:
@@ -47,17 +45,3 @@ def clumps(sizes: np.ndarray, classes: np.ndarray, usual_size: float | None) -> 
         f"{_CLUMP_RATIO} times the usual size. If they are clumps, the count is too low: {remedy}."
     )
     return [Notice(NoticeKind.CLUMPS, text)]
-
-
-def scattered_ids(owners: np.ndarray, sizes: np.ndarray) -> list[Notice]:
-    """For another tool's ids. `owners` has the object of each connected patch, `sizes` its size."""
-    largest = np.zeros(owners.max() + 1)
-    np.maximum.at(largest, owners, sizes)
-    patches = int((sizes > _LARGE_PATCH * largest[owners]).sum())
-    if patches < _PATCHES_PER_OBJECT * len(largest):
-        return []
-    text = (
-        f"The {len(largest):,} given objects lie in {patches:,} separate patches. If their ids "
-        "are classes, or start again in each slice, the count is wrong: give each object its own."
-    )
-    return [Notice(NoticeKind.GIVEN_OBJECTS, text)]

@@ -1,6 +1,6 @@
 """What objects are found in, given box by box."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ class Evidence:
     like an object's middle, and then the lead of each of `class_ids` over the background. Both
     are about 1 in a usual middle. With `drawn`, outlines come from `classes` all the same.
     `zoom` is how many of the image's pixels span one of those that the objects were learned on.
+    `class_of_id` has the class of each of the `instances`, if they come from outlines.
     """
 
     image: Image
@@ -28,3 +29,4 @@ class Evidence:
     class_ids: tuple[int, ...] = (1,)
     drawn: bool = True
     zoom: tuple[float, float, float] = (1, 1, 1)
+    class_of_id: Mapping[int, int] | None = None

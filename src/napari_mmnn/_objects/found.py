@@ -25,6 +25,7 @@ from napari_mmnn._image.tiles import (
 )
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._notices import Notice
+from napari_mmnn._objects import nesting
 from napari_mmnn._objects.basins import basin_graph
 from napari_mmnn._objects.blocks import MISSING_CLASS, Block
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces, with_holes_filled
@@ -33,7 +34,7 @@ from napari_mmnn._objects.counted import Objects
 from napari_mmnn._objects.doubts import clumps, missing_values
 from napari_mmnn._objects.editing import edited
 from napari_mmnn._objects.evidence import Evidence
-from napari_mmnn._objects.given import given_objects, given_pieces
+from napari_mmnn._objects.given import given_objects, given_pieces, unused_settings
 from napari_mmnn._objects.measures import Measures, Run
 from napari_mmnn._objects.memo import Memo
 from napari_mmnn._objects.necks import cut_at_necks
@@ -73,6 +74,7 @@ class Found:
                 "the image."
             )
         self._tile = tile or ((1, 1, 1024, 1024) if self.image.grid[1] == 1 else (1, 64, 256, 256))
+        self._given_tile = tile
         whole = tile is None and in_one_piece(self.image.grid)
         self._learned_tile = (1, *self.image.grid[1:]) if whole else self._tile
         self._measured, self._name_of, self._run = measured, name_of, run
@@ -90,26 +92,29 @@ class Found:
         corrections.check(self.image)
         regions = None if regions is None else as_regions(regions, self.image)
         with self._lock:
-            every, labels, warnings = self._objects(settings, corrections, progress)
+            every, labels, warnings = self._all_levels(settings, corrections, progress)
 
             def corrected() -> Measures:
                 whole = self.evidence.instances or corrections.fixed is not None
                 result = edited(every, corrections, self.image, paint=whole)
-                return Measures(result, labels, self._measured, self._memo, self._run)
+                return Measures(
+                    result, labels, self._measured, self._memo, self._run, settings.inside
+                )
 
-            measures = self._memo.get("edited", (every, corrections.digest()), corrected)
+            stamp = every, corrections.digest(), settings.inside
+            measures = self._memo.get("edited", stamp, corrected)
         learned = not (
             settings.radius is None or self.evidence.instances or corrections.fixed is not None
         )
-        if self.evidence.zoom != (1, 1, 1):
-            settings = settings.changed(
-                min_size=round(settings.min_size * math.prod(self.evidence.zoom))
-            )
+        settings = settings.zoomed(self.evidence.zoom)
         usual = self._usual_size(settings) if learned else None
         objects = Objects(
             measures, settings, corrections, regions, self.image, self._name_of, usual, progress
         )
         objects.warnings += warnings
+        objects.warnings += objects.nesting_warnings()
+        if self.evidence.instances:
+            objects.warnings += unused_settings(settings)
         # With specks left in, there is no telling what size is usual.
         if (usual or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
             objects.warnings += clumps(objects.sizes, objects.classes, usual)
@@ -118,6 +123,26 @@ class Found:
     def _usual_size(self, settings: ObjectSettings) -> float:
         """In this image's pixels."""
         return settings.elongation * ball_size(settings.radius or 1, learned_sides(self.evidence))
+
+    def _all_levels(
+        self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
+    ) -> tuple[Partition, np.ndarray | None, list[Notice]]:
+        """Like `_objects`. Parents and their children get a search each: see `nesting`."""
+        inside = settings.inside
+        if not inside or self.evidence.instances or corrections.fixed is not None:
+            return self._objects(settings, corrections, progress)
+        levels = []
+        searches = self._memo.get("levels", inside, partial(self._searches, inside))
+        for level, search in enumerate(searches):
+            paint = Corrections(nesting.paint_for_level(corrections.paint, level, inside))
+            objects, _, warnings = search._objects(settings, paint, progress)
+            levels.append(objects)
+        return self._memo.get("stacked", levels, partial(nesting.stacked, levels)), None, warnings
+
+    def _searches(self, inside: dict[int, int]) -> list["Found"]:
+        """A search for each level, from the outermost."""
+        arguments = self._measured, self.settings, self._name_of, self._run, self._given_tile
+        return [Found(level, *arguments) for level in nesting.levels_of(self.evidence, inside)]
 
     def _objects(
         self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
@@ -130,7 +155,8 @@ class Found:
         if self.evidence.instances:
             work = partial(given_pieces, self.evidence.classes)
             blocks = self._tiles(work, self._tile, None, Corrections(), progress)
-            return memo.get("given", None, partial(given_objects, image.grid, blocks))
+            classes = self.evidence.class_of_id
+            return memo.get("given", None, partial(given_objects, image.grid, blocks, classes))
         paint = Corrections(corrections.paint)
         if settings.radius is not None:
             learn, tile = partial(basins_in, self.evidence, settings, paint), self._learned_tile

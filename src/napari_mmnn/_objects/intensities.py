@@ -1,4 +1,8 @@
-"""Each object's intensities in every channel, added up from those of its pieces."""
+"""Each object's intensities in every channel, added up from those of its pieces.
+
+"Sums" are a (5, channels, n) array. Its rows are the number of finite values, their total, their
+squared deviations from their mean, their minimum and their maximum.
+"""
 
 from collections.abc import Sequence
 
@@ -7,88 +11,88 @@ import numpy as np
 from napari_mmnn._image.tiles import corner_of, tiles
 from napari_mmnn._image.view import Image
 from napari_mmnn._objects.blocks import Block, pixels_of
-from napari_mmnn._objects.partition import Partition
 
-_READ = (1, 16, 2048, 2048)
+_READ_TILE = (1, 16, 2048, 2048)
+_COUNT, _TOTAL, _SQUARES, _MINIMUM, _MAXIMUM = range(5)
 
 
 def piece_sums(image: Image, block: Block) -> np.ndarray:
-    """(5, channels, pieces): the count of finite values, their sum, scatter, least and greatest."""
+    """The sums of each of a block's pieces."""
     parts = []
-    for box in tiles(block.box, _READ):
+    for box in tiles(block.box, _READ_TILE):
         runs = block.runs(np.arange(1, len(block) + 1), box).inside(box)
         if not len(runs.ids):
             continue
         runs = runs.take(np.argsort(runs.ids, kind="stable"))
-        pixels, lengths = image.read(box)[:, 0], runs.stop - runs.start
-        firsts = np.ravel_multi_index(
-            tuple(at - zero for at, zero in zip(runs, corner_of(box)[1:], strict=False)),
-            pixels.shape[1:],
-        )
-        where = pixels_of(firsts, lengths)
-        new = np.flatnonzero(np.diff(runs.ids, prepend=0))
-        starts = (np.cumsum(lengths) - lengths)[new]
-        sums = [_sums(channel.reshape(-1)[where].astype(float), starts) for channel in pixels]
-        parts.append((runs.ids[new] - 1, np.stack(sums, axis=1)))
+        channels = image.read(box)[:, 0]
+        _, z, y, x = corner_of(box)
+        starts = np.ravel_multi_index((runs.z - z, runs.y - y, runs.start - x), channels.shape[1:])
+        lengths = runs.stop - runs.start
+        pixels = pixels_of(starts, lengths)
+        first_runs = np.flatnonzero(np.diff(runs.ids, prepend=0))
+        first_pixels = (np.cumsum(lengths) - lengths)[first_runs]
+        sums = [
+            _segment_sums(channel.reshape(-1)[pixels].astype(float), first_pixels)
+            for channel in channels
+        ]
+        parts.append((runs.ids[first_runs] - 1, np.stack(sums, axis=1)))
     return pooled(parts, image.channel_count, len(block))
 
 
-def _sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _segment_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """(5, segments), for the segments of `values` that begin at `starts`."""
     sizes = np.diff(starts, append=len(values))
-    known, count = values, sizes
-    if not (finite := np.isfinite(values)).all():
-        values, known = np.where(finite, values, np.nan), np.where(finite, values, 0)
+    finite = np.isfinite(values)
+    count = sizes
+    zero_filled = values
+    if not finite.all():
         count = np.add.reduceat(finite, starts, dtype=np.int64)
-    total = np.add.reduceat(known, starts)
-    off = (known - np.repeat(total / np.maximum(count, 1), sizes)) * finite
-    scatter = np.add.reduceat(off * off, starts)
-    return np.array(
-        [count, total, scatter, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
-    )
+        zero_filled = np.where(finite, values, 0)
+        values = np.where(finite, values, np.nan)
+    total = np.add.reduceat(zero_filled, starts)
+    deviations = (zero_filled - np.repeat(total / np.maximum(count, 1), sizes)) * finite
+    squares = np.add.reduceat(deviations * deviations, starts)
+    minimum = np.fmin.reduceat(values, starts)
+    maximum = np.fmax.reduceat(values, starts)
+    return np.array([count, total, squares, minimum, maximum])
 
 
 def pooled(parts: Sequence[tuple[np.ndarray, np.ndarray]], channels: int, count: int) -> np.ndarray:
-    """The sums of `count` wholes, from (whole of each part, sums of the parts)."""
-    out = np.zeros((5, channels, count))
-    out[3:] = np.nan
-    for c in range(channels):
-        number, total, scatter, least, most = out[:, c]
-        for whole, sums in parts:
-            np.add.at(number, whole, sums[0, c])
-            np.add.at(total, whole, sums[1, c])
-            np.fmin.at(least, whole, sums[3, c])
-            np.fmax.at(most, whole, sums[4, c])
-        for whole, sums in parts:
-            off = sums[1, c] / np.maximum(sums[0, c], 1) - total[whole] / np.maximum(
-                number[whole], 1
-            )
-            np.add.at(scatter, whole, sums[2, c] + sums[0, c] * off * off)
-    return out
+    """The sums of `count` wholes. Each of `parts` has the whole of each piece, and their sums.
+
+    Squared deviations pool as Σ (squares + n × (the piece's mean - the whole's mean)²), which
+    loses no digits where the mean is large.
+    """
+    result = np.zeros((5, channels, count))
+    result[_MINIMUM:] = np.nan
+    for channel in range(channels):
+        number, total, squares, minimum, maximum = result[:, channel]
+        for wholes, sums in parts:
+            np.add.at(number, wholes, sums[_COUNT, channel])
+            np.add.at(total, wholes, sums[_TOTAL, channel])
+            np.fmin.at(minimum, wholes, sums[_MINIMUM, channel])
+            np.fmax.at(maximum, wholes, sums[_MAXIMUM, channel])
+        for wholes, sums in parts:
+            piece_count = sums[_COUNT, channel]
+            piece_mean = sums[_TOTAL, channel] / np.maximum(piece_count, 1)
+            offset = piece_mean - total[wholes] / np.maximum(number[wholes], 1)
+            np.add.at(squares, wholes, sums[_SQUARES, channel] + piece_count * offset * offset)
+    return result
 
 
-def intensity_measures(
-    objects: Partition, sums: Sequence[np.ndarray], image: Image
-) -> dict[str, np.ndarray]:
-    """`sums` has the `piece_sums` of each block that `objects.owned` gives."""
-    parts = [(owner, own) for (_, owner), own in zip(objects.owned(), sums, strict=True)]
-    whole = pooled(parts, image.channel_count, objects.count + 1)[..., 1:]
-    columns: dict[str, np.ndarray] = {}
-    for c, (numbered, named) in enumerate(channel_suffixes(image)):
-        number, total, scatter, least, most = whole[:, c]
-        number[number == 0] = np.nan
-        np.sqrt(np.divide(scatter, number, out=scatter), out=scatter)
-        mean = np.divide(total, number, out=number)
-        for suffix in (numbered, named):
-            columns |= {f"mean intensity{suffix}": mean, f"total intensity{suffix}": total}
-        for name, values in (("sd", scatter), ("min", least), ("max", most)):
-            columns[f"{name} intensity{named}"] = values
-    return columns
+def statistics(sums: np.ndarray) -> dict[str, np.ndarray]:
+    """(channels, n) values by name. They take over the memory of `sums`, which is overwritten."""
+    count, total, squares, minimum, maximum = sums
+    count[count == 0] = np.nan
+    deviation = np.sqrt(np.divide(squares, count, out=squares), out=squares)
+    mean = np.divide(total, count, out=count)
+    return {"mean": mean, "total": total, "sd": deviation, "min": minimum, "max": maximum}
 
 
 def channel_suffixes(image: Image) -> list[tuple[str, str]]:
-    """Each channel's by number, which every table has, and by name where it has its own."""
+    """The ends of each channel's headings: by its number, and by its name if that is unique."""
     count = image.channel_count
-    numbered = [f" c{c}" if count > 1 else "" for c in range(count)]
+    numbered = [f" c{channel}" if count > 1 else "" for channel in range(count)]
     named = [f" {name}" for name in image.channels] or numbered
     taken = [*named, *numbered, " "]
     return [

@@ -1,12 +1,17 @@
 """How pixels become objects, and which objects count."""
 
+import math
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from napari_mmnn._schema import Schema
 
 MAX_RADIUS = 200
+MAX_RING = 100
+# These are saved only when they are set. A folder of results knows its model by the model's JSON,
+# which must stay the same for a model that was saved before they existed.
+_SAVED_ONLY_IF_SET = ("ring", "inside", "skeleton")
 
 
 class ObjectSettings(Schema):
@@ -79,6 +84,38 @@ class ObjectSettings(Schema):
     limits: dict[str, tuple[float | None, float | None]] = Field(
         default={}, description="For columns of the table, the least and most that is counted."
     )
+    ring: float = Field(
+        default=0,
+        ge=0,
+        le=MAX_RING,
+        description="Also measure a ring of this width around each object, in pixels. 0 for none.",
+    )
+    inside: dict[int, int] = Field(
+        default={},
+        description="For a class whose objects lie inside others, the class of those parents.",
+    )
+    skeleton: bool = Field(
+        default=False,
+        description="Also measure the length, the mean width and the branch points of each object.",
+    )
+
+    @model_validator(mode="after")
+    def _measurable(self) -> Self:
+        if 0 < self.ring < 1:
+            raise ValueError("the ring should be at least 1 pixel wide, or 0 for no ring")
+        for child, parent in self.inside.items():
+            if min(child, parent) < 1:
+                raise ValueError("'inside' should pair classes from 1 up, as in {2: 1}")
+            for _ in self.inside:
+                if parent == child:
+                    raise ValueError(f"class {child} cannot lie inside itself")
+                parent = self.inside.get(parent, 0)
+        return self
+
+    @model_serializer(mode="wrap", when_used="json")
+    def _without_unset(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
+        values = serialize(self)
+        return {k: v for k, v in values.items() if k not in _SAVED_ONLY_IF_SET or v}
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -92,6 +129,12 @@ class ObjectSettings(Schema):
         """All that shapes the surface of learned objects: with any other change it is reused."""
         learned = self.radius, self.smoothing, self.level, self.local_contrast, self.learned_share
         return *learned, self.fill_holes
+
+    def zoomed(self, zoom: tuple[float, float, float]) -> Self:
+        """For an image in which `zoom` pixels along Z, Y and X span one of the training image."""
+        min_size = round(self.min_size * math.prod(zoom))
+        ring = max(self.ring * max(zoom[1:]), 1) if self.ring else 0
+        return self.model_copy(update={"min_size": min_size, "ring": ring})
 
     def updated(self, **values: Any) -> Self:
         """`changed`, except that asking for `split` sets a learned way of parting aside."""

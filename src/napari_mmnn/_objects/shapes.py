@@ -1,7 +1,8 @@
-"""Each object's place, size and shape, from its runs."""
+"""Each object's centroid and shape, worked out from its runs, so that no image is needed."""
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,170 +10,235 @@ from napari_mmnn._kernels.compile import kernel
 from napari_mmnn._objects.blocks import Runs, all_runs
 from napari_mmnn._objects.partition import Partition
 
-_RUNS_AT_ONCE = 2**17
+_RUNS_AT_ONCE = 2**17  # bounds the memory for objects that lie in several blocks
+_DIRECTIONS = 2048  # sampled to find the share of all directions that each step stands for
+_ROW_LENGTH = 2**23  # more than any image's side, so that (z, y, x) can be one number
 
 
 def shape_measures(objects: Partition, sides: np.ndarray, unit: str) -> dict[str, np.ndarray]:
     """Columns by their headings. `sides` is a voxel's along Z, Y and X, in `unit`."""
+    is_plane = objects.grid[1] == 1
     columns: dict[str, np.ndarray] = {}
-
-    def measure(runs: Runs) -> None:
+    for runs in _runs_of_whole_objects(objects):
         runs = runs.take(np.lexsort((runs.start, runs.y, runs.z, runs.ids)))
-        starts = np.flatnonzero(np.diff(runs.ids, prepend=0))
-        rows = runs.ids[starts].astype(np.int64) - 1
-        for name, values in _measures(runs, starts, objects, rows, sides, unit).items():
+        first_runs = np.flatnonzero(np.diff(runs.ids, prepend=0))
+        rows = runs.ids[first_runs].astype(np.int64) - 1
+        table = np.stack(runs[:4], axis=1)
+        limits = np.append(first_runs, len(table))
+        measured = _measures(table, limits, objects.sizes[rows], is_plane, sides, unit)
+        for name, values in measured.items():
             if name not in columns:
                 columns[name] = np.empty(objects.count)
             columns[name][rows] = values
-
-    straddling = []
-    for block, owner in objects.owned():
-        rows = owner.astype(np.int64) - 1
-        if not owner.any():
-            continue
-        own = np.unique(owner, return_inverse=True)[1]
-        whole = np.bincount(own, block.sizes)[own] == objects.sizes[rows]
-        measure(block.runs(owner * whole))
-        straddling.append(block.runs(owner * ~whole))
-    turns = sum(len(runs.ids) for runs in straddling) // _RUNS_AT_ONCE + 1
-    for turn in range(turns):
-        measure(all_runs([runs.take(runs.ids % turns == turn) for runs in straddling]))
     return columns
 
 
+def _runs_of_whole_objects(objects: Partition) -> Iterator[Runs]:
+    """Batches of runs. All the runs of an object are in one batch."""
+    straddling = []
+    for block, owner in objects.owned():
+        if not owner.any():
+            continue
+        rank = np.unique(owner, return_inverse=True)[1]
+        pixels_in_block = np.bincount(rank, block.sizes)[rank]
+        is_whole = pixels_in_block == objects.sizes[owner.astype(np.int64) - 1]
+        yield block.runs(owner * is_whole)
+        straddling.append(block.runs(owner * ~is_whole))
+    batches = sum(len(runs.ids) for runs in straddling) // _RUNS_AT_ONCE + 1
+    for batch in range(batches):
+        yield all_runs([runs.take(runs.ids % batches == batch) for runs in straddling])
+
+
 def _measures(
-    runs: Runs,
-    starts: np.ndarray,
-    objects: Partition,
-    rows: np.ndarray,
+    runs: np.ndarray,
+    limits: np.ndarray,
+    pixels: np.ndarray,
+    is_plane: bool,
     sides: np.ndarray,
     unit: str,
 ) -> dict[str, np.ndarray]:
-    flat = objects.grid[1] == 1
-    steps = np.array([s for s in itertools.product((0, 1, -1), repeat=3) if s > (0, 0, 0)])
-    steps = steps[steps[:, 0] == 0] if flat else steps
-    limits = np.append(starts, len(runs.ids))
-    table = np.stack(runs[:4], axis=1)
-    pixels = objects.sizes[rows]
-    middle, spread, entries = _sums(table, limits, steps)
-    axes = slice(1 if flat else 0, None)
-    size = pixels * sides[axes].prod()
-    spread = (spread * np.outer(sides, sides))[:, axes, axes]
-    variances = np.maximum(np.linalg.eigvalsh(spread), 0)
-    lengths = np.sqrt(variances * (16 if flat else 20))  # of the ellipse or ellipsoid like it
-    # Crofton's formula: an outline's size is told by how often lines enter it.
-    vectors = (steps * sides)[:, axes]
-    shadow = (entries * _shares(vectors) / np.linalg.norm(vectors, axis=1)).sum(axis=1)
-    shadow *= sides[axes].prod()
-    columns = {f"{axis} (px)": middle[:, k] for k, axis in enumerate("zyx")}
-    columns[f"equivalent diameter ({unit})"] = (
-        np.sqrt(4 / np.pi * size) if flat else np.cbrt(6 / np.pi * size)
-    )
-    columns[f"major axis ({unit})"] = lengths[:, -1]
-    if not flat:
+    """`runs` is (n, 4): z, y, start, stop. Object k has the rows from `limits[k]` to the next."""
+    axes = slice(1, None) if is_plane else slice(None)
+    size = pixels * sides[axes].prod()  # area or volume
+    centroid, covariance = _moments(runs, limits)
+    covariance = (covariance * np.outer(sides, sides))[:, axes, axes]
+    variances = np.maximum(np.linalg.eigvalsh(covariance), 0)  # the smallest first
+    projection = _mean_projection(runs, limits, is_plane, sides)
+    columns = {f"{axis} (px)": centroid[:, k] for k, axis in enumerate("zyx")}
+
+    if not is_plane:
+        # A solid ellipsoid with an axis of length L has the variance L² / 20 along it.
+        lengths = np.sqrt(20 * variances)
+        surface = 4 * projection
         return columns | {
+            f"equivalent diameter ({unit})": np.cbrt(6 / np.pi * size),
+            f"major axis ({unit})": lengths[:, 2],
             f"middle axis ({unit})": lengths[:, 1],
             f"minor axis ({unit})": lengths[:, 0],
-            f"surface area ({unit}²)": 4 * shadow,
-            "sphericity": np.minimum(np.cbrt(36 * np.pi * size**2) / (4 * shadow), 1),
+            f"surface area ({unit}²)": surface,
+            "sphericity": np.minimum(np.cbrt(36 * np.pi * size**2) / surface, 1),
         }
-    convex, feret = _hulls(table, limits, sides[1], sides[2])
-    angle = np.arctan2(-2 * spread[:, 0, 1], spread[:, 1, 1] - spread[:, 0, 0])
-    ratio = (variances[:, 0] + 1e-30) / (variances[:, 1] + 1e-30)
+
+    # A solid ellipse with an axis of length L has the variance L² / 16 along it.
+    lengths = np.sqrt(16 * variances)
+    hull_pixels, feret = _hulls(runs, limits, sides[1], sides[2])
+    # Y points down, so the sign is turned to make angles anticlockwise.
+    double_angle = np.arctan2(-2 * covariance[:, 0, 1], covariance[:, 1, 1] - covariance[:, 0, 0])
+    variance_ratio = (variances[:, 0] + 1e-30) / (variances[:, 1] + 1e-30)  # 1 for one pixel
     return columns | {
+        f"equivalent diameter ({unit})": np.sqrt(4 / np.pi * size),
+        f"major axis ({unit})": lengths[:, 1],
         f"minor axis ({unit})": lengths[:, 0],
         f"Feret diameter ({unit})": feret,
-        f"perimeter ({unit})": np.pi * shadow,
-        "circularity": np.minimum(4 * size / (np.pi * shadow**2), 1),
-        "eccentricity": np.sqrt(1 - ratio),
-        "solidity": pixels / convex,
-        "orientation (degrees)": np.degrees(angle / 2) % 180,
+        f"perimeter ({unit})": np.pi * projection,
+        "circularity": np.minimum(4 * size / (np.pi * projection**2), 1),  # 4 π A / P²
+        "eccentricity": np.sqrt(1 - variance_ratio),
+        "solidity": pixels / hull_pixels,
+        "orientation (degrees)": np.degrees(double_angle / 2) % 180,
     }
 
 
-def _shares(vectors: np.ndarray) -> np.ndarray:
-    """For each direction, the share of all directions that are nearest to it."""
-    steps = (np.arange(2048) + 0.5) / 2048
+def _mean_projection(
+    runs: np.ndarray, limits: np.ndarray, is_plane: bool, sides: np.ndarray
+) -> np.ndarray:
+    """Each object's total projection, averaged over all directions.
+
+    By the Cauchy-Crofton formula, a perimeter is π times this, and a surface 4 times. Along a
+    step v between neighbouring pixels, the projection is (lines that leave the object) × (a
+    pixel's size) / |v|. There are 4 such steps in a plane, and 13 in a volume.
+    """
+    steps = np.array([step for step in itertools.product((0, 1, -1), repeat=3) if step > (0, 0, 0)])
+    axes = slice(None)
+    if is_plane:
+        steps = steps[steps[:, 0] == 0]
+        axes = slice(1, None)
+    vectors = (steps * sides)[:, axes]
+    weighted = _exits(runs, limits, steps) * _direction_weights(vectors)
+    return np.asarray((weighted / np.linalg.norm(vectors, axis=1)).sum(axis=1) * sides[axes].prod())
+
+
+def _direction_weights(vectors: np.ndarray) -> np.ndarray:
+    """For each of (n, 2 or 3) directions, the share of all directions that are nearest to it."""
+    spread = (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
     if vectors.shape[1] == 2:
-        around = np.stack([np.cos(np.pi * steps), np.sin(np.pi * steps)])
+        samples = np.stack([np.cos(np.pi * spread), np.sin(np.pi * spread)])
     else:
-        turns, ring = np.arange(2048) * np.pi * (3 - 5**0.5), np.sqrt(1 - steps**2)
-        around = np.stack([steps, ring * np.cos(turns), ring * np.sin(turns)])
-    nearness = np.abs(vectors @ around) / np.linalg.norm(vectors, axis=1, keepdims=True)
-    return np.bincount(nearness.argmax(axis=0), minlength=len(vectors)) / len(steps)
+        # A Fibonacci spiral covers half a sphere evenly.
+        angles = np.arange(_DIRECTIONS) * np.pi * (3 - 5**0.5)
+        radii = np.sqrt(1 - spread**2)
+        samples = np.stack([spread, radii * np.cos(angles), radii * np.sin(angles)])
+    cosines = np.abs(vectors @ samples) / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return np.bincount(cosines.argmax(axis=0), minlength=len(vectors)) / _DIRECTIONS
 
 
 @kernel
-def _sums(
-    runs: np.ndarray, limits: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each object's mean and covariance, and how many of its pixels a step leads out of it from."""
+def _moments(runs: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (objects, 3) mean and (objects, 3, 3) covariance of the pixels' places.
+
+    Places are taken from an object's first pixel, which keeps the sums of squares small.
+    """
     count = len(limits) - 1
-    middle, spread = np.zeros((count, 3)), np.zeros((count, 3, 3))
-    entries, at = np.zeros((count, len(steps))), np.zeros(3)
+    mean = np.zeros((count, 3))
+    covariance = np.zeros((count, 3, 3))
+    centre = np.zeros(3)
     for k in range(count):
-        first, last, pixels = limits[k], limits[k + 1], 0
-        for r in range(first, last):
-            n = runs[r, 3] - runs[r, 2]
-            pixels += n
+        first = limits[k]
+        pixels = 0
+        for run in range(first, limits[k + 1]):
+            length = runs[run, 3] - runs[run, 2]
+            pixels += length
             for a in range(3):
-                at[a] = runs[r, a] - runs[first, a]
-            at[2] += (n - 1) / 2
+                centre[a] = runs[run, a] - runs[first, a]
+            centre[2] += (length - 1) / 2
             for a in range(3):
-                middle[k, a] += n * at[a]
+                mean[k, a] += length * centre[a]
                 for b in range(3):
-                    spread[k, a, b] += n * at[a] * at[b]
-            spread[k, 2, 2] += n * (n * n - 1.0) / 12
+                    covariance[k, a, b] += length * centre[a] * centre[b]
+            # The pixels of a run of length n have the variance (n² - 1) / 12 about its centre.
+            covariance[k, 2, 2] += length * (length * length - 1.0) / 12
         for a in range(3):
             for b in range(3):
-                spread[k, a, b] = (spread[k, a, b] - middle[k, a] * middle[k, b] / pixels) / pixels
+                about_mean = covariance[k, a, b] - mean[k, a] * mean[k, b] / pixels
+                covariance[k, a, b] = about_mean / pixels
         for a in range(3):
-            middle[k, a] = (middle[k, a] + runs[first, a] * pixels) / pixels
+            mean[k, a] = (mean[k, a] + runs[first, a] * pixels) / pixels
+    return mean, covariance
+
+
+@kernel
+def _exits(runs: np.ndarray, limits: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """(objects, steps): from how many of an object's pixels a step leads out of it.
+
+    That is its size, less its overlap with a copy that is moved by the step. Both are sorted
+    intervals on one long line, so a single pass through them finds the overlap.
+    """
+    exits = np.zeros((len(limits) - 1, len(steps)))
+    for k in range(len(limits) - 1):
+        first = limits[k]
+        last = limits[k + 1]
+        pixels = 0
+        for run in range(first, last):
+            pixels += runs[run, 3] - runs[run, 2]
         for s in range(len(steps)):
-            shift = (steps[s, 0] * 2**23 + steps[s, 1]) * 2**23 + steps[s, 2]
-            i, j, shared = first, first, 0
-            while i < last and j < last:
-                moved = (runs[i, 0] * 2**23 + runs[i, 1]) * 2**23 + shift
-                still = (runs[j, 0] * 2**23 + runs[j, 1]) * 2**23
-                end = min(moved + runs[i, 3], still + runs[j, 3])
-                shared += max(end - max(moved + runs[i, 2], still + runs[j, 2]), 0)
-                if end == moved + runs[i, 3]:
-                    i += 1
+            shift = (steps[s, 0] * _ROW_LENGTH + steps[s, 1]) * _ROW_LENGTH + steps[s, 2]
+            moved = first
+            fixed = first
+            overlap = 0
+            while moved < last and fixed < last:
+                moved_row = (runs[moved, 0] * _ROW_LENGTH + runs[moved, 1]) * _ROW_LENGTH + shift
+                fixed_row = (runs[fixed, 0] * _ROW_LENGTH + runs[fixed, 1]) * _ROW_LENGTH
+                start = max(moved_row + runs[moved, 2], fixed_row + runs[fixed, 2])
+                stop = min(moved_row + runs[moved, 3], fixed_row + runs[fixed, 3])
+                overlap += max(stop - start, 0)
+                if stop == moved_row + runs[moved, 3]:
+                    moved += 1
                 else:
-                    j += 1
-            entries[k, s] = pixels - shared
-    return middle, spread, entries
+                    fixed += 1
+            exits[k, s] = pixels - overlap
+    return exits
 
 
 @kernel
 def _hulls(
     runs: np.ndarray, limits: np.ndarray, height: float, width: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels in each object's convex hull, and the longest line between two pixels' corners."""
+    """The pixels in each object's convex hull, and the longest line between two pixels' corners.
+
+    The hull is that of the runs' ends, by Andrew's monotone chain. By Pick's theorem, it holds
+    area + (pixels on its edges) / 2 + 1 pixels.
+    """
     count = len(limits) - 1
-    convex, feret = np.zeros(count), np.zeros(count)
-    ys, xs = np.empty(4 * len(runs) + 2, np.int64), np.empty(4 * len(runs) + 2, np.int64)
+    hull_pixels = np.zeros(count)
+    feret_squared = np.zeros(count)
+    ys = np.empty(4 * len(runs) + 2, np.int64)
+    xs = np.empty(4 * len(runs) + 2, np.int64)
     for k in range(count):
-        ends, n = 2 * (limits[k + 1] - limits[k]), 0
-        for side in range(2):  # Andrew's monotone chain: down one side, and up the other
-            floor = n
+        ends = 2 * (limits[k + 1] - limits[k])
+        n = 0  # vertices so far
+        for side in range(2):  # down one side, and up the other
+            side_start = n
             for step in range(ends):
                 end = ends - 1 - step if side else step
                 run = limits[k] + end // 2
-                y, x = runs[run, 1], runs[run, 2 + end % 2] - end % 2
-                while n >= floor + 2 and (
+                y = runs[run, 1]
+                x = runs[run, 3] - 1 if end % 2 else runs[run, 2]
+                # Drop the last vertex for as long as the chain does not bend outwards at it.
+                while n >= side_start + 2 and (
                     (ys[n - 1] - ys[n - 2]) * (x - xs[n - 2])
                     <= (xs[n - 1] - xs[n - 2]) * (y - ys[n - 2])
                 ):
                     n -= 1
-                ys[n], xs[n] = y, x
+                ys[n] = y
+                xs[n] = x
                 n += 1
-        area, rim = 0, 0
+        twice_area = 0
+        on_edges = 0
         for i in range(n - 1):
-            area += ys[i] * xs[i + 1] - xs[i] * ys[i + 1]
-            rim += math.gcd(ys[i + 1] - ys[i], xs[i + 1] - xs[i])
+            twice_area += ys[i] * xs[i + 1] - xs[i] * ys[i + 1]
+            on_edges += math.gcd(ys[i + 1] - ys[i], xs[i + 1] - xs[i])
             for j in range(i + 1):
-                down, across = (abs(ys[i] - ys[j]) + 1) * height, (abs(xs[i] - xs[j]) + 1) * width
-                feret[k] = max(feret[k], down * down + across * across)
-        convex[k] = (abs(area) + rim) / 2 + 1  # Pick's theorem
-    return convex, np.sqrt(feret)
+                down = (abs(ys[i] - ys[j]) + 1) * height
+                across = (abs(xs[i] - xs[j]) + 1) * width
+                feret_squared[k] = max(feret_squared[k], down * down + across * across)
+        hull_pixels[k] = (abs(twice_area) + on_edges) / 2 + 1
+    return hull_pixels, np.sqrt(feret_squared)

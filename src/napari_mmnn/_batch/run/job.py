@@ -30,7 +30,7 @@ from napari_mmnn._batch.plan.earlier import (
 from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.report.thumbnails import thumbnail
 from napari_mmnn._batch.run import chunks
-from napari_mmnn._batch.run.opening import open_input, read_ids, read_regions, with_spacing
+from napari_mmnn._batch.run.opening import open_input, read_regions, with_spacing
 from napari_mmnn._batch.run.workers import Runner
 from napari_mmnn._batch.store import records
 from napari_mmnn._batch.store.drawn import keep_regions, work_digest
@@ -40,6 +40,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
+from napari_mmnn._io.companions import read_given_objects
 from napari_mmnn._io.images import open_image
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
@@ -105,7 +106,7 @@ def run_job(
     writers.check_writable(job.labels, image, labels=True)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
     regions = None if drawn is None else as_regions(drawn, image)
-    instances = read_ids(job.instances, image, warnings) if job.instances else None
+    instances = read_given_objects(job.instances, image, warnings.append) if job.instances else None
     marks = Marks(regions, job.work.corrections or Corrections(), instances=instances)
     marks.corrections.check(image)
 

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from napari_mmnn._areas.regions import Shape
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.view import Image, as_image
-from napari_mmnn._io.images import Opened, open_image, read_mask
-from napari_mmnn._io.outlines import reading
+from napari_mmnn._io import companions
+from napari_mmnn._io.images import Opened, open_image
 from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.spec import ModelSpec
 
@@ -42,17 +42,5 @@ def with_spacing(image: Image, steps: Sequence[float] | Mapping[str, float] | No
     return replace(image, spacing=spacing, unit="µm" if spacing.keys() - {"T"} else None)
 
 
-def read_ids(path: Path, image: Image, warnings: list[str]) -> Image:
-    """A mask, or Fiji's or QuPath's outlines, that goes with `image`."""
-    if reading.is_outline_path(path):
-        return image.like(reading.read_outlines(path, image, warn=warnings.append).ids)
-    try:
-        return read_mask(path, warn=warnings.append)
-    except UnknownAxes:
-        return read_mask(path, axes=image.label_axes, warn=warnings.append)
-
-
-def read_regions(path: Path, image: Image, warnings: list[str]) -> Any:
-    if reading.is_outline_path(path):
-        return reading.read_regions(path, image, warn=warnings.append)
-    return read_ids(path, image, warnings)
+def read_regions(path: Path, image: Image, warnings: list[str]) -> list[Shape] | Image:
+    return companions.read_regions(path, image, warnings.append)

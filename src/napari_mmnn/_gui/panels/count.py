@@ -28,7 +28,7 @@ _SETTINGS = {
     "split": "Split at necks",
     "split_depth": "Neck depth",
 }
-_LEARNED = labels_for(ObjectSettings, {}, _SETTINGS)
+_LEARNED = labels_for(ObjectSettings, {}, (*_SETTINGS, "ring", "inside", "skeleton"))
 _TOOLS: dict[Tool, str] = {
     "add": "Click on an object that was missed.",
     "remove": "Click on a false object.",
