@@ -102,3 +102,22 @@ def test_from_a_sample_to_the_users_own_image(user, rgb):
     user.mark("counter-prototype", 50, 12)
     assert np.array_equal(user.labels, fit(Example(own, POINTS, CLASSES)).predict(own))
     assert user.state.annotations.style(1).name == "class 1"
+
+
+def test_a_batch_runs_on_when_the_dock_is_closed(user, monkeypatch):
+    said, release = [], threading.Event()
+    monkeypatch.setattr("napari_mmnn._gui.controller.show_info", said.append)
+    user.open_dock()
+    results = []
+
+    def work(job):
+        release.wait()
+        job.progress(1, 1)  # raises if the job was stopped
+        return "finished"
+
+    user.state.batch.submit(work, results.append)
+    user.close_docks()
+    release.set()
+    user.until(lambda: not user.state.batch.job)
+    assert results == ["finished"]
+    assert "still running" in said[0]

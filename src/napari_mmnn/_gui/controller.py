@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from napari.layers import Layer
+from napari.utils.notifications import show_info
 from psygnal import Signal
 from qtpy.QtCore import QCoreApplication, QObject
 
@@ -118,6 +119,8 @@ class Controller(QObject):
                 self._back_up.stop()
             for part in (self._shortcuts.pop(), self.reader, self.pictures, self.state):
                 part.close()
+            if self.state.batch.is_busy():
+                show_info("The batch is still running. Open the dock again to see it or stop it.")
         self._docks = [other for other in self._docks if other != id(dock)]
 
     def attempt(self, action: Callable[[], object]) -> None:
@@ -251,6 +254,6 @@ def _stopper(thread: GuiThread, state: DockState) -> Callable[..., None]:
     def stop(*_: object) -> None:
         if thread.open:
             thread.open = False
-            state.close()
+            state.close(quitting=True)
 
     return stop

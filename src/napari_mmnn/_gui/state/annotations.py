@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from psygnal import Signal
 
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.history import History
 from napari_mmnn._gui.state.layer_choices import LayerChoices
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
@@ -71,6 +72,12 @@ class Annotations:
         """The one on show, if its layers can be read."""
         id_ = self._layers.active or ""
         return self.images.get(id_) if isinstance(self._readings.get(id_), Reading) else None
+
+    def shown_image(self) -> AnnotatedImage:
+        """`image`, for an action that needs one."""
+        if self.image is None:
+            raise MmnnError(self.blocked or "Open an image first.")
+        return self.image
 
     @property
     def warning(self) -> str:

@@ -34,7 +34,7 @@ class Areas(Measurement[Measured]):
         self._wanted = True
         super().start()
 
-    def update(self, id_: str, prediction: Prediction | None, wait: bool) -> None:
+    def update(self, id_: str, prediction: Prediction | None) -> None:
         annotated = self._annotations.image
         model = self._training.model
         reference = self.relative_to
@@ -56,4 +56,4 @@ class Areas(Measurement[Measured]):
         huge = is_huge(annotated.image)
         marks = annotated.corrections_key, annotated.regions_key, annotated.layer_keys
         key = prediction.key, marks, reference, model.spec.class_names
-        self.follow((id_, huge and prediction.key), key, work, self._wanted and not huge, wait)
+        self.follow((id_, huge and prediction.key), key, work, self._wanted and not huge)

@@ -125,7 +125,7 @@ class Counting(Measurement[Counted]):
         clicks = self._annotations.image.object_clicks if self._annotations.image else ()
         return [(pixel, self._colours()[name]) for pixel, name in clicks]
 
-    def update(self, id_: str, prediction: Prediction | None, wait: bool) -> None:
+    def update(self, id_: str, prediction: Prediction | None) -> None:
         annotated, project = self._annotations.image, self._annotations.project
         if not annotated or not (prediction or annotated.given_objects is not None):
             self.drop()
@@ -149,7 +149,7 @@ class Counting(Measurement[Counted]):
         huge = is_huge(annotated.image)
         wanted = project.object_settings(self._training.base) is not None
         self._taught = taught
-        self.follow((id_, huge and basis), key, work, wanted and not huge, wait)
+        self.follow((id_, huge and basis), key, work, wanted and not huge)
 
     def land(self, key: object, value: Counted) -> None:
         super().land(key, value)

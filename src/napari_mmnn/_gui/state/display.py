@@ -108,8 +108,8 @@ class Display:
         self.worker.cancel()
         self._asked = {}
 
-    def update(self, id_: object, image: Image | None, maps: Mapping[str, Map], wait: bool) -> None:
-        """With `wait` a newer model is on its way, and the pictures stay as they are."""
+    def update(self, id_: object, image: Image | None, maps: Mapping[str, Map]) -> None:
+        """While the worker must wait, a newer model is on its way and the pictures stay."""
         self.behind, self.maps = False, maps
         if (subject := (id_, image and image.grid)) != self._subject:
             self._subject, self.window, self.pictures, self._done = subject, None, {}, {}
@@ -135,7 +135,7 @@ class Display:
             pictures[name] = before
         self.pictures = pictures
         asked = {name: (one.key, window) for name, one in todo.items()}
-        if not wait and not asked.items() <= self._asked.items():
+        if not self.worker.must_wait and not asked.items() <= self._asked.items():
             self._asked = dict(asked)
             self.worker.submit(partial(self._fill, todo, window), lambda _: None)
         elif not todo:

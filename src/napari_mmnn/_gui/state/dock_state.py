@@ -1,14 +1,16 @@
 """All that the docks of one viewer know, and the order in which its parts follow each other."""
 
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from psygnal import Signal
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state import maps
 from napari_mmnn._gui.state.annotations import Annotations
@@ -33,8 +35,30 @@ from napari_mmnn._model.inputs import inputs_of, model_input
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
 
 
+class _OverlayFirst:
+    """Holds other work back until the update after the one that shows a new segmentation."""
+
+    def __init__(self) -> None:
+        self._awaited_now = False
+        self._awaited_before = False
+
+    def update(self, awaited: bool) -> None:
+        self._awaited_before = self._awaited_now
+        self._awaited_now = awaited
+
+    def is_pending(self) -> bool:
+        return self._awaited_now or self._awaited_before
+
+    @property
+    def just_arrived(self) -> bool:
+        return self._awaited_before and not self._awaited_now
+
+
 class DockState:
-    """`unsuited` says why the model cannot be applied to the image on show."""
+    """The parts of the state, and what each of their jobs waits for.
+
+    `unsuited` says why the model cannot be applied to the image on show.
+    """
 
     changed = Signal()
 
@@ -46,22 +70,42 @@ class DockState:
         self.training = training = Training(annotations, post)
         self.anticipation = Anticipation(annotations, training, view, post)
         self.display = Display(view, post)
-        self.inspection = seeing = Inspection(training, annotations, layers, view, status, post)
+        self.inspection = inspection = Inspection(training, annotations, layers, view, status, post)
         self.counting = Counting(annotations, training, view, post)
         self.areas = Areas(annotations, training, post)
         self.batch = Batch(annotations, training, status, post)
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
         self.files = Files(layers, annotations, training, status, post)
-        self.saving, self.warming = Worker(post, "Saving"), Worker(post, "Compiling")
-        self.unsuited, self._was_awaiting, self._objects_due = "", False, False
+        self.saving = Worker(post, "Saving")
+        self.warming = Worker(post, "Compiling")
+        self.unsuited = ""
+        self._overlay = _OverlayFirst()
+        self._objects_due = False
         self._predictions: dict[str, Prediction] = {}
-        self._stoppable = (
-            *(training.worker, self.saving, self.batch, self.check, self.counting, self.areas),
-            *(seeing.scores, seeing.landscape, seeing.suggesting, self.display.worker),
+
+        training.worker.waits_for(lambda: self.check.asking)
+        self.display.worker.waits_for(training.worker.is_busy)
+        self.areas.waits_for(self._overlay.is_pending)
+        self.counting.waits_for(self._overlay.is_pending)
+        inspection.summary.waits_for(self._overlay.is_pending)
+        inspection.summary.waits_for(self._is_drawing)
+
+        # The first of these that is busy has the progress bar and the Stop button.
+        self._stoppable: tuple[Worker, ...] = (
+            training.worker,
+            self.saving,
+            self.batch,
+            self.check,
+            self.counting,
+            self.areas,
+            inspection.scores,
+            inspection.landscape,
+            inspection.suggesting,
+            self.display.worker,
         )
-        self._quiet = (
-            seeing.summary,
-            seeing.probed,
+        self._quiet: tuple[Worker, ...] = (
+            inspection.summary,
+            inspection.probed,
             self.check.estimate,
             self.check.surroundings,
             self.files,
@@ -88,12 +132,17 @@ class DockState:
         return "" if self.annotations.image else self.annotations.blocked or "Open an image first."
 
     def why_no_model(self) -> str:
-        none = "" if self.training.model else "There is no model yet: click on an object first."
-        return self.why_no_image() or none or self.unsuited
+        if reason := self.why_no_image():
+            return reason
+        if self.training.model is None:
+            return "There is no model yet: click on an object first."
+        return self.unsuited
 
     def why_not_final(self) -> str:
         """Why numbers or files made now would not be those of the annotations."""
-        return "The model is out of date: bring it up to date first." * self.training.out_of_date
+        if self.training.out_of_date:
+            return "The model is out of date: wait for it, or press 'Segment' on the Click tab."
+        return ""
 
     def start(self, prepare: Callable[[], None]) -> None:
         self.warming.submit(lambda job: warm_up(prepare, job.progress), lambda _: None)
@@ -102,8 +151,8 @@ class DockState:
         if self.running:
             self.running.stop()
 
-    def close(self) -> None:
-        """Work that was cut short starts again with the next dock."""
+    def close(self, quitting: bool = False) -> None:
+        """Work that is cut short starts again with the next dock. A batch ends only with napari."""
         self.check.finish()
         self.training.interrupt()
         self.display.abandon()
@@ -111,6 +160,8 @@ class DockState:
             measurement.drop()
         self.anticipation.drop()
         for worker in (*self._stoppable, *self._quiet, self.warming, self.anticipation):
+            if worker is self.batch and not quitting:
+                continue
             if worker not in (self.saving, self.files):
                 worker.cancel()
             worker.join(2)  # compiling cannot be cut short; that thread ends by itself
@@ -120,43 +171,55 @@ class DockState:
             self.files.back_up(now=True)
 
     def update(self) -> None:
-        training, display, annotated = self.training, self.display, self.annotations.image
-        training.update(paused=self.check.asking)
-        id_, prediction = self.layers.active or "", self._predict("model")
-        wait = bool(training.worker.job)
-        shown = self._predict("preview") or prediction
-        self.check.update(id_, prediction)
-        # The overlay comes first: all else waits until the update after the one that shows it.
-        later, self._was_awaiting = self._was_awaiting, self.awaiting_overlay
-        self.areas.update(id_, prediction, later := later or self._was_awaiting)
-        self.counting.update(id_, prediction, later)
-        if self._objects_due and self.counting.value:
-            display.show_result(maps.OBJECTS)
-        elif display.result == maps.OBJECTS and prediction and not self.counting.followed:
-            display.show_result(maps.SEGMENTATION)
-        self._objects_due &= self.counting.followed and not self.counting.value
-        found = {}
-        if annotated and shown and training.model:
+        """Bring each part up to date with those before it, and start the jobs that are due."""
+        annotated = self.annotations.image
+        image_id = self.layers.active or ""
+        self.training.update()
+        prediction = self._predict("model", self.training.model)
+        preview = self._predict("preview", self.training.preview)
+        self._overlay.update(self.awaiting_overlay)
+        self.check.update(image_id, prediction)
+        self.areas.update(image_id, prediction)
+        self.counting.update(image_id, prediction)
+        self._choose_result(prediction)
+        self.display.covered = self.check.asking and self.check.folder is None
+        self.display.update(
+            image_id, annotated.image if annotated else None, self._maps(preview or prediction)
+        )
+        self.inspection.update(prediction)
+        self.display.behind |= self._overlay.just_arrived  # one more update starts what waited
+        self.status.show_queued()
+
+    def _choose_result(self, prediction: Prediction | None) -> None:
+        """Show the objects once they are counted, and the segmentation when counting has ended."""
+        counting = self.counting
+        if self._objects_due and counting.value:
+            self.display.show_result(maps.OBJECTS)
+        elif self.display.result == maps.OBJECTS and prediction and not counting.followed:
+            self.display.show_result(maps.SEGMENTATION)
+        self._objects_due &= counting.followed and not counting.value
+
+    def _maps(self, prediction: Prediction | None) -> dict[str, maps.Map]:
+        """All that can be shown as a layer of the image on show."""
+        annotated = self.annotations.image
+        training = self.training
+        available = {}
+        if annotated and prediction and training.model:
             colours = {k: style.colour for k, style in training.classes().items()}
-            found[maps.SEGMENTATION] = maps.segmentation_map(
-                shown, self.annotations, colours, display.outlines
+            segmentation = maps.segmentation_map(
+                prediction, self.annotations, colours, self.display.outlines
             )
             if training.preview:
-                title = "preview of other weights"
-                found[maps.SEGMENTATION] = replace(found[maps.SEGMENTATION], title=title)
-            found |= maps.model_maps(shown, self.annotations, training.model.spec)
-        found |= self.counting.maps(display.outlines)
-        huge = annotated and is_huge(annotated.image)
-        painting = annotated and (
-            annotated.strokes or self.view.tool in ("paint", "paint background")
-        )
-        if huge and painting and "gold standard" not in self.layers.roles:
-            found[maps.STROKES] = maps.strokes_map(self.annotations, training.paint_colours())
-        display.covered = self.check.asking and self.check.folder is None
-        display.update(id_, annotated.image if annotated else None, found, wait)
-        self.inspection.update(prediction, later or bool(display.worker.job and not huge))
-        display.behind |= later and not self._was_awaiting
-        self.status.show_queued()
+                segmentation = replace(segmentation, title="preview of other weights")
+            available[maps.SEGMENTATION] = segmentation
+            available |= maps.model_maps(prediction, self.annotations, training.model.spec)
+        available |= self.counting.maps(self.display.outlines)
+        if annotated and is_huge(annotated.image) and "gold standard" not in self.layers.roles:
+            is_painting = self.view.tool in ("paint", "paint background")
+            if annotated.strokes or is_painting:
+                colours = training.paint_colours()
+                available[maps.STROKES] = maps.strokes_map(self.annotations, colours)
+        return available
 
     def choose_class(self, class_id: int) -> None:
         self.annotations.choose_class(class_id)
@@ -165,9 +228,8 @@ class DockState:
             self.view.choose_tool(tool if tool in ("paint", "paint result") else "prototype")
 
     def add_class(self) -> None:
-        self.choose_class(
-            min(set(range(1, len(taken := self.training.classes()) + 2)) - set(taken))
-        )
+        taken = self.training.classes()
+        self.choose_class(next(k for k in itertools.count(1) if k not in taken))
 
     def next_class(self) -> None:
         ids = list(self.training.classes())
@@ -178,21 +240,22 @@ class DockState:
         self.annotations.forget_history()  # or undo would put another layer's marks into this one
 
     def used_channels(self) -> list[int]:
-        with suppress(MmnnError):
-            if annotated := self.annotations.image:
-                chosen = inputs_of(
-                    annotated.image, self.annotations.project.settings.channels
-                ).chosen
-                return list(chosen or range(annotated.image.channel_count))
-        return []
+        annotated = self.annotations.image
+        if annotated is None:
+            return []
+        try:
+            inputs = inputs_of(annotated.image, self.annotations.project.settings.channels)
+        except MmnnError:
+            return []
+        return list(inputs.chosen or range(annotated.image.channel_count))
 
     def use_channel(self, channel: int, used: bool) -> None:
         """By name where there are names, so that the choice holds in files of another order."""
-        image = self.annotations.image.image  # type: ignore[union-attr]
-        if not (
-            chosen := sorted(set(self.used_channels()) - {channel} | ({channel} if used else set()))
-        ):
-            raise MmnnError("One channel at least is needed to segment on.")
+        image = self.annotations.shown_image().image
+        others = set(self.used_channels()) - {channel}
+        chosen = sorted(others | {channel} if used else others)
+        if not chosen:
+            raise MmnnError("Keep at least one channel ticked.")
         named = [image.channels[c] if image.channels else c for c in chosen]
         self.annotations.change_settings(
             channels=named if len(chosen) < image.channel_count else ()
@@ -239,32 +302,41 @@ class DockState:
 
     def _segmenting(self) -> bool:
         """Never for a huge image, whose overlay may take minutes."""
-        annotated, done = self.annotations.image, self.display.maps.get(maps.SEGMENTATION)
-        shown = self._predictions.get("preview") or self._predictions.get("model")
-        if not (annotated and shown) or is_huge(annotated.image) or self.display.worker.problem:
+        annotated = self.annotations.image
+        prediction = self._predictions.get("preview") or self._predictions.get("model")
+        if not (annotated and prediction):
             return False
-        return not (
-            done and done.key[0] == shown.key and self.display.is_complete(maps.SEGMENTATION)
-        )
+        if is_huge(annotated.image) or self.display.worker.problem:
+            return False
+        drawn = self.display.maps.get(maps.SEGMENTATION)
+        is_current = drawn is not None and drawn.key[0] == prediction.key
+        return not (is_current and self.display.is_complete(maps.SEGMENTATION))
 
-    def _predict(self, which: str) -> Prediction | None:
-        """With the training's `model`, or with its `preview`."""
-        model, annotated = getattr(self.training, which), self.annotations.image
-        before = self._predictions.pop(which, None)
-        self.unsuited = "" if which == "model" else self.unsuited
+    def _is_drawing(self) -> bool:
+        """Whether any layer is being computed. A huge image's may take minutes, and is left out."""
+        annotated = self.annotations.image
+        return self.display.worker.is_busy() and not (annotated and is_huge(annotated.image))
+
+    def _predict(self, use: Literal["model", "preview"], model: Model | None) -> Prediction | None:
+        """The last prediction for this use if it still holds, and otherwise a new one."""
+        annotated = self.annotations.image
+        prediction = self._predictions.pop(use, None)
+        if use == "model":
+            self.unsuited = ""
         if not (model and annotated):
             return None
-        key = self.training.labels_key if which == "model" else model, annotated.key
-        try:
-            if before is None or before.key != key:
+        key = self.training.labels_key if use == "model" else model, annotated.key
+        if prediction is None or prediction.key != key:
+            try:
                 model_input(model.spec, annotated.image)
-                before = self.anticipation.take(key)
-                before = before or Prediction(model, annotated, self.training.cache, self.view, key)
-        except MmnnError as error:
-            self.unsuited = str(error)
-            return None
-        self._predictions[which] = before
-        return before
+            except MmnnError as error:
+                self.unsuited = str(error)
+                return None
+            prediction = self.anticipation.take(key) or Prediction(
+                model, annotated, self.training.cache, self.view, key
+            )
+        self._predictions[use] = prediction
+        return prediction
 
     def _on_outdated(self) -> None:
         self.status.notify("")

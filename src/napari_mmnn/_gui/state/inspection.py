@@ -52,8 +52,7 @@ class Inspection:
         self.spot: tuple[float, float] | None = None
         self._prediction: Prediction | None = None
 
-    def update(self, prediction: Prediction | None, busy: bool) -> None:
-        """The summary waits while `busy`, so that the overlay never waits for it."""
+    def update(self, prediction: Prediction | None) -> None:
         if prediction is not self._prediction:
             self._prediction = prediction
             self.probed.keep_for(None)
@@ -61,7 +60,7 @@ class Inspection:
         self.landscape.keep_for(self._training.base)
         for part in (self.summary, self.scores):
             part.keep_for(prediction)
-        if prediction and not busy:
+        if prediction:
             annotated = self._annotations.image
             unseen = self._training.origin == "opened" or not (annotated and annotated.annotated)
             self.summary.follow(prediction, lambda _: _summary(prediction, unseen))

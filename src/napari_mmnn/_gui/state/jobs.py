@@ -15,14 +15,18 @@ Value = TypeVar("Value")
 Post = Callable[[Callable[[], None]], None]
 """Runs a function on the GUI thread, later. It may be called from any thread."""
 
-_REPORT_EVERY = 0.2
+_REPORT_EVERY = 0.2  # seconds
 
 
 class Job:
+    """One piece of work: `work` runs in the background, and `done` gets its result."""
+
     def __init__(
         self, worker: "Worker", work: Callable[["Job"], Any], done: Callable[[Any], None]
     ) -> None:
-        self.work, self.done, self.title = work, done, worker.title
+        self.work = work
+        self.done = done
+        self.title = worker.title
         self.fraction = 0.0
         self.stopped = False
         self._worker = worker
@@ -58,11 +62,25 @@ class Worker:
     changed = Signal()
 
     def __init__(self, post: Post, title: str) -> None:
-        self.post, self.title, self.problem = post, title, ""
+        self.post = post
+        self.title = title
+        self.problem = ""
         self.job: Job | None = None
         self._waiting: Job | None = None
         self._thread: threading.Thread | None = None
         self._lock = threading.Lock()
+        self._conditions: list[Callable[[], bool]] = []
+
+    def is_busy(self) -> bool:
+        return self.job is not None
+
+    def waits_for(self, in_progress: Callable[[], bool]) -> None:
+        """Declare that the work which an update starts is put off while `in_progress()`."""
+        self._conditions.append(in_progress)
+
+    @property
+    def must_wait(self) -> bool:
+        return any(in_progress() for in_progress in self._conditions)
 
     def submit(self, work: Callable[[Job], Any], done: Callable[[Any], None]) -> None:
         self.cancel()
@@ -122,18 +140,23 @@ class Computed(Worker, Generic[Value]):
 
     def follow(self, key: Hashable, work: Callable[[Job], Value]) -> None:
         """Work the value out, unless that was already asked for with this key."""
-        if key != self._key or not self._asked:
+        if (key != self._key or not self._asked) and not self.must_wait:
             self.request(key, work)
 
     def request(self, key: Hashable, work: Callable[[Job], Value], keep: bool = False) -> None:
         """With `keep`, the old value stays until the new one is there."""
-        self._key, self._asked, self.value = key, True, self.value if keep else None
+        self._key = key
+        self._asked = True
+        if not keep:
+            self.value = None
         self.submit(work, lambda value: setattr(self, "value", value))
 
     def keep_for(self, key: Hashable) -> None:
         if key != self._key:
             self.cancel()
-            self._key, self._asked, self.value = key, False, None
+            self._key = key
+            self._asked = False
+            self.value = None
 
 
 class Measurement(Worker, Generic[Value]):
@@ -154,7 +177,8 @@ class Measurement(Worker, Generic[Value]):
         return self.value is not None and self._value_key == self._key
 
     def start(self) -> None:
-        self._asked, self._started = False, True
+        self._asked = False
+        self._started = True
         self.changed.emit()
 
     def drop(self) -> None:
@@ -164,7 +188,7 @@ class Measurement(Worker, Generic[Value]):
         self._asked = self.followed = False
 
     def follow(
-        self, subject: object, key: object, work: Callable[[Job], Value], wanted: bool, wait: bool
+        self, subject: object, key: object, work: Callable[[Job], Value], wanted: bool
     ) -> None:
         """Another `subject` drops the value. Unless it is `wanted`, that takes another `start`."""
         if subject != self._subject:
@@ -172,13 +196,16 @@ class Measurement(Worker, Generic[Value]):
         if key != self._key:
             self.cancel()
             self._asked = False
-        self._subject, self._key, self.followed = subject, key, wanted or self._started
-        if self.followed and not (self._asked or wait):
+        self._subject = subject
+        self._key = key
+        self.followed = wanted or self._started
+        if self.followed and not (self._asked or self.must_wait):
             self._asked = True
             self.submit(work, partial(self.land, key))
 
     def land(self, key: object, value: Value) -> None:
-        self.value, self._value_key = value, key
+        self.value = value
+        self._value_key = key
 
 
 def _as_sentence(error: Exception, job: Job) -> str:

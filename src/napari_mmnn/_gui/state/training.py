@@ -86,12 +86,12 @@ class Training:
     def paint_colours(self) -> dict[int, str]:
         return {k: style.colour for k, style in self.classes().items()} | {BACKGROUND_PAINT: "red"}
 
-    def update(self, paused: bool) -> None:
+    def update(self) -> None:
         if (key := self._key()) != self._wanted_key:
             self._wanted_key, self.preview, self._due = key, None, True
             self.worker.cancel()
             self.outdated.emit()
-        if self._due and not paused:
+        if self._due and not self.worker.must_wait:
             self._due = False
             if self.out_of_date and (self.live or not key):
                 self._start()
