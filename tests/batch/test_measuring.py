@@ -13,7 +13,8 @@ from scenes import spots
 from napari_mmnn import load
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._batch.options import ImageWork, Options
-from napari_mmnn._batch.run.batch import run_folder, summary
+from napari_mmnn._batch.run.batch import run_folder
+from napari_mmnn._batch.run.outcomes import summary
 from napari_mmnn._batch.store.folder import read_folder
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._objects.corrections import Corrections

@@ -61,7 +61,7 @@ def test_an_overexposed_image_comes_first_with_its_reason(browser, counter, pred
     fraction = float(rows("out/areas.csv")[1]["fraction"])
     assert find(".card:nth-child(2) dl").text.splitlines()[1::2] == ["2", f"{100 * fraction:.1f} %"]
     methods = find("#methods").text
-    assert all(fact in methods for fact in ("5 images", __version__, "2 marked", "20 pixels"))
+    assert all(fact in methods for fact in ("5 images", __version__, "2 clicks", "20 pixels"))
     assert "Benatti and Costa" in methods
 
 

@@ -188,7 +188,7 @@ def test_a_stopped_overwrite_mixes_nothing_and_resumes(done, predict):
     spec = only_large(done).spec
     with pytest.raises(Cancelled):
         run_folder(spec, ["in"], Path("out"), Options(existing="overwrite"), finished=stop)
-    assert (counts(), counts("out/counts-2.csv")) == ({"in/a.tif": 1}, {"in/b.tif": 2})
+    assert (counts(), counts("out/counts-2.csv")) == ({"in/b.tif": 2}, {"in/a.tif": 1})
     assert "1 written, 1 already there" in predict("in", "--resume")[1]
     assert counts() == {"in/a.tif": 1, "in/b.tif": 1}
     assert not list(Path("out").glob("*-2*"))

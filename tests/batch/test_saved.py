@@ -46,6 +46,6 @@ def test_a_folder_of_version_1_opens_whole_and_resumes(predict):
 def test_a_folder_of_a_later_version_is_refused(mmnn):
     unpack("batch-v1.zip")
     index = Path("out/.mmnn-batch/index.json")
-    index.write_text(json.dumps(json.loads(index.read_bytes()) | {"version": 2}))
+    index.write_text(json.dumps(json.loads(index.read_bytes()) | {"version": 3}))
     with pytest.raises(MmnnError, match="upgrade"):
         read_folder(Path("out"))

@@ -150,7 +150,7 @@ def test_newer_damaged_and_pickled_projects_are_refused(saved):
     with pytest.raises(MmnnError, match="damaged"):
         load_project(saved)
     with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("project.json", json.dumps(document | {"version": 3}))
+        archive.writestr("project.json", json.dumps(document | {"version": 4}))
     with pytest.raises(MmnnError, match="upgrade"):
         load_project(saved)
     with zipfile.ZipFile(saved, "w") as archive:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_mmnn._analysis.analysis import Analysis
-from napari_mmnn._batch.options import Options
+from napari_mmnn._batch.options import ImageWork, Options
 from napari_mmnn._batch.store.records import Rows
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.spec import ModelSpec
@@ -28,8 +28,8 @@ class Measured:
     notes: list[Notice]
 
 
-def finds_objects(spec: ModelSpec, options: Options) -> bool:
-    reasons = spec.objects, spec.object_classes, options.objects_from
+def finds_objects(spec: ModelSpec, options: Options, work: ImageWork) -> bool:
+    reasons = spec.objects, spec.object_classes, options.objects_from, work.instances
     return any(reason is not None for reason in reasons)
 
 

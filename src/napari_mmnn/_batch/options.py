@@ -9,13 +9,14 @@ from pydantic import Field
 
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._image.sparse import SparseArray
+from napari_mmnn._io.fingerprint import Fingerprint
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._schema import Schema
 
 Format = Literal["tif", "png", "zarr"]
 Outlines = Literal["fiji", "qupath"]
 
-# The others say which files to write, or how to go about it.
+# The options that the numbers depend on. The others say which files to read or write, and how.
 _CHANGE_THE_NUMBERS = ("axes", "spacing", "regions", "relative_to", "objects_from")
 
 
@@ -76,17 +77,28 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class ImageWork:
-    """What a project knows of one image. `spacing` is in µm, by axis letter."""
+    """What a project knows of one image.
+
+    `instances` are the ids of another tool's objects. `spacing` is in µm, by axis letter.
+    `fingerprint` recognises the image that all this was done on.
+    """
 
     corrections: Corrections | None = None
     regions: Sequence[Shape] | SparseArray | None = None
+    instances: SparseArray | None = None
     axes: str | None = None
     spacing: Mapping[str, float] | None = None
+    fingerprint: Fingerprint | None = None
 
     def __post_init__(self) -> None:
         drawn = self.regions
         if drawn.blank if isinstance(drawn, SparseArray) else not drawn:
             object.__setattr__(self, "regions", None)
+
+    @property
+    def changes_numbers(self) -> bool:
+        has_arrays = self.regions is not None or self.instances is not None
+        return has_arrays or bool(self.corrections or self.spacing)
 
 
 Work = Mapping[tuple[Path, int | None], ImageWork]

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from napari_mmnn._batch.options import Format, Options, Outlines
-from napari_mmnn._batch.run.batch import Outcome, run_folder, summary
+from napari_mmnn._batch.run.batch import run_folder
+from napari_mmnn._batch.run.outcomes import Outcome, summary
 from napari_mmnn._cli import shared
 from napari_mmnn._errors import MmnnError
 

@@ -61,6 +61,11 @@ class Predictor:
         applying = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
         self._terms = PlacedTerms.of(applying, outputs, source.factors, spec.features.voxel)
 
+    @property
+    def has_local_terms(self) -> bool:
+        """Whether training clicks were made on this very image, and have a local effect on it."""
+        return len(self._terms.neurons) > 0
+
     def margins(self, box: Box) -> np.ndarray:
         """(outputs, Z, Y, X). Where a scanner filled in the glass, one pixel stands for all."""
         terms = self._terms.within(self.source.span(box))

@@ -4,13 +4,15 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 from pydantic import ValidationError
 
 from napari_mmnn._api.model import Model
@@ -30,11 +32,11 @@ from napari_mmnn._project.saved import (
     from_version_1,
     same_fields,
 )
-from napari_mmnn._project.sources import Joined, joined
+from napari_mmnn._project.sources import Joined, Source, joined
 from napari_mmnn._schema import first_problem
 
 FORMAT = "napari-mmnn project"
-VERSION = 2
+VERSION = 3
 SUFFIX = ".mmnn"
 MOST_EMBEDDED_BYTES = 2**28
 _MOST_LAYER_PIXELS = 2**30
@@ -49,7 +51,7 @@ def save_project(
     project: Project, path: str | PathLike[str], most_embedded: int = MOST_EMBEDDED_BYTES
 ) -> list[str]:
     """An image that has no file goes into the archive. Returns the names of those too large to."""
-    images, left_out = [_describe(one, Path(path).parent) for one in project.images], []
+    images, left_out = [_describe(annotated, Path(path).parent) for annotated in project.images], []
     saved = SavedProject.checked(same_fields(SavedChoices, project) | {"images": images})
     documents = {"project": {"format": FORMAT, "version": VERSION, **saved.model_dump(mode="json")}}
     if project.model:
@@ -60,14 +62,14 @@ def save_project(
     ):
         for name, document in documents.items():
             archive.writestr(f"{name}.json", model_file.readable_json(document))
-        for index, one in enumerate(project.images):
-            for name, array in _label_arrays(one, index):
+        for index, annotated in enumerate(project.images):
+            for name, array in _label_arrays(annotated, index):
                 _write_array(archive, name, array)
-            image = one.image
-            if one.sources or one.missing:
+            image = annotated.image
+            if annotated.sources or annotated.missing:
                 continue
             if math.prod(image.data.shape) * image.dtype.itemsize > most_embedded:
-                left_out.append(one.name)
+                left_out.append(annotated.name)
             else:
                 pixels = rearrange(image.read(image.whole), "CTZYX", image.axes)
                 _write_array(archive, f"image-{index}.npy", pixels)
@@ -92,9 +94,13 @@ def load_project(path: str | PathLike[str], images: bool = True) -> Project:
                 model = Model(
                     model_file.from_document(_read_json(archive, "model.json"), str(path))
                 )
+            located = _located(saved.images, path.parent)
             restored = [
-                _restore(one, archive, k, path.parent, images) for k, one in enumerate(saved.images)
+                _restore(image, sources, archive, index, images)
+                for index, (image, sources) in enumerate(zip(saved.images, located, strict=True))
             ]
+            # An older project has no id, and gets the same one whenever it is opened.
+            project_id = saved.id or xxhash.xxh3_128_hexdigest(archive.read("project.json"))
     except MmnnError:
         raise
     except OSError as error:
@@ -104,52 +110,77 @@ def load_project(path: str | PathLike[str], images: bool = True) -> Project:
         raise MmnnError(
             f"{path} is damaged or is no project ({cause}): restore it from a copy."
         ) from None
-    return Project(restored, model=model, **same_fields(SavedChoices, saved))
+    project = Project(restored, model=model, **same_fields(SavedChoices, saved))
+    return replace(project, id=project_id)
 
 
-def _describe(one: AnnotatedImage, folder: Path) -> SavedImage:
+def _located(images: Sequence[SavedImage], folder: Path) -> list[list[Source] | None]:
+    """For each image its files as they lie now, or None if one of them is not found."""
+    paths = {source.path: source.parts[-1] for image in images for source in image.sources}
+    uses_of_name = Counter(paths.values())
+    located: list[list[Source] | None] = []
+    for image in images:
+        sources = [
+            source.found_from(folder, has_namesake=uses_of_name[source.parts[-1]] > 1)
+            for source in image.sources
+        ]
+        located.append(None if None in sources else list(filter(None, sources)))
+    return located
+
+
+def _describe(annotated: AnnotatedImage, folder: Path) -> SavedImage:
+    # The file in the place of a missing image may be another image.
+    sources = (
+        annotated.sources
+        if annotated.missing
+        else [source.fingerprinted() for source in annotated.sources]
+    )
     return SavedImage(
-        **same_fields(SavedMarks, one),
-        axes=one.image.axes,
-        shape=tuple(one.image.data.shape),
-        spacing=dict(one.image.spacing),
-        unit=one.image.unit,
-        channels=one.image.channels,
-        sources=tuple(source.seen_from(folder) for source in one.sources),
-        points=one.points,
-        classes=tuple(one.classes.tolist()),
+        **same_fields(SavedMarks, annotated),
+        axes=annotated.image.axes,
+        shape=tuple(annotated.image.data.shape),
+        spacing=dict(annotated.image.spacing),
+        unit=annotated.image.unit,
+        channels=annotated.image.channels,
+        sources=tuple(source.seen_from(folder) for source in sources),
+        points=annotated.points,
+        classes=tuple(annotated.classes.tolist()),
     )
 
 
-def _label_arrays(one: AnnotatedImage, index: int) -> Iterator[tuple[str, np.ndarray]]:
-    groups = {"corrections": one.corrections.to_saved()} if one.corrections else {}
+def _label_arrays(annotated: AnnotatedImage, index: int) -> Iterator[tuple[str, np.ndarray]]:
+    groups = {"corrections": annotated.corrections.to_saved()} if annotated.corrections else {}
     for name in _LABELS:
-        if isinstance(array := getattr(one, name), SparseArray):
+        if isinstance(array := getattr(annotated, name), SparseArray):
             groups[name] = array.to_saved()
         elif array is not None and math.prod(array.shape) <= _MOST_LAYER_PIXELS:
             groups[name] = SparseArray.of(array).to_saved()
         elif array is not None:
             raise MmnnError(
-                f"A Labels layer of {one.name!r} is too large for a project: choose 'none' in its "
-                "place, or save the model."
+                f"A Labels layer of {annotated.name!r} is too large for a project: choose 'none' "
+                "in its place, or save the model."
             )
     for group, arrays in groups.items():
         yield from ((f"{group}-{index}/{part}.npy", array) for part, array in arrays.items())
 
 
 def _restore(
-    saved: SavedImage, archive: zipfile.ZipFile, index: int, folder: Path, pixels: bool
+    saved: SavedImage,
+    located: list[Source] | None,
+    archive: zipfile.ZipFile,
+    index: int,
+    pixels: bool,
 ) -> AnnotatedImage:
     def group(name: str) -> dict[str, np.ndarray]:
-        own = [entry for entry in archive.namelist() if entry.startswith(f"{name}-{index}/")]
-        return {Path(entry).stem: _read_array(archive, entry) for entry in own}
+        entries = [entry for entry in archive.namelist() if entry.startswith(f"{name}-{index}/")]
+        return {Path(entry).stem: _read_array(archive, entry) for entry in entries}
 
-    sources = [source.found_from(folder) or source for source in saved.sources]
+    sources = saved.sources if located is None else located
     try:
-        found = joined(sources, saved.axes) if sources and pixels else Joined(None)
+        content = joined(sources, saved.axes) if located and pixels else Joined(None)
     except MmnnError:
-        found = Joined(None)
-    data = _read_array(archive, f"image-{index}.npy") if pixels and not sources else found.data
+        content = Joined(None)
+    data = _read_array(archive, f"image-{index}.npy") if pixels and not sources else content.data
     missing = data is None or tuple(data.shape) != saved.shape
     blank = np.broadcast_to(np.uint8(0), saved.shape)
     image = as_image(blank if missing else data, saved.axes, saved.spacing)
@@ -166,8 +197,8 @@ def _restore(
         classes=np.array(saved.classes, np.int64),
         corrections=Corrections.from_saved(corrections) if corrections else Corrections(),
         sources=sources,
-        levels=() if missing else [image.like(level, saved.axes) for level in found.coarser],
-        colours=found.colours,
+        levels=() if missing else [image.like(level, saved.axes) for level in content.coarser],
+        colours=content.colours,
         missing=missing,
     )
 

@@ -1,5 +1,6 @@
 """What a project holds, and the one way that a model is made from it."""
 
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +12,7 @@ from napari_mmnn._analysis.answers import improved
 from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._objects.settings import WITHOUT_SPECKS, ObjectSettings
@@ -20,6 +22,10 @@ from napari_mmnn._training.example import Example
 from napari_mmnn._training.settings import JOINING, Settings
 
 Origin = Literal["fitted", "opened"]
+
+
+def new_project_id() -> str:
+    return uuid.uuid4().hex
 
 
 class ClassStyle(Schema):
@@ -33,6 +39,7 @@ class Project:
 
     `objects` has the object settings that the user chose, over those that the model learned; it is
     None until they count. `relative_to` has the classes that areas are given as a share of.
+    `id` is kept with the results of a batch, so that the dock replaces only this project's.
     """
 
     images: Sequence[AnnotatedImage] = ()
@@ -45,6 +52,7 @@ class Project:
     model: Model | None = None
     current: bool = False
     origin: Origin = "fitted"
+    id: str = field(default_factory=new_project_id)
 
     @property
     def annotated(self) -> list[AnnotatedImage]:
@@ -97,16 +105,30 @@ class Project:
 
     def work(self) -> dict[tuple[Path, int | None], dict[str, Any]]:
         """By file and scene, what a batch is to know of each image: an `ImageWork`'s fields."""
-        return {
-            (Path(one.sources[0].path), one.sources[0].scene): {
-                "corrections": one.corrections or None,
-                "regions": one.measured_in,
-                "axes": one.sources[0].axes,
-                "spacing": one.typed_spacing or None,
+        work = {}
+        for image in self.images:
+            if len({(source.path, source.scene) for source in image.sources}) != 1:
+                continue
+            source = image.sources[0]
+            work[Path(source.path), source.scene] = {
+                "corrections": image.corrections or None,
+                "regions": image.measured_in,
+                "instances": _sparse(image.given_objects),
+                "axes": source.axes,
+                "spacing": image.typed_spacing or None,
+                "fingerprint": source.fingerprint,
             }
-            for one in self.images
-            if len({(source.path, source.scene) for source in one.sources}) == 1
-        }
+        return work
+
+    def reference_classes(self, model: Model) -> str | None:
+        """`relative_to`, as the option of that name takes it."""
+        known = [class_id for class_id in self.relative_to if class_id in model.classes]
+        names = [str(class_id) if class_id else model.spec.class_name(0) for class_id in known]
+        return ",".join(names) or None
+
+
+def _sparse(ids: Any) -> SparseArray | None:
+    return ids if ids is None or isinstance(ids, SparseArray) else SparseArray.of(ids)
 
 
 def _present(image: AnnotatedImage) -> AnnotatedImage:

@@ -53,6 +53,7 @@ class SavedChoices(Schema):
     relative_to: tuple[int, ...] = ()
     current: bool
     origin: Origin = "fitted"
+    id: str = ""
 
     @field_validator("objects")
     @classmethod

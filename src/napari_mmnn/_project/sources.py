@@ -11,34 +11,75 @@ import numpy as np
 from napari_mmnn._errors import MmnnError, UnknownAxes
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
+from napari_mmnn._io.fingerprint import Fingerprint, file_checksum, fingerprint_of
 from napari_mmnn._io.images import Opened, list_scenes, open_image
 from napari_mmnn._schema import Schema
 
 _MOST_SCENES_TRIED = 32
+_MOST_FOLDERS_TRIED = 3
 
 
 class Source(Schema):
-    """A file's scene, read with `axes`; with `channel`, only that one of it."""
+    """A file's scene, read with `axes`; with `channel`, only that one of it.
+
+    `fingerprint` tells the image from another of the same name. Older projects have none.
+    """
 
     path: str
     relative: str | None = None
     scene: int | None = None
     axes: str | None = None
     channel: int | None = None
+    fingerprint: Fingerprint | None = None
+
+    def fingerprinted(self) -> "Source":
+        """With a fingerprint of the file as it is now, unless it has one."""
+        if self.fingerprint:
+            return self
+        return self.changed(fingerprint=fingerprint_of(Path(self.path), self.scene, self.axes))
 
     def seen_from(self, folder: Path) -> "Source":
+        """With its path from `folder`, which holds if both are moved together."""
         try:
-            return self.changed(
-                relative=Path(os.path.relpath(self.path, folder.resolve())).as_posix()
-            )
+            relative = os.path.relpath(self.path, folder.resolve())
         except ValueError:  # another drive
             return self
+        return self.changed(relative=Path(relative).as_posix())
 
-    def found_from(self, folder: Path) -> "Source | None":
-        """The place relative to the project comes first: a copied folder uses its own files."""
-        name = PurePosixPath(self.path.replace("\\", "/")).name
-        places = [folder / (self.relative or name), Path(self.path), folder / name]
-        return next((self.changed(path=str(p.resolve())) for p in places if p.exists()), None)
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The folders and the name in its path, whichever system wrote that."""
+        return PurePosixPath(self.path.replace("\\", "/")).parts
+
+    def found_from(self, folder: Path, has_namesake: bool = False) -> "Source | None":
+        """The same image, for a project that now lies in `folder`; None if it is not found.
+
+        `has_namesake` says that the project has another file of the same name.
+        """
+        moved = folder / (self.relative or self.parts[-1])
+        original = Path(self.path)
+        if self.fingerprint is None:
+            # With no content to compare, take only a file that can hardly be another.
+            places = (
+                [moved, original] if has_namesake else [moved, original, folder / self.parts[-1]]
+            )
+            if original.exists() and file_checksum(moved) != file_checksum(original):
+                places = [original]
+            place = next((place for place in places if place.exists()), None)
+        else:
+            # A copied folder uses its own files, so the relative path comes first.
+            places = [moved, original, *self._places_near(folder)]
+            place = next(filter(self._is_in, filter(Path.exists, places)), None)
+        return self.changed(path=str(place.resolve())) if place else None
+
+    def _places_near(self, folder: Path) -> list[Path]:
+        """Where the file is if only the project was moved, by a folder up or down."""
+        endings = [self.parts[1:][-length:] for length in range(1, _MOST_FOLDERS_TRIED + 1)]
+        bases = folder, folder.resolve().parent
+        return [base.joinpath(*ending) for base in bases for ending in endings if ending]
+
+    def _is_in(self, path: Path) -> bool:
+        return bool(self.fingerprint and self.fingerprint.matches(path, self.scene, self.axes))
 
     def open(self, lazy: bool = False) -> Opened:
         return open_image(self.path, axes=self.axes, scene=self.scene, lazy=lazy)
@@ -98,25 +139,36 @@ class Identity(NamedTuple):
 
 def identify(hint: Source, data: Any) -> Identity | None:
     """Which scene and channel of a file `data` is, judged by its shape and a patch of pixels."""
-    with suppress(MmnnError):
+    try:
         count = len(list_scenes(hint.path))
-        for scene in range(min(count, _MOST_SCENES_TRIED)) if hint.scene is None else [hint.scene]:
-            source = Source(path=str(Path(hint.path).resolve()), scene=scene if count > 1 else None)
-            with suppress(MmnnError):
-                try:
-                    whole = source.open(lazy=True).image
-                except UnknownAxes:
-                    whole = source.changed(axes=hint.axes).open(lazy=True).image
-                source, rest = source.changed(axes=whole.axes), (whole.spacing, whole.unit)
-                if _same(whole.data, data):
-                    return Identity(source, whole.axes, *rest, whole.channels, whole.channel_count)
-                split = "C" in whole.axes and whole.label_shape == tuple(data.shape)
-                for c in sorted(
-                    range(whole.channel_count * split), key=lambda c: c != hint.channel
-                ):
-                    part, name = source.changed(channel=c), whole.channels[c : c + 1]
-                    if _same(_part(whole, part).data, data):
-                        return Identity(part, whole.label_axes, *rest, name, whole.channel_count)
+    except MmnnError:
+        return None
+    scenes = range(min(count, _MOST_SCENES_TRIED)) if hint.scene is None else [hint.scene]
+    for scene in scenes:
+        source = Source(path=str(Path(hint.path).resolve()), scene=scene if count > 1 else None)
+        with suppress(MmnnError):
+            if identity := _identify_in_scene(source, hint, data):
+                return identity._replace(source=identity.source.fingerprinted())
+    return None
+
+
+def _identify_in_scene(source: Source, hint: Source, data: Any) -> Identity | None:
+    try:
+        image = source.open(lazy=True).image
+    except UnknownAxes:
+        image = source.changed(axes=hint.axes).open(lazy=True).image
+    source = source.changed(axes=image.axes)
+    count = image.channel_count
+    whole = Identity(source, image.axes, image.spacing, image.unit, image.channels, count)
+    if _same(image.data, data):
+        return whole
+    if "C" not in image.axes or image.label_shape != tuple(data.shape):
+        return None
+    for channel in sorted(range(count), key=lambda channel: channel != hint.channel):
+        part = source.changed(channel=channel)
+        if _same(_part(image, part).data, data):
+            names = image.channels[channel : channel + 1]
+            return whole._replace(source=part, axes=image.label_axes, names=names)
     return None
 
 

@@ -5,71 +5,182 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from napari_mmnn._batch.plan.pairing import folded, listed, names_of
 from napari_mmnn._batch.store.records import HIDDEN, read_records
 from napari_mmnn._batch.store.summary_files import is_summary_name
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._io.images import READERS, image_stem, is_image_path, is_result
+from napari_mmnn._io.images import image_stem, is_image_path, is_result
 
 _RESULT = re.compile(r"(.+?)(_scene\d+)?_(labels|scores|probabilities|objects|(cp_)?masks?)")
 # As MetaMorph and ImageXpress name the previews that they save beside each image.
 _PREVIEW = re.compile(r".+_thumb(nail)?(_?\d+|_?[0-9a-f]{8}-[-0-9a-f]+)?", re.IGNORECASE)
-_LITTER = {"thumbs.db", "desktop.ini", "__macosx"}
+_SYSTEM_FILES = {"thumbs.db", "desktop.ini", "__macosx"}
 _MOST_NAMED = 8
+
+
+class Sources(NamedTuple):
+    """The files of a batch, and sentences on what was left out.
+
+    `folders` has, for each file that was found below a folder of folders, its folder's path there.
+    """
+
+    paths: list[Path]
+    folders: dict[Path, str]
+    notes: list[str]
 
 
 def find_sources(
     inputs: Sequence[str], not_images: Collection[Path] = (), slices: bool = False
-) -> tuple[list[Path], list[str]]:
-    """The files, each once, and sentences on what was left out. A file that is named is taken.
+) -> Sources:
+    """The images in files, folders and patterns, each once. A file that is named is always taken.
 
-    With `slices` they are folders, each of which holds one stack.
+    `not_images` are files and folders of regions or objects. With `slices`, the sources are
+    folders, each of which holds one stack.
     """
+    search = _Search(not_images)
     sources: dict[Path, Path] = {}
-    left_out: dict[str, list[Path]] = defaultdict(list)
     for item in inputs:
-        path = Path(item)
-        if slices:
-            found = _stacks(item, left_out)
-        elif path.is_dir() and not is_image_path(path):
-            found = _images_among(_listed(path), not_images, left_out)
-        elif path.exists() or not glob.has_magic(item):
-            found = [path]
-        else:
-            matches = sorted(glob.glob(item, recursive=True))  # noqa: PTH207 (it may be absolute)
-            found = _images_among(_outside_stores(map(Path, matches)), not_images, left_out)
-        if not found:
+        images = search.stacks(item) if slices else search.images(item)
+        if not images:
             problem = f"There is no image in {item}: check the folder or the pattern."
-            raise MmnnError(" ".join([problem, *_sentences(left_out, sources)]))
-        for source in found:
-            sources.setdefault(source.resolve(), source)
-    return list(sources.values()), _sentences(left_out, sources)
+            raise MmnnError(" ".join([problem, *search.sentences(sources)]))
+        for image in images:
+            sources.setdefault(image.resolve(), image)
+    return Sources(list(sources.values()), search.folders, search.sentences(sources))
 
 
-def _stacks(item: str, left_out: dict[str, list[Path]]) -> list[Path]:
-    """The folder if it holds images, else the folders in it."""
-    matches = [item] if Path(item).exists() else sorted(glob.glob(item, recursive=True))  # noqa: PTH207
-    found = []
-    for path in map(Path, matches):
-        inside = _listed(path) if path.is_dir() and not is_image_path(path) else []
-        inside = [one for one in inside if not one.name.startswith(".")]
-        folders = [one for one in inside if one.is_dir() and not is_image_path(one)]
-        folders = [one for one in folders if not (one / HIDDEN).exists()]
-        if any(map(is_image_path, inside)):
-            found.append(path)
-            left_out["as folders beside the slices"] += folders
-        elif folders:
-            found += folders
-        else:
-            left_out["as no folders of slices"].append(path)
-    return found
+class _Search:
+    """Looks for images, and remembers what it leaves out and why."""
+
+    def __init__(self, not_images: Collection[Path]) -> None:
+        self.folders: dict[Path, str] = {}
+        self._not_images = not_images
+        self._left_out: dict[str, list[Path]] = defaultdict(list)
+
+    def images(self, item: str) -> list[Path]:
+        path = Path(item)
+        if _is_plain_folder(path):
+            images = self._in_or_below(path, set())
+            below = [image for image in images if image.parent != path]
+            self.folders |= {image: image.parent.relative_to(path).as_posix() for image in below}
+            return images
+        if path.exists() or not glob.has_magic(item):
+            return [path]
+        images, folders = self._sorted_out(_outside_stores(_matches(item)))
+        self._leave_out_folders(folders)
+        return images
+
+    def stacks(self, item: str) -> list[Path]:
+        """A folder that holds images is a stack. So are the folders in one that holds none."""
+        stacks = []
+        for path in [Path(item)] if Path(item).exists() else _matches(item):
+            inside = _visible(listed(path)) if _is_plain_folder(path) else []
+            folders = [entry for entry in inside if _is_plain_folder(entry)]
+            folders = [folder for folder in folders if not (folder / HIDDEN).exists()]
+            if any(map(is_image_path, inside)):
+                stacks.append(path)
+                self._left_out["as folders beside the slices"] += folders
+            elif folders:
+                stacks += folders
+            else:
+                self._left_out["because they are not folders of slices"].append(path)
+        return stacks
+
+    def sentences(self, sources: Collection[Path]) -> list[str]:
+        """`sources` are the full paths of the files that were taken after all."""
+        used = {*sources, *(folder for source in sources for folder in source.parents)}
+        sentences = []
+        for why, candidates in self._left_out.items():
+            paths = [path for path in candidates if path.resolve() not in used]
+            if not paths:
+                continue
+            # One file of each suffix comes first, so that no format goes unmentioned.
+            by_suffix = {path.suffix.lower(): path for path in reversed(paths)}
+            named = list(dict.fromkeys([*by_suffix.values(), *paths]))
+            named = named[: max(_MOST_NAMED, len(by_suffix))]
+            more = f" and {len(paths) - len(named)} more" if len(paths) > len(named) else ""
+            sentences.append(f"Left out {why}: {', '.join(map(str, sorted(named)))}{more}.")
+        return sentences
+
+    def _in_or_below(self, folder: Path, visited: set[Path]) -> list[Path]:
+        """The images in a folder; if it has none, those of the folders in it, by the same rule."""
+        visited.add(folder.resolve())  # a link may lead back to a folder above
+        images, subfolders = self._sorted_out(listed(folder))
+        if images:
+            self._leave_out_folders(subfolders)
+            return images
+        for subfolder in subfolders:
+            if subfolder.resolve() in self._not_images:
+                self._left_out["as regions or objects"].append(subfolder)
+            elif subfolder.resolve() not in visited and not _holds_only_results(subfolder):
+                images += self._in_or_below(subfolder, visited)
+        return images
+
+    def _sorted_out(self, paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+        """The images among `paths`, and the plain folders."""
+        paths = _visible(paths)
+        results = _results_among(paths)
+        previews = {path for path in paths if _PREVIEW.fullmatch(image_stem(path))}
+        if all(path in previews or path in results or not is_image_path(path) for path in paths):
+            previews = set()  # with nothing else there, they are what the user means
+        images: list[Path] = []
+        folders: list[Path] = []
+        for path in paths:
+            if _is_plain_folder(path):
+                folders.append(path)
+            elif path in previews:
+                self._left_out["as previews"].append(path)
+            elif path in results:
+                self._left_out["as results or masks of other images"].append(path)
+            elif path.resolve() in self._not_images:
+                self._left_out["as regions or objects"].append(path)
+            elif is_image_path(path):
+                images.append(path)
+            elif not is_summary_name(path.name):
+                self._left_out["as in no known image format"].append(path)
+        return images, folders
+
+    def _leave_out_folders(self, folders: Iterable[Path]) -> None:
+        why = "as folders (a pattern such as FOLDER/**/*.tif looks inside)"
+        self._left_out[why] += [folder for folder in folders if not (folder / HIDDEN).exists()]
 
 
-def _listed(folder: Path) -> list[Path]:
-    try:
-        return sorted(folder.iterdir())
-    except OSError as error:
-        raise MmnnError(f"Cannot list {folder} ({error.strerror}): ask for permission.") from None
+def _matches(pattern: str) -> list[Path]:
+    """The paths that fit a pattern, in which square brackets may be part of ordinary names.
+
+    Brackets are taken literally first, as in `plate [2024]/*.tif`. If nothing fits, those after
+    the last folder that exists stand for a choice of characters, as in `plate [2024]/[ab].tif`.
+    """
+    path = Path(pattern)
+    base = next((folder for folder in path.parents if folder.is_dir()), Path())
+    rest = str(path.relative_to(base)) if path.is_relative_to(base) else pattern
+    for reading in (rest.replace("[", "[[]"), rest):
+        # Unlike Path.glob, this skips hidden folders, such as those of unfinished results.
+        if matches := glob.glob(reading, root_dir=base, recursive=True):  # noqa: PTH207
+            return [base / match for match in sorted(matches)]
+    return []
+
+
+def _is_plain_folder(path: Path) -> bool:
+    return path.is_dir() and not is_image_path(path)
+
+
+def _visible(paths: Iterable[Path]) -> list[Path]:
+    return [
+        path
+        for path in paths
+        if not path.name.startswith(".") and path.name.lower() not in _SYSTEM_FILES
+    ]
+
+
+def _holds_only_results(folder: Path) -> bool:
+    """Whether a batch wrote to this folder, and it has no other images, nor folders."""
+    if not (folder / HIDDEN).exists():
+        return False
+    entries = [path for path in _visible(listed(folder)) if path.is_dir() or is_image_path(path)]
+    return set(entries) <= _results_among(entries)
 
 
 def _outside_stores(paths: Iterable[Path]) -> list[Path]:
@@ -84,119 +195,32 @@ def _outside_stores(paths: Iterable[Path]) -> list[Path]:
     return list(kept)
 
 
-def _images_among(
-    paths: Sequence[Path], not_images: Collection[Path], left_out: dict[str, list[Path]]
-) -> list[Path]:
-    paths = [p for p in paths if not p.name.startswith(".") and p.name.lower() not in _LITTER]
-    results = _results_among(paths)
-    previews = {path for path in paths if _PREVIEW.fullmatch(image_stem(path))}
-    if all(path in previews or path in results or not is_image_path(path) for path in paths):
-        previews = set()
-    found = []
-    for path in paths:
-        if path in previews:
-            left_out["as previews"].append(path)
-        elif path in results:
-            left_out["as results or masks of other images"].append(path)
-        elif path.resolve() in not_images:
-            left_out["as regions or objects"].append(path)
-        elif is_image_path(path):
-            found.append(path)
-        elif path.is_dir():
-            if not (path / HIDDEN).exists():
-                left_out["as folders (a pattern such as FOLDER/**/*.tif looks inside)"].append(path)
-        elif not is_summary_name(path.name):
-            left_out["as in no known image format"].append(path)
-    return found
-
-
 def _results_among(paths: Sequence[Path]) -> set[Path]:
-    """By the folder's records, the file's own mark, or a name that goes with another file's."""
-    results, stems = set(), {}
+    """Known by the folder's records, by the file's own mark, or by being named after an image."""
+    results = set()
+    image_names: dict[Path, set[str]] = {}
     for folder in {path.parent for path in paths}:
-        results |= {folder / name for one in read_records(folder).values() for name in one.files}
-        stems[folder] = {image_stem(path) for path in _listed(folder) if is_image_path(path)}
+        for record in read_records(folder).values():
+            results |= {folder / name for name in record.files}
+        images = filter(is_image_path, listed(folder))
+        image_names[folder] = {folded(name) for image in images for name in names_of(image)}
     for path in paths:
         if path in results or not is_image_path(path):
             continue
-        named = _RESULT.fullmatch(image_stem(path))
-        if named:
-            whole = named[1] + (named[2] or "")
-            kin = {named[1], whole, f"{whole}_labels", f"{whole}_objects"} - {named[0]}
-            stem, _, suffix = named[1].rpartition("_")
-            if f".{suffix.lower()}" in READERS:  # a_tif_labels, where stems clashed
-                kin.add(stem)
-        if (named and kin & stems[path.parent]) or is_result(path):
+        if _possible_origins(path) & image_names[path.parent] or is_result(path):
             results.add(path)
     return results
 
 
-def _sentences(left_out: dict[str, list[Path]], sources: Collection[Path]) -> list[str]:
-    reached = {folder for source in sources for folder in source.parents}
-    sentences = []
-    for why, paths in left_out.items():
-        paths = [p for p in paths if p.resolve() not in sources and p.resolve() not in reached]
-        # One of each kind comes first, so that no format goes unmentioned.
-        kinds = {path.suffix.lower(): path for path in reversed(paths)}
-        named = list(dict.fromkeys([*kinds.values(), *paths]))[: max(_MOST_NAMED, len(kinds))]
-        more = f" and {len(paths) - len(named)} more" if len(paths) > len(named) else ""
-        if paths:
-            sentences.append(f"Left out {why}: {', '.join(map(str, sorted(named)))}{more}.")
-    return sentences
-
-
-class Companions:
-    """One file for all images, or a folder with a file for each that is named after it."""
-
-    def __init__(self, place: Path | None, what: str, suffixes: Collection[str] = ()) -> None:
-        self._place, self._what = place, what
-        self._by_stem: dict[str, list[Path]] | None = None
-        if place and not place.exists():
-            raise MmnnError(f"{place} does not exist: check the path of the {what}.")
-        if place and place.is_dir() and not is_image_path(place):
-            self._by_stem = defaultdict(list)
-            for path in _listed(place):
-                if is_image_path(path) or path.suffix.lower() in suffixes:
-                    stem = image_stem(path) if is_image_path(path) else path.stem
-                    self._by_stem[stem.casefold()].append(path)
-
-    def of(self, names: Sequence[str], image: Path) -> Path | None:
-        """`names` are those that the image goes by, the most exact first."""
-        if self._by_stem is None:
-            return self._place
-        for name in names:
-            found = [
-                path
-                for ending in _COMPANION_ENDINGS
-                for path in self._by_stem.get(name.casefold() + ending, ())
-                if path.resolve() != image.resolve()
-            ]
-            if len(found) > 1:
-                raise MmnnError(f"Both {found[0]} and {found[1]} fit as {self._what}: keep one.")
-            if found:
-                return found[0]
-        raise MmnnError(
-            f"{self._place} has no {self._what} for it: add a file named {names[0]} or "
-            f"{names[0]}_mask there."
-        )
-
-    def marked(self) -> set[Path]:
-        """Those that are surely no images of the experiment, should they lie among them."""
-        if self._by_stem is None:
-            return {self._place.resolve()} if self._place else set()
-        return {
-            path.resolve()
-            for stem, paths in self._by_stem.items()
-            for path in paths
-            if any(
-                ending and stem.endswith(ending) and stem.removesuffix(ending) in self._by_stem
-                for ending in _COMPANION_ENDINGS
-            )
-        }
-
-
-# As Cellpose, StarDist, Fiji and people name them.
-_COMPANION_ENDINGS = (
-    *("", "_mask", "_masks", "_cp_masks", "_labels", "_objects"),
-    *("_regions", "_roi", "_rois", "_roiset"),
-)
+def _possible_origins(path: Path) -> set[str]:
+    """The names of the images that `path` would be a result or a mask of, going by its name."""
+    match = _RESULT.fullmatch(image_stem(path))
+    if not match:
+        return set()
+    with_scene = match[1] + (match[2] or "")
+    origins = {match[1], with_scene, f"{with_scene}_labels", f"{with_scene}_objects"} - {match[0]}
+    # Where two stems clashed, the results of a.tif are named a_tif_labels.
+    stem, _, suffix = match[1].rpartition("_")
+    if is_image_path(f"{stem}.{suffix}"):
+        origins.add(stem)
+    return set(map(folded, origins))

@@ -6,26 +6,35 @@ from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._batch.store.records import Rows
 from napari_mmnn._batch.store.summary_files import MODEL
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._model.trained_on import TrainedOn
 from napari_mmnn._objects import ObjectSettings
+
+_LONGEST_SETTING = 60  # in characters; a longer one, such as a list of layers, is left out
 
 
 def methods(folder: Folder, check: Rows) -> str:
-    spec, records = folder.spec, [result.record for result in folder.results]
+    records = [result.record for result in folder.results]
     if not records:
         return ""
+    spec = folder.spec
     releases = _listed(sorted({record.release for record in records}))
-    were = "image was" if len(records) == 1 else "images were"
-    classes = _listed([spec.class_name(k) for k in spec.decision.ids.tolist()])
+    images = "1 image was" if len(records) == 1 else f"{len(records):,} images were"
+    classes = _listed([spec.class_name(class_id) for class_id in spec.decision.ids.tolist()])
     sentences = [
-        f"{len(records):,} {were} segmented into {classes} with napari-mmnn {releases}, which "
-        "classifies pixels with a network of multiset neurons (Benatti and Costa, Multilayer "
-        "Multiset Neuronal Networks – MMNNs, 2023).",
+        f"{images} segmented into {classes} with napari-mmnn {releases}, which classifies pixels "
+        "with a network of multiset neurons (Benatti and Costa, Multilayer Multiset Neuronal "
+        "Networks – MMNNs, 2023).",
         _training(spec),
         _channels(spec),
         _pixel_size(folder),
         *_objects(folder),
         _areas(folder),
     ]
+    if clicked := sum(bool(record.findings.clicked) for record in records):
+        sentences.append(
+            f"Training clicks were made on {clicked:,} of the images, and there they also had a "
+            "local effect on the pixels around them."
+        )
     if corrected := sum(record.findings.corrected for record in records):
         sentences.append(f"The results of {corrected:,} of the images were corrected by hand.")
     if check:
@@ -44,18 +53,34 @@ def methods(folder: Folder, check: Rows) -> str:
 
 def _training(spec: ModelSpec) -> str:
     settings = dict(spec.settings)
-    preset = settings.pop("preset", "auto")
+    described = [f"preset {settings.pop('preset', 'auto')}"]
     settings.pop("channels", None)
-    given = [f"{name} = {value}" for name, value in settings.items() if len(str(value)) < 60]
-    clicks = sum(prototype.click is not None for prototype in spec.prototypes)
-    sources = [f"{clicks} marked pixels"] * bool(clicks)
-    answers = sum(name.startswith("answer ") for name in spec.network[0].names)
-    if clicks + answers < len(spec.prototypes) or spec.trajectories:
-        sources.append("painted or outlined areas")
-    sources += [f"{answers} answers of a spot check"] * bool(answers)
-    text = f"The network ({', '.join([f'preset {preset}', *given])})"
-    text += f" was trained on {_listed(sources)}" if sources else " was trained"
-    return text + (", and training was stopped early." if spec.stopped else ".")
+    for name, value in settings.items():
+        if len(str(value)) <= _LONGEST_SETTING:
+            described.append(f"{name} = {value}")
+    text = f"The network ({', '.join(described)}) was trained on {_annotations(spec.trained_on)}."
+    if spec.stopped:
+        text += " Training was stopped early."
+    if spec.trained_on:
+        answers = _amounts(
+            (spec.trained_on.spot_check_answers, "spot-check answer"),
+            (spec.trained_on.count_check_frames, "count-check frame"),
+        )
+        text += f" It was then improved with {answers}." if answers else ""
+    return text
+
+
+def _annotations(trained_on: TrainedOn | None) -> str:
+    """An older model did not record them, and its neurons do not tell how many there were."""
+    annotations = trained_on and _amounts(
+        (trained_on.clicks, "click"),
+        (trained_on.strokes, "painted stroke"),
+        (trained_on.outlines, "outlined object"),
+        (trained_on.masks, "fully labelled mask"),
+    )
+    if not (trained_on and annotations):
+        return "annotations whose number and kind this model does not record"
+    return f"{annotations} in {_amounts((trained_on.images, 'image'))}"
 
 
 def _channels(spec: ModelSpec) -> str:
@@ -63,54 +88,87 @@ def _channels(spec: ModelSpec) -> str:
     if inputs.chosen is None:
         return ""
     names = [inputs.channel_names[c] if inputs.channel_names else str(c) for c in inputs.chosen]
-    return f"It read the channel{'s' * (len(names) > 1)} {_listed(names)}."
+    return f"It read the {'channels' if len(names) > 1 else 'channel'} {_listed(names)}."
 
 
 def _pixel_size(folder: Folder) -> str:
-    found = [result.record.findings for result in folder.results]
-    sizes = [one.spacing["X"] for one in found if one.unit and "X" in one.spacing]
-    if len(sizes) < len(found):
+    """Only if all images have one."""
+    images = [result.record.findings for result in folder.results]
+    sizes = [image.spacing["X"] for image in images if image.unit and "X" in image.spacing]
+    if len(sizes) < len(images):
         return ""
     ends = dict.fromkeys(f"{size:.4g}" for size in (min(sizes), max(sizes)))
     return f"Pixels measured {' to '.join(ends)} µm."
 
 
 def _objects(folder: Folder) -> list[str]:
-    spec, sentences = folder.spec, []
+    spec = folder.spec
     settings = spec.objects or ObjectSettings()
-    if "objects_from" in folder.settings:
+    records = [result.record for result in folder.results]
+    imported = sum(record.findings.imported_objects for record in records)
+    sentences = []
+    if "objects_from" in folder.settings or imported == len(records):
         sentences.append("Objects were taken from the results of another program.")
-    elif settings.radius is not None:
+    else:
+        if spec.objects or spec.object_classes:
+            sentences.append(_separation(settings))
+        if imported:
+            sentences.append(
+                f"In {imported:,} of the images, objects were taken from another program."
+            )
+    sentences.append(_filters(settings))
+    if classes := spec.object_classes:
         sentences.append(
-            "Touching objects were parted as learned from the annotations, for a radius of "
-            f"{settings.radius:.3g} pixels."
-        )
-    elif spec.objects or spec.object_classes:
-        how = "split at their necks" if settings.split else "taken as connected areas of one class"
-        sentences.append(f"Objects were {how}{', with holes filled' * settings.fill_holes}.")
-    dropped = [f"had fewer than {settings.min_size:,} pixels"] * (settings.min_size > 1)
-    dropped += ["touched the image's border"] * settings.exclude_border
-    for column, (least, most) in settings.limits.items():
-        dropped += [f"had {column} under {least:g}"] if least is not None else []
-        dropped += [f"had {column} over {most:g}"] if most is not None else []
-    if dropped:
-        sentences.append(f"Objects were left out if they {', or '.join(dropped)}.")
-    if kinds := spec.object_classes:
-        sentences.append(
-            f"They were classed as {' or '.join(kinds.names)} by multiset neurons on their shapes "
-            f"and intensities, from {len(kinds.examples)} marked objects."
+            f"Objects were classed as {' or '.join(classes.names)} by multiset neurons on their "
+            f"shapes and intensities, from {len(classes.examples)} marked objects."
         )
     return sentences
 
 
+def _separation(settings: ObjectSettings) -> str:
+    if settings.radius is not None:
+        text = (
+            "Touching objects were split as learned from the annotations, for a radius of "
+            f"{settings.radius:.3g} pixels"
+        )
+    elif settings.split:
+        text = "Touching objects were split at their necks"
+    else:
+        text = "Objects were taken as connected areas of one class"
+    return text + (", with holes filled." if settings.fill_holes else ".")
+
+
+def _filters(settings: ObjectSettings) -> str:
+    reasons = []
+    if settings.min_size > 1:
+        reasons.append(f"had fewer than {settings.min_size:,} pixels")
+    if settings.exclude_border:
+        reasons.append("touched the image's border")
+    for column, (least, most) in settings.limits.items():
+        if least is not None:
+            reasons.append(f"had {column} under {least:g}")
+        if most is not None:
+            reasons.append(f"had {column} over {most:g}")
+    return f"Objects were left out if they {', or '.join(reasons)}." if reasons else ""
+
+
 def _areas(folder: Folder) -> str:
     records = [result.record for result in folder.results]
-    within = sum(record.regions is not None for record in records)
-    place = "over the whole image" if not within else "inside chosen regions"
-    if 0 < within < len(records):
-        place += f" in {within:,} of the images, and over the whole of the others"
+    in_regions = sum(record.regions is not None for record in records)
+    place = "inside chosen regions" if in_regions else "over the whole image"
+    if 0 < in_regions < len(records):
+        place += f" in {in_regions:,} of the images, and over the whole of the others"
     reference = next((row.get("relative to") for row in records[0].findings.tables["areas"]), None)
-    return f"Areas were measured {place}{f', relative to that of {reference}' * bool(reference)}."
+    if reference:
+        place += f", relative to that of {reference}"
+    return f"Areas were measured {place}."
+
+
+def _amounts(*amounts: tuple[int, str]) -> str:
+    """Such as "6 clicks and 1 painted stroke", without the things of which there are none."""
+    return _listed(
+        [f"{count:,} {thing}{'' if count == 1 else 's'}" for count, thing in amounts if count]
+    )
 
 
 def _listed(words: Sequence[str]) -> str:

@@ -1,70 +1,51 @@
 """A whole batch: one bad file does not stop the rest."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
 
 from napari_mmnn._analysis.areas import class_names
 from napari_mmnn._areas.areas import reference_classes
 from napari_mmnn._atomic import write_text
 from napari_mmnn._batch.measuring import finds_objects
 from napari_mmnn._batch.options import Options, Work
-from napari_mmnn._batch.plan.earlier import Step, decide, work_folder
+from napari_mmnn._batch.plan.earlier import Decider, Step, work_folder
 from napari_mmnn._batch.plan.jobs import Job, Plan, plan
-from napari_mmnn._batch.run.job import Batch, WorthSharing, run_job
+from napari_mmnn._batch.plan.pairing import folded
+from napari_mmnn._batch.run.job import Setup, WorthSharing, run_job
+from napari_mmnn._batch.run.outcomes import Outcome, Run, Status
 from napari_mmnn._batch.run.workers import DEATHS, Cluster, ClusterLost, Runner, connected
-from napari_mmnn._batch.store import records, summaries
+from napari_mmnn._batch.store import locks, records, summaries
 from napari_mmnn._batch.store.folder import Folder
+from napari_mmnn._batch.store.records import Record
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._io.images import image_stem
 from napari_mmnn._model.spec import ModelSpec
 
-# A thumbnail's side in pixels, so that the report of a plate stays small enough to open.
-_LARGE_SIDE, _SMALL_SIDE, _MOST_LARGE = 400, 176, 500
+# A thumbnail's side in pixels. Small ones keep the report of a plate quick to open.
+_LARGE_SIDE = 400
+_SMALL_SIDE = 176
+_MOST_LARGE = 500
 
-
-class Outcome(NamedTuple):
-    """`messages` are warnings, or the cause of a failure. `objects` is over all `frames`."""
-
-    job: Job
-    status: Literal["written", "skipped", "exists", "failed"]
-    messages: Sequence[str] = ()
-    notes: Sequence[str] = ()
-    objects: int | None = None
-    frames: int = 1
-
-    @property
-    def cause(self) -> str:
-        source = self.job.source
-        return self.messages[0].removeprefix(f"{source}: ").removeprefix(f"{source.absolute()}: ")
-
-    @property
-    def line(self) -> str:
-        if self.status == "failed":
-            return f"Failed: {self.job.title}: {self.cause}"
-        found = "" if self.objects is None else f", {_objects(self.objects)}"
-        if found and self.frames > 1:
-            found = f", {(self.objects or 0) / self.frames:.4g} objects per time point"
-        done = {"skipped": "was already there", "exists": "exists"}.get(self.status)
-        warnings = (f"Warning: {text}" for text in self.messages)
-        return " ".join([f"{self.job.labels} {done or 'written' + found}.", *self.notes, *warnings])
+Advance = Callable[[str, int, int], None]
+"""Gets the title of the current image, and how many of how many of its tiles are done."""
 
 
 @dataclass(frozen=True)
-class Run:
-    """`folder` is None where one image went to one named file. `notes` name what was left out."""
+class Author:
+    """The project that a run is for, by its id.
 
-    outcomes: list[Outcome]
-    notes: list[str]
-    folder: Folder | None
+    The dock gives `approve`. The run then brings the project's earlier results up to date, and
+    first calls `approve` with how many results it would replace: those of the project, and
+    others. To refuse, `approve` raises.
+    """
 
-    @property
-    def succeeded(self) -> bool:
-        return all(outcome.status in ("written", "skipped") for outcome in self.outcomes)
+    project: str = ""
+    approve: Callable[[int, int], None] | None = None
 
 
 def run_folder(
@@ -75,69 +56,141 @@ def run_folder(
     work: Work | None = None,
     progress: Callable[[float, int, str], None] | None = None,
     finished: Callable[[Outcome], None] | None = None,
+    author: Author | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> Run:
     """Segment and measure files, folders and patterns, and sum the results up in `out`.
 
     `progress` gets the images done, their number and the title of the current one. It may raise
-    `Cancelled`; the tables then hold what was finished.
+    `Cancelled`; the tables then hold what was finished. `finished` hears of each image, and
+    `warn` of what the user should know before the work starts.
     """
     options = options or Options()
-    reference_classes(options.relative_to or None, class_names(spec))  # before any work
-    if options.outlines and not finds_objects(spec, options):
-        raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")
+    author = author or Author()
+    reference_classes(options.relative_to or None, class_names(spec))  # raises before any work
     planned = plan(inputs, out, options, work or {})
-    names = {*planned.records, *(image_stem(job.labels) for job in planned.jobs)}
-    side = _LARGE_SIDE if len(names) <= _MOST_LARGE else _SMALL_SIDE
-    folder = planned.folder
-    model = records.model_digest(spec, folder, planned.records.values())
-    batch = Batch(spec, model, options, options.settings(), folder is not None, side)
-    key = records.set_key(model, batch.settings)
-    steps = decide(planned, spec, options, key)
-    if all(step.action == "exists" for step in steps):
-        return Run([Outcome(step.job, "exists") for step in steps], planned.notes, None)
+    if options.outlines and not any(finds_objects(spec, options, job.work) for job in planned.jobs):
+        raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")
 
+    with _reserved(planned):
+        # Only now can no other run change these results.
+        earlier = records.read_records(planned.folder) if planned.folder else {}
+        setup = _setup(spec, options, author, planned, earlier)
+        key = records.set_key(setup.model, setup.settings)
+        decider = Decider(spec, options, key, author.project, updates=bool(author.approve))
+        steps = decider.steps(planned.jobs, earlier)
+        if all(step.action == "exists" for step in steps):
+            return Run([Outcome(step.job, "exists") for step in steps], planned.notes, None)
+        if author.approve:
+            replaced = [step.replaces for step in steps]
+            author.approve(replaced.count("own"), replaced.count("other"))
+        return _carry_out(setup, planned, steps, earlier, progress, finished)
+
+
+@contextmanager
+def _reserved(planned: Plan) -> Iterator[None]:
+    """Keep other runs from writing the same results meanwhile."""
+    if planned.folder:
+        names = [folded(image_stem(job.labels)) for job in planned.jobs]
+        with locks.reserved(planned.folder / records.HIDDEN, names):
+            yield
+        return
+    (job,) = planned.jobs
+    try:
+        with locks.exclusive_or_refuse(work_folder(job) / "lock", job.labels):
+            yield
+    finally:
+        with suppress(OSError):  # it stays if it holds unfinished work
+            work_folder(job).rmdir()
+
+
+def _setup(
+    spec: ModelSpec, options: Options, author: Author, planned: Plan, earlier: Mapping[str, Record]
+) -> Setup:
+    image_count = len({*earlier, *(image_stem(job.labels) for job in planned.jobs)})
+    return Setup(
+        spec=spec,
+        model=records.model_digest(spec, planned.folder, earlier.values()),
+        options=options,
+        settings=options.settings(),
+        project=author.project,
+        keeps_records=planned.folder is not None,
+        thumbnail_side=_LARGE_SIDE if image_count <= _MOST_LARGE else _SMALL_SIDE,
+    )
+
+
+def _carry_out(
+    setup: Setup,
+    planned: Plan,
+    steps: Sequence[Step],
+    earlier: Mapping[str, Record],
+    progress: Callable[[float, int, str], None] | None,
+    finished: Callable[[Outcome], None] | None,
+) -> Run:
     outcomes: list[Outcome] = []
 
     def advance(title: str, done: int, total: int) -> None:
         if progress:
             progress(len(outcomes) + done / total, len(steps), title)
 
-    with connected(options.scheduler) as cluster:
-        if folder:
-            summaries.begin(folder, spec, model, batch.settings, options.existing != "stop")
+    folder = None
+    with connected(setup.options.scheduler) as cluster:
+        run = _begin(setup, planned.folder, steps, earlier) if planned.folder else None
         try:
-            _mark_replaced(steps, options)
+            _mark_replaced(steps, setup.options)
             advance(steps[0].job.title, 0, 1)
-            for outcome in _outcomes(batch, planned, steps, cluster, advance):
+            for outcome in _outcomes(setup, steps, earlier, cluster, advance):
                 outcomes.append(outcome)
                 if finished:
                     finished(outcome)
                 advance(outcome.job.title, 0, 1)
         finally:
             # Workers may still be at work on a run that was stopped, and would outdate the tables.
-            settled = cluster is None or len(outcomes) == len(steps)
-            summed = _summed(planned, outcomes, key, options) if folder and settled else None
-    return Run(outcomes, planned.notes, summed)
+            if run and (cluster is None or len(outcomes) == len(steps)):
+                folder = _finish(run, planned, outcomes)
+    return Run(outcomes, planned.notes, folder)
+
+
+def _begin(
+    setup: Setup, folder: Path, steps: Sequence[Step], earlier: Mapping[str, Record]
+) -> summaries.RunInFolder:
+    made = [image_stem(step.job.labels) for step in steps if step.action == "make"]
+    replaced_sets = {earlier[stem].key for stem in made if stem in earlier}
+    run = summaries.RunInFolder(folder, setup.model, setup.settings, started=time.time())
+    summaries.begin(run, setup.spec, replaced_sets, adopts=setup.options.existing != "stop")
+    return run
+
+
+def _finish(run: summaries.RunInFolder, planned: Plan, outcomes: Sequence[Outcome]) -> Folder:
+    notes = list(planned.notes)
+    complete = len(outcomes) == len(planned.jobs)
+    if not complete:
+        notes.append(f"The last run stopped after {len(outcomes)} of {len(planned.jobs)} images.")
+    causes = {outcome.job: outcome.cause for outcome in outcomes}
+    return summaries.finish(run, causes, notes, complete)
 
 
 def _mark_replaced(steps: Sequence[Step], options: Options) -> None:
-    """All at once, so that a resumed run does not take the old results for new ones."""
-    if options.existing == "overwrite":
+    """Mark all old results at once, so that a resumed run does not take them for new ones."""
+    if options.existing != "resume":
         for step in steps:
-            if step.action == "make" and step.job.labels.exists():
+            if step.replaces and step.job.labels.exists():
                 write_text(work_folder(step.job) / "replace", "")
 
 
 def _outcomes(
-    batch: Batch,
-    planned: Plan,
+    setup: Setup,
     steps: Sequence[Step],
+    earlier: Mapping[str, Record],
     cluster: Cluster | None,
-    advance: Callable[[str, int, int], None],
+    advance: Advance,
 ) -> Iterator[Outcome]:
-    """In order. On a cluster each worker takes whole images, but for large ones."""
-    busy = [replace(s, job=s.job.portable()) for s in steps if s.action in ("make", "verify")]
-    remote = cluster.run(partial(_on_worker, batch), busy, fatal=_died) if cluster else None
+    """In order. On a cluster each worker takes whole images, and all share the large ones."""
+    remote = None
+    if cluster:
+        busy = [step for step in steps if step.action in ("make", "verify")]
+        portable = [replace(step, job=step.job.portable()) for step in busy]
+        remote = cluster.run(partial(_on_worker, setup), portable, fatal=_died)
     for step in steps:
         job = step.job
         if step.action == "refuse":
@@ -145,29 +198,40 @@ def _outcomes(
         elif step.action == "exists":
             yield Outcome(job, "exists")
         elif step.action == "keep":
-            yield _kept(job, planned.records[image_stem(job.labels)])
+            yield _kept(job, earlier[image_stem(job.labels)])
         elif remote and (outcome := next(remote)):
             yield outcome._replace(job=job)
         else:
             advance(job.title, 0, 1)
             shared = cluster.run if cluster else None
-            yield _attempt(batch, step, shared, partial(advance, job.title))
+            yield _attempt(setup, step, shared, partial(advance, job.title))
 
 
-def _kept(job: Job, record: records.Record) -> Outcome:
-    out, source = job.labels.parent, str(job.source.resolve())
-    if (record.title, record.source) != (job.title, source):
-        relative = records.seen_from(out, job.source)
-        records.save_record(out, replace(record, title=job.title, source=source, relative=relative))
-    found = record.findings
-    return Outcome(job, "skipped", found.warnings, (), found.objects, found.frames)
+def _kept(job: Job, record: Record) -> Outcome:
+    """The result stays. Its record learns where the image is now, and how it is described."""
+    out = job.labels.parent
+    updated = replace(
+        record,
+        title=job.title,
+        source=str(job.source.resolve()),
+        relative=records.seen_from(out, job.source),
+        regions=str(job.regions.resolve()) if job.regions else record.regions,
+        instances=str(job.instances.resolve()) if job.instances else None,
+        fields=job.fields,
+    )
+    if updated != record:
+        records.save_record(out, updated)
+    findings = record.findings
+    return Outcome(job, "skipped", findings.warnings, (), findings.objects, findings.frames)
 
 
-def _on_worker(batch: Batch, step: Step) -> Outcome | None:
+def _on_worker(setup: Setup, step: Step) -> Outcome | None:
+    """None for an image that all workers should share. The job does not travel back."""
     try:
-        return _attempt(batch, step, None, None, on_worker=True)._replace(job=Job(Path(), None))
+        outcome = _attempt(setup, step, None, None, on_worker=True)
     except WorthSharing:
         return None
+    return outcome._replace(job=Job(Path(), None))
 
 
 def _died(step: Step) -> Outcome:
@@ -175,59 +239,21 @@ def _died(step: Step) -> Outcome:
 
 
 def _attempt(
-    batch: Batch,
+    setup: Setup,
     step: Step,
     shared: Runner | None,
     progress: Progress | None,
     on_worker: bool = False,
 ) -> Outcome:
     try:
-        found = run_job(batch, step, shared, progress, on_worker)
+        findings = run_job(setup, step, shared, progress, on_worker)
     except (Cancelled, ClusterLost, WorthSharing):
         raise
     except MmnnError as error:
         return Outcome(step.job, "failed", [str(error)])
     except Exception as error:  # a full disk, a lost worker, a chunk that will not decode
         cause = f"{type(error).__name__}: {error}".rstrip(".: ")
-        return Outcome(step.job, "failed", [f"It stopped ({cause}): mend that, then use --resume."])
-    notes = [step.reason, *found.notes] if step.reason else found.notes
-    status: Literal["skipped", "written"] = "skipped" if step.action == "verify" else "written"
-    return Outcome(step.job, status, found.warnings, notes, found.objects, found.frames)
-
-
-def _summed(planned: Plan, outcomes: Sequence[Outcome], key: str, options: Options) -> Folder:
-    assert planned.folder is not None
-    causes = {one.job: one.cause if one.status == "failed" else None for one in outcomes}
-    notes = list(planned.notes)
-    if len(outcomes) < len(planned.jobs):
-        notes.append(f"The last run stopped after {len(outcomes)} of {len(planned.jobs)} images.")
-    return summaries.finish(planned.folder, key, causes, notes, options.existing == "overwrite")
-
-
-def _objects(count: int) -> str:
-    return f"{count} object{'s' * (count != 1)}"
-
-
-def summary(run: Run) -> str:
-    """A few lines on how the run went, and where to look next."""
-    counts: Counter[str] = Counter(outcome.status for outcome in run.outcomes)
-    words = {"written": "written", "skipped": "already there", "failed": "failed"}
-    parts = [f"{counts[s]} {w}" for s, w in words.items() if counts[s] or not counts["exists"]]
-    counted = [outcome for outcome in run.outcomes if outcome.objects is not None]
-    total = ""
-    if counted and all(outcome.frames == 1 for outcome in counted):
-        total = f"; {_objects(sum(outcome.objects or 0 for outcome in counted))}"
-    lines = [*run.notes, *([", ".join(parts) + total + "."] if parts else [])]
-    if counts["exists"]:
-        lines.append(
-            f"The results of {counts['exists']} image(s) already exist: use --resume to keep "
-            "them, or --overwrite to replace them."
-        )
-    if corrected := sum(bool(one.job.work.corrections) for one in run.outcomes):
-        lines.append(
-            f"{corrected} image(s) have corrections made by hand, which the numbers include."
-        )
-    given = {outcome.job.title for outcome in run.outcomes}
-    if run.folder and (others := sum(one.title not in given for one in run.folder.results)):
-        lines.append(f"The tables also hold {others} image(s) of earlier runs.")
-    return "\n".join(lines + (run.folder.sentences() if run.folder else []))
+        return Outcome(step.job, "failed", [f"It stopped ({cause}): fix that, then use --resume."])
+    notes = [step.reason, *findings.notes] if step.reason else findings.notes
+    status: Status = "skipped" if step.action == "verify" else "written"
+    return Outcome(step.job, status, findings.warnings, notes, findings.objects, findings.frames)

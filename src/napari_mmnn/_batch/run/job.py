@@ -9,7 +9,6 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -41,6 +40,7 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.companions import read_given_objects
+from napari_mmnn._io.fingerprint import file_checksum
 from napari_mmnn._io.images import open_image
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
@@ -64,26 +64,27 @@ class WorthSharing(Exception):
 
 
 @dataclass(frozen=True)
-class Batch:
-    """What all jobs of a run share. `model` is the digest of `spec`; `side` that of a thumbnail."""
+class Setup:
+    """What all jobs of a run share. `model` is the digest of `spec`, and `project` an id."""
 
     spec: ModelSpec
     model: str
     options: Options
-    settings: dict[str, Any]
+    settings: records.Json
+    project: str
     keeps_records: bool
-    side: int
+    thumbnail_side: int
 
 
 def run_job(
-    batch: Batch,
+    setup: Setup,
     step: Step,
     shared: Runner | None = None,
     progress: Progress | None = None,
     on_worker: bool = False,
 ) -> Findings:
     """With `shared`, the image's tiles go to a cluster."""
-    spec, options, job = batch.spec, batch.options, step.job
+    spec, options, job = setup.spec, setup.options, step.job
     # Before reading, so that a file which changes meanwhile is done again on resuming.
     inputs = step.inputs or stamp(job.inputs)
     source, scene = job.place
@@ -106,12 +107,14 @@ def run_job(
     writers.check_writable(job.labels, image, labels=True)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
     regions = None if drawn is None else as_regions(drawn, image)
-    instances = read_given_objects(job.instances, image, warnings.append) if job.instances else None
+    instances: object = job.work.instances
+    if job.instances:
+        instances = read_given_objects(job.instances, image, warnings.append)
     marks = Marks(regions, job.work.corrections or Corrections(), instances=instances)
     marks.corrections.check(image)
 
     targets = result_paths(job, spec, options)
-    folder = _claim_folder(batch, job, image, inputs)
+    folder = _claim_folder(setup, job, image, inputs)
     drafts = {what: folder / f"new-{what}{_suffix(path)}" for what, path in targets.items()}
     kinds: list[str] = [what for what in ("labels", "scores", "probabilities") if what in targets]
     names = class_names(spec)
@@ -139,7 +142,7 @@ def run_job(
         run=run,
         progress=alive,
     )
-    measured = measure(analysis, with_objects=finds_objects(spec, options))
+    measured = measure(analysis, with_objects=finds_objects(spec, options, job.work))
     corrected = bool(marks.corrections)
     findings = Findings(
         axes=image.axes,
@@ -152,9 +155,13 @@ def run_job(
         warnings=warnings + texts(measured.warnings),
         notes=notes + _notes(spec, job, image) + texts(measured.notes),
         corrected=corrected,
-        thumbnail=thumbnail(spec, opened, measured.labels, measured.ids, regions, batch.side)
-        if batch.keeps_records
+        thumbnail=thumbnail(
+            spec, opened, measured.labels, measured.ids, regions, setup.thumbnail_side
+        )
+        if setup.keeps_records
         else "",
+        clicked=predictor.has_local_terms,
+        imported_objects=instances is not None,
     )
     if step.action == "verify":
         _keep_if_same(folder, targets, measured)
@@ -164,7 +171,7 @@ def run_job(
             _finish_store(folder, what, drafts[what], run)
         else:
             _write_layers(drafts[what], result, names, labels=what == "labels")
-    _install(batch, step, drafts, targets, inputs, findings)
+    _install(setup, step, drafts, targets, inputs, findings)
     return findings
 
 
@@ -173,12 +180,12 @@ def _suffix(path: Path) -> str:
     return ome + path.suffix.lower()
 
 
-def _claim_folder(batch: Batch, job: Job, image: Image, inputs: Stamp) -> Path:
+def _claim_folder(setup: Setup, job: Job, image: Image, inputs: Stamp) -> Path:
     """An earlier run's chunks are kept only if they came from this very model and input."""
-    options = batch.options
+    options = setup.options
     facts = (job.source.resolve(), inputs.times, job.scene, image.axes, image.grid, image.spacing)
     signature = records.short_name(
-        repr((facts, batch.model, options.scores, options.probabilities))
+        repr((facts, setup.model, options.scores, options.probabilities))
     )
     folder = work_folder(job)
     path = folder / "signature"
@@ -250,7 +257,7 @@ def _finish_store(folder: Path, what: str, draft: Path, run: Runner) -> None:
 
 
 def _install(
-    batch: Batch,
+    setup: Setup,
     step: Step,
     drafts: dict[str, Path],
     targets: dict[str, Path],
@@ -266,7 +273,7 @@ def _install(
     for what, path in targets.items():
         if not (step.action == "verify" and path.exists()):
             move_into_place(drafts[what], path)
-    if batch.keeps_records:
+    if setup.keeps_records:
         record = Record(
             name=job.labels.name,
             title=job.title,
@@ -275,8 +282,8 @@ def _install(
             scene=job.scene,
             release=__version__,
             made=time.time(),
-            model=batch.model,
-            settings=batch.settings,
+            model=setup.model,
+            settings=setup.settings,
             work=work_digest(job.work),
             inputs=inputs,
             regions=str(job.regions.resolve())
@@ -284,6 +291,10 @@ def _install(
             else keep_regions(out, job.work.regions),
             findings=findings,
             files={path.name: stamp([path]) for path in targets.values()},
+            checksum=file_checksum(job.source),
+            instances=str(job.instances.resolve()) if job.instances else None,
+            project=setup.project,
+            fields=job.fields,
         )
         records.save_record(out, record)
     remove(work_folder(job))

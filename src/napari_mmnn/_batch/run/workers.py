@@ -5,17 +5,19 @@ import operator
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._extras import missing_extra
 from napari_mmnn._image.tiles import Progress
 
 Runner = Callable[[Callable[[Any], Any], Sequence[Any], Progress | None], Iterable[Any]]
 """Like `map_on_cores`. On a cluster, work and items are pickled, and work may be done twice."""
 
 DEATHS = "One worker after another died on it: give them more memory, then use --resume."
+_LOST = "The cluster stopped or was lost: start it, then use --resume."
 
 
 class ClusterLost(MmnnError):
@@ -44,14 +46,16 @@ class Cluster:
         """
         from distributed import KilledWorker
         from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
 
-        waiting, flying = iter(items), deque[Any]()
+        waiting = iter(items)
+        flying = deque[Any]()
         try:
             width = 4 * self.width
             for done, item in enumerate(items, 1):
                 if len(flying) <= width // 2 and (more := list(itertools.islice(waiting, width))):
                     # Wrapped, since dask would search lists and tuples for its own keys.
-                    tasks = [partial(work, one) for one in more]
+                    tasks = [partial(work, further) for further in more]
                     flying += self._client.map(operator.call, tasks, pure=False, key="mmnn")
                 try:
                     result = flying[0].result()
@@ -63,13 +67,23 @@ class Cluster:
                 if progress:
                     progress(done, len(items))
                 yield result
-        except (CancelledError, ClosedClientError):
-            raise ClusterLost(
-                "The cluster stopped or was lost: start it, then use --resume."
-            ) from None
+        except (CancelledError, ClosedClientError, CommClosedError):
+            raise ClusterLost(_LOST) from None
+        except OSError:
+            # This is also how a task says that its disk is full, which is no fault of the cluster.
+            if self._answers():
+                raise
+            raise ClusterLost(_LOST) from None
         finally:
             if flying and self._client.status == "running":
-                self._client.cancel(list(flying))
+                with suppress(OSError, CancelledError):  # the scheduler may be gone
+                    self._client.cancel(list(flying))
+
+    def _answers(self) -> bool:
+        try:
+            return bool(self._client.status == "running" and self._client.nthreads() is not None)
+        except (OSError, CancelledError):
+            return False
 
 
 @contextmanager
@@ -80,14 +94,15 @@ def connected(scheduler: str | None) -> Iterator[Cluster | None]:
     try:
         from distributed import Client
     except ImportError:
-        raise MmnnError(
-            "--scheduler needs the extra 'cluster': run pip install \"napari-mmnn[cluster]\"."
-        ) from None
+        raise MmnnError(missing_extra("--scheduler", "cluster")) from None
     try:
         client = Client(scheduler, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise MmnnError(
             f"No dask scheduler answers at {scheduler}: start one, or check the address."
         ) from error
-    with client:
+    try:
         yield Cluster(client)
+    finally:
+        with suppress(OSError, CancelledError):  # a lost scheduler must not hide the cause
+            client.close()

@@ -17,9 +17,11 @@ Drawn = Sequence[Shape] | SparseArray | None
 
 
 def work_digest(work: ImageWork) -> str:
-    corrections = work.corrections.digest() if work.corrections else None
-    regions = _described(work.regions)
-    return short_name(repr((corrections, regions))) if corrections or regions else ""
+    """Changes with the corrections, regions and objects of an image; "" if it has none."""
+    parts = [work.corrections.digest() if work.corrections else None, _described(work.regions)]
+    if work.instances is not None:
+        parts.append(work.instances.digest())
+    return short_name(repr(tuple(parts))) if any(parts) else ""
 
 
 def keep_regions(folder: Path, regions: Drawn) -> Any:

@@ -1,16 +1,16 @@
-"""A folder of results, read back: for the tables and the report, the dock and the spot check."""
+"""A folder of results, read back: for the tables and the report, the dock and the checks."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
+from pathlib import Path, PurePath
 
 from napari_mmnn._batch.checks.doubts import Doubt, find_doubts
 from napari_mmnn._batch.checks.headlines import Headline, headlines
 from napari_mmnn._batch.run.opening import read_regions
-from napari_mmnn._batch.store.drawn import kept_regions
-from napari_mmnn._batch.store.records import Record, kept_model, read_records, short_name
+from napari_mmnn._batch.store.drawn import Drawn, kept_regions
+from napari_mmnn._batch.store.records import Json, Record, kept_model, read_records, short_name
 from napari_mmnn._batch.store.summary_files import REPORT, Index
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.view import Image
@@ -18,21 +18,24 @@ from napari_mmnn._io.images import open_image
 from napari_mmnn._model.spec import ModelSpec
 
 _MOST_NAMED = 5
-_COPIES = "Identical files, which are each counted"
-_GONE = "The tables still hold images whose files are gone"
-OUTDATED_CHECK = "The spot check was of other results, and its table is gone: check again."
-_LEFT_OUT = "is left out of the tables"
+_SHARED = "This folder also holds results of another model or other settings, in separate tables."
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One image. `headlines` are its main numbers, and `doubts` the reasons to look at it."""
+    """One image. `headlines` are its main numbers, and `doubts` the reasons to look at it.
+
+    `name` is its title without the folders that all images share. `group` is the label of its
+    group, or "" if the images are not grouped.
+    """
 
     record: Record
+    name: str
     source: Path
     labels: Path
     headlines: list[Headline]
     doubts: list[Doubt]
+    group: str = ""
 
     @property
     def title(self) -> str:
@@ -48,38 +51,54 @@ class Result:
 
     @property
     def numbers(self) -> str:
-        return "; ".join(f"{one.name}: {one.text}" for one in self.headlines)
+        return "; ".join(f"{headline.name}: {headline.text}" for headline in self.headlines)
+
+    @property
+    def instances_path(self) -> Path | None:
+        """The file with another tool's objects, if the objects came from one."""
+        path = self.record.instances
+        return self.record.found_companion(path, self.labels.parent) if path else None
 
     def image(self) -> Image:
         """As the batch read it, and left on disk where the format allows."""
-        found = self.record.findings
-        image = open_image(self.source, scene=self.scene, axes=found.axes, lazy=True).image
-        return replace(image, spacing=found.spacing, unit=found.unit)
+        findings = self.record.findings
+        image = open_image(self.source, scene=self.scene, axes=findings.axes, lazy=True).image
+        return replace(image, spacing=findings.spacing, unit=findings.unit)
 
-    def regions(self, image: Image) -> Any:
-        """Those that it was measured in; None for the whole image."""
+    def regions(self, image: Image) -> Drawn | Image:
+        """The regions that it was measured in; None for the whole image."""
         saved = self.record.regions
         if isinstance(saved, str):
-            return read_regions(Path(saved), image, [])
+            return read_regions(self.record.found_companion(saved, self.labels.parent), image, [])
         return kept_regions(self.labels.parent, saved)
 
 
 @dataclass(frozen=True, eq=False)
 class Folder:
-    """The results of one model and its settings, the most doubtful first.
+    """One set of results: those of one model and its settings, the most doubtful first.
 
-    `missing` has the title and the cause for each image that is not in the tables. `files` has
-    the summary files by their usual names, which they lack where a user's file has taken it.
+    Attributes
+    ----------
+    missing
+        The title and the cause for each image that is not in the tables.
+    notes, warnings
+        Sentences on what the last run did, and on what may be wrong with the tables.
+    files
+        The summary files by their usual names. Their real names may have a number.
+    checks
+        By kind, the `rows` and the `answers` of each check of just these results.
     """
 
     path: Path
     key: str
     spec: ModelSpec
-    settings: dict[str, Any]
+    settings: Json
     results: list[Result]
     missing: list[tuple[str, str]]
     notes: list[str]
+    warnings: list[str]
     files: dict[str, Path]
+    checks: dict[str, Json] = field(default_factory=dict)
 
     @property
     def report(self) -> Path | None:
@@ -96,87 +115,144 @@ class Folder:
 
     @property
     def digest(self) -> str:
-        """Changes with any result, so that a spot check of other results is not shown."""
-        tables = [(one.record.name, one.record.findings.tables["areas"]) for one in self.in_order]
+        """Changes with any result, so that a check of other results is not shown."""
+        records = [result.record for result in self.in_order]
+        tables = [(record.name, record.findings.tables["areas"]) for record in records]
         return short_name(repr((self.key, tables)))
 
     def sentences(self) -> list[str]:
-        lines = [
-            f"Warning: {title}: {cause}" for title, cause in self.missing if _LEFT_OUT in cause
-        ]
-        lines += [note for note in self.notes if note.startswith((_COPIES, _GONE, OUTDATED_CHECK))]
+        """What to tell the user at the end of a run."""
+        lines = [f"Warning: {warning}" for warning in self.warnings]
         if doubtful := self.doubtful:
             lines.append(f"{len(doubtful)} of {len(self.results)} images are doubtful:")
-            lines += [f"  {one.title}: {one.doubts[0].text}" for one in doubtful[:_MOST_NAMED]]
+            for result in doubtful[:_MOST_NAMED]:
+                lines.append(f"  {result.title}: {result.doubts[0].text}")
         tables = [path.name for path in self.files.values() if path.suffix == ".csv"]
         if self.report:
             lines.append(f"See {self.report}" + (f", and {', '.join(tables)}." if tables else "."))
         return lines
 
 
-def read_folder(path: Path) -> Folder:
-    """The results of the last run's model and settings."""
+def read_folder(path: Path, project: str = "") -> Folder:
+    """The results that `project` made last; if it made none, those of the folder's last run."""
     index = Index(path)
-    if not index.latest:
+    if index.latest not in index.sets:
         raise MmnnError(f"{path} holds no results of a batch: choose the folder that it wrote to.")
-    records = [one for one in read_records(path).values() if one.key == index.latest["key"]]
-    return as_folder(index, index.latest["key"], records)
+    records = read_records(path).values()
+    of_project = [record for record in records if project and record.project == project]
+    key = max(of_project, key=lambda record: record.made).key if of_project else index.latest
+    index.add_set(key)
+    return as_folder(index, key, [record for record in records if record.key == key])
 
 
 def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
-    path, latest = index.folder, key == index.latest["key"]
-    model, settings = (
-        (index.latest["model"], index.latest["settings"])
-        if latest
-        else (records[0].model, records[0].settings)
-    )
-    spec = kept_model(path, model)
-    missing = {one["title"]: one["cause"] for one in index.failures.values() if one["key"] == key}
-    for record in records:
-        if record.title not in missing and (cause := record.disagreement(path)):
-            missing[record.title] = f"{cause}, so the image {_LEFT_OUT}."
+    """The set `key`, whose records are given."""
+    path = index.folder
+    result_set = index.sets[key]
+    spec = kept_model(path, result_set.model or records[0].model)
     sources = {record.title: record.found_source(path) for record in records}
     gone = {title for title, source in sources.items() if not source.exists()}
-    missing |= _renamed([record for record in records if record.title not in missing], gone)
+
+    failures = [failure for failure in index.failures.values() if failure["key"] == key]
+    failed = {failure["title"]: failure["cause"] for failure in failures}
+    left_out = _left_out([record for record in records if record.title not in failed], gone, path)
+    missing = failed | left_out
     sound = [record for record in records if record.title not in missing]
-    numbers = [headlines(spec, record.findings) for record in sound]
-    doubts = find_doubts(spec, [record.findings for record in sound], numbers)
+
+    warnings = [f"{title}: {cause}" for title, cause in sorted(left_out.items())]
+    warnings += _identical_files(sound)
+    warnings += _files_gone(gone - missing.keys())
+    folder = Folder(
+        path=path,
+        key=key,
+        spec=spec,
+        settings=result_set.settings if result_set.model else records[0].settings,
+        results=_results(spec, sound, sources, path),
+        missing=sorted(missing.items()),
+        notes=result_set.notes + ([_SHARED] if len(index.sets) > 1 else []),
+        warnings=warnings,
+        files=summary_paths(index, key),
+    )
+    return _with_checks(folder, result_set.checks)
+
+
+def summary_paths(index: Index, key: str) -> dict[str, Path]:
+    paths = {usual: index.folder / name for usual, name in index.sets[key].names.items()}
+    return {usual: path for usual, path in paths.items() if path.exists()}
+
+
+def _results(
+    spec: ModelSpec, records: Sequence[Record], sources: dict[str, Path], path: Path
+) -> list[Result]:
+    """The most doubtful first."""
+    numbers = [headlines(spec, record.findings) for record in records]
+    doubts = find_doubts(spec, [record.findings for record in records], numbers)
+    names = _short_names([record.title for record in records])
     results = [
-        Result(record, sources[record.title], path / record.name, own, reasons)
-        for record, own, reasons in zip(sound, numbers, doubts, strict=True)
+        Result(record, name, sources[record.title], path / record.name, main_numbers, reasons)
+        for record, name, main_numbers, reasons in zip(records, names, numbers, doubts, strict=True)
     ]
-    results.sort(key=lambda one: (-sum(doubt.weight for doubt in one.doubts), one.title))
-    files = {usual: path / name for usual, name in index.names.get(key, {}).items()}
-    notes = [*(index.notes if latest else ()), *_copies(sound)]
-    if gone := gone - missing.keys():
-        more = f" and {len(gone) - 1} more" if len(gone) > 1 else ""
-        notes.append(f"{_GONE}: {min(gone)}{more}. Delete an image's results to leave it out.")
-    return Folder(path, key, spec, settings, results, sorted(missing.items()), notes, files)
+    results.sort(key=lambda result: (-sum(doubt.weight for doubt in result.doubts), result.title))
+    return results
 
 
-def _renamed(records: Sequence[Record], gone: set[str]) -> dict[str, str]:
-    """The results of images that have been done again under a new name, with the cause."""
-    present = {
-        (one.inputs.content or one.inputs.times, one.scene): one.title
-        for one in records
-        if one.title not in gone
-    }
-    return {
-        one.title: f"It is now {title}, so its old name {_LEFT_OUT}."
-        for one in records
-        if one.title in gone
-        and (title := present.get((one.inputs.content or one.inputs.times, one.scene)))
-    }
+def _short_names(titles: Sequence[str]) -> list[str]:
+    """The titles without the folders that they all start with."""
+    paths = [PurePath(title).parts for title in titles]
+    levels = zip(*(parts[:-1] for parts in paths), strict=False)
+    shared = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
+    return ["/".join(parts[shared:]) for parts in paths]
 
 
-def _copies(records: Sequence[Record]) -> list[str]:
+def _with_checks(folder: Folder, checks: dict[str, Json]) -> Folder:
+    digest = folder.digest if checks else ""
+    current = {kind: check for kind, check in checks.items() if check["of"] == digest}
+    outdated = [
+        f"The {kind.replace('-', ' ')} was of other results, and its table is gone: check again."
+        for kind in checks
+        if kind not in current
+    ]
+    return replace(folder, checks=current, warnings=folder.warnings + outdated)
+
+
+def _left_out(records: Sequence[Record], gone: set[str], path: Path) -> dict[str, str]:
+    """By title, why a result cannot be in the tables. `gone` has the images that are not there."""
+    causes = {}
+    for record in records:
+        if disagreement := record.disagreement(path):
+            causes[record.title] = f"{disagreement}, so the image is left out of the tables."
+
+    # An image that was renamed and done again must count once.
+    def content(record: Record) -> tuple[str, int | None]:
+        return record.inputs.content or record.inputs.times, record.scene
+
+    sound = [record for record in records if record.title not in causes]
+    present = {content(record): record.title for record in sound if record.title not in gone}
+    for record in sound:
+        if record.title in gone and (new_title := present.get(content(record))):
+            cause = f"It is now {new_title}, so its old name is left out of the tables."
+            causes[record.title] = cause
+    return causes
+
+
+def _identical_files(records: Sequence[Record]) -> list[str]:
     titles = defaultdict(list)
     for record in records:
         if record.inputs.content:
             titles[record.inputs.content, record.scene].append(record.title)
-    groups = sorted(sorted(group) for group in titles.values() if len(group) > 1)
-    if not groups:
+    copies = sorted(sorted(same) for same in titles.values() if len(same) > 1)
+    if not copies:
         return []
-    others = sum(map(len, groups)) - 2
-    more = f"; {others} more files also have a twin" if others else ""
-    return [f"{_COPIES}: {groups[0][0]} and {groups[0][1]}{more}."]
+    others = sum(map(len, copies)) - 2
+    more = f"; {others} more files also have a copy" if others else ""
+    return [f"Identical files, which are each counted: {copies[0][0]} and {copies[0][1]}{more}."]
+
+
+def _files_gone(titles: set[str]) -> list[str]:
+    if not titles:
+        return []
+    more = f" and {len(titles) - 1} more" if len(titles) > 1 else ""
+    return [
+        f"The tables still hold images whose files are gone: {min(titles)}{more}. Delete an "
+        "image's results to leave it out."
+    ]

@@ -1,9 +1,10 @@
 """Writing a folder's model, settings, tables and report from the records of its results."""
 
 import json
+import time
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,9 +13,9 @@ from napari_mmnn._atomic import write_text
 from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.report.page import write_report
 from napari_mmnn._batch.store import records
-from napari_mmnn._batch.store.folder import OUTDATED_CHECK, Folder, as_folder
-from napari_mmnn._batch.store.records import Record, Rows
-from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Index, opened
+from napari_mmnn._batch.store.folder import Folder, as_folder, summary_paths
+from napari_mmnn._batch.store.records import Json, Record, Rows
+from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Failure, Index, opened
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._model.file import save_spec
@@ -24,105 +25,180 @@ from napari_mmnn._version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
-_SHARED = "Results of another model or other settings lie here too, with tables of their own."
 _FIRST_COLUMNS = {"counts": ["image", "class", "class name", "objects"]}
+_LAST_COLUMNS = ("corrected", "doubtful", "clicked")
 
 
-def begin(
-    path: Path, spec: ModelSpec, model: str, settings: dict[str, Any], replaces: bool
-) -> None:
-    """Take the tables and the report away, since a kill would leave them out of date."""
-    with opened(path) as index:
-        records.keep_model(path, model, spec)
-        if replaces:
-            index.adopt_first_counts()
-        index.withdraw(but=(MODEL, SETTINGS))
-        key = records.set_key(model, settings)
-        index.latest = {"key": key, "model": model, "settings": settings}
+@dataclass(frozen=True)
+class RunInFolder:
+    """A run that writes to the folder `path`. `model` is the digest of its model."""
+
+    path: Path
+    model: str
+    settings: Json
+    started: float
+
+    @property
+    def key(self) -> str:
+        return records.set_key(self.model, self.settings)
 
 
-def finish(
-    path: Path, key: str, causes: Mapping[Job, str | None], notes: list[str], first: bool
+def begin(run: RunInFolder, spec: ModelSpec, replaced: Collection[str], adopts: bool) -> None:
+    """Take away the summaries that the run will outdate, since a kill would leave them wrong.
+
+    These are those of its own set, and of the sets `replaced`, of which it replaces results.
+    With `adopts`, the run may replace a counts.csv from before folders had records.
+    """
+    with opened(run.path) as index:
+        records.keep_model(run.path, run.model, spec)
+        _enter(index, run)
+        if adopts:
+            index.adopt_first_counts(run.key)
+        for key in index.sets.keys() & {run.key, *replaced}:
+            index.withdraw(key, but=(MODEL, SETTINGS))
+
+
+def finish(run: RunInFolder, causes: Mapping[Job, str], notes: list[str], complete: bool) -> Folder:
+    """Write the summaries. `causes` has each job that was tried, with why it failed or "".
+
+    The files of the sets that the run did not touch stay as they are.
+    """
+    with opened(run.path) as index:
+        _enter(index, run)
+        by_set = _records_by_set(run.path)
+        _drop_empty_sets(index, by_set.keys() | {run.key})
+        _update_failures(index, run, causes, by_set.get(run.key, []))
+
+        result_set = index.sets[run.key]
+        result_set.notes = notes
+        if not result_set.finished and index.free_number(run.key) != result_set.number:
+            # A new set takes the names of the one that it has replaced.
+            index.withdraw(run.key)
+            result_set.number = index.free_number(run.key)
+            result_set.names = {}
+        result_set.finished |= complete and run.key in by_set
+
+        for key in by_set.keys() - {run.key}:
+            if not index.add_set(key).published:
+                _publish(index, key, by_set[key])
+        return _publish(index, run.key, by_set.get(run.key, []))
+
+
+def add_check(
+    folder: Folder, table: "pd.DataFrame", answers: Any, kind: str = "spot-check"
 ) -> Folder:
-    """`causes` says why each job failed, if it did. With `first` the set gets the plain names."""
-    with opened(path) as index:
-        for job, cause in causes.items():
-            place = f"{job.source.resolve()}, {job.scene or 0}"
-            index.failures.pop(place, None)
-            if cause:
-                index.failures[place] = {"key": key, "title": job.title, "cause": cause}
-                index.failures[place]["source"] = str(job.source.resolve())
-        tried = {job.title for job in causes}
-        index.failures = {
-            place: failure
-            for place, failure in index.failures.items()
-            if failure["title"] in tried or Path(failure["source"]).exists()
-        }
-        index.notes = notes
-        index.sets = list(dict.fromkeys([key, *index.sets] if first else [*index.sets, key]))
-        folders = _publish(index)
-        return folders.get(key) or folders[index.latest["key"]]
-
-
-def add_check(folder: Folder, table: "pd.DataFrame", answers: Any) -> Folder:
-    """Keep a spot check of `folder`: its `table`, and `answers`, which JSON can hold."""
+    """Keep a check of `folder`: its `table`, and its `answers`, which JSON can hold."""
     rows = json.loads(table.to_json(orient="records", double_precision=15))
+    changed = MmnnError(f"The results in {folder.path} have changed: start the check again.")
     with opened(folder.path) as index:
-        index.checks[folder.key] = {"of": folder.digest, "rows": rows, "answers": answers}
-        folders = _publish(index)
-    if folder.key not in folders or folders[folder.key].digest != folder.digest:
-        raise MmnnError(f"The results in {folder.path} have changed: start the spot check again.")
-    return folders[folder.key]
+        set_records = _records_by_set(folder.path).get(folder.key)
+        if not set_records:
+            raise changed
+        check = {"of": folder.digest, "rows": rows, "answers": answers}
+        index.add_set(folder.key).checks[kind] = check
+        checked = _publish(index, folder.key, set_records)
+    if kind not in checked.checks:
+        raise changed
+    return checked
 
 
-def kept_check(folder: Folder) -> Any:
+def kept_check(folder: Folder, kind: str = "spot-check") -> Any:
     """The `answers` of `add_check`, or None if the results have changed since."""
-    return _check(Index(folder.path), folder).get("answers")
+    check = Index(folder.path).add_set(folder.key).checks.get(kind)
+    return check["answers"] if check and check["of"] == folder.digest else None
 
 
-def _check(index: Index, folder: Folder) -> dict[str, Any]:
-    check = index.checks.get(folder.key)
-    return check if check and check["of"] == folder.digest else {}
+def _enter(index: Index, run: RunInFolder) -> None:
+    result_set = index.add_set(run.key)
+    result_set.model = run.model
+    result_set.settings = run.settings
+    index.latest = run.key
 
 
-def _publish(index: Index) -> dict[str, Folder]:
-    by_key: dict[str, list[Record]] = defaultdict(list, {index.latest["key"]: []})
-    for record in records.read_records(index.folder).values():
-        if len(record.lost(index.folder)) < len(record.files):
-            by_key[record.key].append(record)
-    index.withdraw()
-    index.sets = [key for key in dict.fromkeys([*index.sets, *by_key]) if key in by_key]
-    folders = {}
-    for key in index.sets:
-        folder = as_folder(index, key, by_key[key])
-        if len(index.sets) > 1:
-            folder = replace(folder, notes=[*folder.notes, _SHARED])
-        check = _check(index, folder).get("rows", [])
-        if key in index.checks and not check:
-            folder = replace(folder, notes=[*folder.notes, OUTDATED_CHECK])
-        index.publish(key, MODEL, partial(save_spec, folder.spec))
-        index.publish(key, SETTINGS, partial(_write_settings, folder))
-        for name, rows in (_tables(folder) | {"spot-check": check}).items():
-            if rows:
-                index.publish(key, f"{name}.csv", partial(_write_rows, name, rows))
-        index.publish(key, REPORT, partial(write_report, _with_files(folder, index), check))
-        folders[key] = _with_files(folder, index)
-    return folders
+def _records_by_set(path: Path) -> dict[str, list[Record]]:
+    """Without the results of which the user has deleted every file."""
+    by_set = defaultdict(list)
+    for record in records.read_records(path).values():
+        if len(record.lost(path)) < len(record.files):
+            by_set[record.key].append(record)
+    return dict(by_set)
 
 
-def _with_files(folder: Folder, index: Index) -> Folder:
-    names = index.names[folder.key]
-    return replace(folder, files={usual: folder.path / name for usual, name in names.items()})
+def _drop_empty_sets(index: Index, in_use: Collection[str]) -> None:
+    """A set whose tables are still there stays: the user may have deleted only its images."""
+    for key in [key for key in index.sets if key not in in_use]:
+        if not any(path.suffix == ".csv" for path in summary_paths(index, key).values()):
+            index.withdraw(key)
+            del index.sets[key]
+
+
+def _update_failures(
+    index: Index, run: RunInFolder, causes: Mapping[Job, str], set_records: list[Record]
+) -> None:
+    """The report names the failures of earlier runs too, if they are gaps in its experiment."""
+    tried_sources = {str(job.source.resolve()) for job in causes}
+    image_folders = {Path(record.source).parent for record in set_records}
+
+    def is_still_a_gap(failure: Failure) -> bool:
+        source = Path(failure["source"])
+        if failure["key"] != run.key:
+            return failure["key"] in index.sets
+        if failure["source"] in tried_sources and not failure.get("is_scene"):
+            return False
+        # A run that did nothing at all was most likely given the wrong folder.
+        was_false_start = failure.get("run_failed_at", run.started) < run.started
+        return source.exists() and (source.parent in image_folders or not was_false_start)
+
+    failures = {place: old for place, old in index.failures.items() if is_still_a_gap(old)}
+    for job, cause in causes.items():
+        source = str(job.source.resolve())
+        place = f"{source}, {job.scene or 0}, {run.key}"
+        failures.pop(place, None)
+        failures.pop(f"{source}, {job.scene or 0}", None)  # as version 1 named it
+        if cause:
+            failures[place] = Failure(key=run.key, title=job.title, cause=cause, source=source)
+            failures[place]["is_scene"] = job.scene is not None and not job.problem
+            if all(causes.values()):
+                failures[place]["run_failed_at"] = time.time()
+    index.failures = failures
+
+
+def _publish(index: Index, key: str, set_records: list[Record]) -> Folder:
+    index.withdraw(key)
+    folder = as_folder(index, key, set_records)
+    files = {
+        MODEL: index.publish(key, MODEL, partial(save_spec, folder.spec)),
+        SETTINGS: index.publish(key, SETTINGS, partial(_write_settings, folder)),
+    }
+    checks = _check_tables(folder)
+    for table, rows in (_tables(folder) | checks).items():
+        if rows:
+            name = f"{table}.csv"
+            files[name] = index.publish(key, name, partial(_write_rows, table, rows))
+    write = partial(write_report, replace(folder, files=files), checks.get("spot-check", []))
+    report = index.publish(key, REPORT, write)
+
+    files = files | {REPORT: report}
+    index.sets[key].names = {usual_name: path.name for usual_name, path in files.items()}
+    index.sets[key].published = True
+    return replace(folder, files=files)
+
+
+def _check_tables(folder: Folder) -> dict[str, Rows]:
+    return {kind: check["rows"] for kind, check in folder.checks.items()}
 
 
 def _tables(folder: Folder) -> dict[str, Rows]:
     tables: dict[str, Rows] = {"counts": [], "shares": [], "areas": []}
-    results = folder.in_order
-    for result in results:
+    for result in folder.in_order:
         findings = result.record.findings
-        about = {"corrected": findings.corrected, "doubtful": bool(result.doubts)}
+        marks = {
+            "corrected": findings.corrected,
+            "doubtful": bool(result.doubts),
+            "clicked": findings.clicked,
+        }
         for name, rows in findings.tables.items():
-            tables[name] += [{"image": result.title} | row | about for row in rows]
+            tables[name] += [{"image": result.title} | row | marks for row in rows]
     tables["doubts"] = [
         {"image": result.title, "kind": doubt.kind, "reason": doubt.text}
         for result in folder.results
@@ -131,25 +207,36 @@ def _tables(folder: Folder) -> dict[str, Rows]:
     return tables
 
 
-def _write_rows(name: str, rows: Rows, path: Path) -> None:
+def _write_rows(table: str, rows: Rows, path: Path) -> None:
     import pandas as pd
 
-    last = ("corrected", "doubtful")
-    seen = dict.fromkeys([*_FIRST_COLUMNS.get(name, ()), *(key for row in rows for key in row)])
-    columns = sorted(seen, key=lambda column: column in last)
-    # As objects, or a column of whole numbers that some images lack would turn into floats.
+    used = [column for row in rows for column in row]
+    columns = list(dict.fromkeys([*_FIRST_COLUMNS.get(table, ()), *used]))
+    columns.sort(key=lambda column: column in _LAST_COLUMNS)
     cells = [[row.get(column) for column in columns] for row in rows]
+    # As objects, or a column of whole numbers that some images lack would turn into floats.
     write_table(path, pd.DataFrame(cells, columns=columns, dtype=object))
 
 
 def _write_settings(folder: Folder, path: Path) -> None:
     images = [
-        {"image": one.title, "source": one.record.source, "result": one.record.name}
-        | {"axes": one.axes, "spacing": one.record.findings.spacing}
-        | {"release": one.record.release, "corrected": one.record.findings.corrected}
-        | {"settings": one.record.settings}
-        for one in folder.in_order
+        {
+            "image": result.title,
+            "source": result.record.source,
+            "result": result.record.name,
+            "axes": result.axes,
+            "spacing": result.record.findings.spacing,
+            "release": result.record.release,
+            "corrected": result.record.findings.corrected,
+            "settings": result.record.settings,
+        }
+        for result in folder.in_order
     ]
-    about = {"format": records.FORMAT, "version": records.VERSION, "release": __version__}
-    content = about | {"settings": folder.settings, "images": images}
+    content = {
+        "format": records.FORMAT,
+        "version": records.VERSION,
+        "release": __version__,
+        "settings": folder.settings,
+        "images": images,
+    }
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")

@@ -1,8 +1,8 @@
 """Running the model over a folder, and the list of its results."""
 
-import os
+import textwrap
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from magicgui import widgets
 from magicgui.types import FileDialogMode
@@ -10,23 +10,32 @@ from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
 from napari_mmnn._batch.options import Options
+from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.controls import Fold, label, row
 from napari_mmnn._gui.panels.fields import FieldWidget, labels_for
 from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.table import Table
-from napari_mmnn._paths import typed_path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# In characters, so that a name leaves room for the numbers in a narrow dock.
+_LONGEST_NAME = 20
+_HEADING_WIDTH = 10
 
 
 class BatchPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "batch")
-        batch, heading = self.state.batch, label("Run on a folder")
+        batch = self.state.batch
+        heading = label("Run on a folder")
         heading.native.setStyleSheet("font-weight: bold; padding-top: 6px")
         self._results = Table("results", lambda at: controller.attempt(partial(self._open, at)))
-        self._listed: tuple[object, Any] = None, None
+        self._listed: Folder | None = None
         self._doubts = ""
+        self.on_refresh(self._show)
         ran = unless(lambda: batch.folder and not batch.job, "Run a batch first.")
         self.add(
             heading,
@@ -56,6 +65,19 @@ class BatchPanel(Panel):
                     unless(lambda: batch.target and not batch.job, "Choose the 'To' folder first."),
                 ),
             ),
+            self.text("replacement", lambda: batch.question or batch.replacement_notice),
+            self.shown_if(
+                lambda: batch.question,
+                row(
+                    self.button(
+                        "Replace results",
+                        "Run the batch, and replace the earlier results.",
+                        partial(batch.run, approved=True),
+                        self._why_not_run,
+                    ),
+                    self.button("Keep results", "Do not run the batch.", batch.dismiss),
+                ),
+            ),
             self.shown_if(lambda: batch.folder, self._results),
             self.text("doubts", lambda: self._doubts),
             row(
@@ -78,19 +100,20 @@ class BatchPanel(Panel):
                 self.button("Save the improved model", "With the answers.", self._improve, ran),
             ),
         )
-        self.on_refresh(self._show)
 
     def _folder(self, name: str, tip: str) -> Any:
         batch = self.state.batch
         edit = widgets.FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, name=name)
-        edit.choose_btn.text, edit.margins = "…", (0, 0, 0, 0)
+        edit.choose_btn.text = "…"
+        edit.margins = (0, 0, 0, 0)
         edit.line_edit.native.setPlaceholderText(tip)
         self.on_refresh(lambda: FieldWidget(edit.line_edit).show(getattr(batch, name)))
         self.control(edit.line_edit, tip, lambda text: batch.choose_folders(**{name: text}))
         return edit
 
     def _why_not_run(self) -> str:
-        state, batch = self.state, self.state.batch
+        state = self.state
+        batch = state.batch
         if not state.training.model:
             return "There is no model yet: click on an object, or open one."
         if batch.job or state.counting.job:
@@ -100,17 +123,11 @@ class BatchPanel(Panel):
         )
 
     def _show(self) -> None:
-        if (folder := self.state.batch.folder) and folder is not self._listed[0]:
-            import pandas as pd
-
-            shared = f"{typed_path(self.state.batch.source)}{os.sep}"
-            rows = [
-                ("⚠" * bool(x.doubts), x.title.removeprefix(shared), x.numbers)
-                for x in folder.results
-            ]
-            self._listed = folder, pd.DataFrame(rows, columns=["", "click to open", "result"])
+        folder = self.state.batch.folder
+        if folder is not self._listed:
+            self._listed = folder
             self._doubts = ""
-        self._results.show_frame(self._listed[1])
+            self._results.show_frame(_result_table(folder) if folder else None)
 
     def _open(self, at: int) -> None:
         result = self.state.batch.folder.results[at]  # type: ignore[union-attr]
@@ -125,3 +142,25 @@ class BatchPanel(Panel):
     def _open_report(self) -> None:
         report = self.state.batch.folder.report  # type: ignore[union-attr]
         QDesktopServices.openUrl(QUrl.fromLocalFile(str(report and report.resolve())))
+
+
+def _result_table(folder: Folder) -> "pd.DataFrame":
+    """A row for each image, with a narrow column for each of its main numbers."""
+    import pandas as pd
+
+    rows = []
+    for result in folder.results:
+        row: dict[str, object] = {"": "⚠" if result.doubts else ""}
+        row["click to open"] = _shortened(result.name)
+        for kind, name, value in result.headlines:
+            heading = textwrap.fill(name if kind == "count" else f"{name} (%)", _HEADING_WIDTH)
+            row[heading] = round(value, 1) if kind == "count" else float(f"{100 * value:.3g}")
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _shortened(name: str) -> str:
+    """The end of a name is kept, since that is where images are numbered."""
+    if len(name) <= _LONGEST_NAME:
+        return name
+    return f"{name[: _LONGEST_NAME // 3]}…{name[-2 * _LONGEST_NAME // 3 :]}"

@@ -47,10 +47,11 @@ def image_arrival(path: Path, scene: int | None = None, axes: str | None = None)
         notes = [f"This is the first of {len(names)} scenes: Files > Open image has the others."]
     scene = scene or 0 if names[1:] else None
     found = open_image(path, scene=scene, axes=axes)
+    source = Source(path=str(path.resolve()), scene=scene, axes=found.image.axes)
     image = AnnotatedImage(
         image_stem(path) + ("" if scene is None else f" {names[scene]}"),
         found.image,
-        sources=[Source(path=str(path.resolve()), scene=scene, axes=found.image.axes)],
+        sources=[source.fingerprinted()],
         levels=found.levels()[1:],
         colours=found.colours,
     )

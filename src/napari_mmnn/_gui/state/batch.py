@@ -2,12 +2,14 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from napari_mmnn._api.model import Model
 from napari_mmnn._batch.options import ImageWork, Options
-from napari_mmnn._batch.run.batch import Run, run_folder, summary
+from napari_mmnn._batch.run.batch import Author, run_folder
+from napari_mmnn._batch.run.outcomes import Run, summary
 from napari_mmnn._batch.spot_check import improved_model, save_check
 from napari_mmnn._batch.store.folder import Folder, read_folder
 from napari_mmnn._errors import MmnnError
@@ -18,19 +20,45 @@ from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._paths import typed_path
 
+_MOST_FAILURES_SHOWN = 20
+
+
+class _NeedsApproval(Exception):
+    """The run would replace results, and the user has not been told. Its text is the question."""
+
 
 class Batch(Worker):
-    """`source` and `target` are as typed. `folder` has the results, the most doubtful first."""
+    """The batch of the dock.
+
+    `source` and `target` are as typed. `folder` has this project's results, the most doubtful
+    first. `question` waits for the user's answer before results are replaced.
+    """
 
     def __init__(
         self, annotations: Annotations, training: Training, status: Status, post: Post
     ) -> None:
         super().__init__(post, "Batch")
-        self._annotations, self._training, self._status = annotations, training, status
-        self.source = self.target = self.log = self._suggested = ""
+        self._annotations = annotations
+        self._training = training
+        self._status = status
+        self.source = ""
+        self.target = ""
+        self._suggested = ""
         self.options = Options()
+        self.log = ""
+        self.question = ""
         self.folder: Folder | None = None
         self.checked: Any = None  # the spot check that was just made of `folder`
+        self._project = annotations.project.id
+
+    def follow_project(self) -> None:
+        """Results, and the permission to overwrite, do not carry over to another project."""
+        project = self._annotations.project.id
+        if project != self._project:
+            self._project = project
+            self.folder = None
+            self._clear_messages()
+            self.options = self.options.changed(existing="stop")
 
     def choose_folders(self, source: str | None = None, target: str | None = None) -> None:
         """The target follows the source until the user gives one of their own."""
@@ -40,49 +68,70 @@ class Batch(Worker):
                 named = self.source and os.path.isdir(place) and place.resolve().name  # noqa: PTH112
                 self.target = self._suggested = f"{place.resolve()}-results" if named else ""
         self.target = self.target if target is None else target.strip()
+        self.question = ""
         self.changed.emit()
 
     def change_options(self, **values: Any) -> None:
         self.options = self.options.changed(**values)
+        self.question = ""
         self.changed.emit()
 
-    def run(self) -> None:
-        """Results that this dock has just made are replaced, since running again asks for that."""
-        model, project, options = self._training.model, self._annotations.to_save(), self.options
+    def run(self, approved: bool = False) -> None:
+        """Bring this project's results up to date. Nothing is replaced unannounced.
+
+        `approved` says that the user has agreed to `question`.
+        """
+        model = self._training.model
         if model is None:
             raise MmnnError("There is no model yet: click on an object, or open one.")
-        source, target = typed_path(self.source), typed_path(self.target)
-        if self.is_again and options.existing == "stop":
-            options = options.changed(existing="overwrite")
-        reference = [
-            model.spec.class_name(k) if k == 0 else str(k)
-            for k in project.relative_to
-            if k in model.classes
-        ]
-        options = options.changed(relative_to=",".join(reference) or None)
+        project = self._annotations.to_save()
+        source = typed_path(self.source)
+        target = typed_path(self.target)
+        options = self.options.changed(relative_to=project.reference_classes(model))
         work = {place: ImageWork(**fields) for place, fields in project.work().items()}
+        is_announced = bool(self.replacement_notice) or options.existing != "stop"
 
-        def run(job: Job) -> Run:
-            return run_folder(
-                model.spec,
-                [str(source)],
-                target,
-                options,
-                work,
-                lambda done, total, _: job.progress(done, total),
-            )
+        def approve(of_project: int, of_others: int) -> None:
+            if not approved and (of_others or (of_project and not is_announced)):
+                raise _NeedsApproval(_question(target, of_project, of_others))
 
-        self.log, self.checked = "", None
-        self.submit(run, self._land)
+        def run(job: Job) -> Run | str:
+            def progress(done: float, total: int, _title: str) -> None:
+                job.progress(done, total)
+
+            author = Author(project.id, approve)
+            try:
+                return run_folder(
+                    model.spec, [str(source)], target, options, work, progress, author=author
+                )
+            except _NeedsApproval as question:
+                return str(question)
+
+        self._clear_messages()
+        self.submit(run, partial(self._land, project.id))
+
+    def dismiss(self) -> None:
+        self.question = ""
+        self.changed.emit()
 
     @property
-    def is_again(self) -> bool:
-        return bool(self.folder and self.folder.path.resolve() == typed_path(self.target).resolve())
+    def replacement_notice(self) -> str:
+        """What another run would replace, as far as the listed results tell."""
+        folder = self.folder
+        if not folder or self.job or folder.path.resolve() != typed_path(self.target).resolve():
+            return ""
+        if not any(result.record.project == self._project for result in folder.results):
+            return ""
+        return "Run batch again replaces this project's results in the 'To' folder."
 
     def show_results(self) -> None:
         """Of an earlier run."""
-        target, self.log, self.checked = typed_path(self.target), "", None
-        self.submit(lambda _: read_folder(target), lambda folder: setattr(self, "folder", folder))
+        target = typed_path(self.target)
+        project = self._project
+        self._clear_messages()
+        self.submit(
+            lambda _: read_folder(target, project), lambda folder: setattr(self, "folder", folder)
+        )
 
     def add_check(self, checker: Any) -> None:
         def land(folder: Folder) -> None:
@@ -102,12 +151,37 @@ class Batch(Worker):
             lambda _: self._status.notify(f"Saved {path.name}: open it, and run the batch again."),
         )
 
-    def _land(self, run: Run) -> None:
+    def _clear_messages(self) -> None:
+        self.log = ""
+        self.question = ""
+        self.checked = None
+
+    def _land(self, project: str, run: Run | str) -> None:
+        """`run` is a question if the run did not start."""
+        if isinstance(run, str):
+            self.question = run if project == self._project else ""
+            return
         failed = [outcome.line for outcome in run.outcomes if outcome.status == "failed"]
-        text = "\n".join([summary(run), *failed[:20]])
-        self.folder = run.folder or self.folder
-        self.log = re.sub(r"--(overwrite|resume|axes)\b", r"'\1' under Options", text)
-        doubtful = len(run.folder.doubtful) if run.folder else 0
-        done = len(run.outcomes) - len(failed)
+        text = "\n".join([summary(run), *failed[:_MOST_FAILURES_SHOWN]])
+        log = re.sub(r"--(overwrite|resume|axes)\b", r"'\1' under Options", text)
+        if project == self._project:
+            self.folder = run.folder or self.folder
+            self.log = log
+        if run.folder is None:
+            self._status.notify(log, not run.succeeded)
+            return
+        done = run.count("written") + run.count("skipped")
+        doubtful = len(run.folder.doubtful)
         counts = f"Batch: {done} image(s) done, {len(failed)} failed, {doubtful} doubtful."
-        self._status.notify(counts if run.folder else self.log, bool(doubtful) or not run.succeeded)
+        if existing := run.count("exists"):
+            counts += f" {existing} were not done, because they have other results."
+        self._status.notify(counts, bool(doubtful) or not run.succeeded)
+
+
+def _question(target: Path, of_project: int, of_others: int) -> str:
+    if not of_others:
+        return f"Replace this project's earlier results of {of_project} image(s) in {target}?"
+    return (
+        f"The results of {of_others} image(s) in {target} were made by another project or from "
+        "other images, or were edited. Replace them? To keep them, choose another 'To' folder."
+    )

@@ -172,6 +172,7 @@ class DockState:
 
     def update(self) -> None:
         """Bring each part up to date with those before it, and start the jobs that are due."""
+        self.batch.follow_project()
         annotated = self.annotations.image
         image_id = self.layers.active or ""
         self.training.update()

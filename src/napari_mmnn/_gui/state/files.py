@@ -94,7 +94,7 @@ class Files(Worker):
             for image in missing.values():
                 where = f" ({image.sources[0].path})" if image.sources else ""
                 notes.append(
-                    f"The image {image.name!r}{where} is missing or has changed shape. Its "
+                    f"The image {image.name!r}{where} is missing or has changed. Its "
                     "annotations are kept: put the file beside the project and reopen it, or open "
                     "the image and choose them under 'Use my own layers'."
                 )
@@ -132,7 +132,7 @@ class Files(Worker):
 
     def command(self, path: Path) -> str:
         """Saves the project, since the command reads the model from it."""
-        if not (command := command_line(path.resolve(), self._annotations.image)):
+        if not (command := command_line(self.snapshot(), path.resolve(), self._annotations.image)):
             raise MmnnError(
                 "This image is not one file, so no command can name it: save it as one."
             )

@@ -1,0 +1,98 @@
+"""How each image of a run fared, and the words for it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from napari_mmnn._batch.plan.jobs import Job
+from napari_mmnn._batch.store.folder import Folder
+
+Status = Literal["written", "skipped", "exists", "failed"]
+"""A result that is `skipped` is up to date. One that `exists` was left as it is, unchecked."""
+
+
+class Outcome(NamedTuple):
+    """`messages` are warnings, or the cause of a failure. `objects` is over all `frames`."""
+
+    job: Job
+    status: Status
+    messages: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    objects: int | None = None
+    frames: int = 1
+
+    @property
+    def cause(self) -> str:
+        """Why it failed, without the file's name; "" if it did not."""
+        if self.status != "failed":
+            return ""
+        source = self.job.source
+        return self.messages[0].removeprefix(f"{source}: ").removeprefix(f"{source.absolute()}: ")
+
+    @property
+    def line(self) -> str:
+        if self.status == "failed":
+            return f"Failed: {self.job.title}: {self.cause}"
+        if self.status != "written":
+            verdict = "exists" if self.status == "exists" else "was already there"
+        elif self.objects is None:
+            verdict = "written"
+        elif self.frames > 1:
+            verdict = f"written, {self.objects / self.frames:.4g} objects per time point"
+        else:
+            verdict = f"written, {_objects(self.objects)}"
+        warnings = [f"Warning: {text}" for text in self.messages]
+        return " ".join([f"{self.job.labels} {verdict}.", *self.notes, *warnings])
+
+
+@dataclass(frozen=True)
+class Run:
+    """`folder` is None where one image went to one named file. `notes` name what was left out."""
+
+    outcomes: list[Outcome]
+    notes: list[str]
+    folder: Folder | None
+
+    @property
+    def succeeded(self) -> bool:
+        return all(outcome.status in ("written", "skipped") for outcome in self.outcomes)
+
+    def count(self, status: Status) -> int:
+        return sum(outcome.status == status for outcome in self.outcomes)
+
+
+def summary(run: Run) -> str:
+    """A few lines on how the run went, and where to look next."""
+    lines = [*run.notes, _totals(run)]
+    if existing := run.count("exists"):
+        lines.append(
+            f"The results of {existing} image(s) already exist: use --resume to keep them, or "
+            "--overwrite to replace them."
+        )
+    if corrected := sum(bool(outcome.job.work.corrections) for outcome in run.outcomes):
+        lines.append(
+            f"{corrected} image(s) have corrections made by hand, which the numbers include."
+        )
+    if run.folder:
+        titles = {outcome.job.title for outcome in run.outcomes}
+        if others := sum(result.title not in titles for result in run.folder.results):
+            lines.append(f"The tables also hold {others} image(s) of earlier runs.")
+        lines += run.folder.sentences()
+    return "\n".join(filter(None, lines))
+
+
+def _totals(run: Run) -> str:
+    counts: Counter[str] = Counter(outcome.status for outcome in run.outcomes)
+    words = {"written": "written", "skipped": "already there", "failed": "failed"}
+    if counts["exists"]:
+        words = {status: word for status, word in words.items() if counts[status]}
+    text = ", ".join(f"{counts[status]} {word}" for status, word in words.items())
+    counted = [outcome for outcome in run.outcomes if outcome.objects is not None]
+    if counted and all(outcome.frames == 1 for outcome in counted):
+        text += f"; {_objects(sum(outcome.objects or 0 for outcome in counted))}"
+    return f"{text}." if text else ""
+
+
+def _objects(count: int) -> str:
+    return "1 object" if count == 1 else f"{count} objects"
