@@ -56,10 +56,15 @@ def tally_tile(
         raise MmnnError("The labels must be class ids, from 0 up: check that these are labels.")
     # A region and a class are packed into one number, so that one histogram counts all pairs.
     code_count = int(classes.max()) - MISSING + 1
-    codes = classes.astype(np.int64) - MISSING
-    if (missing := missing_pixels(image, box)) is not None:
-        codes[missing] = 0
+    missing = missing_pixels(image, box)
     t = box[0].start
+    if missing is None and not classes.any():  # as on the glass of a slide
+        for part, ids in parts:
+            _tally_background(tally, np.broadcast_to(ids, classes[within(part, box)].shape), t)
+        return tally
+    codes = classes.astype(np.int64) - MISSING
+    if missing is not None:
+        codes[missing] = 0
     for part, ids in parts:
         pairs, counts = counted(ids * np.int64(code_count) + codes[within(part, box)])
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
@@ -67,6 +72,16 @@ def tally_tile(
             if region:
                 tally[region, t, code + MISSING] += count
     return tally
+
+
+def _tally_background(tally: Tally, region_ids: np.ndarray, t: int) -> None:
+    if region_ids.min() == region_ids.max():
+        present, counts = np.array([region_ids.flat[0]]), np.array([region_ids.size])
+    else:
+        present, counts = counted(region_ids)
+    for region, count in zip(present.tolist(), counts.tolist(), strict=True):
+        if region:
+            tally[region, t, 0] += count
 
 
 def counted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

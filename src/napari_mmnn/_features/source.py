@@ -107,6 +107,15 @@ class FeatureSource:
         local._is_in_memory = True
         return local
 
+    def applied_to(self, other: Image) -> "FeatureSource":
+        """A source for other pixels in memory, with the exposure of this image's first frame."""
+        source = copy(self)
+        source.image = other
+        source.working = resampled(other, self.factors)
+        source.keep = False
+        source._is_in_memory = True
+        return source
+
     def span(self, box: Box) -> Box:
         """The working pixels whose features `box` needs, the recipe's margin included."""
         return grown(self._working_box(box), self.recipe.margin)

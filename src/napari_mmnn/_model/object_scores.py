@@ -33,12 +33,17 @@ class Scores:
         spec = pixels.spec.depth
         if spec is None:
             return cls(pixels, None, alone)
-        depth = Predictor(spec, pixels.image, pixels.source.keep, pixels.source.cache)
+        depth = Predictor(spec, pixels.image, pixels.source.keep, pixels.source.cache, pixels.glass)
         depth.source.needed_again = pixels.source.needed_again
         return cls(pixels, depth, alone)
 
     def __call__(self, box: Box) -> np.ndarray:
         """float32 (1 + classes, Z, Y, X): the middle score, then each class's margin."""
+        pixel = tuple(slice(span.start, span.start + 1) for span in box)
+        predictors = [self.pixels, *filter(None, [self.depth])]
+        if box != pixel and all(predictor.skips(box) for predictor in predictors):
+            scores = self(pixel)
+            return np.tile(scores, (1, *shape_of(box)[1:]))
         margins = self._margins(self.pixels, box)
         if self.depth is not None:
             return self._with_depth(margins, self.depth, box)

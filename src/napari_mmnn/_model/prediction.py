@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import FeatureSource, sample_features
+from napari_mmnn._image.glass import GlassMap
 from napari_mmnn._image.tiles import (
     Progress,
     map_on_cores,
@@ -25,6 +26,7 @@ from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.local import PlacedTerms, Terms
 from napari_mmnn._model.margins import unsmoothed_margins
 from napari_mmnn._model.pixel_size import zoom
+from napari_mmnn._model.skipping import Skipping
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
@@ -48,6 +50,7 @@ class Predictor:
         image: Image,
         keep: bool | None = None,
         cache: FeatureCache | None = None,
+        glass: GlassMap | None = None,
     ) -> None:
         image = model_input(spec, image)
         self.spec = spec
@@ -60,6 +63,18 @@ class Predictor:
         # A click's local term applies only to the image that it was made on.
         applying = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
         self._terms = PlacedTerms.of(applying, outputs, source.factors, spec.features.voxel)
+        self._skipping: Skipping | None = None
+        if spec.skips_glass:
+            self._skipping = Skipping.of(source, self._terms, self._margins_of, glass)
+
+    @property
+    def glass(self) -> GlassMap | None:
+        """The map of a slide's glass if that is skipped. Another model's predictor can share it."""
+        return self._skipping.squares if self._skipping else None
+
+    def skips(self, box: Box) -> bool:
+        """Whether all of a box is empty glass."""
+        return self._skipping is not None and self._skipping.covers(box)
 
     @property
     def has_local_terms(self) -> bool:
@@ -67,7 +82,23 @@ class Predictor:
         return len(self._terms.neurons) > 0
 
     def margins(self, box: Box) -> np.ndarray:
-        """(outputs, Z, Y, X). Where a scanner filled in the glass, one pixel stands for all."""
+        """(outputs, Z, Y, X)."""
+        if self._skipping is None:
+            return self._computed_margins(box)
+        return self._skipping.margins_in(box, self._computed_margins)
+
+    def _margins_of(self, other: Image) -> np.ndarray:
+        """For a small image, with the exposure of this one."""
+        predictor = copy(self)
+        predictor.source = self.source.applied_to(other)
+        outputs = len(self.spec.decision.classes)
+        predictor._terms = PlacedTerms.of(
+            [], outputs, self.source.factors, self.spec.features.voxel
+        )
+        return predictor.region(Predictor.margins, np.float32, outputs, other.whole)[:, 0]
+
+    def _computed_margins(self, box: Box) -> np.ndarray:
+        """Where a scanner filled in the glass with one value, one pixel stands for all."""
         terms = self._terms.within(self.source.span(box))
         if len(terms.neurons) or (value := self.source.uniform(box)) is None:
             return self._margins(box, terms)
@@ -159,6 +190,8 @@ class Predictor:
 
     def loaded(self, region: Box) -> "Predictor":
         """A predictor for `region` alone, which reads it once and not again for every tile."""
+        if self.skips(region):
+            return self
         local = copy(self)
         local.source = self.source.loaded(region)
         return local

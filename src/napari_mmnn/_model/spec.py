@@ -95,6 +95,7 @@ class ModelSpec(Schema):
     class_names: dict[int, str] = {}
     spacing: dict[str, Annotated[float, Field(gt=0)]] = {}
     resamples: bool = False
+    skips_glass: bool = False  # not before format 3, so that older models keep their very scores
     decision: Decision
     objects: ObjectSettings | None = None
     middle_score: float = Field(default=0.5, gt=0)  # what learned objects usually score inside
@@ -184,10 +185,11 @@ class ModelSpec(Schema):
     def identity(self) -> str:
         """JSON that is equal for two specs if they are the same model.
 
-        It leaves out `trained_on`, so that results of a model from before that record still
-        belong to the same model when it is trained again.
+        It leaves out what format 3 added to every model, so that the results of an older model
+        still belong to it when it is trained again.
         """
-        return self.model_dump_json(exclude={"trained_on": True, "depth": {"trained_on"}})
+        added = {"trained_on", "skips_glass"}
+        return self.model_dump_json(exclude=dict.fromkeys(added, True) | {"depth": added})
 
     def with_bias(self, extra: Sequence[float]) -> "ModelSpec":
         """A copy in which each output's margin is greater by its entry of `extra`."""

@@ -81,6 +81,8 @@ def tile_basins(
     box: Box, rim: Box, classes: np.ndarray, height: np.ndarray, sides: np.ndarray
 ) -> TileBasins:
     """`classes` and `height` are (Z, Y, X) in `rim`, which is `box` and one pixel around it."""
+    if not classes.any():
+        return _no_basins(box, rim)
     # A frame of background spares the kernels any check of bounds.
     is_volume = len(classes) > 1
     pad = np.array([is_volume, 1, 1])
@@ -120,6 +122,13 @@ def tile_basins(
         exits=np.stack([exit_pieces, exit_pixels]).astype(np.int32),
         exit_heights=np.append(passes[~in_tile], np.full(len(climbing_on), np.inf, np.float32)),
     )
+
+
+def _no_basins(box: Box, rim: Box) -> TileBasins:
+    block = Block.of(box, np.zeros(shape_of(box)[1:], np.uint8))
+    pairs = np.empty((2, 0), np.int32)
+    heights = np.empty(0, np.float32)
+    return TileBasins(block, heights, pairs, heights, rim, pairs, heights)
 
 
 def _moves(

@@ -111,7 +111,7 @@ def train(
             spec = build_auto(annotations, monitor)
         else:
             spec = PresetBuilder(annotations, monitor).build()
-        return spec.changed(inputs=inputs, spacing=spacing)
+        return spec.changed(inputs=inputs, spacing=spacing, skips_glass=True)
 
     if settings.objects:
         spec = learn_objects(chosen, settings, train_pixels, cache)

@@ -5,6 +5,7 @@ import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -146,6 +147,12 @@ class _ReservedPixels:
                 file.write(row.tobytes())
 
 
+@cache
+def _packed_zeros(size: int) -> bytes:
+    """Most tiles of a slide's labels are empty, so those are compressed only once."""
+    return zlib.compress(bytes(size))
+
+
 class _WaitingTiles:
     """Compressed tiles, which come in any order and wait in a file for their turn."""
 
@@ -156,9 +163,10 @@ class _WaitingTiles:
 
     def __setitem__(self, region: Region, block: np.ndarray) -> None:
         for box in tiles(region, self._tile):
-            part, whole = block[within(box, region)], np.zeros(self._tile, block.dtype)
+            part = block[within(box, region)]
+            whole = np.zeros(self._tile, block.dtype)
             whole[..., : part.shape[-2], : part.shape[-1]] = part
-            packed = zlib.compress(whole.data, 1)
+            packed = zlib.compress(whole.data, 1) if whole.any() else _packed_zeros(whole.nbytes)
             with self._lock:
                 self._places[corner_of(box)] = self._file.tell(), len(packed)
                 self._file.write(packed)

@@ -1,0 +1,105 @@
+"""Skipping the empty glass of a slide changes no label, and loses no cell."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage as ndi
+
+from napari_mmnn import Example, Model, fit
+from napari_mmnn._image.glass import find_glass
+from napari_mmnn._image.view import as_image
+from napari_mmnn._model import skipping
+from napari_mmnn._model.prediction import Predictor
+
+LEVEL, NOISE = 1000, 20
+TISSUE = [(40, 40), (50, 130), (120, 80), (160, 160)]
+# On the corner of four squares, on the border between two chunks, and in the image's corner.
+LONE = [(512, 320), (300, 1024), (763, 1270)]
+
+
+@pytest.fixture(autouse=True)
+def small_slides(monkeypatch):
+    monkeypatch.setattr(skipping, "SMALLEST_SLIDE", 2**19)
+
+
+def scene(shape, cells, contrast=600, seed=0):
+    pixels = np.random.default_rng(seed).normal(LEVEL, NOISE, shape)
+    y, x = np.ogrid[: shape[0], : shape[1]]
+    for row, column in cells:
+        pixels += contrast * (np.hypot(y - row, x - column) < 7)
+    return pixels.astype(np.uint16)
+
+
+@cache
+def trained(objects=False, contrast=600):
+    points = [*TISSUE[:3], (90, 30), (20, 90), (150, 120)]
+    example = Example(scene((200, 200), TISSUE, contrast), points, [1, 1, 1, 0, 0, 0])
+    return fit(example, objects=objects, normalise=False)
+
+
+def unskipped(model):
+    return Model(model.spec.changed(skips_glass=False))
+
+
+def skipped_share(model, pixels):
+    predictor = Predictor(model.spec, as_image(pixels))
+    corners = [(y, x) for y in range(0, 768, 64) for x in range(0, 1280, 64)]
+    plane = slice(0, 1), slice(0, 1)
+    boxes = [(*plane, slice(y, y + 64), slice(x, x + 64)) for y, x in corners]
+    return np.mean([predictor.skips(box) for box in boxes])
+
+
+@pytest.mark.parametrize("objects", [False, True])
+def test_lone_cells_on_the_glass_are_counted(objects):
+    slide = scene((768, 1280), TISSUE + LONE, seed=1)
+    model = trained(objects)
+    assert 0.2 < skipped_share(model, slide) < 1
+    table = model.measure(slide)[1]
+    found = sorted(table[["y (px)", "x (px)"]].to_numpy().tolist())
+    assert np.allclose(found, sorted(TISSUE + LONE), atol=1.5)
+    assert table.equals(unskipped(model).measure(slide)[1])
+
+
+@pytest.mark.parametrize("contrast", [40, 80, 600])
+def test_whatever_the_model_would_label_is_labelled(contrast):
+    """Spots from one pixel up, from far below the noise to above the clicked cells."""
+    model = trained(contrast=contrast)
+    slide = scene((768, 1280), [], seed=2).astype(float)
+    for row, side in enumerate([1, 3, 8, 20]):
+        for column, height in enumerate([-60, 8, 16, 30, 60, 120, 700]):
+            y, x = 30 + 61 * row, 30 + 170 * column
+            slide[y : y + side, x : x + side] += height
+    slide = slide.astype(np.uint16)
+    labels = model.predict(slide)
+    assert labels.any()
+    assert skipped_share(model, slide) > 0.1 or contrast == 40  # too faint to tell from noise
+    assert np.array_equal(labels, unskipped(model).predict(slide))
+
+
+def test_scores_do_not_depend_on_the_tiles():
+    predictor = Predictor(trained().spec, as_image(scene((768, 1280), LONE, seed=3)))
+    whole = predictor.region(Predictor.margins, np.float32, 1, predictor.image.whole)
+    box = slice(0, 1), slice(0, 1), slice(333, 590), slice(101, 350)
+    assert np.array_equal(predictor.margins(box), whole[:, 0, :, *box[2:]])
+    assert len(np.unique(whole[..., :64, :64])) == 1
+
+
+def test_glass_is_not_skipped_if_it_is_what_the_user_wants():
+    example = Example(scene((200, 200), TISSUE), [(90, 30), TISSUE[0]], [1, 0])
+    model = fit(example, normalise=False)
+    slide = scene((768, 1280), TISSUE, seed=4)
+    assert skipped_share(model, slide) == 0
+    assert model.predict(slide)[400:].all()
+
+
+def test_a_cell_fainter_than_the_noise_and_a_missing_pixel_are_not_empty():
+    glass = find_glass([scene((256, 256), [])[None]])
+    pixels = scene((64, 256), [(24, 88)], contrast=NOISE).astype(np.float32)
+    pixels[5, 200] = np.nan
+    assert glass.empty_squares(pixels[None]).tolist() == [[True, False, True, False]]
+
+
+def test_tissue_and_a_filled_area_are_no_sample_of_glass():
+    texture = ndi.gaussian_filter(np.random.default_rng(0).normal(0, 1, (1, 256, 256)), (0, 3, 3))
+    assert find_glass([texture, np.full((1, 256, 256), 255, np.uint8)]) is None
