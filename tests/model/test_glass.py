@@ -61,7 +61,7 @@ def test_lone_cells_on_the_glass_are_counted(objects):
     assert table.equals(unskipped(model).measure(slide)[1])
 
 
-@pytest.mark.parametrize("contrast", [60, 200, 600])
+@pytest.mark.parametrize("contrast", [60, 350, 600])
 def test_whatever_the_model_would_label_is_labelled(contrast):
     """Spots from one pixel up, from far below the noise to above the clicked cells."""
     model = trained(contrast=contrast)
