@@ -8,6 +8,7 @@ from napari_mmnn._version import __version__
 
 if TYPE_CHECKING:
     from napari_mmnn._api.model import Model, load
+    from napari_mmnn._batch.api import run_batch
     from napari_mmnn._experiment.images import read
     from napari_mmnn._inspection.plot import plot
     from napari_mmnn._network.similarity import coincidence
@@ -29,6 +30,7 @@ __all__ = [
     "load",
     "plot",
     "read",
+    "run_batch",
 ]
 
 # Each is imported at its first use, so that `mmnn --help` and napari's start need not wait.
@@ -42,6 +44,7 @@ _MODULES = {
     "load": "_api.model",
     "plot": "_inspection.plot",
     "read": "_experiment.images",
+    "run_batch": "_batch.api",
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from napari_mmnn._areas.regions import Shape
+from napari_mmnn._experiment.names import AXIS_FIELDS, NamePattern
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._io.fingerprint import Fingerprint
 from napari_mmnn._objects.corrections import Corrections
@@ -21,6 +22,20 @@ _CHANGE_THE_NUMBERS = ("axes", "spacing", "regions", "relative_to", "objects_fro
 
 
 class Options(Schema):
+    names: str | None = Field(
+        default=None,
+        description='A pattern for the file names, such as "{well}_s{site}_{channel}.tif". Files '
+        "that differ only in {channel}, {z} or {t} are one image. Other fields become columns.",
+    )
+    metadata: Path | None = Field(
+        default=None,
+        description="A CSV or Excel table of conditions, such as a plate map. It needs a column "
+        "that names a field, such as well, or a column named image.",
+    )
+    group_by: tuple[str, ...] | None = Field(
+        default=None,
+        description="The column that makes the groups to compare. By default, folder.",
+    )
     axes: str | None = Field(
         default=None, description="The images' axes, such as ZCYX, where the files do not say."
     )
@@ -66,7 +81,12 @@ class Options(Schema):
     def settings(self) -> dict[str, Any]:
         """Those that were given and that the numbers depend on, as JSON holds them."""
         given = {name: getattr(self, name) for name in _CHANGE_THE_NUMBERS}
-        return {name: _plain(value) for name, value in given.items() if value is not None}
+        settings = {name: _plain(value) for name, value in given.items() if value is not None}
+        # Of the name pattern, only the way in which it joins files changes the numbers.
+        fields = NamePattern(self.names).fields if self.names else []
+        if joined := [field for field in AXIS_FIELDS if field in fields]:
+            settings["joined"] = joined
+        return settings
 
 
 def _plain(value: Any) -> Any:
@@ -80,7 +100,8 @@ class ImageWork:
     """What a project knows of one image.
 
     `instances` are the ids of another tool's objects. `spacing` is in µm, by axis letter.
-    `fingerprint` recognises the image that all this was done on.
+    `fingerprint` recognises the image that all this was done on. `files` names its files, if it
+    was put together from several.
     """
 
     corrections: Corrections | None = None
@@ -89,6 +110,7 @@ class ImageWork:
     axes: str | None = None
     spacing: Mapping[str, float] | None = None
     fingerprint: Fingerprint | None = None
+    files: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         drawn = self.regions

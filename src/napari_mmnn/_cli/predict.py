@@ -12,6 +12,8 @@ from napari_mmnn._batch.run.outcomes import Outcome, summary
 from napari_mmnn._cli import shared
 from napari_mmnn._errors import MmnnError
 
+_IMAGES_ON_A_SCREEN = 10
+
 
 def _option(field: str, *flags: str, metavar: str | None = None) -> Any:
     """With the words that the dock's form has for it."""
@@ -30,6 +32,9 @@ def predict(
         Path,
         typer.Option("--output", "-o", help="A folder; or for one image a .tif, .png or .zarr."),
     ],
+    names: shared.Names = None,
+    metadata: Annotated[Path | None, _option("metadata", metavar="TABLE")] = None,
+    group_by: Annotated[list[str] | None, _option("group_by", metavar="COLUMN")] = None,
     axes: shared.Axes = None,
     spacing: shared.Spacing = None,
     scene: Annotated[int | None, _option("scene")] = None,
@@ -63,12 +68,14 @@ def predict(
         | {"regions": regions, "relative_to": relative_to, "objects_from": objects_from}
         | {"format": form, "scores": scores, "probabilities": probabilities, "outlines": outlines}
         | {"existing": "overwrite" if overwrite else "resume" if resume else "stop"}
-        | {"scheduler": scheduler}
+        | {"scheduler": scheduler, "names": names, "metadata": metadata}
+        | {"group_by": [column for column in group_by if column] if group_by else None}
     )
     spec = shared.read_model(model).spec
     if changes:
         spec = spec.changed(objects=shared.object_settings(spec.objects, shared.parsed(changes)))
     done = total = 0
+    warned: list[str] = []
     with shared.progress_bar() as bar:
         task = bar.add_task("Segmenting", total=None)
 
@@ -83,7 +90,13 @@ def predict(
             stream = sys.stderr if outcome.status == "failed" else sys.stdout
             print(f"[{done}/{total}] {outcome.line}", file=stream, flush=True)
 
-        run = run_folder(spec, inputs, output, options, shared.read_work(model), advance, report)
-    print(summary(run))
+        def warn(text: str) -> None:
+            warned.append(text)
+            print(f"Warning: {text}", file=sys.stderr, flush=True)
+
+        work = shared.read_work(model)
+        run = run_folder(spec, inputs, output, options, work, advance, report, warn=warn)
+    # After a long list of images, the warnings from before the work are out of sight.
+    print(summary(run, said=warned if total <= _IMAGES_ON_A_SCREEN else ()))
     if not run.succeeded:
         raise typer.Exit(1)

@@ -55,6 +55,14 @@ def in_one_piece(grid: Sequence[int]) -> bool:
     return math.prod(grid[1:]) <= (2**21 if grid[1] == 1 else 2**23)
 
 
+def check_countable(image: Image) -> None:
+    if max(image.grid[2:]) > MAX_SIDE or image.grid[1] >= 2**16:
+        raise MmnnError(
+            f"Objects are found in up to {MAX_SIDE:,} pixels a side and 65,535 slices: crop the "
+            "image."
+        )
+
+
 class Found:
     """`measured` has the channels for the table. `run` spreads the tiles over cores or workers."""
 
@@ -68,11 +76,7 @@ class Found:
         tile: Sequence[int] | None = None,
     ) -> None:
         self.evidence, self.image, self.settings = evidence, evidence.image, settings
-        if max(self.image.grid[2:]) > MAX_SIDE or self.image.grid[1] >= 2**16:
-            raise MmnnError(
-                f"Objects are found in up to {MAX_SIDE:,} pixels a side and 65,535 slices: crop "
-                "the image."
-            )
+        check_countable(self.image)
         self._tile = tile or ((1, 1, 1024, 1024) if self.image.grid[1] == 1 else (1, 64, 256, 256))
         self._given_tile = tile
         whole = tile is None and in_one_piece(self.image.grid)

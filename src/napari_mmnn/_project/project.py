@@ -107,16 +107,21 @@ class Project:
         """By file and scene, what a batch is to know of each image: an `ImageWork`'s fields."""
         work = {}
         for image in self.images:
-            if len({(source.path, source.scene) for source in image.sources}) != 1:
+            if not image.sources:
                 continue
             source = image.sources[0]
+            files = tuple(dict.fromkeys(part.parts[-1] for part in image.sources))
+            is_one_file = len({(part.path, part.scene) for part in image.sources}) == 1
+            if not is_one_file and len(files) == 1:
+                continue  # no batch reads several scenes as one image
             work[Path(source.path), source.scene] = {
                 "corrections": image.corrections or None,
                 "regions": image.measured_in,
                 "instances": _sparse(image.given_objects),
-                "axes": source.axes,
+                "axes": source.axes if is_one_file else None,
                 "spacing": image.typed_spacing or None,
                 "fingerprint": source.fingerprint,
+                "files": () if is_one_file else files,
             }
         return work
 

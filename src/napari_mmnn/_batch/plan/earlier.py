@@ -136,12 +136,15 @@ class Decider:
             return Step(job, "verify" if existing == "resume" else "exists")
         if existing == "resume":
             return self._resumed(job, record, wanted)
+        regroups = self._options.metadata is not None or self._options.group_by is not None
+        is_same_image = record.is_of(job.source, job.scene, out)
+        if regroups and is_same_image and wanted <= present and self._is_current(job, record):
+            return Step(job, "keep")
         if is_own and self._updates:
             if self._is_current(job, record) and wanted <= present:
                 return Step(job, "keep")
             return Step(job, "make", outdated=tuple(sorted(present - wanted)))
         adds_a_format = not present & wanted and record.key == self._key
-        is_same_image = record.is_of(job.source, job.scene, out)
         return Step(job, "make" if adds_a_format and is_same_image else "exists")
 
     def _resumed(self, job: Job, record: Record, wanted: set[str]) -> Step:
@@ -192,6 +195,7 @@ class Decider:
         typed_spacing = job.work.spacing or {}
         return (
             self._has_same_settings(job, record)
+            and record.along == job.along
             and record.work == work_digest(job.work)
             and job.work.axes in (None, record.findings.axes)
             and typed_spacing.items() <= record.findings.spacing.items()

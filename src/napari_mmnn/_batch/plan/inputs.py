@@ -32,7 +32,10 @@ class Sources(NamedTuple):
 
 
 def find_sources(
-    inputs: Sequence[str], not_images: Collection[Path] = (), slices: bool = False
+    inputs: Sequence[str],
+    not_images: Collection[Path] = (),
+    slices: bool = False,
+    plate_map: Path | None = None,
 ) -> Sources:
     """The images in files, folders and patterns, each once. A file that is named is always taken.
 
@@ -40,6 +43,7 @@ def find_sources(
     folders, each of which holds one stack.
     """
     search = _Search(not_images)
+    used = [plate_map.resolve()] if plate_map else []
     sources: dict[Path, Path] = {}
     for item in inputs:
         images = search.stacks(item) if slices else search.images(item)
@@ -48,7 +52,7 @@ def find_sources(
             raise MmnnError(" ".join([problem, *search.sentences(sources)]))
         for image in images:
             sources.setdefault(image.resolve(), image)
-    return Sources(list(sources.values()), search.folders, search.sentences(sources))
+    return Sources(list(sources.values()), search.folders, search.sentences([*sources, *used]))
 
 
 class _Search:

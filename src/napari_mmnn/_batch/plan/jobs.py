@@ -1,7 +1,7 @@
 """One job for each image of a batch, and where its results go."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +10,14 @@ from napari_mmnn._atomic import any_length, spellable
 from napari_mmnn._batch.options import Format, ImageWork, Options, Work
 from napari_mmnn._batch.plan.inputs import find_sources
 from napari_mmnn._batch.plan.pairing import Companions, folded, names_of
+from napari_mmnn._batch.store.design import FOLDER, ImageKey
 from napari_mmnn._batch.store.records import Record, read_records
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._experiment.file_sets import ImageFiles, group_files
+from napari_mmnn._experiment.names import NamePattern
+from napari_mmnn._experiment.proposals import names_warning
 from napari_mmnn._io.images import image_stem, is_image_path, scenes
+from napari_mmnn._io.readers.stored import Scene
 
 _SUFFIXES: dict[Format, str] = {"tif": ".tif", "png": ".png", "zarr": ".ome.zarr"}
 
@@ -35,6 +40,9 @@ class Job:
         `source` as the user typed it, where that has been made absolute.
     fields
         The columns that describe it, such as its well or its folder.
+    names, along, alias
+        For an image of several files: the pattern that joins them, the values of its fields
+        channel, t and z, and the path that the image is called by. `source` is the first file.
     """
 
     source: Path
@@ -47,12 +55,26 @@ class Job:
     work: ImageWork = field(default_factory=ImageWork)
     typed: Path | None = None
     fields: dict[str, str] = field(default_factory=dict, hash=False)
+    names: str | None = None
+    along: dict[str, list[str]] = field(default_factory=dict, hash=False)
+    alias: Path | None = None
 
     @property
     def title(self) -> str:
         """What the tables call the image."""
-        path = spellable(str(self.typed or self.source))
+        path = spellable(str(self.alias or self.typed or self.source))
         return path if self.scene is None else f"{path}, scene {self.scene}"
+
+    @property
+    def short_name(self) -> str:
+        """Without its folders and its suffix."""
+        path = self.source if self.source.name else self.source.resolve()
+        name = self.alias.name if self.alias else image_stem(path)
+        return spellable(name if self.scene is None else f"{name}_scene{self.scene}")
+
+    @property
+    def key(self) -> ImageKey:
+        return ImageKey(self.title, self.short_name, spellable(self.source.name), self.fields)
 
     @property
     def place(self) -> tuple[Path, int | None]:
@@ -60,7 +82,7 @@ class Job:
 
         A well of a zarr plate is opened by its folder, so that not all wells have to be listed.
         """
-        if self.scene is not None and len(self.files) == 1:
+        if self.scene is not None and len(self.files) == 1 and not self.names:
             well = self.files[0]
             if well != self.source.resolve() and well.is_dir():
                 return well, None
@@ -101,9 +123,7 @@ class Plan(NamedTuple):
 def plan(inputs: Sequence[str], out: Path, options: Options, work: Work) -> Plan:
     regions = Companions(options.regions, "regions")
     instances = Companions(options.objects_from, "objects")
-    sources = find_sources(inputs, regions.not_images() | instances.not_images(), options.slices)
-    jobs = _scenes_once(sources.paths, options.scene)
-    jobs = [_with_folder(job, sources.folders) for job in jobs]
+    jobs, notes = find_images(inputs, options, regions.not_images() | instances.not_images())
 
     out = _reachable(out)
     folder: Path | None = out
@@ -122,10 +142,52 @@ def plan(inputs: Sequence[str], out: Path, options: Options, work: Work) -> Plan
     jobs = [_with_companions(job, regions, instances) for job in jobs]
     _check_targets(jobs)
     _check_instances(jobs)
-    return Plan(jobs, folder, sources.notes + work_notes)
+    return Plan(jobs, folder, notes + work_notes)
 
 
-def _scenes_once(sources: Sequence[Path], chosen: int | None) -> list[Job]:
+def find_images(
+    inputs: Sequence[str], options: Options, not_images: Collection[Path] = ()
+) -> tuple[list[Job], list[str]]:
+    """The images with their fields, and notes on the files that are left out or seem misread."""
+    if options.names and options.slices:
+        raise MmnnError("Give a name pattern or --slices, not both: {z} in a pattern joins slices.")
+    sources = find_sources(inputs, not_images, options.slices, options.metadata)
+    if not options.names:
+        jobs = _scenes_once(sources.paths, options.scene, options.axes)
+        jobs = [_with_folder(job, sources.folders.get(job.source, "")) for job in jobs]
+        warning = names_warning([path for path in sources.paths if path.is_file()])
+        return jobs, [*sources.notes, *filter(None, [warning])]
+
+    grouping = group_files(sources.paths, options.names)
+    images = {image.first.resolve(): image for image in grouping.images}
+    # The axes of a joined image are not those of its files.
+    axes = None if "joined" in options.settings() else options.axes
+    jobs = []
+    for job in _scenes_once([image.first for image in grouping.images], options.scene, axes):
+        image = images[job.source.resolve()]
+        jobs.append(_with_name_fields(job, image, options.names, sources.folders))
+    return jobs, sources.notes + grouping.notes
+
+
+def _with_name_fields(job: Job, image: ImageFiles, names: str, folders: Mapping[Path, str]) -> Job:
+    fields = {name: spellable(text) for name, text in image.fields.items()}
+    job = replace(job, fields=job.fields | fields, problem=image.problem or job.problem)
+    # Folders that the pattern takes in are described by its fields.
+    levels = NamePattern(names).folder_levels
+    folder_parts = folders.get(job.source, "").split("/")
+    job = _with_folder(job, "/".join(folder_parts[: max(len(folder_parts) - levels, 0)]))
+    if not image.along:
+        return job
+    return replace(
+        job,
+        files=tuple(dict.fromkeys([*job.files, *(file.resolve() for file in image.files)])),
+        names=names,
+        along={name: list(values) for name, values in image.along.items()},
+        alias=job.source.parents[levels] / image.name,
+    )
+
+
+def _scenes_once(sources: Sequence[Path], chosen: int | None, axes: str | None) -> list[Job]:
     """A job for each scene. Each file of one acquisition leads to all of its scenes."""
     jobs: list[Job] = []
     given = {path.resolve(): path for path in sources}
@@ -135,13 +197,14 @@ def _scenes_once(sources: Sequence[Path], chosen: int | None) -> list[Job]:
         if resolved in files_covered:
             continue
         try:
-            file_scenes = scenes(path)
+            file_scenes = scenes(path, axes)
         except MmnnError as error:
             jobs.append(Job(path, None, problem=str(error)))
             continue
         if chosen is not None and chosen >= len(file_scenes):
             problem = f"It has no scene {chosen}: choose one from 0 to {len(file_scenes) - 1}."
             jobs.append(Job(path, chosen, problem=problem))
+        fields = _scene_fields(path, file_scenes)
         for index, scene in enumerate(file_scenes):
             files_covered.update(scene.files)
             if scene.key in scenes_taken or chosen not in (None, index):
@@ -149,26 +212,38 @@ def _scenes_once(sources: Sequence[Path], chosen: int | None) -> list[Job]:
             scenes_taken.add(scene.key)
             source = given.get(scene.files[0], path)
             number = index if len(file_scenes) > 1 else None
-            jobs.append(Job(source, number, files=tuple(scene.files)))
+            jobs.append(Job(source, number, files=tuple(scene.files), fields=fields[index]))
     return jobs
 
 
-def _with_folder(job: Job, folders: Mapping[Path, str]) -> Job:
-    if job.source not in folders:
-        return job
-    return replace(job, fields={"folder": spellable(folders[job.source])} | job.fields)
+def _scene_fields(path: Path, file_scenes: Sequence[Scene]) -> list[dict[str, str]]:
+    """The well and the site of each scene; where there is no plate, the scene's name."""
+    wells = {scene.fields.get("well") for scene in file_scenes} - {None}
+    is_one_file = all(scene.files[0].is_relative_to(path.resolve()) for scene in file_scenes)
+    # Without it, the wells A01 of two plates would count as one well.
+    plate = {"plate": spellable(image_stem(path))} if len(wells) > 1 and is_one_file else {}
+    if len(file_scenes) == 1:
+        return [dict(file_scenes[0].fields)]
+    return [plate | dict(scene.fields or {"scene": scene.name}) for scene in file_scenes]
+
+
+def _with_folder(job: Job, folder: str) -> Job:
+    return replace(job, fields={FOLDER: spellable(folder)} | job.fields) if folder else job
 
 
 def _with_result_names(
     jobs: Sequence[Job], out: Path, form: Format | None, records: Mapping[str, Record]
 ) -> list[Job]:
     """An image keeps the name of its earlier result, even if others with its stem have come."""
-    stems = _distinct_stems(list(dict.fromkeys(job.source for job in jobs)))
-    earlier: dict[tuple[Path, int | None], str] = {}
+    stems = _distinct_stems({job.source: job.alias for job in jobs})
+    # A file on its own is another image than the one that it is the first part of.
+    earlier: dict[tuple[Path, int | None, tuple[str, ...]], str] = {}
     for stem, record in records.items():
         for place in (Path(record.source), record.found_source(out)):
-            earlier[place, record.scene] = stem.removesuffix("_labels")
-    kept_names = [earlier.pop((job.source.resolve(), job.scene), None) for job in jobs]
+            earlier[place, record.scene, tuple(record.along)] = stem.removesuffix("_labels")
+    kept_names = [
+        earlier.pop((job.source.resolve(), job.scene, tuple(job.along)), None) for job in jobs
+    ]
     taken = {folded(name) for name in kept_names if name}
     earlier_spelling = {folded(name): name for name in earlier.values()}
 
@@ -193,15 +268,19 @@ def _reachable(path: Path) -> Path:
     return path if any_length(path) in (path, path.absolute()) else any_length(path)
 
 
-def _distinct_stems(sources: Sequence[Path]) -> dict[Path, str]:
+def _distinct_stems(aliases: Mapping[Path, Path | None]) -> dict[Path, str]:
     """Stems that clash get their file's suffix, then the names of the folders above them."""
-    stems = {path: image_stem(path if path.name else path.resolve()) for path in sources}
-    folders_above = {path: path.resolve().parts[1:-1] for path in sources}
+    called = {source: alias or source for source, alias in aliases.items()}
+    stems = {
+        source: alias.name if alias else image_stem(source if source.name else source.resolve())
+        for source, alias in aliases.items()
+    }
+    folders_above = {source: path.resolve().parts[1:-1] for source, path in called.items()}
     for depth in range(1 + max(map(len, folders_above.values()))):
         uses = Counter(map(folded, stems.values()))
         for path in [path for path, stem in stems.items() if uses[folded(stem)] > 1]:
             folders = folders_above[path][-depth:] if depth else ()
-            stems[path] = "_".join([*folders, path.name.replace(".", "_")])
+            stems[path] = "_".join([*folders, called[path].name.replace(".", "_")])
     return stems
 
 
@@ -232,7 +311,13 @@ def _with_work(jobs: Sequence[Job], work: Work) -> tuple[list[Job], list[str]]:
                 if fingerprint.matches(_file_named(jobs[index], path.name), scene, image_work.axes)
             )
         match = next(matches, None)
-        if match is not None:
+        if match is not None and set(image_work.files) - {file.name for file in jobs[match].files}:
+            if image_work.changes_numbers:
+                notes.append(
+                    f"The corrections and regions of {path} were not used, since they belong to "
+                    "an image of several files. Give a name pattern that joins these."
+                )
+        elif match is not None:
             jobs[match] = replace(jobs[match], work=image_work)
         elif namesakes and image_work.changes_numbers:
             other = jobs[namesakes[0] if in_place is None else in_place].source
@@ -250,9 +335,9 @@ def _file_named(job: Job, name: str) -> Path:
 def _with_companions(job: Job, regions: Companions, instances: Companions) -> Job:
     """Regions drawn in the dock come before those of a file."""
     names = [image_stem(job.labels).removesuffix("_labels"), *names_of(job.source)]
-    if job.scene is not None:
-        names.insert(0, f"{image_stem(job.source)}_scene{job.scene}")
-    subfolder = job.fields.get("folder", "")
+    if job.scene is not None or job.alias:
+        names.insert(0, job.short_name)
+    subfolder = job.fields.get(FOLDER, "")
     try:
         if job.work.regions is None:
             job = replace(job, regions=regions.of(names, job.source, subfolder))

@@ -19,11 +19,14 @@ from napari_mmnn._batch.run.job import Setup, WorthSharing, run_job
 from napari_mmnn._batch.run.outcomes import Outcome, Run, Status
 from napari_mmnn._batch.run.workers import DEATHS, Cluster, ClusterLost, Runner, connected
 from napari_mmnn._batch.store import locks, records, summaries
-from napari_mmnn._batch.store.folder import Folder
+from napari_mmnn._batch.store.design import FOLDER, Design
+from napari_mmnn._batch.store.folder import Folder, image_key
 from napari_mmnn._batch.store.records import Record
+from napari_mmnn._batch.store.summary_files import Index
 from napari_mmnn._errors import Cancelled, MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._io.images import image_stem
+from napari_mmnn._io.notes import give_notes
 from napari_mmnn._model.spec import ModelSpec
 
 # A thumbnail's side in pixels. Small ones keep the report of a plate quick to open.
@@ -72,11 +75,17 @@ def run_folder(
     if options.outlines and not any(finds_objects(spec, options, job.work) for job in planned.jobs):
         raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")
 
+    design = Design.of(options)
+    if design != Design() and planned.folder is None:
+        raise MmnnError(f"{out} is one file, and groups need tables: give a folder to -o.")
+
     with _reserved(planned):
         # Only now can no other run change these results.
         earlier = records.read_records(planned.folder) if planned.folder else {}
         setup = _setup(spec, options, author, planned, earlier)
         key = records.set_key(setup.model, setup.settings)
+        kept_design = {} if options.existing == "overwrite" else _kept_design(planned, key, earlier)
+        design_warnings = _check_design(design, kept_design, planned, earlier)
         decider = Decider(spec, options, key, author.project, updates=bool(author.approve))
         steps = decider.steps(planned.jobs, earlier)
         if all(step.action == "exists" for step in steps):
@@ -84,7 +93,32 @@ def run_folder(
         if author.approve:
             replaced = [step.replaces for step in steps]
             author.approve(replaced.count("own"), replaced.count("other"))
-        return _carry_out(setup, planned, steps, earlier, progress, finished)
+        if warn:
+            give_notes([*planned.notes, *design_warnings], warn)
+        saved_design = kept_design | design.to_json()
+        return _carry_out(setup, planned, steps, earlier, saved_design, progress, finished)
+
+
+def _kept_design(planned: Plan, key: str, earlier: Mapping[str, Record]) -> records.Json:
+    """The plate map and the grouping of the set `key`, or else of the results that it replaces."""
+    if planned.folder is None:
+        return {}
+    sets = Index(planned.folder).sets
+    stems = (image_stem(job.labels) for job in planned.jobs)
+    keys = [key, *(earlier[stem].key for stem in stems if stem in earlier)]
+    return next((sets[known].design for known in keys if known in sets), {})
+
+
+def _check_design(
+    design: Design, kept: records.Json, planned: Plan, earlier: Mapping[str, Record]
+) -> list[str]:
+    """Raise before any work if what was given does not fit the images. Gives the warnings."""
+    if design == Design():
+        return []
+    images = {stem: image_key(record) for stem, record in earlier.items()}
+    images |= {image_stem(job.labels): job.key for job in planned.jobs}
+    metadata = design.metadata or Design.from_json(kept).metadata
+    return Design(metadata, design.group_by).describe(list(images.values())).warnings
 
 
 @contextmanager
@@ -124,6 +158,7 @@ def _carry_out(
     planned: Plan,
     steps: Sequence[Step],
     earlier: Mapping[str, Record],
+    design: records.Json,
     progress: Callable[[float, int, str], None] | None,
     finished: Callable[[Outcome], None] | None,
 ) -> Run:
@@ -135,7 +170,7 @@ def _carry_out(
 
     folder = None
     with connected(setup.options.scheduler) as cluster:
-        run = _begin(setup, planned.folder, steps, earlier) if planned.folder else None
+        run = _begin(setup, planned.folder, steps, earlier, design) if planned.folder else None
         try:
             _mark_replaced(steps, setup.options)
             advance(steps[0].job.title, 0, 1)
@@ -152,11 +187,15 @@ def _carry_out(
 
 
 def _begin(
-    setup: Setup, folder: Path, steps: Sequence[Step], earlier: Mapping[str, Record]
+    setup: Setup,
+    folder: Path,
+    steps: Sequence[Step],
+    earlier: Mapping[str, Record],
+    design: records.Json,
 ) -> summaries.RunInFolder:
     made = [image_stem(step.job.labels) for step in steps if step.action == "make"]
     replaced_sets = {earlier[stem].key for stem in made if stem in earlier}
-    run = summaries.RunInFolder(folder, setup.model, setup.settings, started=time.time())
+    run = summaries.RunInFolder(folder, setup.model, setup.settings, design, started=time.time())
     summaries.begin(run, setup.spec, replaced_sets, adopts=setup.options.existing != "stop")
     return run
 
@@ -198,7 +237,7 @@ def _outcomes(
         elif step.action == "exists":
             yield Outcome(job, "exists")
         elif step.action == "keep":
-            yield _kept(job, earlier[image_stem(job.labels)])
+            yield _kept(job, earlier[image_stem(job.labels)], setup.options)
         elif remote and (outcome := next(remote)):
             yield outcome._replace(job=job)
         else:
@@ -207,9 +246,13 @@ def _outcomes(
             yield _attempt(setup, step, shared, partial(advance, job.title))
 
 
-def _kept(job: Job, record: Record) -> Outcome:
+def _kept(job: Job, record: Record, options: Options) -> Outcome:
     """The result stays. Its record learns where the image is now, and how it is described."""
     out = job.labels.parent
+    # An image that is given on its own, or without a pattern, keeps the fields that it had.
+    kept_fields = {
+        name: text for name, text in record.fields.items() if name == FOLDER or not options.names
+    }
     updated = replace(
         record,
         title=job.title,
@@ -217,7 +260,9 @@ def _kept(job: Job, record: Record) -> Outcome:
         relative=records.seen_from(out, job.source),
         regions=str(job.regions.resolve()) if job.regions else record.regions,
         instances=str(job.instances.resolve()) if job.instances else None,
-        fields=job.fields,
+        names=job.names,
+        short_name=job.short_name,
+        fields=kept_fields | job.fields,
     )
     if updated != record:
         records.save_record(out, updated)

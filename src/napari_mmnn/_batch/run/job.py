@@ -36,12 +36,12 @@ from napari_mmnn._batch.store.drawn import keep_regions, work_digest
 from napari_mmnn._batch.store.records import Findings, Record
 from napari_mmnn._batch.store.stamps import Stamp, stamp
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._experiment.images import open_named
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.companions import read_given_objects
 from napari_mmnn._io.fingerprint import file_checksum
-from napari_mmnn._io.images import open_image
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
@@ -51,6 +51,7 @@ from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._notices import texts
 from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.found import check_countable
 from napari_mmnn._version import __version__
 
 MOST_PIXELS_AT_ONCE = 2**25
@@ -88,12 +89,12 @@ def run_job(
     # Before reading, so that a file which changes meanwhile is done again on resuming.
     inputs = step.inputs or stamp(job.inputs)
     source, scene = job.place
-    opened, notes = open_input(spec, source, scene, job.work.axes or options.axes)
+    opened, notes = open_input(spec, source, scene, job.work.axes or options.axes, job.names)
     if on_worker and math.prod(opened.image.grid) > MOST_PIXELS_FOR_ONE_WORKER:
         raise WorthSharing
     image = opened.image
     if shared and not image.lazy:
-        image = open_image(source, scene=scene, axes=image.axes, lazy=True).image
+        image = open_named(source, job.names, scene=scene, axes=image.axes, lazy=True).image
         shared = shared if image.lazy else None  # a PNG would travel whole with every tile
     elif image.lazy and math.prod(image.grid) <= _MOST_LAZY_PIXELS_AT_ONCE:
         image = replace(image, data=np.asarray(image.data[...], image.dtype))
@@ -105,6 +106,8 @@ def run_job(
     except MmnnError as error:  # what the reader noticed may be the true cause
         raise MmnnError(" ".join([*warnings, str(error)])) from None
     writers.check_writable(job.labels, image, labels=True)
+    if finds_objects(spec, options, job.work):
+        check_countable(image)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
     regions = None if drawn is None else as_regions(drawn, image)
     instances: object = job.work.instances
@@ -294,6 +297,9 @@ def _install(
             checksum=file_checksum(job.source),
             instances=str(job.instances.resolve()) if job.instances else None,
             project=setup.project,
+            names=job.names,
+            along=job.along,
+            short_name=job.short_name,
             fields=job.fields,
         )
         records.save_record(out, record)

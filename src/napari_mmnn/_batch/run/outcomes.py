@@ -1,7 +1,7 @@
 """How each image of a run fared, and the words for it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -62,8 +62,8 @@ class Run:
         return sum(outcome.status == status for outcome in self.outcomes)
 
 
-def summary(run: Run) -> str:
-    """A few lines on how the run went, and where to look next."""
+def summary(run: Run, said: Collection[str] = ()) -> str:
+    """A few lines on how the run went and where to look next, but not what has been `said`."""
     lines = [*run.notes, _totals(run)]
     if existing := run.count("exists"):
         lines.append(
@@ -79,7 +79,7 @@ def summary(run: Run) -> str:
         if others := sum(result.title not in titles for result in run.folder.results):
             lines.append(f"The tables also hold {others} image(s) of earlier runs.")
         lines += run.folder.sentences()
-    return "\n".join(filter(None, lines))
+    return "\n".join(line for line in lines if line and line.removeprefix("Warning: ") not in said)
 
 
 def _totals(run: Run) -> str:

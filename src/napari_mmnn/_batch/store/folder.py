@@ -1,7 +1,7 @@
 """A folder of results, read back: for the tables and the report, the dock and the checks."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path, PurePath
@@ -9,12 +9,14 @@ from pathlib import Path, PurePath
 from napari_mmnn._batch.checks.doubts import Doubt, find_doubts
 from napari_mmnn._batch.checks.headlines import Headline, headlines
 from napari_mmnn._batch.run.opening import read_regions
+from napari_mmnn._batch.store.design import Described, Design, ImageKey, group_label
 from napari_mmnn._batch.store.drawn import Drawn, kept_regions
 from napari_mmnn._batch.store.records import Json, Record, kept_model, read_records, short_name
 from napari_mmnn._batch.store.summary_files import REPORT, Index
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._experiment.images import open_named
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.images import open_image
+from napari_mmnn._io.images import image_stem
 from napari_mmnn._model.spec import ModelSpec
 
 _MOST_NAMED = 5
@@ -25,8 +27,8 @@ _SHARED = "This folder also holds results of another model or other settings, in
 class Result:
     """One image. `headlines` are its main numbers, and `doubts` the reasons to look at it.
 
-    `name` is its title without the folders that all images share. `group` is the label of its
-    group, or "" if the images are not grouped.
+    `name` is its title without the folders that all images share. `fields` has what its name, its
+    folder and the plate map say of it. `group` is the label of its group, or "" if there are none.
     """
 
     record: Record
@@ -35,6 +37,7 @@ class Result:
     labels: Path
     headlines: list[Headline]
     doubts: list[Doubt]
+    fields: Mapping[str, str] = field(default_factory=dict)
     group: str = ""
 
     @property
@@ -50,6 +53,16 @@ class Result:
         return self.record.findings.axes
 
     @property
+    def flags(self) -> dict[str, bool | None]:
+        """The last columns of its rows."""
+        findings = self.record.findings
+        return {
+            "corrected": findings.corrected,
+            "doubtful": bool(self.doubts),
+            "clicked": findings.clicked,
+        }
+
+    @property
     def numbers(self) -> str:
         return "; ".join(f"{headline.name}: {headline.text}" for headline in self.headlines)
 
@@ -62,7 +75,9 @@ class Result:
     def image(self) -> Image:
         """As the batch read it, and left on disk where the format allows."""
         findings = self.record.findings
-        image = open_image(self.source, scene=self.scene, axes=findings.axes, lazy=True).image
+        image = open_named(
+            self.source, self.record.names, scene=self.scene, axes=findings.axes, lazy=True
+        ).image
         return replace(image, spacing=findings.spacing, unit=findings.unit)
 
     def regions(self, image: Image) -> Drawn | Image:
@@ -87,6 +102,8 @@ class Folder:
         The summary files by their usual names. Their real names may have a number.
     checks
         By kind, the `rows` and the `answers` of each check of just these results.
+    group_by
+        The fields that make the groups.
     """
 
     path: Path
@@ -99,6 +116,12 @@ class Folder:
     warnings: list[str]
     files: dict[str, Path]
     checks: dict[str, Json] = field(default_factory=dict)
+    group_by: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the images' fields."""
+        return list(dict.fromkeys(name for result in self.in_order for name in result.fields))
 
     @property
     def report(self) -> Path | None:
@@ -162,18 +185,31 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
     warnings = [f"{title}: {cause}" for title, cause in sorted(left_out.items())]
     warnings += _identical_files(sound)
     warnings += _files_gone(gone - missing.keys())
+    design = Design.from_json(result_set.design)
+    described = design.describe_as_far_as_possible([image_key(record) for record in sound])
+    notes = list(result_set.notes)
+    if design.metadata:
+        notes.append(f"The conditions come from {design.metadata.path.name}.")
+    if len(index.sets) > 1:
+        notes.append(_SHARED)
     folder = Folder(
         path=path,
         key=key,
         spec=spec,
         settings=result_set.settings if result_set.model else records[0].settings,
-        results=_results(spec, sound, sources, path),
+        results=_results(spec, sound, described, sources, path),
         missing=sorted(missing.items()),
-        notes=result_set.notes + ([_SHARED] if len(index.sets) > 1 else []),
-        warnings=warnings,
+        notes=notes,
+        warnings=warnings + described.warnings,
+        group_by=described.group_by,
         files=summary_paths(index, key),
     )
     return _with_checks(folder, result_set.checks)
+
+
+def image_key(record: Record) -> ImageKey:
+    file = PurePath(record.source.replace("\\", "/")).name
+    return ImageKey(record.title, record.short_name or image_stem(file), file, record.fields)
 
 
 def summary_paths(index: Index, key: str) -> dict[str, Path]:
@@ -182,15 +218,29 @@ def summary_paths(index: Index, key: str) -> dict[str, Path]:
 
 
 def _results(
-    spec: ModelSpec, records: Sequence[Record], sources: dict[str, Path], path: Path
+    spec: ModelSpec,
+    records: Sequence[Record],
+    described: Described,
+    sources: dict[str, Path],
+    path: Path,
 ) -> list[Result]:
     """The most doubtful first."""
+    groups = [group_label(fields, described.group_by) for fields in described.fields]
     numbers = [headlines(spec, record.findings) for record in records]
     doubts = find_doubts(spec, [record.findings for record in records], numbers)
     names = _short_names([record.title for record in records])
     results = [
-        Result(record, name, sources[record.title], path / record.name, main_numbers, reasons)
-        for record, name, main_numbers, reasons in zip(records, names, numbers, doubts, strict=True)
+        Result(
+            record=record,
+            name=names[index],
+            source=sources[record.title],
+            labels=path / record.name,
+            headlines=numbers[index],
+            doubts=doubts[index],
+            fields=described.fields[index],
+            group=groups[index],
+        )
+        for index, record in enumerate(records)
     ]
     results.sort(key=lambda result: (-sum(doubt.weight for doubt in result.doubts), result.title))
     return results

@@ -91,9 +91,11 @@ class Record:
         The path of the file with another tool's objects.
     project
         The id of the project that made the result, if one did.
-    names, fields
-        The pattern that the file's name was read with, and the columns that describe the image,
-        such as its well or its folder.
+    names, along
+        For an image of several files: the pattern that joined them, and the values of its fields
+        channel, t and z. `source` is then the first file.
+    short_name, fields
+        What a plate map may call the image, and the columns that describe it, such as its well.
     """
 
     name: str
@@ -114,6 +116,8 @@ class Record:
     instances: str | None = None
     project: str = ""
     names: str | None = None
+    along: dict[str, list[str]] = field(default_factory=dict)
+    short_name: str = ""
     fields: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -190,6 +194,8 @@ def rows_in(path: Path) -> int | None:
 def set_key(model: str, settings: Json) -> str:
     """Results may share a table if this is the same. Axes and pixel sizes may differ by image."""
     kind = ("regions" in settings, "objects_from" in settings, settings.get("relative_to"))
+    if "joined" in settings:
+        return short_name(repr((model, kind, settings["joined"])))
     return short_name(repr((model, kind)))
 
 

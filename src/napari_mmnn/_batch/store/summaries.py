@@ -17,6 +17,7 @@ from napari_mmnn._batch.store.folder import Folder, as_folder, summary_paths
 from napari_mmnn._batch.store.records import Json, Record, Rows
 from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Failure, Index, opened
 from napari_mmnn._errors import MmnnError
+from napari_mmnn._experiment.columns import field_cell, field_headings
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._model.file import save_spec
 from napari_mmnn._model.spec import ModelSpec
@@ -36,6 +37,7 @@ class RunInFolder:
     path: Path
     model: str
     settings: Json
+    design: Json
     started: float
 
     @property
@@ -112,6 +114,7 @@ def _enter(index: Index, run: RunInFolder) -> None:
     result_set = index.add_set(run.key)
     result_set.model = run.model
     result_set.settings = run.settings
+    result_set.design = run.design
     index.latest = run.key
 
 
@@ -190,21 +193,29 @@ def _check_tables(folder: Folder) -> dict[str, Rows]:
 
 def _tables(folder: Folder) -> dict[str, Rows]:
     tables: dict[str, Rows] = {"counts": [], "shares": [], "areas": []}
+    headings = _field_headings(folder)
     for result in folder.in_order:
-        findings = result.record.findings
-        marks = {
-            "corrected": findings.corrected,
-            "doubtful": bool(result.doubts),
-            "clicked": findings.clicked,
+        image = {"image": result.title}
+        fields = {
+            heading: field_cell(result.fields.get(name, "")) for name, heading in headings.items()
         }
-        for name, rows in findings.tables.items():
-            tables[name] += [{"image": result.title} | row | marks for row in rows]
+        for name, rows in result.record.findings.tables.items():
+            tables[name] += [image | row | fields | result.flags for row in rows]
     tables["doubts"] = [
         {"image": result.title, "kind": doubt.kind, "reason": doubt.text}
         for result in folder.results
         for doubt in result.doubts
     ]
     return tables
+
+
+def _field_headings(folder: Folder) -> dict[str, str]:
+    """The heading of each field's column, which must differ from those of the numbers."""
+    taken = {"image", *_LAST_COLUMNS}
+    for result in folder.results:
+        for rows in result.record.findings.tables.values():
+            taken.update(*rows[:1])
+    return dict(zip(folder.columns, field_headings(folder.columns, sorted(taken)), strict=True))
 
 
 def _write_rows(table: str, rows: Rows, path: Path) -> None:
@@ -224,6 +235,7 @@ def _write_settings(folder: Folder, path: Path) -> None:
             "image": result.title,
             "source": result.record.source,
             "result": result.record.name,
+            "names": result.record.names,
             "axes": result.axes,
             "spacing": result.record.findings.spacing,
             "release": result.record.release,
@@ -237,6 +249,7 @@ def _write_settings(folder: Folder, path: Path) -> None:
         "version": records.VERSION,
         "release": __version__,
         "settings": folder.settings,
+        "group_by": folder.group_by,
         "images": images,
     }
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
