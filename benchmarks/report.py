@@ -58,7 +58,7 @@ def main() -> None:
         folder, page = repeated(Path(place), given.count), Path(place, "report.html")
         find = window.find_element
         steps = {
-            "Write": lambda: write_report(folder, [], page),
+            "Write": lambda: write_report(folder, {}, page),
             "Open": lambda: window.get(page.as_uri()),
             "Order by count": lambda: find("css selector", "#order option:nth-child(3)").click(),
             "Type a name": lambda: find("id", "search").send_keys("well 4"),

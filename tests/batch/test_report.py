@@ -113,7 +113,7 @@ def test_many_images_can_be_searched_ordered_and_reached_from_a_plot(browser, co
         )
         for k in range(1000)
     ]
-    write_report(replace(folder, results=results), [], Path("many.html"))
+    write_report(replace(folder, results=results), {}, Path("many.html"))
     find = show(browser, "many.html")
     assert len(titles(browser)) == 200
     find("#more").click()

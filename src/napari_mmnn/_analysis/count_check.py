@@ -1,20 +1,19 @@
 """Starting a count check from the objects that an analysis found."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from napari_mmnn._analysis.analysis import Analysis
-from napari_mmnn._analysis.objects import class_name
 from napari_mmnn._areas.regions import Regions, as_regions
 from napari_mmnn._checks.frames.census import Census, new_record
 from napari_mmnn._checks.frames.checker import CountChecker
 from napari_mmnn._checks.frames.record import CountRecord, Label
+from napari_mmnn._checks.frames.sentences import TableRow
 from napari_mmnn._checks.record import CheckedImage
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.object_classes import ObjectClasses
-from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects import ObjectSettings
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 def start_count_check(analysis: Analysis, seed: int = 0) -> CountChecker:
     """A check of one image's count, with its corrections and inside its regions."""
     settings = analysis.settings
-    labels = labels_of(analysis.spec, analysis.counts["class"].tolist(), settings.object_classes)
+    labels = labels_of(analysis.counts.to_dict("records"), settings.object_classes)
     regions = as_regions(analysis.marks.regions, analysis.image)
     census = census_of(analysis.object_table, analysis.image, regions, labels)
     record = new_record([census], labels, seed, counting_rule(settings.objects))
@@ -52,11 +51,10 @@ def fitted_to(record: CountRecord, labels: Sequence[Label], rule: str) -> CountR
     return record if renamed == record.labels else record.model_copy(update={"labels": renamed})
 
 
-def labels_of(
-    spec: ModelSpec | None, class_ids: Sequence[int], object_classes: ObjectClasses | None
-) -> list[Label]:
-    """What the user can mark an object as."""
-    labels = [Label(name=class_name(spec, k), class_id=k) for k in sorted(set(class_ids)) or [1]]
+def labels_of(counts: Iterable[TableRow], object_classes: ObjectClasses | None) -> list[Label]:
+    """What the user can mark an object as, from the rows of a table of counts."""
+    names = {int(row["class"]): str(row["class name"]) for row in counts} or {1: "objects"}
+    labels = [Label(name=name, class_id=class_id) for class_id, name in sorted(names.items())]
     return labels + [Label(name=name) for name in (object_classes.names if object_classes else ())]
 
 

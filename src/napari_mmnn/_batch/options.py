@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from napari_mmnn._areas.regions import Shape
+from napari_mmnn._checks.frames.record import CountRecord
+from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._experiment.names import AXIS_FIELDS, NamePattern
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._io.fingerprint import Fingerprint
@@ -111,6 +113,8 @@ class ImageWork:
     spacing: Mapping[str, float] | None = None
     fingerprint: Fingerprint | None = None
     files: tuple[str, ...] = ()
+    spot_check: CheckRecord | None = None
+    count_check: CountRecord | None = None
 
     def __post_init__(self) -> None:
         drawn = self.regions
@@ -120,7 +124,9 @@ class ImageWork:
     @property
     def changes_numbers(self) -> bool:
         has_arrays = self.regions is not None or self.instances is not None
-        return has_arrays or bool(self.corrections or self.spacing)
+        return has_arrays or any(
+            (self.corrections, self.spacing, self.spot_check, self.count_check)
+        )
 
 
 Work = Mapping[tuple[Path, int | None], ImageWork]

@@ -9,10 +9,9 @@ import numpy as np
 
 from napari_mmnn._analysis.answers import improved
 from napari_mmnn._analysis.spot_check import Sampled, Subject, checker_of, sample_image
-from napari_mmnn._batch.report.page import ALL_IMAGES
 from napari_mmnn._batch.run.workers import Runner
 from napari_mmnn._batch.store.folder import Folder, Result
-from napari_mmnn._batch.store.summaries import add_check, kept_check
+from napari_mmnn._batch.store.summaries import kept_check
 from napari_mmnn._checks.pixels.checker import Question, SpotChecker
 from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._errors import MmnnError
@@ -45,7 +44,7 @@ def check_folder(
         raise MmnnError(f"{folder.path} has no finished result to check: run the batch first.")
     work = partial(_sampled, folder.spec, seed)
 
-    def each() -> Iterator[Sampled]:
+    def sampled_images() -> Iterator[Sampled]:
         small = iter(run(work, [pair for pair in results if not _large(pair[1])], None))
         for number, result in results:
 
@@ -57,16 +56,7 @@ def check_folder(
             waiting(done=number + 1)
 
     relative_to = folder.settings.get("relative_to")
-    return checker_of(folder.spec, each(), relative_to or None, seed)
-
-
-def save_check(folder: Folder, checker: SpotChecker) -> Folder:
-    """Keep the answers, and put the areas into the folder's tables and report."""
-    import pandas as pd
-
-    table = pd.concat([checker.table(), checker.pooled().assign(image=ALL_IMAGES)])
-    whole = dict.fromkeys({"region", "t"}.intersection(table), "Int64")
-    return add_check(folder, table.astype(whole), checker.record.model_dump(mode="json"))
+    return checker_of(folder.spec, sampled_images(), relative_to or None, seed)
 
 
 def surroundings(folder: Folder, question: Question, half: int = 64) -> np.ndarray:
@@ -97,11 +87,14 @@ def _sampled(
 ) -> Sampled:
     number, result = numbered
     try:
-        image, labels = result.image(), None
+        image = result.image()
+        labels = None
         if result.record.findings.corrected:
             labels = open_image(result.labels, axes=image.label_axes, lazy=True).image
         predictor = Predictor(spec, image, keep=False)
-        subject = Subject(image, result.regions(image), labels, result.title, predictor)
+        subject = Subject(
+            image, result.regions(image), labels, result.title, predictor, result.group
+        )
         sampled = sample_image(spec, subject, number, seed, run, progress)
     except MmnnError as error:
         raise MmnnError(f"{result.title}: {error}") from None

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Checker(ABC, Generic[RecordType, QuestionType]):
     All the state is in `record`, which is replaced and never changed. Equal records ask the same
     questions and give the same tables, so saving the record saves the check.
     """
+
+    kind: ClassVar[str]
+    """The check's name in a folder of results, and that of its table."""
 
     def __init__(self, record: RecordType) -> None:
         self.record = record
@@ -56,6 +59,10 @@ class Checker(ABC, Generic[RecordType, QuestionType]):
     @abstractmethod
     def by_group(self, groups: Mapping[str, str]) -> "pd.DataFrame":
         """The same for each group of images. `groups` has each image's group by its title."""
+
+    @abstractmethod
+    def sentences(self, table: "pd.DataFrame") -> list[str]:
+        """The rows of `pooled` or of `by_group` in words."""
 
     @abstractmethod
     def warnings(self) -> list[str]:

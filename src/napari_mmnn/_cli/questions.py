@@ -1,11 +1,11 @@
-"""How `mmnn check` puts its questions: in a window, or in the terminal beside a picture."""
+"""How `mmnn check` asks about pixels: in a window, or in the terminal beside a picture."""
 
 import string
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -16,9 +16,22 @@ from napari_mmnn._checks.pixels.checker import SpotChecker
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._io.marks import SOFTWARE
 
+if TYPE_CHECKING:
+    from matplotlib.backend_bases import Event, KeyEvent
+    from matplotlib.figure import Figure
+
 _CLASS_KEYS = string.digits + "".join(sorted(set(string.ascii_letters) - set("qu")))
 _NEAR, _FAR = 24, 256
-_MARK = f"{SOFTWARE} check"  # which also keeps the picture out of a batch
+PICTURE_MARK = f"{SOFTWARE} check"  # which also keeps the picture out of a batch
+
+
+class Asking(Protocol):
+    """Questions of either kind."""
+
+    stopped: bool
+
+    @property
+    def waiting(self) -> bool: ...
 
 
 @dataclass
@@ -71,25 +84,23 @@ class Questions:
         return True
 
 
-def asker(picture: Path | None) -> Callable[[Questions], None]:
-    """It refuses now, before the images are read, if there is no way to show a pixel."""
+def check_way_to_show(picture: Path | None) -> None:
+    """Refuse now, before the images are read, if there is no way to show a question."""
     if picture is None:
         from matplotlib import pyplot
         from matplotlib.backends import backend_registry
 
         if not backend_registry.resolve_backend(pyplot.get_backend())[1]:
-            raise MmnnError("No window can be opened here: give --picture pixel.png.")
-        return in_window
-    if picture.suffix.lower() != ".png":
+            raise MmnnError("No window can be opened here: give --picture question.png.")
+    elif picture.suffix.lower() != ".png":
         raise MmnnError(f"The picture {picture} is to be a PNG: end its name in .png.")
-    return partial(in_terminal, picture)
 
 
 def is_earlier_picture(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return _MARK.encode() in file.read(128)
+        return PICTURE_MARK.encode() in file.read(128)
 
 
 def in_terminal(picture: Path, questions: Questions) -> None:
@@ -97,7 +108,7 @@ def in_terminal(picture: Path, questions: Questions) -> None:
     from PIL.PngImagePlugin import PngInfo
 
     mark = PngInfo()
-    mark.add_text("Software", _MARK)
+    mark.add_text("Software", PICTURE_MARK)
     print(f"Keep {picture} open. What is the pixel between the lines?\n{questions.legend}")
     while questions.waiting:
         heading, pixels = questions.shown()
@@ -114,20 +125,41 @@ def in_terminal(picture: Path, questions: Questions) -> None:
 def in_window(questions: Questions) -> None:
     from matplotlib import pyplot, rc_context
 
-    heading, pixels = questions.shown()
     with rc_context({"toolbar": "None"}):
         figure = pyplot.figure("What is the pixel between the lines?", (10, 5.6))
-    axes = figure.add_axes((0, 0.1, 1, 0.82), frameon=False, xticks=[], yticks=[])
-    shown, title = axes.imshow(pixels), figure.suptitle(heading, parse_math=False)
+    axes = figure.add_axes((0, 0.1, 1, 0.82))
     figure.supxlabel(questions.legend, parse_math=False, wrap=True)
-    errors: list[Exception] = []
 
-    def pressed(event: Any) -> None:
+    def draw() -> None:
+        heading, pixels = questions.shown()
+        figure.suptitle(heading, parse_math=False)
+        axes.clear()
+        axes.set_axis_off()
+        axes.imshow(pixels)
+
+    def pressed(event: "KeyEvent") -> None:
+        questions.press(event.key)
+
+    run_window(figure, questions, {"key_press_event": pressed}, draw)
+
+
+def run_window(
+    figure: "Figure",
+    questions: Asking,
+    handlers: Mapping[str, Callable[..., None]],
+    draw: Callable[[], None],
+) -> None:
+    """Show the figure while there are questions. `handlers` are by matplotlib's names of events."""
+    from matplotlib import pyplot
+
+    errors: list[MmnnError] = []
+
+    def handle(handler: Callable[..., None], event: "Event") -> None:
         try:
-            if questions.waiting and questions.press(event.key) and questions.waiting:
-                heading, pixels = questions.shown()
-                title.set_text(heading)
-                shown.set_data(pixels)
+            if questions.waiting:
+                handler(event)
+            if questions.waiting:
+                draw()
                 figure.canvas.draw()
         except MmnnError as error:  # raised here, it would leave the last picture for the next
             errors.append(error)
@@ -137,7 +169,9 @@ def in_window(questions: Questions) -> None:
 
     assert figure.canvas.manager is not None
     figure.canvas.mpl_disconnect(figure.canvas.manager.key_press_handler_id or 0)
-    figure.canvas.mpl_connect("key_press_event", pressed)
+    for name, handler in handlers.items():
+        figure.canvas.mpl_connect(name, partial(handle, handler))  # type: ignore[call-overload]
+    draw()
     pyplot.show()
     if errors:
         raise errors[0]

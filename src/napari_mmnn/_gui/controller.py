@@ -183,7 +183,7 @@ class Controller(QObject):
         if grid.enabled != self._grid:
             self._grid = grid.enabled
             self._camera.fit()
-        self._answer_keys.follow(self.state.check.asking)
+        self._answer_keys.follow(self.state.asking)
         self._drawing.await_result(self.state.awaiting_overlay)
         return finished
 

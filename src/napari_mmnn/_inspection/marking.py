@@ -36,6 +36,8 @@ class Marking:
         self.label = checker.choices[0]
         self.z = 0
         self.channel: int | None = None
+        self.channel_names: tuple[str, ...] = ()
+        self.is_stack = False
         self.gain = 1.0
 
     def show(self, picture: FramePicture, marks: Sequence[Mark] = ()) -> None:
@@ -43,19 +45,22 @@ class Marking:
         self.picture = picture
         self.marks = list(marks)
         self.z = picture.frame.box[1].start
+        self.channel_names = picture.channel_names
+        self.is_stack = picture.pixels.shape[1] > 1
         if self.channel is not None and self.channel >= len(picture.pixels):
             self.channel = None
         if self.label not in self._checker.choices:
             self.label = self._checker.choices[0]
 
+    def hide(self) -> None:
+        """Show nothing, and take no click, until the next frame has been read."""
+        self.picture = None
+        self.marks = []
+
     @property
     def labels(self) -> dict[int, str]:
         """The names of the labels that the user chooses from, by their index."""
         return {index: self._checker.record.labels[index].name for index in self._checker.choices}
-
-    @property
-    def is_stack(self) -> bool:
-        return self.picture is not None and self.picture.pixels.shape[1] > 1
 
     @property
     def instructions(self) -> str:
@@ -117,7 +122,7 @@ class Marking:
 
     def keys(self) -> dict[str, Callable[[], None]]:
         """What each key does to the view."""
-        channels = [None, *range(len(self.picture.pixels) if self.picture else 0), None]
+        channels = [None, *range(len(self.channel_names)), None]
         actions: dict[str, Callable[[], None]] = {
             "+": partial(self.brighten, 1),
             "-": partial(self.brighten, -1),

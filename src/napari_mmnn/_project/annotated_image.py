@@ -10,6 +10,7 @@ import xxhash
 
 from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._areas.regions import Shape
+from napari_mmnn._checks.frames.record import CountRecord
 from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import overlap, shape_of, within
@@ -33,7 +34,8 @@ class AnnotatedImage:
     image, from `corner` on. With `holds_classes` its ids are known to be classes, not objects.
     An image too large for such a layer has `strokes` instead.
 
-    `check` is its spot check, made while `regions_key` was `checked_regions`.
+    `check` is its spot check, made while `regions_key` was `checked_regions`. Likewise
+    `count_check` was made in `counted_regions`.
     `world` is the affine matrix to the viewer's world, and `levels` is the rest of a pyramid.
     A `missing` image is a blank of the right shape. Only `used` images feed the model; one that is
     `set_aside` is used only while it is on show. `key` changes with the pixels, and `layer_keys`
@@ -55,6 +57,8 @@ class AnnotatedImage:
     object_clicks: tuple[ObjectClick, ...] = ()
     check: CheckRecord | None = None
     checked_regions: str = ""
+    count_check: CountRecord | None = None
+    counted_regions: str = ""
     typed_spacing: Mapping[str, float] = field(default_factory=dict)
     sources: Sequence[Source] = ()
     world: np.ndarray | None = None
@@ -67,13 +71,27 @@ class AnnotatedImage:
     layer_keys: Mapping[str, Hashable] = field(default_factory=dict)
 
     @property
+    def file_name(self) -> str:
+        """What to call it in a table: its file and scene, or else its layer's name."""
+        if not self.sources:
+            return self.name
+        source = self.sources[0]
+        return source.parts[-1] + ("" if source.scene is None else f", scene {source.scene}")
+
+    @property
     def annotated(self) -> bool:
         return len(self.points) > 0 or self.paint is not None or self.strokes is not None
 
     @property
     def marked(self) -> bool:
         """Whether it holds any of the user's work."""
-        others = self.corrections, self.object_clicks, self.check, self.typed_spacing
+        others = (
+            self.corrections,
+            self.object_clicks,
+            self.check,
+            self.count_check,
+            self.typed_spacing,
+        )
         given = self.measured_in is not None or self.given_objects is not None
         return self.annotated or given or any(others)
 
@@ -124,6 +142,15 @@ class AnnotatedImage:
     @property
     def answers(self) -> Hashable:
         return (self.check and self.check.answers and (self.check.seed, self.check.answers)) or None
+
+    @property
+    def current_spot_check(self) -> CheckRecord | None:
+        """None if the regions or the pixel size have changed since."""
+        return self.check if self.checked_regions == self.regions_key else None
+
+    @property
+    def current_count_check(self) -> CountRecord | None:
+        return self.count_check if self.counted_regions == self.regions_key else None
 
     def gold(self, unpainted: Unpainted) -> "PaintedGold | None":
         if self.paint is not None:

@@ -39,6 +39,7 @@ class Project:
 
     `objects` has the object settings that the user chose, over those that the model learned; it is
     None until they count. `relative_to` has the classes that areas are given as a share of.
+    `learned_frames` is the number of count-check frames that `objects` were last fitted to.
     `id` is kept with the results of a batch, so that the dock replaces only this project's.
     """
 
@@ -49,6 +50,7 @@ class Project:
     objects: Mapping[str, Any] | None = None
     object_classes: ObjectClasses | None = None
     relative_to: tuple[int, ...] = ()
+    learned_frames: int = 0
     model: Model | None = None
     current: bool = False
     origin: Origin = "fitted"
@@ -100,6 +102,8 @@ class Project:
             objects=self.object_settings(model),
             object_classes=self.object_classes,
         )
+        if self.learned_frames:
+            spec = spec.with_answers(count_check_frames=self.learned_frames)
         threshold = self.settings.threshold
         return Model(spec) if threshold is None else Model(spec).with_threshold(threshold)
 
@@ -114,11 +118,14 @@ class Project:
             is_one_file = len({(part.path, part.scene) for part in image.sources}) == 1
             if not is_one_file and len(files) == 1:
                 continue  # no batch reads several scenes as one image
+            count_check = image.current_count_check
             work[Path(source.path), source.scene] = {
                 "corrections": image.corrections or None,
                 "regions": image.measured_in,
                 "instances": _sparse(image.given_objects),
                 "axes": source.axes if is_one_file else None,
+                "spot_check": image.current_spot_check if image.answers else None,
+                "count_check": count_check if count_check and count_check.counted else None,
                 "spacing": image.typed_spacing or None,
                 "fingerprint": source.fingerprint,
                 "files": () if is_one_file else files,

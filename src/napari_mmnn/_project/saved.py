@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import field_validator
 
 from napari_mmnn._areas.regions import Shape
+from napari_mmnn._checks.frames.record import CountRecord
 from napari_mmnn._checks.pixels.record import CheckRecord
 from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._objects.settings import ObjectSettings
@@ -29,6 +30,8 @@ class SavedMarks(Schema):
     object_clicks: tuple[ObjectClick, ...] = ()
     check: CheckRecord | None = None
     checked_regions: str = ""
+    count_check: CountRecord | None = None
+    counted_regions: str = ""
 
 
 class SavedImage(SavedMarks):
@@ -51,6 +54,7 @@ class SavedChoices(Schema):
     objects: dict[str, Any] | None
     object_classes: ObjectClasses | None = None
     relative_to: tuple[int, ...] = ()
+    learned_frames: int = 0
     current: bool
     origin: Origin = "fitted"
     id: str = ""

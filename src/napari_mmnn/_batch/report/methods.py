@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from napari_mmnn._batch.store.folder import Folder
-from napari_mmnn._batch.store.records import Rows
 from napari_mmnn._batch.store.summary_files import MODEL
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._model.trained_on import TrainedOn
@@ -12,7 +11,8 @@ from napari_mmnn._objects import ObjectSettings
 _LONGEST_SETTING = 60  # in characters; a longer one, such as a list of layers, is left out
 
 
-def methods(folder: Folder, check: Rows) -> str:
+def methods(folder: Folder, checks: Sequence[str]) -> str:
+    """`checks` are the sentences about the spot checks and the count checks."""
     records = [result.record for result in folder.results]
     if not records:
         return ""
@@ -37,11 +37,7 @@ def methods(folder: Folder, check: Rows) -> str:
         )
     if corrected := sum(record.findings.corrected for record in records):
         sentences.append(f"The results of {corrected:,} of the images were corrected by hand.")
-    if check:
-        sentences.append(
-            "Area fractions were corrected, and given 95 % intervals, from sampled pixels that "
-            "were classed by eye without the prediction."
-        )
+    sentences += checks
     if folder.doubtful:
         sentences.append(
             f"Automatic checks marked {len(folder.doubtful):,} of the images as doubtful; the "

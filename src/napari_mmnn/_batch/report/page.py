@@ -6,20 +6,24 @@ from pathlib import Path
 from urllib.parse import quote
 
 from napari_mmnn._atomic import write_text
-from napari_mmnn._batch.checks.headlines import as_text
 from napari_mmnn._batch.report import plots
+from napari_mmnn._batch.report.checks import check_methods, check_sections
 from napari_mmnn._batch.report.methods import methods
 from napari_mmnn._batch.report.thumbnails import class_colour, shown_plane
+from napari_mmnn._batch.store.check_tables import CheckTable
 from napari_mmnn._batch.store.folder import Folder, Result
-from napari_mmnn._batch.store.records import Rows
 from napari_mmnn._version import __version__
 
 
-def write_report(folder: Folder, check: Rows, path: Path) -> None:
-    from jinja2 import Environment, StrictUndefined
+def write_report(folder: Folder, checks: dict[str, CheckTable], path: Path) -> None:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
 
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     spec = folder.spec
@@ -33,15 +37,11 @@ def write_report(folder: Folder, check: Rows, path: Path) -> None:
         legend=[(spec.class_name(k), class_colour(n)) for n, k in enumerate(spec.decision.classes)],
         plots=plots.plots(folder.results) if len(folder.results) > 1 else [],
         frame=plots,
-        check=[row for row in check if row.get("image") == ALL_IMAGES],
-        percent=lambda value: "" if value is None else as_text("area", value),
-        methods=methods(folder, check),
+        checks=check_sections(folder, checks),
+        methods=methods(folder, check_methods(checks)),
         about=_about,
     )
     write_text(path, page)
-
-
-ALL_IMAGES = "all images"
 
 
 def _about(result: Result) -> str:

@@ -18,6 +18,7 @@ from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._areas.regions import as_regions
 from napari_mmnn._atomic import move_into_place, remove, write_text
 from napari_mmnn._batch.checks.signs import read_signs
+from napari_mmnn._batch.dock_checks import carried_checks
 from napari_mmnn._batch.measuring import Measured, finds_objects, measure
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.plan.earlier import (
@@ -146,6 +147,7 @@ def run_job(
         progress=alive,
     )
     measured = measure(analysis, with_objects=finds_objects(spec, options, job.work))
+    checks, check_notes = carried_checks(job, analysis, with_objects=measured.objects is not None)
     corrected = bool(marks.corrections)
     findings = Findings(
         axes=image.axes,
@@ -156,7 +158,7 @@ def run_job(
         objects=None if measured.objects is None else len(measured.objects),
         signs=read_signs(predictor),
         warnings=warnings + texts(measured.warnings),
-        notes=notes + _notes(spec, job, image) + texts(measured.notes),
+        notes=notes + _notes(spec, job, image) + texts(measured.notes) + check_notes,
         corrected=corrected,
         thumbnail=thumbnail(
             spec, opened, measured.labels, measured.ids, regions, setup.thumbnail_side
@@ -165,6 +167,7 @@ def run_job(
         else "",
         clicked=predictor.has_local_terms,
         imported_objects=instances is not None,
+        checks=checks,
     )
     if step.action == "verify":
         _keep_if_same(folder, targets, measured)

@@ -17,10 +17,12 @@ Drawn = Sequence[Shape] | SparseArray | None
 
 
 def work_digest(work: ImageWork) -> str:
-    """Changes with the corrections, regions and objects of an image; "" if it has none."""
+    """Changes with the corrections, regions, objects and checks of an image; "" if it has none."""
     parts = [work.corrections.digest() if work.corrections else None, _described(work.regions)]
     if work.instances is not None:
         parts.append(work.instances.digest())
+    for check in filter(None, (work.spot_check, work.count_check)):
+        parts.append(check.model_dump_json(include={"seed", "answers"}))
     return short_name(repr(tuple(parts))) if any(parts) else ""
 
 

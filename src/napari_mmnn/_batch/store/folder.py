@@ -136,11 +136,13 @@ class Folder:
         """As in the tables."""
         return sorted(self.results, key=lambda result: result.title)
 
-    @property
-    def digest(self) -> str:
-        """Changes with any result, so that a check of other results is not shown."""
+    def digest_for(self, check: str) -> str:
+        """Changes with any result that this kind of check is about, which outdates the check."""
         records = [result.record for result in self.in_order]
         tables = [(record.name, record.findings.tables["areas"]) for record in records]
+        if check == "count-check":
+            for table in ("counts", "shares"):
+                tables += [(table, record.findings.tables.get(table, [])) for record in records]
         return short_name(repr((self.key, tables)))
 
     def sentences(self) -> list[str]:
@@ -255,8 +257,9 @@ def _short_names(titles: Sequence[str]) -> list[str]:
 
 
 def _with_checks(folder: Folder, checks: dict[str, Json]) -> Folder:
-    digest = folder.digest if checks else ""
-    current = {kind: check for kind, check in checks.items() if check["of"] == digest}
+    current = {
+        kind: check for kind, check in checks.items() if check["of"] == folder.digest_for(kind)
+    }
     outdated = [
         f"The {kind.replace('-', ' ')} was of other results, and its table is gone: check again."
         for kind in checks

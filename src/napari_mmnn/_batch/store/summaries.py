@@ -13,6 +13,7 @@ from napari_mmnn._atomic import write_text
 from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.report.page import write_report
 from napari_mmnn._batch.store import records
+from napari_mmnn._batch.store.check_tables import as_rows, check_tables, with_checked_columns
 from napari_mmnn._batch.store.folder import Folder, as_folder, summary_paths
 from napari_mmnn._batch.store.records import Json, Record, Rows
 from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Failure, Index, opened
@@ -90,13 +91,13 @@ def add_check(
     folder: Folder, table: "pd.DataFrame", answers: Any, kind: str = "spot-check"
 ) -> Folder:
     """Keep a check of `folder`: its `table`, and its `answers`, which JSON can hold."""
-    rows = json.loads(table.to_json(orient="records", double_precision=15))
+    rows = as_rows(table)
     changed = MmnnError(f"The results in {folder.path} have changed: start the check again.")
     with opened(folder.path) as index:
         set_records = _records_by_set(folder.path).get(folder.key)
         if not set_records:
             raise changed
-        check = {"of": folder.digest, "rows": rows, "answers": answers}
+        check = {"of": folder.digest_for(kind), "rows": rows, "answers": answers}
         index.add_set(folder.key).checks[kind] = check
         checked = _publish(index, folder.key, set_records)
     if kind not in checked.checks:
@@ -107,7 +108,7 @@ def add_check(
 def kept_check(folder: Folder, kind: str = "spot-check") -> Any:
     """The `answers` of `add_check`, or None if the results have changed since."""
     check = Index(folder.path).add_set(folder.key).checks.get(kind)
-    return check["answers"] if check and check["of"] == folder.digest else None
+    return check["answers"] if check and check["of"] == folder.digest_for(kind) else None
 
 
 def _enter(index: Index, run: RunInFolder) -> None:
@@ -173,22 +174,21 @@ def _publish(index: Index, key: str, set_records: list[Record]) -> Folder:
         MODEL: index.publish(key, MODEL, partial(save_spec, folder.spec)),
         SETTINGS: index.publish(key, SETTINGS, partial(_write_settings, folder)),
     }
-    checks = _check_tables(folder)
-    for table, rows in (_tables(folder) | checks).items():
+    checks = check_tables(folder)
+    tables = {
+        name: with_checked_columns(name, rows, checks) for name, rows in _tables(folder).items()
+    }
+    for table, rows in (tables | {kind: check.rows for kind, check in checks.items()}).items():
         if rows:
             name = f"{table}.csv"
             files[name] = index.publish(key, name, partial(_write_rows, table, rows))
-    write = partial(write_report, replace(folder, files=files), checks.get("spot-check", []))
+    write = partial(write_report, replace(folder, files=files), checks)
     report = index.publish(key, REPORT, write)
 
     files = files | {REPORT: report}
     index.sets[key].names = {usual_name: path.name for usual_name, path in files.items()}
     index.sets[key].published = True
     return replace(folder, files=files)
-
-
-def _check_tables(folder: Folder) -> dict[str, Rows]:
-    return {kind: check["rows"] for kind, check in folder.checks.items()}
 
 
 def _tables(folder: Folder) -> dict[str, Rows]:

@@ -21,6 +21,7 @@ from napari_mmnn._checks.frames.record import (
     Tally,
     as_bounds,
 )
+from napari_mmnn._checks.frames.sentences import count_sentences
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import corner_of, shape_of, within
 from napari_mmnn._image.view import GRID_AXES, Box
@@ -47,6 +48,8 @@ class Frame(NamedTuple):
 
 class CountChecker(Checker[CountRecord, Frame]):
     """`regions_of` gives the regions of an image by its number. Only asking needs them."""
+
+    kind = "count-check"
 
     def __init__(
         self, record: CountRecord, regions_of: Callable[[int], Regions] | None = None
@@ -170,6 +173,9 @@ class CountChecker(Checker[CountRecord, Frame]):
         images = rows.regrouped(self.record.images, groups)
         record = self.record.model_copy(update={"images": images})
         return Estimate(record, rows.group_rows(images, self._parts)).table()
+
+    def sentences(self, table: "pd.DataFrame") -> list[str]:
+        return count_sentences(table)
 
     def warnings(self) -> list[str]:
         warnings = list(self.record.notes)

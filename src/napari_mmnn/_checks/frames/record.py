@@ -143,6 +143,11 @@ class CountRecord(Record):
         return [Part(image, region, answer.box[0][0]) for region in answer.regions]
 
     @property
+    def answered_marks(self) -> tuple[tuple[Mark, ...] | None, ...]:
+        """With the seed, these tell two states of a check apart."""
+        return tuple(answer.marks for answer in self.answers)
+
+    @property
     def counted(self) -> list[Answer]:
         """The answers other than "can't tell"."""
         return [answer for answer in self.answers if answer.marks is not None]

@@ -36,6 +36,8 @@ class Question(NamedTuple):
 
 
 class SpotChecker(Checker[CheckRecord, Question]):
+    kind = "spot-check"
+
     def __init__(self, record: CheckRecord, prior: Prior = PRIOR) -> None:
         super().__init__(record)
         self._prior = prior
@@ -97,6 +99,20 @@ class SpotChecker(Checker[CheckRecord, Question]):
         merged = self.record.changed(groups=merged_parts, weights=np.rint(weights))
         single = [row._replace(parts=[number]) for number, row in enumerate(group_rows)]
         return SpotChecker(merged, self._prior)._estimate.summed(single)
+
+    def sentences(self, table: "pd.DataFrame") -> list[str]:
+        sentences = []
+        for row in table[table["class"] > 0].to_dict("records"):
+            group = f"{row['group']}, " if "group" in row else ""
+            whole = row["region name"] + (
+                f"'s {row['relative to']}" if "relative to" in row else ""
+            )
+            sentences.append(
+                f"{group}{row['class name']}: {100 * row['fraction']:.3g} % of {whole} (95 % "
+                f"interval {100 * row['low']:.3g} to {100 * row['high']:.3g} %; "
+                f"{100 * row['unchecked fraction']:.3g} % before the check)"
+            )
+        return sentences
 
     def warnings(self) -> list[str]:
         warnings = list(self.record.notes)

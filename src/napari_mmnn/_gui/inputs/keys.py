@@ -1,4 +1,4 @@
-"""Keyboard shortcuts, on keys that napari leaves free; and the answers of a spot check."""
+"""Keyboard shortcuts, on keys that napari leaves free; and the answers of a check."""
 
 from collections.abc import Callable
 from functools import partial
@@ -50,7 +50,9 @@ class AnswerKeys(QObject):
 
     def __init__(self, window: Any, state: DockState, attempt: Attempt) -> None:
         super().__init__(window)
-        self._check, self._attempt, self._on = state.check, attempt, False
+        self._state = state
+        self._attempt = attempt
+        self._on = False
 
     def follow(self, on: bool) -> None:
         application: Any = QApplication.instance()
@@ -64,8 +66,8 @@ class AnswerKeys(QObject):
         owner = target if isinstance(target, QWidget) else None
         while owner is not None and owner is not self.parent():
             owner = None if isinstance(owner, QLineEdit | QAbstractSpinBox) else owner.parent()
-        check = self._check
-        actions = {key: partial(check.answer, class_id) for key, class_id in check.keys().items()}
+        check = self._state.count_check if self._state.count_check.asking else self._state.check
+        actions = check.key_actions()
         action = (
             check.take_back if event.key() == Qt.Key.Key_Backspace else actions.get(event.text())
         )

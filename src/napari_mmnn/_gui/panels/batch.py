@@ -80,18 +80,29 @@ class BatchPanel(Panel):
             ),
             self.shown_if(lambda: batch.folder, self._results),
             self.text("doubts", lambda: self._doubts),
-            row(
-                self.button(
-                    "Open the report",
-                    "Outlines, numbers, plots and a methods paragraph.",
-                    self._open_report,
-                    ran,
-                ),
-                self.button(
-                    "Spot check the folder",
-                    "Answer about 50 pixels from all its images.",
-                    self.state.check.start_on_folder,
-                    ran,
+            self.button(
+                "Open the report",
+                "Outlines, numbers, plots and a methods paragraph.",
+                self._open_report,
+                ran,
+            ),
+            self.shown_if(
+                lambda: batch.folder,
+                row(
+                    self.button(
+                        "Count check",
+                        "Mark the objects in 20 small frames from all the folder's images.",
+                        self.state.count_check.start_on_folder,
+                        ran,
+                        name="count_check_the_folder",
+                    ),
+                    self.button(
+                        "Spot check",
+                        "Answer about 50 pixels from all the folder's images.",
+                        self.state.check.start_on_folder,
+                        ran,
+                        name="spot_check_the_folder",
+                    ),
                 ),
             ),
             self.text("log", lambda: batch.log),

@@ -7,6 +7,7 @@ from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
 from napari_mmnn._gui.panels.controls import Fold, TextBox, row
+from napari_mmnn._gui.panels.count_check import CheckedCountPanel
 from napari_mmnn._gui.panels.fields import labels_for
 from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.limits import LimitsPanel
@@ -64,6 +65,7 @@ class CountPanel(Panel):
             ),
             row(*correction_tools(self), *undo_buttons(self)),
             TextBox(total, self.text("remarks", self._remarks), lines=5),
+            self.part(CheckedCountPanel),
             self._table,
             row(
                 "Colour by",

@@ -11,6 +11,7 @@ from napari_mmnn._gui.panels.area import AreaPanel
 from napari_mmnn._gui.panels.click import ClickPanel
 from napari_mmnn._gui.panels.controls import Fold, scrolling
 from napari_mmnn._gui.panels.count import CountPanel
+from napari_mmnn._gui.panels.count_check import FramePanel
 from napari_mmnn._gui.panels.files import FilesPanel
 from napari_mmnn._gui.panels.inspect import InspectPanel
 from napari_mmnn._gui.panels.panel import Panel
@@ -92,7 +93,8 @@ class Dock(Panel):
         if len(pages) > 1:
             check = self.state.check
             self.append(self.shown_if(lambda: check.asking, self.part(QuestionPanel)))
-            self.on_refresh(lambda: self.tabs.setHidden(check.asking))
+            self.append(self.shown_if(lambda: self.state.count_check.asking, self.part(FramePanel)))
+            self.on_refresh(lambda: self.tabs.setHidden(self.state.asking))
         # The pages stay this container's for the console, and Qt shows them in tabs.
         for title, page in zip(pages, self._pages, strict=True):
             page.margins = (2, 6, 2, 2)

@@ -22,7 +22,7 @@ STARTING_LAYERS = (
     LayerPlan(trained=True),
 )
 NOT_IN_LAYERS = ("strokes", "corrections", "object_clicks")
-_ALSO_SAVED = ("check", "checked_regions", "set_aside")
+_ALSO_SAVED = ("check", "checked_regions", "count_check", "counted_regions", "set_aside")
 CHOSEN_BY_USER = {"min_size", "fill_holes", "exclude_border", "limits"}
 """The object settings that hold for any way of parting objects."""
 

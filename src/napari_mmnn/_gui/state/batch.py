@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from napari_mmnn._api.model import Model
+from napari_mmnn._batch.folder_checks import AnyChecker, improved_model, result_lines, save_check
 from napari_mmnn._batch.options import ImageWork, Options
 from napari_mmnn._batch.run.batch import Author, run_folder
 from napari_mmnn._batch.run.outcomes import Run, summary
-from napari_mmnn._batch.spot_check import improved_model, save_check
 from napari_mmnn._batch.store.folder import Folder, read_folder
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import Annotations
-from napari_mmnn._gui.state.headlines import fraction_lines
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._paths import typed_path
 
 _MOST_FAILURES_SHOWN = 20
+_MOST_CHECKED_LINES = 9
 
 
 class _NeedsApproval(Exception):
@@ -48,7 +48,7 @@ class Batch(Worker):
         self.log = ""
         self.question = ""
         self.folder: Folder | None = None
-        self.checked: Any = None  # the spot check that was just made of `folder`
+        self.checked: AnyChecker | None = None  # the check that was just made of `folder`
         self._project = annotations.project.id
 
     def follow_project(self) -> None:
@@ -133,23 +133,31 @@ class Batch(Worker):
             lambda _: read_folder(target, project), lambda folder: setattr(self, "folder", folder)
         )
 
-    def add_check(self, checker: Any) -> None:
-        def land(folder: Folder) -> None:
-            self.folder, self.checked = folder, checker
-            lines = fraction_lines(checker.pooled())
+    def add_check(self, checker: AnyChecker) -> None:
+        def land(saved: tuple[Folder, list[str]]) -> None:
+            self.folder, lines = saved
+            self.checked = checker
             self.log = "\n".join(["All images together:", *lines, *checker.warnings()])
-            self._status.notify("The spot check is in the report, and in spot-check.csv.")
+            table = self.folder.files[f"{checker.kind}.csv"].name
+            name = checker.kind.replace("-", " ")
+            self._status.notify(f"The {name} is in the report, and in {table}.")
 
-        if folder := self.folder:
-            self.submit(lambda _: save_check(folder, checker), land)
+        def save(folder: Folder, _: Job) -> tuple[Folder, list[str]]:
+            return save_check(folder, checker), result_lines(folder, checker, _MOST_CHECKED_LINES)
+
+        if self.folder:
+            self.submit(partial(save, self.folder), land)
 
     def save_improved(self, path: Path) -> None:
-        folder: Any = self.folder
+        folder = self.folder
         checker = self.checked
-        self.submit(
-            lambda _: Model(improved_model(folder, checker)).save(path),
-            lambda _: self._status.notify(f"Saved {path.name}: open it, and run the batch again."),
-        )
+        if folder and checker:
+            self.submit(
+                lambda _: Model(improved_model(folder, checker)).save(path),
+                lambda _: self._status.notify(
+                    f"Saved {path.name}: open it, and run the batch again."
+                ),
+            )
 
     def _clear_messages(self) -> None:
         self.log = ""

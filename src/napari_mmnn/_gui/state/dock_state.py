@@ -17,6 +17,7 @@ from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.anticipation import Anticipation
 from napari_mmnn._gui.state.areas import Areas
 from napari_mmnn._gui.state.batch import Batch
+from napari_mmnn._gui.state.count_check import CountCheck
 from napari_mmnn._gui.state.counting import Counting
 from napari_mmnn._gui.state.display import Display
 from napari_mmnn._gui.state.files import Files
@@ -75,6 +76,9 @@ class DockState:
         self.areas = Areas(annotations, training, post)
         self.batch = Batch(annotations, training, status, post)
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
+        self.count_check = CountCheck(
+            annotations, training, self.counting, self.batch, status, post
+        )
         self.files = Files(layers, annotations, training, status, post)
         self.saving = Worker(post, "Saving")
         self.warming = Worker(post, "Compiling")
@@ -96,6 +100,7 @@ class DockState:
             self.saving,
             self.batch,
             self.check,
+            self.count_check,
             self.counting,
             self.areas,
             inspection.scores,
@@ -108,6 +113,8 @@ class DockState:
             inspection.probed,
             self.check.estimate,
             self.check.surroundings,
+            self.count_check.estimate,
+            self.count_check.reading,
             self.files,
         )
         for worker in (*self._stoppable, *self._quiet, self.warming):
@@ -123,6 +130,11 @@ class DockState:
     @property
     def working(self) -> bool:
         return any(worker.job for worker in (*self._stoppable, *self._quiet, self.anticipation))
+
+    @property
+    def asking(self) -> bool:
+        """Whether a check has a question open."""
+        return self.check.asking or self.count_check.asking
 
     @property
     def awaiting_overlay(self) -> bool:
@@ -154,6 +166,7 @@ class DockState:
     def close(self, quitting: bool = False) -> None:
         """Work that is cut short starts again with the next dock. A batch ends only with napari."""
         self.check.finish()
+        self.count_check.finish()
         self.training.interrupt()
         self.display.abandon()
         for measurement in (self.counting, self.areas):
@@ -182,6 +195,7 @@ class DockState:
         self.check.update(image_id, prediction)
         self.areas.update(image_id, prediction)
         self.counting.update(image_id, prediction)
+        self.count_check.update(image_id)
         self._choose_result(prediction)
         self.display.covered = self.check.asking and self.check.folder is None
         self.display.update(

@@ -1,7 +1,7 @@
 """Writing the numbers and the objects to files."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from napari_mmnn._gui.state.maps import OBJECTS, Map, whole_image
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers.image import write_image
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 TABLES = (".csv", ".xlsx")
 OBJECT_FILES = (*TABLES, ".zip", ".geojson", ".tif", ".zarr")
@@ -37,6 +40,7 @@ def export_objects(state: DockState, path: Path) -> None:
     )
 
 
-def export_table(state: DockState, path: Path, table: Any) -> None:
-    write_table(path, table)
+def export_table(state: DockState, path: Path, table: "pd.DataFrame") -> None:
+    """A table about the image on show, which gets a column with that image's name."""
+    write_table(path, table.assign(image=state.annotations.shown_image().file_name))
     state.status.notify(f"Saved {path.name}.")

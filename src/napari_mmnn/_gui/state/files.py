@@ -189,6 +189,7 @@ def _content(project: Project) -> Hashable:
             x.regions_key,
             x.object_clicks,
             x.answers,
+            x.count_check and (x.count_check.seed, x.count_check.answered_marks),
             x.layer_keys.get("given"),
         )
         for x in project.images

@@ -54,6 +54,8 @@ def _hint(state: DockState) -> str:
     annotated = annotations.image
     model = training.model
     picture = state.display.pictures.get(SEGMENTATION)
+    if session := state.count_check.session:
+        return session.marking.instructions
     if state.check.asking:
         return "What is at the marked pixel? Answer with a key. The result is hidden meanwhile."
     if annotated is None:

@@ -1,6 +1,7 @@
 """The spot check, of the image on show or of a batch's folder: one question after another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from napari_mmnn._analysis.spot_check import Subject, start_check
@@ -54,15 +55,16 @@ class SpotCheck(Worker):
     def record(self) -> Any:
         """That of the image on show, unless it is about other regions or another reference."""
         annotated = self._annotations.image
-        record = (
-            annotated and annotated.checked_regions == annotated.regions_key and annotated.check
-        )
+        record = annotated.current_spot_check if annotated else None
         return record if record and record.reference == self._areas.relative_to else None
 
     def keys(self) -> dict[str, int | None]:
         """The answer that each key gives."""
         ids = list(self.checker.names if self.checker else ())[:10]
         return {str(n): k for n, k in enumerate(ids)} | {" ": None}
+
+    def key_actions(self) -> dict[str, Callable[[], None]]:
+        return {key: partial(self.answer, class_id) for key, class_id in self.keys().items()}
 
     def start(self, afresh: bool = False) -> None:
         """It carries on from the answers so far, unless `afresh`."""

@@ -136,7 +136,7 @@ class Training:
         objects = spec.objects and spec.objects.model_dump(
             include=CHOSEN_BY_USER if learned else None
         )
-        annotations.change(objects=objects, object_classes=spec.object_classes)
+        annotations.change(objects=objects, object_classes=spec.object_classes, learned_frames=0)
         self.resume(model, True, "opened")
 
     def resume(self, model: Model | None, current: bool, origin: Origin) -> None:
@@ -190,6 +190,7 @@ class Training:
             names,
             project.settings.threshold,
             project.objects,
+            project.learned_frames,
             id(project.object_classes),
         )
         if key != self._finish_key:
