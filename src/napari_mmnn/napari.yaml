@@ -22,6 +22,9 @@ contributions:
     - id: napari-mmnn.image_reader
       title: Open a microscopy file
       python_name: napari_mmnn._gui.contributions:image_reader
+    - id: napari-mmnn.tiff_reader
+      title: Open a TIFF file of any size
+      python_name: napari_mmnn._gui.contributions:tiff_reader
     - id: napari-mmnn.outline_reader
       title: Import from Fiji or QuPath
       python_name: napari_mmnn._gui.contributions:outline_reader
@@ -52,7 +55,10 @@ contributions:
   readers:
     - command: napari-mmnn.reader
       filename_patterns: ["*.mmnn", "*.mmnn.json"]
-    # Plain TIFF and PNG are left to napari's own reader.
+    # napari offers readers by the file's name alone, so this one hands small TIFFs back to it.
+    - command: napari-mmnn.tiff_reader
+      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2"]
+    # PNG and JPEG are left to napari's own reader.
     - command: napari-mmnn.image_reader
       accepts_directories: true
       filename_patterns:

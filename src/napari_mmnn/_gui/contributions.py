@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import napari
+import npe2
 import numpy as np
 
 from napari_mmnn import _samples
+from napari_mmnn._errors import UnknownAxes
 from napari_mmnn._gui.controller import controller_of
 from napari_mmnn._gui.outputs.layer_data import LayerData, arrival_layers
 from napari_mmnn._gui.state.annotations import default_style
 from napari_mmnn._gui.state.arrival import Arrival, image_arrival
 from napari_mmnn._image.view import as_image
-from napari_mmnn._io.images import is_image_path
+from napari_mmnn._io.images import is_image_path, is_large, stored_pixels
 from napari_mmnn._io.outlines.reading import is_outline_path
 from napari_mmnn._io.writers.image import write_image
 from napari_mmnn._project.annotated_image import AnnotatedImage
@@ -64,6 +66,15 @@ def reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
 def image_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
     name = _one(path)
     return _read_image if name and is_image_path(name) else None
+
+
+def tiff_reader(path: str | list[str]) -> Callable[[Any], list[Any]]:
+    """Large and pyramidal TIFFs stay on disk. All others are read by napari's own reader.
+
+    Refusing those would show an error to a user who has chosen this plugin for every TIFF.
+    """
+    name = _one(path)
+    return _read_large_tiff if name and is_large(name) else _read_with_napari
 
 
 def outline_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
@@ -127,6 +138,19 @@ def _read_image(path: Any) -> list[Any]:
     for note in arrival.notes:
         show_warning(note)
     return arrival_layers(arrival)
+
+
+def _read_large_tiff(path: Any) -> list[Any]:
+    try:
+        return _read_image(path)
+    except UnknownAxes:
+        # The dock asks for the axes, as it does for any layer that does not name them.
+        return [(stored_pixels(_one(path)),)]  # type: ignore[arg-type]
+
+
+def _read_with_napari(path: str | list[str]) -> list[Any]:
+    paths = [path] if isinstance(path, str) else path
+    return npe2.read(paths, stack=not isinstance(path, str), plugin_name="napari")
 
 
 def _read_outlines(path: Any) -> list[Any]:

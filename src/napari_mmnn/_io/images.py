@@ -8,13 +8,13 @@ from pathlib import Path
 
 from napari_mmnn._atomic import any_length
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.view import Image
+from napari_mmnn._image.view import Array, Image
 from napari_mmnn._io.formats import READERS, ZARR_MARKERS, image_stem, is_image_path, reader_for
 from napari_mmnn._io.marks import is_result
 from napari_mmnn._io.masks import as_mask
 from napari_mmnn._io.notes import Warn, give_notes
 from napari_mmnn._io.opened import SAMPLES, Opened, opened
-from napari_mmnn._io.readers.stored import Scene, Stored, reading
+from napari_mmnn._io.readers.stored import Scene, Stored, reading, stays_on_disk
 from napari_mmnn._io.stacks import stack_files, stack_scenes
 from napari_mmnn._io.wells import fields_from_scene_names
 
@@ -25,6 +25,7 @@ __all__ = [
     "Scene",
     "image_stem",
     "is_image_path",
+    "is_large",
     "is_result",
     "list_scenes",
     "open_files",
@@ -32,6 +33,7 @@ __all__ = [
     "read_image",
     "read_mask",
     "scenes",
+    "stored_pixels",
 ]
 
 MOST_SCENES_NAMED = 12
@@ -151,6 +153,22 @@ def scenes(path: str | PathLike[str], axes: str | None = None) -> list[Scene]:
         )
         for index, scene in enumerate(listed)
     ]
+
+
+def is_large(path: Path) -> bool:
+    """Whether a file's first scene is a pyramid, or too large to be read whole."""
+    try:
+        stored = _read_scene(any_length(path), 0, None, lazy=True)
+        with reading(path):
+            is_pyramid = bool(stored.coarser())
+    except MmnnError:
+        return False
+    return is_pyramid or stays_on_disk(stored.data.shape, stored.data.dtype, lazy=False)
+
+
+def stored_pixels(path: Path) -> Array:
+    """The first scene's pixels, left on disk, for a file whose axes are not known."""
+    return _read_scene(any_length(path), 0, None, lazy=True).data
 
 
 def list_scenes(path: str | PathLike[str], axes: str | None = None) -> list[str]:
