@@ -18,6 +18,7 @@ class FeatureCache:
     def __init__(self, budget: int, most: int = 0) -> None:
         self._budget = budget
         self._most = most
+        self._limit: int | None = None
         self._values: OrderedDict[Hashable, object] = OrderedDict()
         self._used = 0
         self._lock = threading.Lock()
@@ -30,6 +31,10 @@ class FeatureCache:
         """Raises the budget to `size` bytes, unless that is more than it may ever be."""
         if self._budget < size <= self._most:
             self._budget = size
+
+    def limit_to(self, size: int | None) -> None:
+        """Holds at most `size` bytes from the next value on, or with None the whole budget."""
+        self._limit = size
 
     def __reduce__(self) -> tuple[type["FeatureCache"], tuple[int]]:
         return FeatureCache, (self.budget,)  # a worker starts with an empty one
@@ -49,7 +54,7 @@ class FeatureCache:
             if key not in self._values:
                 self._values[key] = value
                 self._used += _size_of(value)
-            while self._used > self.budget:
+            while self._used > min(self.budget, self._limit or self.budget):
                 _, oldest = self._values.popitem(last=False)
                 self._used -= _size_of(oldest)
         return value

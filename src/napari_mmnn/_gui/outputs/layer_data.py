@@ -118,6 +118,9 @@ def _image_layers(annotated: AnnotatedImage) -> Iterator[LayerData]:
             options |= {"colormap": colours[channel % len(colours)], "blending": "additive"}
             if image.channels or channel:
                 options["name"] = f"{annotated.name} {title}"
+        if len(levels) > 1:
+            # napari would keep every block that is read, in up to a quarter of the memory.
+            options["cache"] = False
         options["axis_labels"] = tuple(image.label_axes.lower())
         yield (
             levels if levels[1:] else levels[0],

@@ -1,8 +1,7 @@
 """The model's labels on the image on show, computed once for the overlay and the numbers alike."""
 
-import math
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import imagecodecs
@@ -11,13 +10,12 @@ import numpy as np
 from napari_mmnn._analysis.analysis import StoredPrediction
 from napari_mmnn._api.model import Model
 from napari_mmnn._features.cache import FeatureCache
-from napari_mmnn._features.source import cached_size
+from napari_mmnn._gui.state.tiles_in_view import TilesInView
 from napari_mmnn._gui.state.view import View
 from napari_mmnn._gui.state.viewport import Window, in_memory
 from napari_mmnn._image.tiles import (
     corner_of,
     map_on_cores,
-    overlap,
     shape_of,
     tile_at,
     tiles,
@@ -26,7 +24,6 @@ from napari_mmnn._image.tiles import (
 from napari_mmnn._image.view import Box
 from napari_mmnn._inspection.clicks import image_sample
 from napari_mmnn._inspection.uncertainty import typical_lead
-from napari_mmnn._model.pixel_size import zoom
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects.view import BoxArray
@@ -62,7 +59,8 @@ class Prediction:
         with self._lock:
             if self._predictor is None:
                 self._predictor = Predictor(self.model.spec, self.image, True, self._cache)
-                self._predictor.source.needed_again = _while_in_view(self._predictor, self._view)
+                self._in_view = TilesInView(self._predictor, self._view)
+                self._predictor.source.needed_again = self._in_view.needed_again
             return self._predictor
 
     @property
@@ -108,6 +106,7 @@ class Prediction:
         source = predictor.source
         with self._locks.setdefault(corner_of(piece), threading.Lock()):
             if corner_of(tile) not in self._tiles:
+                self._in_view.limit_cache()
                 alone = source.keep and source.image.content and source.needed_again(tile)
                 local = predictor if alone else predictor.loaded(piece)
                 for box in [tile] if alone else tiles(piece, predictor.tile):
@@ -141,19 +140,3 @@ class Prediction:
 
         list(map_on_cores(fill, tiles(box, small.chunk)))
         return labels[np.ix_(*(at - at[0] for at in picked))]
-
-
-def _while_in_view(predictor: Predictor, view: View) -> Callable[[Box], bool]:
-    """All of an image that fits the cache; of another, the part on screen if that does.
-
-    A pass over a whole slide would otherwise push out the tiles that the next click needs.
-    """
-    spec, image, budget = predictor.spec, predictor.image, predictor.source.cache.budget
-    share = budget / cached_size(image, spec.features, zoom(spec, image))
-    most, tile = share * math.prod(image.grid) / 2, predictor.chunk
-
-    def needed_again(box: Box) -> bool:
-        seen, own = view.seen or image.whole, tile_at(corner_of(box), tile, image.grid)
-        return share >= 1 or (math.prod(shape_of(seen)) <= most and bool(overlap(own, seen)))
-
-    return needed_again
