@@ -98,3 +98,23 @@ def test_an_ambiguous_table_is_refused(tmp_path, text, cause):
 def test_a_grid_needs_wells(tmp_path):
     with pytest.raises(MmnnError, match="images have no well"):
         joined(tmp_path, "Dose,1,2\nA,1,2\n", images=[{"image": "one"}])
+
+
+@pytest.mark.parametrize(
+    ("typed", "values"),
+    [
+        (['"1,250.5"', "0.5"], ["1250.5", "0.5"]),
+        (["１０", "1e-7"], ["10", "1e-7"]),
+        (["007", "1.10"], ["007", "1.10"]),
+        (['"1,250"', "2"], ["1,250", "2"]),  # it may be 1.25 or 1250
+    ],
+)
+def test_numbers_become_plain_only_where_that_is_certain(tmp_path, typed, values):
+    result = joined(tmp_path, "well,Dose\nA1,{}\nB2,{}\n".format(*typed))
+    assert [row["Dose"] for row in result.rows] == values
+
+
+@pytest.mark.parametrize("spellings", [("2", "2.0"), ("DMSO", "dmso."), ("DMSO", "ＤＭＳＯ")])
+def test_two_spellings_of_one_value_get_a_warning(tmp_path, spellings):
+    (note,) = joined(tmp_path, "well,Dose\nA1,{}\nB2,{}\n".format(*spellings)).notes
+    assert all(repr(spelling) in note for spelling in spellings)

@@ -24,6 +24,7 @@ _SYNONYMS = {
     **dict.fromkeys(["images", "imagename", "file", "filename"], "image"),
     "col": "column",
 }
+_PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def join_metadata(metadata: Metadata, images: Sequence[Mapping[str, str]]) -> Jo
     rows, notes = _table(metadata, fields)
     columns = list(dict.fromkeys(column for row in rows for column in row.values))
     for column in columns:
-        _use_decimal_points(rows, column)
+        _use_plain_numbers(rows, column)
     key_fields = list(rows[0].keys)
     by_key = _rows_by_key(metadata.path, rows)
 
@@ -120,7 +121,8 @@ def _table(metadata: Metadata, fields: set[str]) -> tuple[list[_Row], list[str]]
     else:
         raise MmnnError(
             f"{path} has no column that says which image a row is for. Give it a header row with "
-            f"one of these names beside your own columns: {', '.join(sorted(fields))}."
+            f"one of these names beside your own columns: {', '.join(sorted(fields))}. "
+            "Or type it as a grid, with 1, 2, 3 along the top and A, B, C down the side."
         )
     if not rows:
         raise MmnnError(f"{path} has no rows under its header: add one for each image or well.")
@@ -198,16 +200,21 @@ def _key_text(cells: list[str]) -> str:
     return well_name(*position) if position else " ".join(cells).strip()
 
 
-def _use_decimal_points(rows: list[_Row], column: str) -> None:
-    """Writes 0,5 as 0.5 in a column of numbers, so that doses can be put in order."""
+def _use_plain_numbers(rows: list[_Row], column: str) -> None:
+    """Writes 0,5 as 0.5 and 1,250.5 as 1250.5 in a column of numbers, so that doses sort.
+
+    Numbers that are plain already stay as typed, since 007 or 1.10 may be a sample's name.
+    """
     filled = [row for row in rows if row.values.get(column)]
-    cells = [row.values[column] for row in filled]
-    if decimal_marks(cells, delimiter="", largest=math.inf) != ",":
+    cells = [unicodedata.normalize("NFKC", row.values[column]) for row in filled]
+    marks = decimal_marks(cells, delimiter="", largest=math.inf)
+    if len(marks) > 1:
         return
     with suppress(ValueError):
-        numbers = [parse_number(cell, ",") for cell in cells]
+        numbers = [parse_number(cell, marks) for cell in cells]
         for row, number in zip(filled, numbers, strict=True):
-            row.values[column] = f"{number:.15g}"
+            if marks == "," or not _PLAIN_NUMBER.fullmatch(row.values[column]):
+                row.values[column] = f"{number:.15g}"
 
 
 def _rows_by_key(path: Path, rows: list[_Row]) -> dict[tuple[str, ...], _Row]:
@@ -280,7 +287,7 @@ def _spelling_notes(name: str, columns: list[str], rows: list[dict[str, str]]) -
     for column in columns:
         spellings = defaultdict(set)
         for row in rows:
-            spellings["".join(row[column].casefold().split())].add(row[column])
+            spellings[_meaning(row[column])].add(row[column])
         for alike in spellings.values():
             if len(alike) > 1:
                 notes.append(
@@ -288,3 +295,9 @@ def _spelling_notes(name: str, columns: list[str], rows: list[dict[str, str]]) -
                     "which count as different values. If they are the same, spell them alike."
                 )
     return notes
+
+
+def _meaning(text: str) -> str | float:
+    """The same for 2 and 2.0, and for words that differ in case, spaces or a last full stop."""
+    text = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return float(text) if _PLAIN_NUMBER.fullmatch(text) else text.rstrip(".,;")
