@@ -1,6 +1,6 @@
 """One for each viewer: it reads the layers into the state, and writes the state back to them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -131,6 +131,10 @@ class Controller(QObject):
         with self._reporting():
             action()
         self.schedule()
+
+    def remove_layers(self, ids: Iterable[str]) -> None:
+        for id_ in ids:
+            self.viewer.layers.remove(self._registry.find(id_))
 
     def schedule(self, _event: Any = None) -> None:
         """One pass serves all the events of a user's action."""

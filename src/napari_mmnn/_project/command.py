@@ -20,6 +20,7 @@ def command_line(project: Project, project_path: Path, shown: AnnotatedImage | N
     results = project_path.with_name(f"{project_path.stem}-results")
     words = ["mmnn", "predict", str(project_path), source.path, "-o", str(results)]
     options = {
+        "--names": source.names,
         "--axes": source.axes,
         "--scene": source.scene,
         "--relative-to": project.reference_classes(project.model) if project.model else None,

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_mmnn._errors import MmnnError, UnknownAxes
+from napari_mmnn._experiment.images import open_named
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.fingerprint import Fingerprint, file_checksum, fingerprint_of
-from napari_mmnn._io.images import Opened, list_scenes, open_image
+from napari_mmnn._io.images import Opened, list_scenes
 from napari_mmnn._schema import Schema
 
 _MOST_SCENES_TRIED = 32
@@ -22,6 +23,7 @@ _MOST_FOLDERS_TRIED = 3
 class Source(Schema):
     """A file's scene, read with `axes`; with `channel`, only that one of it.
 
+    With the name pattern `names`, the image is joined from this file and others beside it.
     `fingerprint` tells the image from another of the same name. Older projects have none.
     """
 
@@ -30,13 +32,20 @@ class Source(Schema):
     scene: int | None = None
     axes: str | None = None
     channel: int | None = None
+    names: str | None = None
     fingerprint: Fingerprint | None = None
 
     def fingerprinted(self) -> "Source":
         """With a fingerprint of the file as it is now, unless it has one."""
         if self.fingerprint:
             return self
-        return self.changed(fingerprint=fingerprint_of(Path(self.path), self.scene, self.axes))
+        fingerprint = fingerprint_of(Path(self.path), self.scene, self._file_axes)
+        return self.changed(fingerprint=fingerprint)
+
+    @property
+    def _file_axes(self) -> str | None:
+        """The axes of an image that is joined from several files do not fit one of them."""
+        return None if self.names else self.axes
 
     def seen_from(self, folder: Path) -> "Source":
         """With its path from `folder`, which holds if both are moved together."""
@@ -79,10 +88,11 @@ class Source(Schema):
         return [base.joinpath(*ending) for base in bases for ending in endings if ending]
 
     def _is_in(self, path: Path) -> bool:
-        return bool(self.fingerprint and self.fingerprint.matches(path, self.scene, self.axes))
+        fingerprint = self.fingerprint
+        return bool(fingerprint and fingerprint.matches(path, self.scene, self._file_axes))
 
     def open(self, lazy: bool = False) -> Opened:
-        return open_image(self.path, axes=self.axes, scene=self.scene, lazy=lazy)
+        return open_named(self.path, self.names, axes=self.axes, scene=self.scene, lazy=lazy)
 
 
 class Joined(NamedTuple):
@@ -144,8 +154,9 @@ def identify(hint: Source, data: Any) -> Identity | None:
     except MmnnError:
         return None
     scenes = range(min(count, _MOST_SCENES_TRIED)) if hint.scene is None else [hint.scene]
+    path = str(Path(hint.path).resolve())
     for scene in scenes:
-        source = Source(path=str(Path(hint.path).resolve()), scene=scene if count > 1 else None)
+        source = Source(path=path, scene=scene if count > 1 else None, names=hint.names)
         with suppress(MmnnError):
             if identity := _identify_in_scene(source, hint, data):
                 return identity._replace(source=identity.source.fingerprinted())

@@ -8,6 +8,7 @@ from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.controls import Column, Fold, Items, label, row
 from napari_mmnn._gui.panels.fields import FieldWidget
+from napari_mmnn._gui.panels.other_channels import OtherChannelsPanel
 from napari_mmnn._gui.panels.panel import Panel, unless
 
 _USUAL_AXES = {
@@ -39,6 +40,7 @@ class ImagePanel(Panel):
         )
         self.add(
             row("Image", image),
+            self.part(OtherChannelsPanel),
             self.shown_if(lambda: self._axes()[0], row("Axes", axes)),
             self.shown_if(
                 lambda: self._feeding()[0], Column(label("The model also learns from"), feeding)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from napari_mmnn._experiment.images import files_of, open_named
 from napari_mmnn._gui.state.layer_choices import Role
-from napari_mmnn._io.images import image_stem, list_scenes, open_image
+from napari_mmnn._io.images import image_stem, list_scenes
 from napari_mmnn._project.annotated_image import AnnotatedImage
 from napari_mmnn._project.project import Project
 from napari_mmnn._project.sources import Source
@@ -40,16 +41,25 @@ class Tag:
         """A copy of a layer is not to copy the project's images."""
 
 
-def image_arrival(path: Path, scene: int | None = None, axes: str | None = None) -> Arrival:
-    """Of a file with several scenes and none chosen, the first, with a note."""
+def image_arrival(
+    path: Path, scene: int | None = None, axes: str | None = None, pattern: str | None = None
+) -> Arrival:
+    """Of a file with several scenes and none chosen, the first, with a note.
+
+    With a name pattern, the whole image that the file is a part of.
+    """
+    name = image_stem(path)
+    if pattern:
+        files = files_of(path, pattern)
+        name, path = files.name, files.first
     names, notes = list_scenes(path), []
     if scene is None and names[1:]:
         notes = [f"This is the first of {len(names)} scenes: Files > Open image has the others."]
     scene = scene or 0 if names[1:] else None
-    found = open_image(path, scene=scene, axes=axes)
-    source = Source(path=str(path.resolve()), scene=scene, axes=found.image.axes)
+    found = open_named(path, pattern, scene=scene, axes=axes)
+    source = Source(path=str(path.resolve()), scene=scene, axes=found.image.axes, names=pattern)
     image = AnnotatedImage(
-        image_stem(path) + ("" if scene is None else f" {names[scene]}"),
+        name + ("" if scene is None else f" {names[scene]}"),
         found.image,
         sources=[source.fingerprinted()],
         levels=found.levels()[1:],
