@@ -1,42 +1,33 @@
 """The centre line of thin objects, with its length and its branch points.
 
 1. The object is thinned to a line one pixel wide.
-2. The line's pixels become a graph. Spurs shorter than the object's width are pruned: they come
-   from bumps in the outline.
+2. The line's pixels become a graph. Spurs are pruned: they come from bumps in the outline.
 3. The line is smoothed before it is measured. A staircase of pixels is up to 8 % longer than the
    line that it stands for, and far more in a stack with distant slices.
 """
 
-import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage as ndi
 from scipy.optimize import brentq
 from scipy.sparse import coo_array
+from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, corner_of, map_on_cores, shape_of
 from napari_mmnn._image.view import Box
-from napari_mmnn._kernels.compile import kernel
 from napari_mmnn._objects.components import linked
 from napari_mmnn._objects.partition import Partition
+from napari_mmnn._objects.thinning import APART, BITS, CUBE, thinned_volume
 
 MAX_PIXELS = 2**29  # in the box around one object, which is thinned whole
 _SMOOTHING_ROUNDS = 4  # of the kernel (1, 2, 1) / 4: a Gaussian of 1.4 pixels along the line
 _MOST_SMOOTHING_ROUNDS = 400
-
-# The 27 voxels of a 3 × 3 × 3 cube are the bits of an integer.
-_CUBE = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-_BITS = 1 << np.arange(27, dtype=np.int64)
-_APART = np.abs(_CUBE[:, None] - _CUBE)
-_TOUCHING = (_APART.max(axis=2) == 1) @ _BITS
-_SHARING_A_FACE = (_APART.sum(axis=2) == 1) @ _BITS
-_FACES = int(_SHARING_A_FACE[13])
-_FACES_AND_EDGES = int(np.isin(_APART[13].sum(axis=1), (1, 2)) @ _BITS)
 
 
 class Skeleton(NamedTuple):
@@ -102,14 +93,20 @@ def skeletons_of(
 def skeleton_of(mask: np.ndarray, sides: np.ndarray, is_plane: bool) -> Skeleton:
     """Of a (Z, Y, X) mask. Lengths are in the unit of the voxel's `sides`."""
     size = mask.sum() * (sides[1:] if is_plane else sides).prod()
-    thinned = skeletonize(mask[0])[None] if is_plane else _thinned_volume(mask, sides)
+    thinned = skeletonize(mask[0])[None] if is_plane else thinned_volume(mask, sides)
     graph = _Graph.of(thinned).without_tiny_loops(sides)
-    width = _mean_width(size, graph.edge_lengths(sides).sum(), 2, is_plane)
-    graph = graph.pruned(width, sides)
+    graph = graph.pruned(mask, sides, is_plane)
     length = graph.smoothed_length(sides, is_plane)
     ends = int((graph.degrees == 1).sum()) if len(graph.edges.T) else 2
     width = _mean_width(size, length, ends, is_plane)
     return Skeleton(graph.pixels, length, width, graph.branch_points(width, sides))
+
+
+def _outside_rim(mask: np.ndarray, is_plane: bool) -> np.ndarray:
+    """(n, 3) places of the background pixels that share a face with the mask."""
+    margin = np.array([not is_plane, 1, 1])
+    padded = np.pad(mask, np.column_stack([margin, margin]))
+    return np.asarray(np.argwhere(ndi.binary_dilation(padded) & ~padded) - margin)
 
 
 def _mean_width(size: float, length: float, ends: int, is_plane: bool) -> float:
@@ -144,13 +141,13 @@ class _Graph:
         padded = np.pad(thinned, 1)
         is_on_line = padded.ravel()
         places = np.flatnonzero(is_on_line)
-        offsets = _CUBE @ (padded.shape[1] * padded.shape[2], padded.shape[2], 1)
-        around = is_on_line[places[:, None] + offsets] @ _BITS
+        offsets = CUBE @ (padded.shape[1] * padded.shape[2], padded.shape[2], 1)
+        around = is_on_line[places[:, None] + offsets] @ BITS
         edges = []
         for step in range(14, 27):  # half of the neighbours, so that each edge is made once
-            span = _APART[13, step].sum()
-            between = (_APART[13].sum(axis=1) < span) & (_APART[step].sum(axis=1) < span)
-            is_edge = (around & _BITS[step] > 0) & (around & (between @ _BITS) == 0)
+            span = APART[13, step].sum()
+            between = (APART[13].sum(axis=1) < span) & (APART[step].sum(axis=1) < span)
+            is_edge = (around & BITS[step] > 0) & (around & (between @ BITS) == 0)
             starts = np.flatnonzero(is_edge)
             edges.append([starts, np.searchsorted(places, places[starts] + offsets[step])])
         return cls(np.argwhere(thinned), np.hstack(edges))
@@ -189,20 +186,49 @@ class _Graph:
         branches = np.where(is_plain.any(axis=0), branch_of_pixel[plain_end], alone)
         return branches, np.bincount(branches, self.edge_lengths(sides))
 
-    def pruned(self, shortest: float, sides: np.ndarray) -> "_Graph":
-        """Without the branches under `shortest` that run from a junction to a free end."""
+    def pruned(self, mask: np.ndarray, sides: np.ndarray, is_plane: bool) -> "_Graph":
+        """Without spurs: free branches that stay within one local width of the rest of the line."""
         if not (self.degrees > 2).any():
             return self
+        places = self.pixels * sides
+        reaches = 2 * KDTree(_outside_rim(mask, is_plane) * sides).query(places)[0]
+        tree = KDTree(places)
+        graph = self
+        while (is_spur := graph._spur_edges(tree, reaches, sides)).any():
+            graph = _Graph(self.pixels, graph.edges[:, ~is_spur])
+        kept = graph.degrees > 0
+        return _Graph(self.pixels[kept], (np.cumsum(kept) - 1)[graph.edges])
+
+    def _spur_edges(self, tree: KDTree, reaches: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The shortest go first, and one at each junction, so that a forked end keeps a prong."""
         branches, lengths = self._branches(sides)
         end_degrees = self.degrees[self.edges]
         has_free_end = np.bincount(branches, (end_degrees == 1).any(axis=0)) > 0
         has_junction = np.bincount(branches, (end_degrees > 2).any(axis=0)) > 0
-        is_spur = (has_free_end & has_junction & (lengths < shortest))[branches]
-        kept = np.ones(len(self.pixels), bool)
-        kept[self.edges[:, is_spur]] = False
-        kept |= self.degrees > 2
-        new_index = np.cumsum(kept) - 1
-        return _Graph(self.pixels[kept], new_index[self.edges[:, ~is_spur]])
+        free = np.flatnonzero(has_free_end & has_junction)
+        edges_of = ndi.value_indices(branches)
+        is_left = self.degrees > 0
+        farthest_reach = reaches.max()
+
+        def is_covered(pixel: int) -> bool:
+            near = np.array(tree.query_ball_point(tree.data[pixel], farthest_reach))
+            distances = np.linalg.norm(tree.data[near] - tree.data[pixel], axis=1)
+            return bool((is_left[near] & (distances <= reaches[near])).any())
+
+        is_spur = np.zeros(len(branches), bool)
+        done_junctions = set()
+        for branch in free[np.argsort(lengths[free], kind="stable")]:
+            pixels = np.unique(self.edges[:, edges_of[branch][0]])
+            *members, junction = pixels[np.argsort(self.degrees[pixels])].tolist()  # tip first
+            if junction in done_junctions:
+                continue
+            is_left[members] = False
+            if all(map(is_covered, members)):
+                is_spur[edges_of[branch]] = True
+                done_junctions.add(junction)
+            else:
+                is_left[members] = True
+        return is_spur
 
     def branch_points(self, width: float, sides: np.ndarray) -> int:
         """Junctions that are less than `width` apart are one, as where two thick lines cross."""
@@ -234,92 +260,3 @@ class _Graph:
                 along = np.where(is_movable, along / 2 + neighbours @ along / 4, along)
             squares += (along[self.edges[0]] - along[self.edges[1]]) ** 2
         return float(np.sqrt(squares).sum())
-
-
-def _thinned_volume(mask: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Peel the surface, from both sides of one axis at a time, until only lines are left.
-
-    The axis that has lost the least depth goes next, so distant slices are peeled less often.
-    scikit-image's 3D thinning is not used, because it can delete a whole tube of even width.
-    """
-    padded = np.pad(mask, 1)
-    voxels = padded.reshape(-1)
-    strides = np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
-    offsets = _CUBE @ strides
-    undecided = np.flatnonzero(voxels)
-    depths = sides / 2.0
-    finished: set[int] = set()
-    while len(finished) < 3:
-        axis = int(depths.argmin())
-        depths[axis] += sides[axis]
-        if axis in finished:
-            continue
-        before = len(undecided)
-        for outward in (strides[axis], -strides[axis]):
-            is_exposed = ~voxels[undecided + outward]
-            has_backing = voxels[undecided - outward]
-            undecided = _peel(voxels, undecided, is_exposed, is_exposed & has_backing, offsets)
-        finished = set() if len(undecided) < before else finished | {axis}
-
-    # A slanted ribbon is one voxel thick along every axis, and is still there. It is peeled in
-    # eight interleaved grids, whose voxels do not touch each other.
-    before = len(undecided) + 1
-    while len(undecided) < before:
-        before = len(undecided)
-        for grid in range(8):
-            parity = np.transpose(np.unravel_index(undecided, padded.shape)) % 2 @ (4, 2, 1)
-            undecided = _peel(voxels, undecided, parity == grid, parity == grid, offsets)
-    return padded[1:-1, 1:-1, 1:-1]
-
-
-@kernel
-def _peel(
-    voxels: np.ndarray,
-    places: np.ndarray,
-    may_keep: np.ndarray,
-    may_remove: np.ndarray,
-    offsets: np.ndarray,
-) -> np.ndarray:
-    """Decide on some of the `places` in the flat `voxels`. Returns those still undecided.
-
-    The end of a line stays. So does an "isthmus", whose neighbours hang together only through it.
-    A "simple" voxel, whose removal neither cuts the object nor opens a hole in it, is removed.
-    """
-    is_decided = np.zeros(len(places), np.bool_)
-    for k in np.flatnonzero(may_keep):
-        around = _neighbours(voxels, places[k], offsets)
-        is_end = around & (around - 1) == 0  # at most one bit is set
-        is_decided[k] = is_end or not _are_connected(around, around, _TOUCHING)
-    for k in np.flatnonzero(may_remove & ~is_decided):
-        around = _neighbours(voxels, places[k], offsets)
-        empty = ~around & _FACES_AND_EDGES
-        keeps_object = around != 0 and _are_connected(around, around, _TOUCHING)
-        open_faces = empty & _FACES
-        opens_no_hole = open_faces != 0 and _are_connected(open_faces, empty, _SHARING_A_FACE)
-        if keeps_object and opens_no_hole:
-            voxels[places[k]] = False
-            is_decided[k] = True
-    return places[~is_decided]
-
-
-@kernel
-def _neighbours(voxels: np.ndarray, place: int, offsets: np.ndarray) -> int:
-    """The 26 voxels around a place, as bits."""
-    around = 0
-    for k in range(27):
-        if k != 13 and voxels[place + offsets[k]]:
-            around |= 1 << k
-    return around
-
-
-@kernel
-def _are_connected(members: int, through: int, neighbours: np.ndarray) -> bool:
-    """Whether a flood from one of the cube's `members` reaches all, within the bits `through`."""
-    reached = members & -members  # the lowest bit
-    before = 0
-    while reached != before:
-        before = reached
-        for k in range(27):
-            if reached >> k & 1:
-                reached |= neighbours[k] & through
-    return reached & members == members
