@@ -16,6 +16,7 @@ from napari_mmnn import Example, MmnnError, MmnnWarning, fit
 from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._image.view import as_image
+from napari_mmnn._model.object_classes import learn_object_classes
 from napari_mmnn._objects import ObjectSettings, nesting, rings
 
 PLANE = "YX", (40, 50), (0.5, 0.5)
@@ -232,3 +233,43 @@ def test_skan_finds_the_same_branches(tmp_path):
     row = objects.table().iloc[0]
     assert row["length (unit)"] == pytest.approx(length, rel=0.02)
     assert row["branch points"] == junctions
+
+
+def test_a_filter_for_nuclei_that_drops_their_foci_says_so():
+    labels = nuclei_with_foci()[2]
+    for meant_for_nuclei in ({"min_size": 100}, {"limits": {"pixels": (100, None)}}):
+        (warning,) = select(labels, inside={2: 1}, **meant_for_nuclei).warnings
+        assert "4 of 4 objects" in warning.text
+    objects = select(labels, inside={2: 1}, limits={"class 1: pixels": (100, None)})
+    assert (objects.count, objects.warnings) == (8, [])
+
+
+@pytest.mark.parametrize("text", ["2:1,3:1", "{2: 1, 3: 1}"])
+def test_inside_as_it_is_typed(text):
+    assert ObjectSettings.checked({"inside": text}).inside == {2: 1, 3: 1}
+
+
+def test_nuclei_are_classed_by_their_foci_and_the_foci_get_no_class():
+    centres = np.array([(y, x) for y in (16, 48) for x in (16, 48, 80)])
+    foci = discs(np.vstack([centres[:3], centres[:3] + 5]), 2)
+    labels = np.where(foci > 0, 2, discs(centres, 12) > 0)
+    image = np.zeros(labels.shape)  # so that only the children can tell
+    examples = [(0, 0, 10, 16), (0, 0, 16, 48), (0, 0, 48, 16)]  # the second hits a focus
+    objects = select(labels, image=image, inside={2: 1})
+    classes, _ = learn_object_classes([(objects, examples, ["damaged", "damaged", "whole"])])
+    settings = AnalysisSettings(objects.settings, classes)
+    analysis = Analysis(any_spec(), as_image(image), Marks(labels=labels), settings)
+    assert (
+        analysis.object_table["object class"].tolist() == ["damaged"] * 3 + ["whole"] * 3 + [""] * 6
+    )
+    assert analysis.shares["share"].tolist() == [0.5, 0.5]
+
+
+def test_cells_are_classed_by_their_rings():
+    centres = [(y, x) for y in (16, 48) for x in (16, 48, 80)]
+    labels = (discs(centres, 6) > 0) * 1
+    image = np.where(labels, 100, 20 + 80 * (discs(centres[::2], 12) > 0))
+    objects = select(labels, image=image, ring=4)
+    classes, _ = learn_object_classes([(objects, [(0, 0, 16, 16), (0, 0, 16, 48)], ["out", "in"])])
+    decided = classes.columns(objects.table(), objects.measured)["object class"]
+    assert decided.tolist() == ["out", "in"] * 3

@@ -25,10 +25,10 @@ def counts_by_object_class(
     """Like `counts_by_class`, by the column "object class" of the objects' `table`.
 
     The column "share" is a class's part of all objects in its region and time point. It is NaN
-    where there are no objects.
+    where there are no objects. Objects with no class of object, such as foci, are not counted.
     """
     index_of = {name: index for index, name in enumerate(names)}
-    categories = table["object class"].map(index_of).to_numpy(int)
+    categories = table["object class"].map(index_of).fillna(-1).to_numpy(int)
     counts = _count(objects, categories, {"object class": list(names)})
     by_class = counts["objects"].to_numpy().reshape(-1, len(names))
     totals = by_class.sum(axis=1, keepdims=True)
@@ -74,7 +74,7 @@ def _count(
 ) -> "pd.DataFrame":
     """Count the objects in each region, time point and category, with rows in that order.
 
-    `categories` has an index for each object into the lists of `category_columns`.
+    `categories` has an index for each object into the lists of `category_columns`, or -1.
     """
     import pandas as pd
 
@@ -93,6 +93,6 @@ def _count(
     for name, values in category_columns.items():
         columns[name] = list(values) * (time_count * region_count)
 
-    counts = _sums(objects, categories, category_count, np.ones(objects.count))
+    counts = _sums(objects, np.maximum(categories, 0), category_count, categories >= 0)
     columns["objects"] = counts.astype(np.int64)
     return pd.DataFrame(columns)

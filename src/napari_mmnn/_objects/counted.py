@@ -14,7 +14,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Box, Image
-from napari_mmnn._notices import Notice
+from napari_mmnn._notices import Notice, NoticeKind
 from napari_mmnn._objects.clicks import resolved
 from napari_mmnn._objects.corrections import Corrections, Edit
 from napari_mmnn._objects.editing import pixel_box
@@ -32,6 +32,7 @@ MAX_GOLD_PIXELS = 2**26
 _SMALL = 0.7  # of the usual size: such an object needs twice the confidence
 _SMALLNESS_EXPONENT = 1.25
 _SEEN_AT_BORDER = 0.37  # the share of an object that is left where the border cuts it
+_MOST_LOST = 0.5  # of the children's area: a filter that drops more was meant for their parents
 _CLASS_LIMIT = re.compile(r"class (\d+): (.+)")  # as in "class 1: pixels"
 
 
@@ -69,6 +70,7 @@ class Objects:
 
         # Arrays whose names start with an underscore have an entry for each object of `_all`.
         self._kept = np.ones(self._all.count, bool)
+        self._outside_shared_limits = np.zeros(self._all.count, bool)
         self._apply_filters(progress)
         self._rows = np.flatnonzero(self._kept)
         self._numbers = _numbered(self._kept)
@@ -129,7 +131,10 @@ class Objects:
                 values, applies = self._limited(name, columns)
                 passes = values >= (-np.inf if least is None else least)
                 passes &= values <= (np.inf if most is None else most)
-                outside |= ~passes & applies & (measures.levels == level) & ~measures.vouched
+                fails = ~passes & applies & (measures.levels == level) & ~measures.vouched
+                outside |= fails
+                if not _CLASS_LIMIT.fullmatch(name):
+                    self._outside_shared_limits |= fails
         return outside
 
     def _limited(self, name: str, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +171,29 @@ class Objects:
         return self.regions.members(self._places()[self._rows])
 
     def nesting_warnings(self) -> list[Notice]:
-        return hole_warnings(self._all, self._detected, self.settings.inside, self.class_name)
+        holes = hole_warnings(self._all, self._detected, self.settings.inside, self.class_name)
+        return holes + self._lost_children()
+
+    def _lost_children(self) -> list[Notice]:
+        """A filter that was meant for nuclei would leave each of them with no foci."""
+        settings = self.settings
+        if not settings.inside:
+            return []
+        too_small = self._all.sizes < settings.min_size
+        lost = too_small | self._outside_shared_limits
+        has_parent = np.append(False, self._kept)[self._parents]
+        warnings = []
+        for child, parent in settings.inside.items():
+            chosen = has_parent & (self._all.classes == child)
+            if self._all.sizes[chosen & lost].sum() > _MOST_LOST * self._all.sizes[chosen].sum():
+                text = (
+                    f"{(chosen & lost).sum():,} of {chosen.sum():,} objects of "
+                    f"{self.class_name(child)} are left out by the smallest size or by a limit, "
+                    f"which hold for all classes. If you meant only {self.class_name(parent)}, "
+                    f"use a limit for that class, such as 'class {parent}: pixels'."
+                )
+                warnings.append(Notice(NoticeKind.LEFT_OUT, text))
+        return warnings
 
     # Images
 

@@ -3,7 +3,13 @@
 import math
 from typing import Any, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from napari_mmnn._schema import Schema
 
@@ -98,6 +104,17 @@ class ObjectSettings(Schema):
         default=False,
         description="Also measure the length, the mean width and the branch points of each object.",
     )
+
+    @field_validator("inside", mode="before")
+    @classmethod
+    def _pairs_from_text(cls, value: object) -> object:
+        """On a command line it is typed as 2:1, or as 2:1,3:1."""
+        if not isinstance(value, str):
+            return value
+        pairs = [pair.split(":") for pair in value.strip("{} ").split(",")]
+        if any(len(pair) != 2 for pair in pairs):
+            raise ValueError("should be the child's class and its parent's, such as 2:1")
+        return {child.strip(): parent.strip() for child, parent in pairs}
 
     @model_validator(mode="after")
     def _measurable(self) -> Self:

@@ -9,6 +9,7 @@ from napari_mmnn._gui.panels.click import undo_buttons
 from napari_mmnn._gui.panels.controls import Fold, TextBox, row
 from napari_mmnn._gui.panels.count_check import CheckedCountPanel
 from napari_mmnn._gui.panels.fields import labels_for
+from napari_mmnn._gui.panels.for_each_cell import FIELDS, ForEachCellPanel
 from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.limits import LimitsPanel
 from napari_mmnn._gui.panels.object_classes import ObjectClassesPanel
@@ -29,7 +30,7 @@ _SETTINGS = {
     "split": "Split at necks",
     "split_depth": "Neck depth",
 }
-_LEARNED = labels_for(ObjectSettings, {}, (*_SETTINGS, "ring", "inside", "skeleton"))
+_LEARNED = labels_for(ObjectSettings, {}, (*_SETTINGS, *FIELDS))
 _TOOLS: dict[Tool, str] = {
     "add": "Click on an object that was missed.",
     "remove": "Click on a false object.",
@@ -83,6 +84,7 @@ class CountPanel(Panel):
                     self._why_not_export,
                 ),
             ),
+            Fold("For each cell", self.part(ForEachCellPanel)),
             Fold("Classes of objects", self.part(ObjectClassesPanel)),
             Fold(
                 "Which objects count",

@@ -49,6 +49,8 @@ class ObjectClassesPanel(Panel):
         if not (counted and counted.classes and number):
             return ""
         own = counted.table.loc[number]
+        if not own["decided by"]:
+            return ""
         y, x = counted.classes.examples[own["decided by"] - 1].place[2:]
         example = f"example {own['decided by']} at y {y:.0f}, x {x:.0f}"
         return f"Object {number} is {own['object class']}, like {example}."

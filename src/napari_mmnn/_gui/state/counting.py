@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import PALETTE, Annotations
+from napari_mmnn._gui.state.cell_layers import cell_maps
 from napari_mmnn._gui.state.counter import Counted, Counter, Request
 from napari_mmnn._gui.state.jobs import Measurement, Post
 from napari_mmnn._gui.state.maps import OBJECTS, STAGE, Map, Stroke, correct
@@ -187,7 +188,7 @@ class Counting(Measurement[Counted]):
             STAGE + name: Map(name, objects, objects.image.like(array).read, fit_contrast=True)
             for name, array in counted.stages.items()
         }
-        return {OBJECTS: one} | stages
+        return {OBJECTS: one} | stages | cell_maps(objects)
 
     def _colours(self) -> dict[str, str]:
         return {name: PALETTE[(k + 3) % len(PALETTE)] for k, name in enumerate(self.kinds)}
