@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from napari_mmnn._batch.api import run_batch
     from napari_mmnn._experiment.images import read
     from napari_mmnn._inspection.plot import plot
+    from napari_mmnn._io.companions import read_objects
     from napari_mmnn._network.similarity import coincidence
     from napari_mmnn._training.classifier import MultisetClassifier as MultisetClassifier
     from napari_mmnn._training.example import Example
@@ -30,6 +31,7 @@ __all__ = [
     "load",
     "plot",
     "read",
+    "read_objects",
     "run_batch",
 ]
 
@@ -44,6 +46,7 @@ _MODULES = {
     "load": "_api.model",
     "plot": "_inspection.plot",
     "read": "_experiment.images",
+    "read_objects": "_io.companions",
     "run_batch": "_batch.api",
 }
 

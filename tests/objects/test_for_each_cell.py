@@ -1,6 +1,7 @@
 """Rings, children and lengths of synthetic cells whose true values are known."""
 
 import importlib.util
+import json
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from object_scenes import any_spec, blobs, discs, found_in, picture
 from scipy import ndimage as ndi
 from scipy.spatial.distance import cdist
@@ -16,8 +18,10 @@ from napari_mmnn import Example, MmnnError, MmnnWarning, fit
 from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._image.view import as_image
+from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._model.object_classes import learn_object_classes
 from napari_mmnn._objects import ObjectSettings, nesting, rings
+from napari_mmnn._objects.corrections import Add, Cut, Remove
 
 PLANE = "YX", (40, 50), (0.5, 0.5)
 VOLUME = "ZYX", (8, 20, 22), (1.0, 0.5, 0.5)
@@ -273,3 +277,34 @@ def test_cells_are_classed_by_their_rings():
     classes, _ = learn_object_classes([(objects, [(0, 0, 16, 16), (0, 0, 16, 48)], ["out", "in"])])
     decided = classes.columns(objects.table(), objects.measured)["object class"]
     assert decided.tolist() == ["out", "in"] * 3
+
+
+@pytest.mark.parametrize("inside", [{2: 1}, {1: 2}])
+def test_exported_outlines_have_the_areas_of_the_table(tmp_path, inside):
+    objects = select(nuclei_with_foci()[2], inside=inside)
+    write_outlines(tmp_path / "a.geojson", objects.ids, objects.image, objects.table())
+    features = json.loads((tmp_path / "a.geojson").read_text())["features"]
+    areas = [shapely.geometry.shape(feature["geometry"]).area for feature in features]
+    assert sorted(areas) == sorted(objects.sizes)
+
+
+def test_corrections_of_parents_and_children():
+    nuclei, _, labels, image = nuclei_with_foci()
+    search = found_in(labels, image=image)
+    settings = ObjectSettings(inside={2: 1})
+    whole = (nuclei == 1).sum()
+
+    def parents_after(edit):
+        corrections = search.select(settings).with_edit(edit)
+        return search.select(settings, corrections).table().query("`class` == 1")
+
+    without_focus = parents_after(Remove(points=[(0, 0, 20, 62)]))
+    assert without_focus["children"].tolist() == [3, 0, 0]
+    assert without_focus["pixels"].tolist() == [whole] * 3
+    assert parents_after(Remove(points=[(0, 0, 20, 55)]))["children"].tolist() == [3, 0]
+    halves = parents_after(Cut(points=[(0, 0, 16, 1), (0, 0, 16, 29)]))
+    assert sorted(halves["children"]) == [0, 1, 1, 2]
+    assert halves["pixels"].sum() == 3 * whole
+    with_focus = parents_after(Add(points=[(0, 0, 48, 40)], class_id=2))
+    assert with_focus["children"].tolist() == [3, 1, 1]
+    assert with_focus["pixels"].tolist() == [whole] * 3

@@ -120,8 +120,9 @@ class Model:
         Parameters
         ----------
         **settings
-            Such as `min_size` (pixels), `fill_holes`, `split` and `exclude_border`;
-            docs/objects.md lists them all. Give all of them in one call: a second call resets
+            Such as `min_size` (pixels), `fill_holes`, `split` and `exclude_border`, which
+            docs/objects.md lists, and `ring`, `inside` and `skeleton` (docs/measurements.md).
+            Give all of them in one call: a second call resets
             the settings that it does not name, unless `fit` learned the objects.
 
         Returns
@@ -321,7 +322,7 @@ class Model:
             Class ids that stand in for the prediction, such as after correcting it. If they
             differ from the prediction, they also replace learned outlines, with a warning.
         instances : array, optional
-            An id for each object, 0 elsewhere, such as from another tool.
+            An id for each object, 0 elsewhere, such as from another tool or `read_objects`.
         intensities : array, optional
             Another image on the same grid, whose channels are measured in place of `image`'s.
         regions : array, list or mapping, optional

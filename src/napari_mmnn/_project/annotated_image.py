@@ -16,6 +16,7 @@ from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import overlap, shape_of, within
 from napari_mmnn._image.view import GRID_AXES, Box, Image
 from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.given import OutlinedObjects
 from napari_mmnn._project.sources import Source
 
 BACKGROUND_PAINT = 65_535
@@ -54,6 +55,7 @@ class AnnotatedImage:
     regions: tuple[Shape, ...] = ()
     region_mask: Any = None
     given_objects: Any = None
+    given_classes: Mapping[int, str] | None = None  # by id, if the objects come from outlines
     object_clicks: tuple[ObjectClick, ...] = ()
     check: CheckRecord | None = None
     checked_regions: str = ""
@@ -103,7 +105,10 @@ class AnnotatedImage:
     @property
     def marks(self) -> Marks:
         """What an `Analysis` of this image takes into account."""
-        return Marks(self.measured_in, self.corrections, instances=self.given_objects)
+        given = self.given_objects
+        if given is not None and self.given_classes is not None:
+            given = OutlinedObjects.on(self.image, given, self.given_classes)
+        return Marks(self.measured_in, self.corrections, instances=given)
 
     @cached_property
     def regions_key(self) -> str:

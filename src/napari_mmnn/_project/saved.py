@@ -26,6 +26,7 @@ class SavedMarks(Schema):
     used: bool
     set_aside: bool = False
     typed_spacing: dict[str, float] = {}
+    given_classes: dict[int, str] | None = None
     regions: tuple[Shape, ...] = ()
     object_clicks: tuple[ObjectClick, ...] = ()
     check: CheckRecord | None = None

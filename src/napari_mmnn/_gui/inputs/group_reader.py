@@ -127,6 +127,11 @@ class GroupReader:
         )
         if isinstance(gold.data, SparseArray | None):
             contents["gold standard"] = gold.data
+        if given.data is None and "given objects" in self.layers:  # that tool found nothing
+            given = labels.Painted(SparseArray(view.label_shape, np.int32), key="blank")
+        given_classes = labels.outline_classes(self.layers.get("given objects"))
+        if given_classes is not None:
+            given = given._replace(key=(given.key, tuple(given_classes.items())))
         drawn = None if isinstance(x := self.layers.get("regions"), Labels) else x
         fields |= {
             "points": np.vstack(places),
@@ -137,6 +142,7 @@ class GroupReader:
             "regions": shapes.regions_of(drawn, self.image, view.label_axes) if drawn else (),
             "region_mask": _whole(mask, view),
             "given_objects": _whole(given, view),
+            "given_classes": given_classes,
             "layer_keys": {"paint": gold.key, "mask": mask.key, "given": given.key},
         }
         return Reading(fields, contents, warning)

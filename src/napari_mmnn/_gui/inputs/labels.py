@@ -1,7 +1,7 @@
 """Labels layers: their values on the image's own pixels, and the strokes painted on them."""
 
 import itertools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from napari_mmnn._gui.state.viewport import Dab
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import GRID_AXES, Image, rearrange
 
+_OUTLINE_CLASS = "outline class"
 _MOST_RESAMPLED = 2**27
 
 
@@ -48,6 +49,19 @@ def read(layer: Labels, image: ImageLayers, view: Image, before: Any, part: bool
     data, corner = (data, ()) if aligned else _resampled(data, to_image, view.label_shape)
     sparse = SparseArray.of(data, like=before if isinstance(before, SparseArray) else None)
     return Painted() if sparse.blank else Painted(sparse, corner, (sparse.digest(), corner))
+
+
+def class_features(classes: Mapping[int, str]) -> dict[str, list[int] | list[str]]:
+    """The classes of imported outlines as a layer's features, which napari shows on hovering."""
+    return {"index": [0, *classes], _OUTLINE_CLASS: ["", *classes.values()]}
+
+
+def outline_classes(layer: Labels | None) -> dict[int, str] | None:
+    """What `class_features` stored; None for any other layer."""
+    if layer is None or not {"index", _OUTLINE_CLASS} <= set(layer.features):
+        return None
+    pairs = zip(layer.features["index"], layer.features[_OUTLINE_CLASS], strict=True)
+    return {int(number): str(name) for number, name in pairs if number}
 
 
 def _resampled(

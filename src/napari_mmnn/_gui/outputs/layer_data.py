@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._gui.inputs import points, shapes
+from napari_mmnn._gui.inputs.labels import class_features
 from napari_mmnn._gui.outputs.channel_colours import channel_colours
 from napari_mmnn._gui.state.arrival import KEY, Arrival, Tag
 from napari_mmnn._image.channels import Channels, one_channel
@@ -63,7 +64,10 @@ def annotation_layers(annotated: AnnotatedImage) -> Iterator[tuple[Any, LayerDat
         ("regions", annotated.region_mask),
     ):
         if ids is not None:
-            yield role, (np.array(ids), {"name": role, "opacity": 0.4, **placement}, "labels")
+            options = {"name": role, "opacity": 0.4, **placement}
+            if role == "given objects" and annotated.given_classes is not None:
+                options["features"] = class_features(annotated.given_classes)
+            yield role, (np.array(ids), options, "labels")
     if regions := annotated.regions:
         yield "regions", region_layer(regions, image, placement)
     for role in ("counter-prototypes", "prototypes"):

@@ -10,7 +10,7 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._io.outlines.figures import ClassNames
-from napari_mmnn._io.outlines.reading import read_outlines, read_regions
+from napari_mmnn._io.outlines.reading import read_cells, read_outlines, read_regions
 from napari_mmnn._io.points import read_points
 from napari_mmnn._training.annotations import MAX_CLICKS
 
@@ -49,15 +49,14 @@ def import_marks(state: DockState, path: Path, use: str) -> None:
         values["regions"] = (*annotated.regions, *read_regions(path, image, warn=notes.append))
     elif is_huge(image):
         raise MmnnError("This image is too large for outlines: import them as points or regions.")
+    elif use == "given objects":
+        cells = read_cells(path, image, warn=notes.append)
+        values = {"given_objects": cells.ids, "given_classes": cells.classes}
     else:
         outlines = read_outlines(path, image, warn=notes.append)
-        classed = use == "gold standard" and len(set(outlines.classes.values())) > 1
+        classed = len(set(outlines.classes.values())) > 1
         ids = outlines.by_class(names) if classed else outlines.ids
-        values = (
-            {"paint": ids, "corner": (), "holds_classes": classed}
-            if use == "gold standard"
-            else {"given_objects": ids}
-        )
+        values = {"paint": ids, "corner": (), "holds_classes": classed}
     for class_id, name in names.names.items():
         annotations.style_class(class_id, name=name[:200])
     state.files.imported.emit(replace(annotated, **values), roles)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,8 +13,9 @@ import numpy as np
 from napari_mmnn._atomic import atomic_path, spellable
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress
-from napari_mmnn._image.view import Image, label_array
+from napari_mmnn._image.view import Box, Image, label_array
 from napari_mmnn._io.outlines.figures import Figure
+from napari_mmnn._objects.view import BoxArray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,9 +52,34 @@ def write_outlines(
         )
     figures = tracing.traced(image.like(array), progress)
     if table is not None and len(table):
+        if "parent" in table and "object" in table:
+            figures = _with_whole_parents(image.like(array), table, progress)
         figures = _with_rows(figures, table)
     with atomic_path(path) as draft:
         write(draft, figures, image)
+
+
+def _with_whole_parents(
+    ids: Image, table: "pd.DataFrame", progress: Progress | None
+) -> Iterator[Figure]:
+    """In `ids` children cover their parents. So each generation is traced on its own."""
+    from napari_mmnn._io.outlines import tracing
+
+    numbers = table["object"].to_numpy()
+    parents = np.zeros(numbers.max() + 1, np.uint32)
+    parents[numbers] = table["parent"]
+    lineage = [np.arange(len(parents), dtype=np.uint32)]  # each id, its parent, and so on
+    while parents[lineage[-1]].any():
+        lineage.append(parents[lineage[-1]])
+    generations = np.count_nonzero(lineage[1:], axis=0) * np.ones(len(parents), int)
+    for generation in range(len(lineage)):
+        ancestors = sum(kin * (generations[kin] == generation) for kin in lineage)
+        drawn = BoxArray(partial(_read_mapped, ids, np.asarray(ancestors)), ids, np.uint32)
+        yield from tracing.traced(ids.like(drawn), progress)
+
+
+def _read_mapped(ids: Image, new_ids: np.ndarray, box: Box) -> np.ndarray:
+    return np.asarray(new_ids[ids.read(box)[0]])
 
 
 def _with_rows(figures: Iterator[Figure], table: "pd.DataFrame") -> Iterator[Figure]:
