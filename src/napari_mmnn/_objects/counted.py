@@ -16,10 +16,10 @@ from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._notices import Notice, NoticeKind
 from napari_mmnn._objects.clicks import resolved
-from napari_mmnn._objects.corrections import Corrections, Edit
+from napari_mmnn._objects.corrections import Add, Corrections, Edit, Join
 from napari_mmnn._objects.editing import pixel_box
 from napari_mmnn._objects.measures import Columns, Measures, Selection
-from napari_mmnn._objects.nesting import hole_warnings
+from napari_mmnn._objects.nesting import hole_warnings, level_of
 from napari_mmnn._objects.partition import Partition
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._objects.view import BoxArray
@@ -245,8 +245,26 @@ class Objects:
 
     def with_edit(self, edit: Edit) -> Corrections:
         """The corrections with one more edit. A click that means nothing here raises an error."""
-        edit = resolved(edit, self._all, self._numbers, self.image)
+        edit = resolved(edit, *self._in_reach_of(edit), self.image)
         return replace(self.corrections, edits=(*self.corrections.edits, edit))
+
+    def _in_reach_of(self, edit: Edit) -> tuple[Partition, np.ndarray]:
+        """The objects that a click can mean, and their ids.
+
+        A focus can be added on top of a nucleus, and is merged only with another focus.
+        """
+        inside = self.settings.inside
+        if isinstance(edit, Add) and edit.class_id in inside:
+            level = level_of(edit.class_id, inside)
+        elif isinstance(edit, Join) and inside and self._all.count:
+            clicked = self.at(np.clip(edit.pixels[0], 0, np.subtract(self.image.grid, 1)))
+            level = level_of(int(self.classes[clicked - 1]), inside) if clicked else 0
+        else:
+            return self._all, self._numbers
+        is_on_level = np.append(False, self._measures.levels == level)
+        groups = np.where(is_on_level[self._all.owner], self._all.owner.astype(np.int64), -1)
+        on_level = Partition(self._all.grid, self._all.blocks, groups)
+        return on_level, self._numbers[np.append(0, on_level.groups)]
 
     def as_gold(self) -> tuple[np.ndarray, Corrections]:
         """Class ids to train on, and corrections that keep these very objects on this image."""
