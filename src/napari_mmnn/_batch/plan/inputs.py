@@ -3,7 +3,7 @@
 import glob
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,9 @@ _RESULT = re.compile(r"(.+?)(_scene\d+)?_(labels|scores|probabilities|objects|(c
 _PREVIEW = re.compile(r".+_thumb(nail)?(_?\d+|_?[0-9a-f]{8}-[-0-9a-f]+)?", re.IGNORECASE)
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini", "__macosx"}
 _MOST_NAMED = 8
+
+Checkpoint = Callable[[], None]
+"""Is called often during a long search, and may raise `Cancelled` to end it."""
 
 
 class Sources(NamedTuple):
@@ -36,13 +39,14 @@ def find_sources(
     not_images: Collection[Path] = (),
     slices: bool = False,
     plate_map: Path | None = None,
+    checkpoint: Checkpoint = lambda: None,
 ) -> Sources:
     """The images in files, folders and patterns, each once. A file that is named is always taken.
 
     `not_images` are files and folders of regions or objects. With `slices`, the sources are
     folders, each of which holds one stack.
     """
-    search = _Search(not_images)
+    search = _Search(not_images, checkpoint)
     used = [plate_map.resolve()] if plate_map else []
     sources: dict[Path, Path] = {}
     for item in inputs:
@@ -58,7 +62,8 @@ def find_sources(
 class _Search:
     """Looks for images, and remembers what it leaves out and why."""
 
-    def __init__(self, not_images: Collection[Path]) -> None:
+    def __init__(self, not_images: Collection[Path], checkpoint: Checkpoint) -> None:
+        self._checkpoint = checkpoint
         self.folders: dict[Path, str] = {}
         self._not_images = not_images
         self._left_out: dict[str, list[Path]] = defaultdict(list)
@@ -110,6 +115,7 @@ class _Search:
 
     def _in_or_below(self, folder: Path, visited: set[Path]) -> list[Path]:
         """The images in a folder; if it has none, those of the folders in it, by the same rule."""
+        self._checkpoint()
         visited.add(folder.resolve())  # a link may lead back to a folder above
         images, subfolders = self._sorted_out(listed(folder))
         if images:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from napari_mmnn._atomic import any_length, spellable
 from napari_mmnn._batch.options import Format, ImageWork, Options, Work
-from napari_mmnn._batch.plan.inputs import find_sources
+from napari_mmnn._batch.plan.inputs import Checkpoint, find_sources
 from napari_mmnn._batch.plan.pairing import Companions, folded, names_of
 from napari_mmnn._batch.store.design import FOLDER, ImageKey
 from napari_mmnn._batch.store.records import Record, read_records
@@ -146,14 +146,17 @@ def plan(inputs: Sequence[str], out: Path, options: Options, work: Work) -> Plan
 
 
 def find_images(
-    inputs: Sequence[str], options: Options, not_images: Collection[Path] = ()
+    inputs: Sequence[str],
+    options: Options,
+    not_images: Collection[Path] = (),
+    checkpoint: Checkpoint = lambda: None,
 ) -> tuple[list[Job], list[str]]:
     """The images with their fields, and notes on the files that are left out or seem misread."""
     if options.names and options.slices:
         raise MmnnError("Give a name pattern or --slices, not both: {z} in a pattern joins slices.")
-    sources = find_sources(inputs, not_images, options.slices, options.metadata)
+    sources = find_sources(inputs, not_images, options.slices, options.metadata, checkpoint)
     if not options.names:
-        jobs = _scenes_once(sources.paths, options.scene, options.axes)
+        jobs = _scenes_once(sources.paths, options.scene, options.axes, checkpoint)
         jobs = [_with_folder(job, sources.folders.get(job.source, "")) for job in jobs]
         warning = names_warning([path for path in sources.paths if path.is_file()])
         return jobs, [*sources.notes, *filter(None, [warning])]
@@ -163,7 +166,8 @@ def find_images(
     # The axes of a joined image are not those of its files.
     axes = None if "joined" in options.settings() else options.axes
     jobs = []
-    for job in _scenes_once([image.first for image in grouping.images], options.scene, axes):
+    first_files = [image.first for image in grouping.images]
+    for job in _scenes_once(first_files, options.scene, axes, checkpoint):
         image = images[job.source.resolve()]
         jobs.append(_with_name_fields(job, image, options.names, sources.folders))
     return jobs, sources.notes + grouping.notes
@@ -187,13 +191,16 @@ def _with_name_fields(job: Job, image: ImageFiles, names: str, folders: Mapping[
     )
 
 
-def _scenes_once(sources: Sequence[Path], chosen: int | None, axes: str | None) -> list[Job]:
+def _scenes_once(
+    sources: Sequence[Path], chosen: int | None, axes: str | None, checkpoint: Checkpoint
+) -> list[Job]:
     """A job for each scene. Each file of one acquisition leads to all of its scenes."""
     jobs: list[Job] = []
     given = {path.resolve(): path for path in sources}
     scenes_taken: set[Hashable] = set()
     files_covered: set[Path] = set()
     for resolved, path in given.items():
+        checkpoint()
         if resolved in files_covered:
             continue
         try:

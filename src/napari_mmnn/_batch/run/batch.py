@@ -44,11 +44,13 @@ class Author:
 
     The dock gives `approve`. The run then brings the project's earlier results up to date, and
     first calls `approve` with how many results it would replace: those of the project, and
-    others. To refuse, `approve` raises.
+    others. To refuse, `approve` raises. Without `keeps_design`, the plate map and the groups of
+    an earlier run are dropped even if the options give none.
     """
 
     project: str = ""
     approve: Callable[[int, int], None] | None = None
+    keeps_design: bool = True
 
 
 def run_folder(
@@ -84,7 +86,8 @@ def run_folder(
         earlier = records.read_records(planned.folder) if planned.folder else {}
         setup = _setup(spec, options, author, planned, earlier)
         key = records.set_key(setup.model, setup.settings)
-        kept_design = {} if options.existing == "overwrite" else _kept_design(planned, key, earlier)
+        keeps_design = author.keeps_design and options.existing != "overwrite"
+        kept_design = _kept_design(planned, key, earlier) if keeps_design else {}
         design_warnings = _check_design(design, kept_design, planned, earlier)
         decider = Decider(spec, options, key, author.project, updates=bool(author.approve))
         steps = decider.steps(planned.jobs, earlier)

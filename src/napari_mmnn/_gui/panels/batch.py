@@ -13,6 +13,7 @@ from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
+from napari_mmnn._gui.panels.batch_design import BatchDesignPanel
 from napari_mmnn._gui.panels.controls import Fold, label, row
 from napari_mmnn._gui.panels.fields import FieldWidget, labels_for
 from napari_mmnn._gui.panels.panel import Panel, unless
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 # In characters, so that a name leaves room for the numbers in a narrow dock.
 _LONGEST_NAME = 20
 _HEADING_WIDTH = 10
+_NOT_UNDER_OPTIONS = ("relative_to", "names", "metadata")
 
 
 class BatchPanel(Panel):
@@ -43,12 +45,13 @@ class BatchPanel(Panel):
                 "From", self._folder("source", "A folder, a file, or a pattern such as data/*.tif")
             ),
             row("To    ", self._folder("target", "The folder for the results")),
+            self.part(BatchDesignPanel),
             Fold(
                 "Options",
                 self.form(
                     lambda: batch.options,
                     batch.change_options,
-                    labels_for(Options, {"existing": "If results exist"}, ["relative_to"]),
+                    labels_for(Options, {"existing": "If results exist"}, _NOT_UNDER_OPTIONS),
                 ),
             ),
             row(

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,22 @@ from typing import Any
 from napari_mmnn._api.model import Model
 from napari_mmnn._batch.folder_checks import AnyChecker, improved_model, result_lines, save_check
 from napari_mmnn._batch.options import ImageWork, Options
+from napari_mmnn._batch.plan.preview import Preview, preview
 from napari_mmnn._batch.run.batch import Author, run_folder
 from napari_mmnn._batch.run.outcomes import Run, summary
 from napari_mmnn._batch.store.folder import Folder, read_folder
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.annotations import Annotations
-from napari_mmnn._gui.state.jobs import Job, Post, Worker
+from napari_mmnn._gui.state.jobs import Computed, Job, Post, Worker
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._paths import typed_path
 
 _MOST_FAILURES_SHOWN = 20
 _MOST_CHECKED_LINES = 9
+# The search of a folder waits for a pause in the typing, or it would start at the drive's root.
+_TYPING_PAUSE_SECONDS = 0.4
+_POLLS_IN_PAUSE = 8
 
 
 class _NeedsApproval(Exception):
@@ -31,7 +36,8 @@ class Batch(Worker):
     """The batch of the dock.
 
     `source` and `target` are as typed. `folder` has this project's results, the most doubtful
-    first. `question` waits for the user's answer before results are replaced.
+    first. `preview` has the images that a run would take. `question` waits for the user's answer
+    before results are replaced.
     """
 
     def __init__(
@@ -43,7 +49,12 @@ class Batch(Worker):
         self._status = status
         self.source = ""
         self.target = ""
+        self.plate_map = ""
+        self.preview: Computed[Preview] = Computed(post, "Listing the images")
         self._suggested = ""
+        self._previewed: object = None
+        self._names_are_typed = False
+        self._design_is_chosen = False
         self.options = Options()
         self.log = ""
         self.question = ""
@@ -51,14 +62,44 @@ class Batch(Worker):
         self.checked: AnyChecker | None = None  # the check that was just made of `folder`
         self._project = annotations.project.id
 
-    def follow_project(self) -> None:
-        """Results, and the permission to overwrite, do not carry over to another project."""
-        project = self._annotations.project.id
-        if project != self._project:
-            self._project = project
+    def update(self) -> None:
+        project = self._annotations.project
+        if project.id != self._project:
+            # Results, and the permission to overwrite, do not carry over to another project.
+            self._project = project.id
             self.folder = None
             self._clear_messages()
             self.options = self.options.changed(existing="stop")
+        if not self._names_are_typed:
+            patterns = (source.names for image in project.images for source in image.sources)
+            if (names := next(filter(None, patterns), None)) != self.options.names:
+                self.options = self.options.changed(names=names)
+        self._update_preview()
+
+    def choose_names(self, pattern: str) -> None:
+        """Until the user gives a pattern, it is the one that joined the project's images."""
+        self._names_are_typed = True
+        self.change_options(names=pattern.strip() or None)
+
+    def use_proposal(self) -> None:
+        if self.preview.value and self.preview.value.proposed:
+            self.choose_names(self.preview.value.proposed)
+
+    def choose_plate_map(self, text: str) -> None:
+        self.plate_map = text.strip()
+        self._design_is_chosen = True
+        self.change_options(metadata=typed_path(self.plate_map) if self.plate_map else None)
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        """The columns that make the groups."""
+        if self.options.group_by is not None:
+            return self.options.group_by
+        return self.preview.value.described.group_by if self.preview.value else ()
+
+    def group_by(self, column: str, is_used: bool) -> None:
+        others = [name for name in self.grouping if name != column]
+        self.change_options(group_by=[*others, column] if is_used else others)
 
     def choose_folders(self, source: str | None = None, target: str | None = None) -> None:
         """The target follows the source until the user gives one of their own."""
@@ -99,7 +140,7 @@ class Batch(Worker):
             def progress(done: float, total: int, _title: str) -> None:
                 job.progress(done, total)
 
-            author = Author(project.id, approve)
+            author = Author(project.id, approve, keeps_design=not self._design_is_chosen)
             try:
                 return run_folder(
                     model.spec, [str(source)], target, options, work, progress, author=author
@@ -122,7 +163,7 @@ class Batch(Worker):
             return ""
         if not any(result.record.project == self._project for result in folder.results):
             return ""
-        return "Run batch again replaces this project's results in the 'To' folder."
+        return "Run batch replaces this project's outdated results in the 'To' folder."
 
     def show_results(self) -> None:
         """Of an earlier run."""
@@ -159,6 +200,26 @@ class Batch(Worker):
                 ),
             )
 
+    def _update_preview(self) -> None:
+        if not self.source:
+            self._previewed = None
+            self.preview.keep_for(None)
+            return
+        source = str(typed_path(self.source))
+        options = self.options
+
+        def search(job: Job) -> Preview:
+            checkpoint = partial(job.progress, 0, 1)
+            for _ in range(_POLLS_IN_PAUSE):
+                time.sleep(_TYPING_PAUSE_SECONDS / _POLLS_IN_PAUSE)
+                checkpoint()
+            return preview(source, options, checkpoint)
+
+        key = source, options, _modified(options.metadata)
+        if key != self._previewed:
+            self._previewed = key
+            self.preview.request(key, search, keep=True)
+
     def _clear_messages(self) -> None:
         self.log = ""
         self.question = ""
@@ -184,6 +245,14 @@ class Batch(Worker):
         if existing := run.count("exists"):
             counts += f" {existing} were not done, because they have other results."
         self._status.notify(counts, bool(doubtful) or not run.succeeded)
+
+
+def _modified(path: Path | None) -> int | None:
+    """The time of a file's last change, so that an edited plate map is read again."""
+    try:
+        return path.stat().st_mtime_ns if path else None
+    except (OSError, ValueError):
+        return None
 
 
 def _question(target: Path, of_project: int, of_others: int) -> str:

@@ -115,6 +115,7 @@ class DockState:
             self.check.surroundings,
             self.count_check.estimate,
             self.count_check.reading,
+            self.batch.preview,
             self.files,
         )
         for worker in (*self._stoppable, *self._quiet, self.warming):
@@ -185,7 +186,7 @@ class DockState:
 
     def update(self) -> None:
         """Bring each part up to date with those before it, and start the jobs that are due."""
-        self.batch.follow_project()
+        self.batch.update()
         annotated = self.annotations.image
         image_id = self.layers.active or ""
         self.training.update()

@@ -5,6 +5,9 @@ from psygnal import Signal
 # Messages of the library name the options of `fit`. The dock has a control for each of these.
 _CONTROLS = {
     "(objects=True)": "(tick 'Split touching objects' on the Count tab)",
+    "use --names": "set Channels and groups > 'Name pattern' to",
+    " (--names)": "",
+    " (--metadata)": "",
     "set gold_ids to": "set Train > Optimiser > 'Painted ids are' to",
 }
 
