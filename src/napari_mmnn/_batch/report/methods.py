@@ -112,7 +112,7 @@ def _objects(folder: Folder) -> list[str]:
             sentences.append(
                 f"In {imported:,} of the images, objects were taken from another program."
             )
-    sentences.append(_filters(settings))
+    sentences += [_filters(settings), *_measurements(spec, settings)]
     if classes := spec.object_classes:
         sentences.append(
             f"Objects were classed as {' or '.join(classes.names)} by multiset neurons on their "
@@ -132,6 +132,22 @@ def _separation(settings: ObjectSettings) -> str:
     else:
         text = "Objects were taken as connected areas of one class"
     return text + (", with holes filled." if settings.fill_holes else ".")
+
+
+def _measurements(spec: ModelSpec, settings: ObjectSettings) -> list[str]:
+    sentences = [
+        f"Objects of {spec.class_name(child)} were assigned to those of "
+        f"{spec.class_name(parent)} that they lay in."
+        for child, parent in settings.inside.items()
+    ]
+    if settings.ring:
+        sentences.append(
+            f"Intensities were also measured in a ring {settings.ring:g} pixels wide around each "
+            "object, which left out other objects and was shared between neighbours."
+        )
+    if settings.skeleton:
+        sentences.append("Lengths, widths and branch points were measured on skeletons.")
+    return sentences
 
 
 def _filters(settings: ObjectSettings) -> str:

@@ -1,6 +1,6 @@
 """Predicting into zarr stores chunk by chunk. A chunk reads and writes for itself, anywhere."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,15 @@ from napari_mmnn._io.writers import zarr as write_zarr
 from napari_mmnn._model.decision import Decision, leads
 from napari_mmnn._model.prediction import Predictor
 
+MARGINS = "margins"
+# Margins are read back with a border around each tile, so large chunks would be read in vain.
+_MARGIN_CHUNK_SIDE = 256
+
 
 def layers_of(decision: Decision, margins: np.ndarray, what: str) -> np.ndarray:
-    """The labels, the scores or the probabilities, with a first axis for the classes."""
+    """The labels, scores, probabilities or margins, with a first axis for the classes."""
+    if what == MARGINS:
+        return margins
     if what == "labels":
         return decision.labels(margins)[None]
     return leads(margins) if what == "scores" else decision.probabilities(margins)
@@ -56,16 +62,19 @@ def store_path(folder: Path, what: str) -> Path:
 
 
 def prepare(
-    predictor: Predictor, folder: Path, kinds: list[str], names: dict[int, str]
+    predictor: Predictor, folder: Path, kinds: Sequence[str], names: dict[int, str]
 ) -> Assignment:
     """Create the stores, unless an earlier run did."""
     import zarr
 
     image, folder = predictor.image, folder.absolute()
     if not (folder / "done").is_dir():
-        sizes = dict(zip(GRID_AXES, image.grid, strict=True)) | {"C": len(names)}
-        chunks = dict(zip(GRID_AXES, predictor.chunk, strict=True)) | {"C": 1}
+        remove(store_path(folder, MARGINS))
         for what in kinds:
+            layer_names = [] if what == MARGINS else list(names.values())
+            layer_count = len(layer_names or predictor.spec.decision.classes)
+            sizes = dict(zip(GRID_AXES, image.grid, strict=True)) | {"C": layer_count}
+            chunks = dict(zip(GRID_AXES, _chunk_shape(predictor, what), strict=True)) | {"C": 1}
             axes = write_zarr.store_axes(result_axes(image, what))
             remove(store_path(folder, what))
             write_zarr.create_store(
@@ -78,12 +87,24 @@ def prepare(
                 spacing=image.spacing,
                 unit=image.unit,
                 origin=image.origin,
-                channel_names=list(names.values()),
+                channel_names=layer_names,
                 class_names=names,
             )
         (folder / "done").mkdir()
+    # A resumed run keeps margins if the first one did, whatever room there is on the disk now.
+    kinds = [what for what in kinds if what != MARGINS]
+    if store_path(folder, MARGINS).exists():
+        kinds.append(MARGINS)
     stores = {what: zarr.open_array(store_path(folder, what) / "0", mode="r+") for what in kinds}
     return Assignment(predictor, folder, stores)
+
+
+def _chunk_shape(predictor: Predictor, what: str) -> tuple[int, ...]:
+    """It divides the unit of work, so that no two workers write to one chunk."""
+    *others, height, width = predictor.chunk
+    if what == MARGINS and height % _MARGIN_CHUNK_SIDE == width % _MARGIN_CHUNK_SIDE == 0:
+        return *others, _MARGIN_CHUNK_SIDE, _MARGIN_CHUNK_SIDE
+    return predictor.chunk
 
 
 def predict_chunk(assignment: Assignment, box: Box) -> None:

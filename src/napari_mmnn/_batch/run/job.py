@@ -7,7 +7,6 @@ While that folder exists the job is unfinished, and it holds what `--resume` nee
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +30,7 @@ from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.report.thumbnails import thumbnail
 from napari_mmnn._batch.run import chunks
 from napari_mmnn._batch.run.opening import open_input, read_regions, with_spacing
+from napari_mmnn._batch.run.predicting import predict
 from napari_mmnn._batch.run.workers import Runner
 from napari_mmnn._batch.store import records
 from napari_mmnn._batch.store.drawn import keep_regions, work_digest
@@ -38,7 +38,6 @@ from napari_mmnn._batch.store.records import Findings, Record
 from napari_mmnn._batch.store.stamps import Stamp, stamp
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._experiment.images import open_named
-from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.companions import read_given_objects
@@ -48,17 +47,14 @@ from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
 from napari_mmnn._io.writers import zarr as write_zarr
 from napari_mmnn._model.inputs import model_input
-from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._notices import texts
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.found import check_countable
 from napari_mmnn._version import __version__
 
-MOST_PIXELS_AT_ONCE = 2**25
 MOST_PIXELS_FOR_ONE_WORKER = 2**23
 _MOST_LAZY_PIXELS_AT_ONCE = 2**19
-_CACHE_BYTES = 2**27  # so that the signs of an ordinary image cost no second filtering
 
 
 class WorthSharing(Exception):
@@ -122,16 +118,11 @@ def run_job(
     drafts = {what: folder / f"new-{what}{_suffix(path)}" for what, path in targets.items()}
     kinds: list[str] = [what for what in ("labels", "scores", "probabilities") if what in targets]
     names = class_names(spec)
-    in_chunks = image.lazy or math.prod(image.grid) > MOST_PIXELS_AT_ONCE
-    if in_chunks:
-        predictor = Predictor(spec, chosen, keep=False)
-        assignment = chunks.prepare(predictor, folder, kinds, names)
-        for _ in run(partial(chunks.predict_chunk, assignment), assignment.unfinished(), progress):
-            pass
-        results = {what: assignment.result(what) for what in kinds}
-    else:
-        predictor = Predictor(spec, chosen, cache=FeatureCache(_CACHE_BYTES))
-        results = _in_memory(predictor, kinds, progress)
+    is_learned = spec.objects is not None and spec.objects.radius is not None
+    needs_margins = is_learned and instances is None
+    predictor, results, in_chunks = predict(
+        spec, chosen, kinds, needs_margins, folder, run, progress
+    )
 
     def alive(_done: int, _total: int) -> None:
         if progress:
@@ -199,19 +190,6 @@ def _claim_folder(setup: Setup, job: Job, image: Image, inputs: Stamp) -> Path:
         remove(folder / "done")
         write_text(path, signature)
     return folder
-
-
-def _in_memory(
-    predictor: Predictor, kinds: list[str], progress: Progress | None
-) -> dict[str, Image]:
-    decision, image = predictor.spec.decision, predictor.image
-    if kinds == ["labels"]:
-        labels = predictor.result(Predictor.labels, decision.ids.dtype, progress=progress)
-        return {"labels": image.like(labels)}
-    margins = predictor.result(Predictor.margins, np.float32, len(decision.classes), progress)
-    layers = {what: chunks.layers_of(decision, margins, what) for what in kinds}
-    layers["labels"] = layers["labels"][0]
-    return {what: image.like(one, chunks.result_axes(image, what)) for what, one in layers.items()}
 
 
 def _notes(spec: ModelSpec, job: Job, image: Image) -> list[str]:
