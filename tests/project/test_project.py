@@ -166,3 +166,21 @@ def test_a_changed_array_is_not_taken_for_its_file(tmp_path):
     tifffile.imwrite(tmp_path / "c.tif", pixels, imagej=True, metadata={"axes": "CYX"})
     assert identify(Source(path=str(tmp_path / "c.tif")), pixels[1]).source.channel == 1
     assert identify(Source(path=str(tmp_path / "c.tif")), pixels + 1) is None
+
+
+@pytest.mark.parametrize("original_stays", [True, False])
+def test_a_moved_project_does_not_take_another_image_of_the_same_name(saved, original_stays):
+    elsewhere = saved.parent.with_name("elsewhere")
+    (elsewhere / "images").mkdir(parents=True)
+    tifffile.imwrite(elsewhere / "images" / "a.tif", spots(1)[0])
+    shutil.copy(saved, elsewhere)
+    if not original_stays:
+        shutil.rmtree(saved.parent)
+    (image,) = load_project(elsewhere / "p.mmnn").images
+    assert image.missing != original_stays
+    assert np.array_equal(image.image.data, spots()[0]) == original_stays
+
+
+def test_an_image_whose_metadata_was_edited_is_still_the_same(saved):
+    tifffile.imwrite(saved.parent / "images" / "a.tif", spots()[0], description="calibrated")
+    assert not load_project(saved).images[0].missing

@@ -29,7 +29,7 @@ from napari_mmnn._batch.plan.earlier import (
 from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.report.thumbnails import thumbnail
 from napari_mmnn._batch.run import chunks
-from napari_mmnn._batch.run.opening import open_input, read_regions, with_spacing
+from napari_mmnn._batch.run.opening import open_input, read_regions
 from napari_mmnn._batch.run.predicting import predict
 from napari_mmnn._batch.run.workers import Runner
 from napari_mmnn._batch.store import records
@@ -38,6 +38,7 @@ from napari_mmnn._batch.store.records import Findings, Record
 from napari_mmnn._batch.store.stamps import Stamp, stamp
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._experiment.images import open_named
+from napari_mmnn._image.calibration import spacing_notice, with_spacing
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.companions import read_given_objects
@@ -95,6 +96,8 @@ def run_job(
         shared = shared if image.lazy else None  # a PNG would travel whole with every tile
     elif image.lazy and math.prod(image.grid) <= _MOST_LAZY_PIXELS_AT_ONCE:
         image = replace(image, data=np.asarray(image.data[...], image.dtype))
+    if notice := spacing_notice(image, options.spacing):
+        notes.append(notice)
     image = with_spacing(with_spacing(image, options.spacing), job.work.spacing)
     opened, warnings, run = replace(opened, image=image), list(opened.notes), shared or map_on_cores
 

@@ -1,6 +1,7 @@
 """Where the work is done: on this machine's cores, or on a dask.distributed cluster."""
 
 import itertools
+import logging
 import operator
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -86,6 +87,11 @@ class Cluster:
             return False
 
 
+def _is_no_lost_connection(record: logging.LogRecord) -> bool:
+    """dask logs a traceback when it loses the scheduler. `ClusterLost` says it in a sentence."""
+    return not (record.exc_info and isinstance(record.exc_info[1], OSError))
+
+
 @contextmanager
 def connected(scheduler: str | None) -> Iterator[Cluster | None]:
     if scheduler is None:
@@ -101,6 +107,7 @@ def connected(scheduler: str | None) -> Iterator[Cluster | None]:
         raise MmnnError(
             f"No dask scheduler answers at {scheduler}: start one, or check the address."
         ) from error
+    logging.getLogger("distributed.batched").addFilter(_is_no_lost_connection)
     try:
         yield Cluster(client)
     finally:
