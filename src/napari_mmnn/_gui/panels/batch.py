@@ -146,7 +146,7 @@ class BatchPanel(Panel):
     def _open(self, at: int) -> None:
         result = self.state.batch.folder.results[at]  # type: ignore[union-attr]
         self._doubts = " ".join(doubt.text for doubt in result.doubts)
-        self.state.files.open_image(result.source, result.scene, result.axes)
+        self.state.files.open_image(result.source, result.scene, result.axes, result.record.names)
         self.state.view.choose_tool("prototype")
 
     def _improve(self) -> None:

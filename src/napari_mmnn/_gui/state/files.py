@@ -63,16 +63,24 @@ class Files(Worker):
         else:
             self._training.open_model(load(path))
 
-    def open_image(self, path: Path, scene: int | None = None, axes: str | None = None) -> None:
+    def open_image(
+        self,
+        path: Path,
+        scene: int | None = None,
+        axes: str | None = None,
+        names: str | None = None,
+    ) -> None:
         """One that is open already is shown, with its marks."""
         for id_, known in self._annotations.images.items():
             if any(
-                Path(x.path) == path.resolve() and (x.scene or 0) == (scene or 0)
+                Path(x.path) == path.resolve()
+                and (x.scene or 0) == (scene or 0)
+                and names in (None, x.names)
                 for x in known.sources
             ):
                 self._layers.choose_image(self._layers.groups[id_].channels[0])
                 return
-        self.arrived.emit(image_arrival(path, scene, axes))
+        self.arrived.emit(image_arrival(path, scene, axes, names))
 
     def take_in(
         self, arrival: Arrival, ids: Mapping[int, str], lost: Mapping[int, frozenset[str]]
