@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from magicgui import widgets
 from magicgui.types import FileDialogMode
-from qtpy.QtCore import QUrl
+from qtpy.QtCore import Qt, QUrl
 from qtpy.QtGui import QDesktopServices
+from qtpy.QtWidgets import QHeaderView
 
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.store.folder import Folder
@@ -22,9 +23,9 @@ from napari_mmnn._gui.panels.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-# In characters, so that a name leaves room for the numbers in a narrow dock.
-_LONGEST_NAME = 20
-_HEADING_WIDTH = 10
+_HEADING_WIDTH = 10  # in characters, so that several numbers fit in a narrow dock
+_NAME_COLUMN = 1
+_MOST_COLUMNS_IN_VIEW = 5  # with more, the list scrolls sideways
 _NOT_UNDER_OPTIONS = ("relative_to", "names", "metadata")
 
 
@@ -142,6 +143,18 @@ class BatchPanel(Panel):
             self._listed = folder
             self._doubts = ""
             self._results.show_frame(_result_table(folder) if folder else None)
+            self._fit_columns()
+
+    def _fit_columns(self) -> None:
+        """The numbers get the room that they need, and the names are shortened to the rest."""
+        view = self._results.view
+        header = view.horizontalHeader()
+        if header is not None and header.count():
+            view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+            header.setStretchLastSection(False)
+            fits = header.count() <= _MOST_COLUMNS_IN_VIEW
+            mode = QHeaderView.ResizeMode.Stretch if fits else QHeaderView.ResizeMode.Interactive
+            header.setSectionResizeMode(_NAME_COLUMN, mode)
 
     def _open(self, at: int) -> None:
         result = self.state.batch.folder.results[at]  # type: ignore[union-attr]
@@ -164,17 +177,9 @@ def _result_table(folder: Folder) -> "pd.DataFrame":
 
     rows = []
     for result in folder.results:
-        row: dict[str, object] = {"": "⚠" if result.doubts else ""}
-        row["click to open"] = _shortened(result.name)
+        row: dict[str, object] = {"": "⚠" if result.doubts else "", "click to open": result.name}
         for kind, name, value in result.headlines:
             heading = textwrap.fill(name if kind == "count" else f"{name} (%)", _HEADING_WIDTH)
             row[heading] = round(value, 1) if kind == "count" else float(f"{100 * value:.3g}")
         rows.append(row)
     return pd.DataFrame(rows)
-
-
-def _shortened(name: str) -> str:
-    """The end of a name is kept, since that is where images are numbered."""
-    if len(name) <= _LONGEST_NAME:
-        return name
-    return f"{name[: _LONGEST_NAME // 3]}…{name[-2 * _LONGEST_NAME // 3 :]}"
