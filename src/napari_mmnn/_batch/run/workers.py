@@ -1,5 +1,6 @@
 """Where the work is done: on this machine's cores, or on a dask.distributed cluster."""
 
+import asyncio
 import itertools
 import logging
 import operator
@@ -89,7 +90,8 @@ class Cluster:
 
 def _is_no_lost_connection(record: logging.LogRecord) -> bool:
     """dask logs a traceback when it loses the scheduler. `ClusterLost` says it in a sentence."""
-    return not (record.exc_info and isinstance(record.exc_info[1], OSError))
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, OSError | asyncio.CancelledError)
 
 
 @contextmanager
@@ -107,7 +109,8 @@ def connected(scheduler: str | None) -> Iterator[Cluster | None]:
         raise MmnnError(
             f"No dask scheduler answers at {scheduler}: start one, or check the address."
         ) from error
-    logging.getLogger("distributed.batched").addFilter(_is_no_lost_connection)
+    for part in ("batched", "client"):
+        logging.getLogger(f"distributed.{part}").addFilter(_is_no_lost_connection)
     try:
         yield Cluster(client)
     finally:
