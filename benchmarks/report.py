@@ -34,7 +34,7 @@ def repeated(place: Path, count: int) -> Folder:
         folder = run.run_folder(spec, [str(place)], place / "out").folder
     assert folder is not None
     cards = (folder.results[k % 8] for k in range(count))
-    results = [replace(r, record=replace(r.record, title=f"well {k}")) for k, r in enumerate(cards)]
+    results = [replace(r, name=f"well {k}") for k, r in enumerate(cards)]
     return replace(folder, results=results)
 
 

@@ -1,6 +1,7 @@
 """Folders of synthetic images for batches, and reading what a batch wrote."""
 
 import csv
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import tifffile
 import zarr
 from scenes import spots
 
-SUMMARIES = {".mmnn-batch", "areas.csv", "batch.json", "model.mmnn.json", "report.html"}
+SUMMARIES = {".mmnn-batch", "batch.json", "model.mmnn.json", "report.html"}
+SUMMARIES |= {f"{table}.csv" for table in ("areas", "objects", "images", "groups")}
 
 
 def write(name, pixels, **options):
@@ -43,3 +45,10 @@ def counts(path="out/counts.csv"):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+
+def show(browser, path="out/report.html"):
+    """Opens a copy of the report, away from its folder, and gives a way to find its parts."""
+    browser.get(Path(shutil.copy(path, "alone.html")).resolve().as_uri())
+    assert browser.get_log("browser") == []
+    return lambda selector: browser.find_element("css selector", selector)

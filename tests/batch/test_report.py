@@ -1,14 +1,11 @@
 """The report, read in a real browser where Chromium and its driver are installed."""
 
-import os
-import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pytest
-from folders import rows, write, write_images
+from folders import rows, show, write, write_images
 from scenes import spots
 
 from napari_mmnn import Model, __version__
@@ -18,34 +15,9 @@ from napari_mmnn._batch.store.folder import read_folder
 MARKUP = "<img src=x onerror=document.title=1>&amp;{{7}}"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
-    binary = shutil.which("chromium") or shutil.which("google-chrome")
-    if not (binary and (driver := shutil.which("chromedriver"))):
-        pytest.skip("Chromium or chromedriver is not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in ("--headless=new", "--disable-background-networking", "--window-size=1366,768"):
-        options.add_argument(flag)
-    if hasattr(os, "geteuid") and os.geteuid() == 0:  # Chromium has no sandbox for root
-        options.add_argument("--no-sandbox")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")  # so it stays off the network
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        yield browser
-
-
-def show(browser, path="out/report.html"):
-    """A copy, away from its folder."""
-    browser.get(Path(shutil.copy(path, "alone.html")).resolve().as_uri())
-    assert browser.get_log("browser") == []
-    return lambda selector: browser.find_element("css selector", selector)
-
-
 def titles(browser):
     script = "return [...document.querySelectorAll('.card:not([hidden]) h3')].map(h => h.innerText)"
-    return [Path(title).name for title in browser.execute_script(script)]
+    return browser.execute_script(script)
 
 
 def test_an_overexposed_image_comes_first_with_its_reason(browser, counter, predict):
@@ -108,7 +80,8 @@ def test_many_images_can_be_searched_ordered_and_reached_from_a_plot(browser, co
     results = [
         replace(
             one,
-            record=replace(one.record, title=f"well {k}"),
+            record=replace(one.record, title=f"in/well {k}"),
+            name=f"well {k}",
             headlines=[one.headlines[0]._replace(value=10_000 if k == 777 else k)],
         )
         for k in range(1000)

@@ -1,6 +1,6 @@
 """Tables as CSV files and Excel workbooks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,10 +25,20 @@ def write_table(path: str | PathLike[str], frame: "pd.DataFrame") -> None:
     if Path(path).suffix.lower() == ".xlsx":
         _write_workbook(Path(path), frame)
         return
+    write_lines(path, map(csv_line, _rows(frame)))
+
+
+def write_lines(path: str | PathLike[str], lines: Iterable[str]) -> None:
+    """Write a CSV file line by line, so that the table need not fit in memory."""
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
     with atomic_path(path) as draft, draft.open("w", encoding="utf-8-sig", newline="") as file:
-        # A row of one empty cell would be a blank line, which readers skip.
-        file.writelines((",".join(map(_csv_cell, row)) or '""') + "\r\n" for row in _rows(frame))
+        file.writelines(line + "\r\n" for line in lines)
+
+
+def csv_line(cells: Iterable[Cell]) -> str:
+    """Text is quoted, and guarded so that a spreadsheet does not run it as a formula."""
+    # A row of one empty cell would be a blank line, which readers skip.
+    return ",".join(map(_csv_cell, cells)) or '""'
 
 
 def _rows(frame: "pd.DataFrame") -> Iterator[Sequence[Cell]]:
@@ -55,7 +65,7 @@ def _plain(value: Any) -> Cell:
 def _csv_cell(value: Cell) -> str:
     if isinstance(value, str):
         guard = "'" if value.lstrip().startswith(FORMULA_STARTS) else ""
-        return '"' + guard + value.replace('"', '""') + '"'
+        return '"' + guard + spellable(value).replace('"', '""') + '"'
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     return "" if value is None else repr(value)

@@ -8,6 +8,7 @@ from urllib.parse import quote
 from napari_mmnn._atomic import write_text
 from napari_mmnn._batch.report import plots
 from napari_mmnn._batch.report.checks import check_methods, check_sections
+from napari_mmnn._batch.report.figures import figure_data
 from napari_mmnn._batch.report.methods import methods
 from napari_mmnn._batch.report.thumbnails import class_colour, shown_plane
 from napari_mmnn._batch.store.check_tables import CheckTable
@@ -40,6 +41,7 @@ def write_report(folder: Folder, checks: dict[str, CheckTable], path: Path) -> N
         checks=check_sections(folder, checks),
         methods=methods(folder, check_methods(checks)),
         about=_about,
+        figures=folder.summary and figure_data(folder, folder.summary),
     )
     write_text(path, page)
 

@@ -57,7 +57,7 @@ def _plot(
             height(value),
             card,
             bool(results[card].doubts),
-            f"{results[card].title}: {as_text(kind, value)}",
+            f"{results[card].name}: {as_text(kind, value)}",
         )
         for place, card, value in values
     ]

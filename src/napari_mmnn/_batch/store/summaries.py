@@ -15,6 +15,7 @@ from napari_mmnn._batch.report.page import write_report
 from napari_mmnn._batch.store import records
 from napari_mmnn._batch.store.check_tables import as_rows, check_tables, with_checked_columns
 from napari_mmnn._batch.store.folder import Folder, as_folder, summary_paths
+from napari_mmnn._batch.store.pooled import pool
 from napari_mmnn._batch.store.records import Json, Record, Rows
 from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Failure, Index, opened
 from napari_mmnn._errors import MmnnError
@@ -182,7 +183,11 @@ def _publish(index: Index, key: str, set_records: list[Record]) -> Folder:
         if rows:
             name = f"{table}.csv"
             files[name] = index.publish(key, name, partial(_write_rows, table, rows))
-    write = partial(write_report, replace(folder, files=files), checks)
+    pooled = pool(folder)
+    for name, write in pooled.writers.items():
+        files[name] = index.publish(key, name, write)
+    folder = replace(folder, files=files, summary=pooled.summary)
+    write = partial(write_report, folder, checks)
     report = index.publish(key, REPORT, write)
 
     files = files | {REPORT: report}
