@@ -2,13 +2,12 @@
 
 objects.py DATA speed         finding and measuring, against the segmentation, on one core
 objects.py DATA kinds         the scoreboard's protocol, on kinds that no constant was tuned on
-objects.py DATA corrections   what five simulated corrections teach
 """
 
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +15,10 @@ import scoreboard
 from common import arguments, print_table
 from scipy import ndimage as ndi
 
-from napari_mmnn import Example, MmnnError, MmnnWarning, Model, fit
-from napari_mmnn._analysis.objects import find
-from napari_mmnn._image.view import as_image
-from napari_mmnn._objects.corrections import Add, Corrections, Edit, Join, Part, Remove
+from napari_mmnn import Example, MmnnWarning, Model, fit
 
 # A set and a class of its masks, whose connected areas are the objects.
 KINDS = (("bbbc030_dic", 1), ("ovary_confocal", 2), ("superalloy_sem", 2), ("vnc_em", 0))
-CORRECTIONS = 5
 
 
 def middle(mask: np.ndarray) -> tuple[int, ...]:
@@ -94,57 +89,9 @@ def kinds(data: Path) -> None:
     print_table(["F1 / count", "Clicked", "Forest", "Outlined", "Forest"], rows)
 
 
-def mistakes(found: np.ndarray, truth: np.ndarray) -> Iterator[Edit]:
-    """The edit that mends each, in a random order."""
-    shared = np.zeros((found.max() + 1, truth.max() + 1))
-    np.add.at(shared, (found, truth), 1)
-    sizes, true_sizes = shared.sum(axis=1), shared.sum(axis=0)
-
-    def at(*masks: np.ndarray) -> list[tuple[int, ...]]:
-        return [(0, 0, *middle(mask)) for mask in masks]
-
-    for k in np.random.default_rng(0).permutation(np.r_[1 - len(true_sizes) : 0, 1 : len(sizes)]):
-        if k > 0 and shared[k, 0] > 0.8 * sizes[k]:
-            yield Remove(points=at(found == k))
-        elif k > 0 and len(held := np.flatnonzero(shared[k, 1:] > true_sizes[1:] / 2) + 1) > 1:
-            yield Part(points=at(*((found == k) & (truth == own) for own in held)))
-        elif k < 0 and shared[0, -k] > 0.8 * true_sizes[-k]:
-            yield Add(points=at(truth == -k))
-        elif k < 0 and len(held := np.flatnonzero(shared[1:, -k] > sizes[1:] / 2) + 1) > 1:
-            yield Join(points=at(*(found == own for own in held)))
-
-
-def corrections(data: Path) -> None:
-    scores = []
-    for folder in sorted(data.glob("*/instances")):
-        for title, image, ids in list(scoreboard.read_set(folder.parent, "instances"))[:4]:
-            marks, edits = clicks(ids, title), list[Edit]()
-            found = find(fit(Example(image, *marks), objects=True).spec, as_image(image))
-            before = found.select()
-            for edit in mistakes(np.asarray(before.ids), ids):
-                try:
-                    edits += before.with_edit(edit).edits
-                except MmnnError:  # the middle of a missed object can lie in another
-                    continue
-                if len(edits) == CORRECTIONS:
-                    break
-            made = Corrections(edits=tuple(edits))
-            taught = fit(Example(image, *marks, corrections=made), objects=True).spec
-            results = (
-                before,
-                found.select(None, made),
-                find(taught, as_image(image)).select(None, made),
-            )
-            scores.append([scoreboard.score_objects(np.asarray(one.ids), ids) for one in results])
-    cells = [f"{f1:.1f} / {count:.1f}" for f1, count in np.mean(scores, axis=0)]
-    print_table(
-        ["", "5 objects clicked", "Corrected", "And learned from"], [["F1 / count", *cells]]
-    )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", MmnnWarning)
-    parser, parts = arguments(__doc__), {f.__name__: f for f in (speed, kinds, corrections)}
+    parser, parts = arguments(__doc__), {f.__name__: f for f in (speed, kinds)}
     parser.add_argument("part", choices=parts)
     given = parser.parse_args()
     parts[given.part](given.data)

@@ -98,7 +98,7 @@ def test_hundreds_of_random_actions_end_where_a_fresh_fit_does(user, seed):
     (wanted := layer_of("prototype")).add([20, 20])
     (unwanted := layer_of("counter-prototype")).add([50, 12])
     paint = layer_of("paint").data.astype(int)
-    annotations.change_settings(preset="auto" if seed else "four-layer")
+    annotations.change_settings(preset="auto" if seed else "four-layer", objects=False)
     user.do(annotations.change_image, corrections=Corrections())
     user.press(user.tab("Click").segment)
     user.do(state.count)

@@ -1,15 +1,16 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
-from object_scenes import any_spec, discs, found_in
+from object_scenes import any_spec, blobs, discs, found_in
 
 from napari_mmnn import MmnnError
 from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
 from napari_mmnn._objects import ObjectSettings
-from napari_mmnn._objects.corrections import Add, Corrections, Cut, Join, Part, Remove
+from napari_mmnn._objects.corrections import Add, Corrections, Cut, Merge, Remove, Split
 
 CENTRES = [(15, 15), (15, 45), (45, 15), (45, 28)]  # the last two touch
 
@@ -41,10 +42,10 @@ def painted(found, index, value, corrections=None):
     ("edit", "count", "corrected"),
     [
         (Remove(points=at((10, 12))), 2, 0),
-        (Join(points=at((15, 15), (15, 45))), 2, 1),
-        (Join(points=at((15, 30))), 2, 1),
-        (Part(points=at((45, 15), (45, 28))), 4, 2),
-        (Part(points=at((45, 20))), 4, 2),
+        (Merge(points=at((15, 15), (15, 45))), 2, 1),
+        (Merge(points=at((15, 30))), 2, 1),
+        (Split(points=at((45, 15), (45, 28))), 4, 2),
+        (Split(points=at((45, 20))), 4, 2),
         (Cut(points=at((30, 21), (70, 21))), 4, 2),
         (Add(points=at((40, 70))), 4, 1),
     ],
@@ -62,9 +63,9 @@ def test_an_edit_changes_count_and_table_and_outlasts_a_new_prediction(
         assert scene(radius, tile=tile).select(None, saved).count == count
 
 
-def test_parting_cuts_at_the_neck_and_loses_no_pixel():
+def test_splitting_cuts_at_the_neck_and_loses_no_pixel():
     truth = discs(CENTRES)
-    for edit in (Part(points=at((45, 20))), Part(points=at((42, 12), (47, 27)))):
+    for edit in (Split(points=at((45, 20))), Split(points=at((42, 12), (47, 27)))):
         ids = np.asarray(after(scene(), edit).ids)
         assert np.array_equal(ids > 0, truth > 0)
         assert (ids != truth).sum() <= 9
@@ -154,7 +155,7 @@ def test_deleting_2_of_23_and_keeping_the_rest_as_a_gold_standard_gives_21():
 def test_edits_in_a_volume_of_a_movie():
     pair = discs([(10, 12, 12), (10, 12, 25)], shape=(21, 25, 40)) > 0
     found = found_in(np.stack([pair, pair]).astype(np.uint8), "TZYX", tile=(1, 8, 16, 16))
-    for edit in (Part(points=[(1, 10, 12, 14)]), Cut(points=[(1, 10, 0, 18), (1, 10, 24, 18)])):
+    for edit in (Split(points=[(1, 10, 12, 14)]), Cut(points=[(1, 10, 0, 18), (1, 10, 24, 18)])):
         table = after(found, edit).table()
         assert table["t"].tolist() == [0, 1, 1]
         assert table["x (px)"].tolist() == pytest.approx([18.5, 12, 25], abs=0.3)
@@ -166,9 +167,9 @@ def test_edits_in_a_volume_of_a_movie():
         (Remove(points=at((2, 90))), "no object here"),
         (Remove(points=at((200, 2))), "outside the image"),
         (Add(points=at((15, 15))), "object here already"),
-        (Join(points=at((60, 94))), "no two objects"),
-        (Join(points=at((15, 15), (16, 16))), "in one object"),
-        (Part(points=at((15, 15), (15, 45))), "different objects"),
+        (Merge(points=at((60, 94))), "no two objects"),
+        (Merge(points=at((15, 15), (16, 16))), "in one object"),
+        (Split(points=at((15, 15), (15, 45))), "different objects"),
     ],
 )
 def test_a_click_that_means_nothing_says_so(edit, message):
@@ -182,3 +183,59 @@ def test_corrections_of_another_image_or_a_damaged_file_are_refused():
         corrections.on_labels(np.zeros((20, 20), int), as_image(np.zeros((20, 20))))
     with pytest.raises(MmnnError, match="damaged"):
         Corrections.from_saved({"edits": corrections.to_saved()["edits"][:-9]})
+
+
+def unchanged(before, after):
+    """How many objects have exactly the same pixels in both images of ids."""
+    before, after = np.asarray(before.ids), np.asarray(after.ids)
+    masks = (before == k for k in range(1, before.max() + 1))
+    return sum(bool(after[m][0] and np.array_equal(m, after == after[m][0])) for m in masks)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ObjectSettings(min_size=30),
+        ObjectSettings(limits={"pixels": (None, 120)}),
+        ObjectSettings(exclude_border=True, split=True),
+    ],
+)
+def test_any_edit_changes_its_objects_and_no_others(settings):
+    """Objects that a filter hides lie everywhere, and none may come to light in pieces."""
+    found, rng = found_in((blobs((64, 96), 1) == 1).astype(np.uint8)), np.random.default_rng(0)
+    before, made = found.select(settings), set()
+    assert before.left_out
+    for kind, gone, new in [(Add, 0, 1), (Remove, 1, 0), (Split, 1, 2), (Merge, 2, 1)] * 8:
+        place = rng.choice(np.argwhere((np.asarray(before.ids) == 0) == (kind is Add)))
+        try:
+            corrections = before.with_edit(kind(points=at(place)))
+        except MmnnError:
+            continue
+        now = found.select(settings, corrections)
+        assert unchanged(before, now) == before.count - gone
+        assert now.count == before.count - gone + new or (
+            kind is Add and settings.exclude_border and now.count == before.count
+        )
+        made.add(kind)
+    assert len(made) == 4
+
+
+def test_a_cut_leaves_a_hidden_object_on_its_line_alone():
+    found = found_in((discs(CENTRES[:2], [8, 4]) > 0).astype(np.uint8))
+    settings = ObjectSettings(min_size=100)
+    assert after(found, Cut(points=at((15, 0), (15, 60))), settings=settings).count == 2
+    with pytest.raises(MmnnError, match="crosses no object"):
+        after(found, Cut(points=at((0, 45), (30, 45))), settings=settings)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_corrections_give_the_objects_and_the_digest_that_they_gave(version):
+    """Version 1 was saved by release 0.2.0, whose edits all teach the model."""
+    with np.load(Path(__file__).parents[1] / "saved" / f"corrections-v{version}.npz") as file:
+        saved = dict(file)
+    corrections = Corrections.from_saved(saved)
+    labels = (blobs((64, 96), 1) == 1).astype(np.uint8)
+    objects = found_in(labels).select(ObjectSettings(min_size=30), corrections)
+    assert np.array_equal(objects.ids, saved["ids"])
+    assert corrections.digest() == saved["digest"]
+    assert len(corrections.lessons) == {1: 10, 2: 0}[version]

@@ -21,7 +21,7 @@ from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import as_image
 from napari_mmnn._objects import surface
-from napari_mmnn._objects.corrections import Corrections, Join, Part, Remove
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.filters import box_mean, distance_inside, gaussian
 from napari_mmnn._objects.maps import object_maps
 
@@ -80,36 +80,6 @@ def test_tiles_of_a_lazy_image_give_the_objects_of_the_whole(scene, source, tile
         expected, objects = (found.select(None, corrections) for found in (whole, tiled))
         assert np.array_equal(objects.ids, expected.ids)
         pd.testing.assert_frame_equal(objects.table(), expected.table())
-
-
-def test_corrections_of_some_objects_teach_the_model_about_their_like():
-    centres = [(16 + 32 * (k // 5), 16 + 32 * (k % 5)) for k in range(15)]
-    ids, debris = discs(centres, shape=(96, 160)), np.arange(15) % 3 == 0
-    image = picture(np.append(0, np.where(debris, 0.65, 1))[ids])
-    marks = [*centres[1:3], (32, 32), (64, 100), (5, 64)], [1, 1, 0, 0, 0]
-
-    def confidence(*removed):
-        edits = tuple(Remove(points=[(0, 0, *centres[k])]) for k in removed)
-        model = fit(Example(image, *marks, corrections=Corrections(edits=edits)), objects=True)
-        assert [p.click for p in model.spec.prototypes][:5] == [0, 1, 2, 3, 4]
-        found, table = model.measure(image)
-        return np.append(0, table["confidence"])[found[tuple(np.transpose(centres))]]
-
-    before, after = confidence(), confidence(0, 3, 6)
-    assert (after < 0.8 * before)[debris].all() and (after > before)[~debris].all()
-    assert confidence(4, 5)[~debris].all()  # objects like the clicked ones are not unlearned
-
-
-def test_partings_and_joins_move_the_depth_of_a_neck():
-    image, ids = touching_discs(0)
-    depths = [
-        fit(
-            Example(image, *clicks_on(ids, image), corrections=Corrections(edits=edits)),
-            objects=True,
-        ).spec.objects.split_depth
-        for edits in [(Part(points=[(0, 0, 9, 9)]),) * 3, (), (Join(points=[(0, 0, 9, 9)]),) * 3]
-    ]
-    assert depths[0] < depths[1] < depths[2]
 
 
 def test_clumps_are_doubted_until_they_are_parted():

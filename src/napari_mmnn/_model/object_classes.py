@@ -82,10 +82,12 @@ class ObjectClasses(Schema):
 
 def learn_object_classes(
     clicked: Sequence[tuple[Objects, Any, Sequence[str]]],
+    population: Sequence[Objects] = (),
 ) -> tuple[ObjectClasses, list[Notice]]:
     """From each image's objects, (n, 4) places along T, Z, Y and X, and a name for each place.
 
     Also returns what the user must be told. Of several clicks in one object, the last counts.
+    The measurements are scaled by their spread over `population`, by default those same objects.
     """
     if any(len(places) != len(names) for _, places, names in clicked):
         raise MmnnError("Give one class of object for each point.")
@@ -110,6 +112,8 @@ def learn_object_classes(
     if unseen := [name for name in kinds if name not in given]:
         raise MmnnError(f"No counted object is marked as {unseen[0]!r}: click inside one.")
     classes = np.array([kinds.index(name) for name in given])
+    if population:
+        everything = [_rows(x.table(), x.measured, shapes, *channels) for x in population]
     network, chosen = learn_table(np.array(rows), classes, np.vstack(everything))
     learned = ObjectClasses(
         names=tuple(kinds),

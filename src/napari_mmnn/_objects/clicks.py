@@ -5,10 +5,17 @@ from scipy import ndimage as ndi
 from skimage.segmentation import watershed
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.tiles import corner_of, grown, shape_of
+from napari_mmnn._image.tiles import corner_of, grown, shape_of, within
 from napari_mmnn._image.view import Box, Image
-from napari_mmnn._objects.corrections import Add, Cut, Edit, Join, Part, Remove
-from napari_mmnn._objects.editing import checked_window, depth_in, pixel_box
+from napari_mmnn._objects.corrections import Add, Cut, Edit, Merge, Remove, Split
+from napari_mmnn._objects.editing import (
+    around,
+    checked_window,
+    depth_in,
+    line_through,
+    pixel_box,
+    window_around,
+)
 from napari_mmnn._objects.partition import Partition, clipped, sides_of
 
 _USUAL_RADIUS = 6.0  # where no object has been found to go by
@@ -16,36 +23,74 @@ _CLEAR_EDGE = 10  # times the squared slope of the calmer pixels; noise alone gi
 
 
 def resolved(edit: Edit, objects: Partition, numbers: np.ndarray, image: Image) -> Edit:
-    """`numbers` is 0 for the background and for each object that is not counted."""
+    """An edit that changes the objects that were clicked, and no others.
+
+    `numbers` is 0 for the background and for each object that is not counted. Such an object is
+    not shown, so an edit must leave no piece of it that would then pass the filters.
+    """
+    edit = edit.changed(teaches=False)
+    sides = sides_of(dict(image.spacing), image.grid)
     if isinstance(edit, Cut):
-        return edit
+        crossed = _crossed(edit, objects, numbers)
+        return edit.changed(targets=[_middle(objects, k, sides) for k in crossed])
     if ((edit.pixels < 0) | (edit.pixels >= image.grid)).any():
         raise MmnnError("The click is outside the image: click on the image.")
     if len(set(edit.pixels[:, 0].tolist())) > 1:
         raise MmnnError("The clicks are at different time points: correct one at a time.")
-    sides = sides_of(dict(image.spacing), image.grid)
     named = [int(objects.drawn(pixel_box(pixel)).item()) for pixel in edit.pixels]
     if isinstance(edit, Add):
         if numbers[named[0]]:
-            raise MmnnError("There is an object here already: if it is two, part it.")
-        return edit.covering(*_outline(edit.pixels[0], named[0], objects, numbers, image, sides))
-    if isinstance(edit, Join) and len(named) == 1:
+            raise MmnnError("There is an object here already: if it is really two, use 'Split'.")
+        box, mask = _outline(edit.pixels[0], named[0], objects, numbers, image, sides)
+        return edit.covering(*_with_whole_objects(box, mask, edit.pixels[0], objects))
+    if isinstance(edit, Merge) and len(named) == 1:
         named = _nearest_two(edit.pixels[0], objects, numbers, sides)
     if not numbers[named].all():
         raise MmnnError("There is no object here: click inside one.")
-    if isinstance(edit, Join):
+    if isinstance(edit, Merge):
         if len(set(named)) < 2:
-            raise MmnnError("The clicks are in one object: click in each of those to join.")
+            raise MmnnError("The clicks are in one object: click in each of those to merge.")
         return edit.changed(points=[_middle(objects, k, sides) for k in dict.fromkeys(named)])
     box, mask = _mask(objects, named[0])
     if isinstance(edit, Remove):
         return edit.changed(points=[_middle(objects, named[0], sides)]).covering(box, mask)
-    assert isinstance(edit, Part)
+    assert isinstance(edit, Split)
     if len(set(named)) > 1:
         raise MmnnError("The clicks are in different objects: click on the parts of one.")
     if len(np.unique(edit.pixels, axis=0)) > 1:
         return edit
     return edit.changed(points=[np.add(corner_of(box), (0, *at)) for at in _halves(mask, sides)])
+
+
+def _crossed(cut: Cut, objects: Partition, numbers: np.ndarray) -> list[int]:
+    """The counted objects on the line."""
+    pixels = line_through(cut.pixels, objects.grid)
+    if len(pixels):
+        box = window_around(pixels, objects.grid)
+        on_line = np.unique(objects.drawn(box)[tuple((pixels - corner_of(box)).T)])
+        if crossed := on_line[numbers[on_line] > 0].tolist():
+            return list(crossed)
+    raise MmnnError("That line crosses no object: drag right across one, from outside it.")
+
+
+def _with_whole_objects(
+    box: Box, mask: np.ndarray, pixel: np.ndarray, objects: Partition
+) -> tuple[Box, np.ndarray]:
+    """An outline around `pixel` that takes in each uncounted object wholly, or not at all."""
+    under, shared = np.unique(objects.drawn(box)[0][mask], return_counts=True)
+    mostly_inside = 2 * shared >= np.append(0, objects.sizes)[under]
+    clicked = objects.drawn(pixel_box(pixel)).item()
+    taken = under[(mostly_inside | (under == clicked)) & (under > 0)]
+    window = checked_window(around([box, *map(objects.box_of, taken)]), objects.grid)
+    ids = objects.drawn(window)[0]
+    outline = np.zeros(ids.shape, bool)
+    outline[within(box, window)[1:]] = mask
+    outline = (outline & (ids == 0)) | np.isin(ids, taken)
+
+    # Leaving an object out can cut off a piece, which is then left out too.
+    pieces = ndi.label(outline)[0]
+    outline = pieces == pieces[tuple((pixel - corner_of(window))[1:])]
+    return window, outline | np.isin(ids, np.setdiff1d(ids[outline], 0))
 
 
 def _mask(objects: Partition, k: int) -> tuple[Box, np.ndarray]:
@@ -62,9 +107,10 @@ def _middle(objects: Partition, k: int, sides: np.ndarray) -> list[int]:
 
 def _halves(mask: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """The deepest pixel of each half along the longest axis, away from the middle."""
-    places, depth = np.argwhere(mask), depth_in(mask, sides)[mask]
+    places = np.argwhere(mask)
+    depth = depth_in(mask, sides)[mask]
     if len(places) < 2:
-        raise MmnnError("This object is one pixel, and cannot be parted.")
+        raise MmnnError("This object is one pixel, and cannot be split.")
     centred = (places - places.mean(axis=0)) * np.where(np.isinf(sides), 1, sides)
     along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
     ends = [side >= side.max() / 3 for side in (along, -along)]

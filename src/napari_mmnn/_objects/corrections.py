@@ -18,13 +18,21 @@ from napari_mmnn._objects.blocks import Block, Runs
 from napari_mmnn._objects.view import BoxArray
 from napari_mmnn._schema import Schema
 
-VERSION = 1
+VERSION = 2
+"""Version 2 added `teaches`, `Cut.targets` and `Keep`. It is written only where they are used."""
+
 Place = tuple[float, float, float, float]
 """Along T, Z, Y and X, in pixels."""
 
 
 class _Edit(Schema):
+    """`teaches` says whether the user has had the model learn from it.
+
+    It is None in version 1, where every edit on an image with clicks or paint taught the model.
+    """
+
     points: tuple[Place, ...] = Field(min_length=1)
+    teaches: bool | None = None
 
     @property
     def pixels(self) -> np.ndarray:
@@ -38,7 +46,8 @@ class _Covering(_Edit):
 
     @cached_property
     def box(self) -> Box:
-        t, (z, y, start, stop) = int(self.pixels[0, 0]), np.transpose(self.runs)
+        t = int(self.pixels[0, 0])
+        z, y, start, stop = np.transpose(self.runs)
         ends = [
             (t, t + 1),
             (z.min(), z.max() + 1),
@@ -71,26 +80,36 @@ class Remove(_Covering):
     kind: Literal["remove"] = "remove"
 
 
-class Join(_Edit):
-    """The objects at the points are one. One point joins its object to the nearest other."""
+class Merge(_Edit):
+    """The objects at the points are one. A click gives the two nearest to it."""
 
-    kind: Literal["join"] = "join"
+    kind: Literal["join"] = "join"  # as it is saved
 
 
-class Part(_Edit):
-    """Each point is in an object of its own. One point parts its object at the narrowest neck."""
+class Split(_Edit):
+    """Each point is in an object of its own. A click splits one at its narrowest neck."""
 
-    kind: Literal["part"] = "part"
+    kind: Literal["part"] = "part"  # as it is saved
 
 
 class Cut(_Edit):
-    """Objects are cut along the line through the points, through all slices."""
+    """Objects are cut along the line through the points, through all slices.
+
+    `targets` has a point in each object that is meant. Without any, all on the line are cut.
+    """
 
     kind: Literal["cut"] = "cut"
     points: tuple[Place, ...] = Field(min_length=2)
+    targets: tuple[Place, ...] = ()
 
 
-Edit = Annotated[Add | Remove | Join | Part | Cut, Field(discriminator="kind")]
+class Keep(_Edit):
+    """The objects at the points were made by hand, and count whatever their size."""
+
+    kind: Literal["keep"] = "keep"
+
+
+Edit = Annotated[Add | Remove | Merge | Split | Cut | Keep, Field(discriminator="kind")]
 _EDITS = TypeAdapter(tuple[Edit, ...])
 
 
@@ -115,6 +134,21 @@ class Corrections:
     def painted(self) -> bool:
         return self.paint is not None and not self.paint.blank
 
+    @property
+    def lessons(self) -> tuple[Edit, ...]:
+        """The edits that the model learns from."""
+        return tuple(edit for edit in self.edits if edit.teaches is not False)
+
+    @property
+    def unlearned(self) -> tuple[Edit, ...]:
+        """The edits that the model could still be asked to learn from."""
+        return tuple(e for e in self.edits if e.teaches is False and not isinstance(e, Keep))
+
+    def as_lessons(self) -> "Corrections":
+        """The same corrections, with the model to learn from every edit."""
+        edits = [e.changed(teaches=True) if e.teaches is False else e for e in self.edits]
+        return replace(self, edits=tuple(edits))
+
     def with_paint(self, paint: SparseArray, image: Image) -> "Corrections":
         """Where `paint` is new, it overrules the objects that were added or removed before."""
         now = replace(self, paint=paint.copy())
@@ -122,12 +156,13 @@ class Corrections:
         for edit in self.edits:
             if isinstance(edit, Add | Remove) and edit.runs:
                 before, after = (c.paint_in(image, edit.box)[0] for c in (self, now))
-                own = edit.class_id + 1 if isinstance(edit, Add) else 1
+                agreeing_paint = edit.class_id + 1 if isinstance(edit, Add) else 1
+                overruled = (before != after) & (after != 0) & (after != agreeing_paint)
                 mask = edit.mask(edit.box)
-                if (lost := mask & (before != after) & (after != 0) & (after != own)).any():
-                    if not (mask := mask & ~lost).any():
-                        continue
-                    edit = edit.covering(edit.box, mask)
+                if overruled[mask].all():
+                    continue
+                if overruled[mask].any():
+                    edit = edit.covering(edit.box, mask & ~overruled)
             edits.append(edit)
         return replace(now, edits=tuple(edits))
 
@@ -147,6 +182,9 @@ class Corrections:
     def check(self, image: Image) -> None:
         shapes = {array.shape for array in (self.paint, self.fixed) if array is not None}
         places = [edit.pixels for edit in self.edits if not isinstance(edit, Cut)]
+        places += [
+            np.array(edit.targets) for edit in self.edits if isinstance(edit, Cut) and edit.targets
+        ]
         boxes = [edit.box for edit in self.edits if isinstance(edit, Add | Remove) and edit.runs]
         if (
             shapes - {image.label_shape}
@@ -187,7 +225,16 @@ class Corrections:
     def to_saved(self) -> dict[str, np.ndarray]:
         """Plain arrays by name, as `numpy.savez` takes them."""
         edits = _EDITS.dump_python(self.edits, mode="json")
-        text = json.dumps({"version": VERSION, "edits": edits, "classes": self.fixed_classes})
+        # Corrections of version 1 keep their bytes, since finished batches have their digests.
+        version = 1
+        for edit in edits:
+            if edit["teaches"] is None:
+                del edit["teaches"]
+            if edit.get("targets") == []:
+                del edit["targets"]
+            if edit.keys() & {"teaches", "targets"} or edit["kind"] == "keep":
+                version = VERSION
+        text = json.dumps({"version": version, "edits": edits, "classes": self.fixed_classes})
         saved = {"edits": np.frombuffer(text.encode(), np.uint8)}
         for name, array in (("paint", self.paint if self.painted else None), ("fixed", self.fixed)):
             if array is not None:

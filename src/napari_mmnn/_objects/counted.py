@@ -16,7 +16,7 @@ from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._notices import Notice, NoticeKind
 from napari_mmnn._objects.clicks import resolved
-from napari_mmnn._objects.corrections import Add, Corrections, Edit, Join
+from napari_mmnn._objects.corrections import Add, Corrections, Edit, Merge
 from napari_mmnn._objects.editing import pixel_box
 from napari_mmnn._objects.measures import Columns, Measures, Selection
 from napari_mmnn._objects.nesting import hole_warnings, level_of
@@ -256,7 +256,7 @@ class Objects:
         inside = self.settings.inside
         if isinstance(edit, Add) and edit.class_id in inside:
             level = level_of(edit.class_id, inside)
-        elif isinstance(edit, Join) and inside and self._all.count:
+        elif isinstance(edit, Merge) and inside and self._all.count:
             clicked = self.at(np.clip(edit.pixels[0], 0, np.subtract(self.image.grid, 1)))
             level = level_of(int(self.classes[clicked - 1]), inside) if clicked else 0
         else:

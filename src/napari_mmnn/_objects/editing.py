@@ -15,10 +15,11 @@ from napari_mmnn._image.tiles import corner_of, grown, overlap, shape_of, within
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._objects.blocks import Block
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces
-from napari_mmnn._objects.corrections import Add, Corrections, Cut, Edit, Join, Part, Remove
+from napari_mmnn._objects.corrections import Add, Corrections, Cut, Edit, Keep, Merge, Remove, Split
 from napari_mmnn._objects.partition import Partition, clipped, sides_of
 
 MAX_EDIT_PIXELS = 2**26
+_CRUMB = 0.02  # of an object: a line along its outline shaves off pieces, which are no objects
 
 
 class Edited(NamedTuple):
@@ -55,7 +56,7 @@ def checked_window(box: Box, grid: Sequence[int]) -> Box:
     if (pixels := math.prod(shape_of(box))) > MAX_EDIT_PIXELS:
         raise MmnnError(
             f"This correction spans {pixels:,} pixels, past the limit of {MAX_EDIT_PIXELS:,} for "
-            "one: mend so large an object with clicks, or leave it out with a region."
+            "one: correct so large an object with clicks, or leave it out with a region."
         )
     return box
 
@@ -80,7 +81,20 @@ def pixel_box(pixel: Iterable[int]) -> Box:
     return tuple(slice(int(at), int(at) + 1) for at in pixel)
 
 
+def line_through(pixels: np.ndarray, grid: Sequence[int]) -> np.ndarray:
+    """(n, 4): the image's pixels on the line through `pixels`, in the plane of the first."""
+    y, x = np.hstack([line(*a[2:], *b[2:]) for a, b in pairwise(pixels)])
+    inside = (y >= 0) & (y < grid[2]) & (x >= 0) & (x < grid[3])
+    plane = np.broadcast_to(pixels[0, :2], (len(y), 2))
+    return np.column_stack([plane, y, x])[inside]
+
+
+def window_around(pixels: np.ndarray, grid: Sequence[int]) -> Box:
+    return checked_window(around([pixel_box(pixels.min(0)), pixel_box(pixels.max(0))]), grid)
+
+
 def _peak_above(place: np.ndarray, depth: np.ndarray) -> tuple[int, ...]:
+    """The local maximum of `depth` that steepest ascent from `place` reaches."""
     while True:
         near = tuple(slice(max(at - 1, 0), at + 2) for at in place)
         if depth[near].max() <= depth[tuple(place)]:
@@ -89,43 +103,60 @@ def _peak_above(place: np.ndarray, depth: np.ndarray) -> tuple[int, ...]:
 
 
 class _Editor:
-    """Objects that edits made are numbered after those that were found."""
+    """The objects while edits are made on them.
+
+    `left` has the number of each object that was found, or 0 once an edit has taken it away.
+    `made` has the objects that edits made, which are numbered after those that were found.
+    """
 
     def __init__(self, objects: Partition, corrections: Corrections, image: Image) -> None:
-        self.objects, self.corrections, self.image = objects, corrections, image
+        self.objects = objects
+        self.corrections = corrections
+        self.image = image
         self.sides = sides_of(dict(image.spacing), image.grid)
         self.left = np.arange(objects.count + 1)
         self.made: dict[int, _Made] = {}
+        self.kept: list[int] = []
         self.last = objects.count
 
     def result(self) -> Edited:
-        before, made = self.objects, list(self.made.values())
-        objects, groups = before, np.arange(before.count)
+        objects = before = self.objects
+        made = list(self.made.values())
+        groups = np.arange(before.count)
         if self.corrections.edits or made or not self.left[1:].all():
             groups = np.append(self.left[before.owner] - 1, before.count + np.arange(len(made)))
             objects = Partition(before.grid, [*before.blocks, *(m.block for m in made)], groups)
             groups = objects.groups
         sources = np.append(np.arange(1, before.count + 1), [m.source for m in made]).astype(int)
         vouched = np.append(np.zeros(before.count), [m.vouched for m in made]).astype(bool)[groups]
-        touched, painted = np.zeros(objects.count + 1, bool), np.zeros(objects.count + 1)
+
+        # Paint corrects the objects that it touches, and vouches for those that are mostly paint.
+        touched = np.zeros(objects.count + 1, bool)
+        painted = np.zeros(objects.count + 1)
         for box, _ in self.corrections.paint_blocks(self.image):
             wider = clipped(grown(box, (0, 1, 1)), objects.grid)
-            paint, ids = self.corrections.paint_in(self.image, wider), objects.drawn(wider)
+            paint = self.corrections.paint_in(self.image, wider)
+            ids = objects.drawn(wider)
             touched[ids[ndi.maximum_filter(paint > 0, (1, 1, 3, 3))]] = True
             np.add.at(painted, ids[within(box, wider)][paint[within(box, wider)] > 1], 1)
         vouched |= 2 * painted[1:] > objects.sizes
-        return Edited(objects, sources[groups], touched[1:] | (groups >= before.count), vouched)
+        numbers = np.append(np.arange(1, before.count + 1), list(self.made))
+        kept = np.isin(numbers[groups], self.kept)
+        corrected = touched[1:] | (groups >= before.count) | kept
+        return Edited(objects, sources[groups], corrected, vouched | kept)
 
     def make(self, edit: Edit) -> None:
         if isinstance(edit, Cut):
-            self.cut(edit.pixels)
+            self.cut(edit)
             return
-        named = [int(self.read(pixel_box(pixel)).item()) for pixel in edit.pixels]
-        if isinstance(edit, Join):
-            self.join([k for k in dict.fromkeys(named) if k])
-        elif isinstance(edit, Part):
+        named = [self.at(pixel) for pixel in edit.pixels]
+        if isinstance(edit, Merge):
+            self.merge([k for k in dict.fromkeys(named) if k])
+        elif isinstance(edit, Keep):
+            self.kept += named
+        elif isinstance(edit, Split):
             for k in sorted(set(named) - {0}):
-                self.part(k, edit.pixels[np.equal(named, k)])
+                self.split(k, edit.pixels[np.equal(named, k)])
         elif edit.runs:
             self.cover(edit.box, edit.mask(edit.box), getattr(edit, "class_id", 0))
         elif isinstance(edit, Remove):
@@ -134,7 +165,11 @@ class _Editor:
             assert isinstance(edit, Add)
             raise MmnnError("An added object needs its outline: add it with `with_edit`.")
 
+    def at(self, pixel: Iterable[int]) -> int:
+        return int(self.read(pixel_box(pixel)).item())
+
     def read(self, box: Box) -> np.ndarray:
+        """(Z, Y, X): the objects' numbers after the edits so far."""
         ids = self.objects.drawn(box, self.left)[0]
         for k, made in self.made.items():
             if overlap(made.block.box, box):
@@ -170,7 +205,8 @@ class _Editor:
     def source_of(self, k: int) -> int:
         return self.made[k].source if k in self.made else k
 
-    def join(self, objects: Sequence[int]) -> None:
+    def merge(self, objects: Sequence[int]) -> None:
+        """Make one object of them, which is counted whatever its size."""
         if objects:
             box = self.window(objects)
             mask = np.isin(self.read(box), objects)
@@ -178,7 +214,8 @@ class _Editor:
                 self.drop(k)
             self.replace(objects[0], box, mask, [1])
 
-    def part(self, k: int, pixels: np.ndarray) -> None:
+    def split(self, k: int, pixels: np.ndarray) -> None:
+        """A watershed on the distance transform, with a seed at each of the (n, 4) `pixels`."""
         box = self.window([k])
         mask = self.read(box) == k
         seeds, peaks = np.zeros((2, *mask.shape), np.int32)
@@ -199,50 +236,52 @@ class _Editor:
         nearest = ndi.distance_transform_edt(seeds == 0, sides, False, True)
         return np.asarray(seeds[tuple(nearest)] * mask)
 
-    def cut(self, pixels: np.ndarray) -> None:
-        grid, (t, z) = self.objects.grid, pixels[0, :2]
-        y, x = np.hstack([line(*a[2:], *b[2:]) for a, b in pairwise(pixels)])
-        inside = (y >= 0) & (y < grid[2]) & (x >= 0) & (x < grid[3])
-        if not inside.any():
+    def cut(self, edit: Cut) -> None:
+        pixels = line_through(edit.pixels, self.objects.grid)
+        if not len(pixels):
             return
-        y, x = y[inside], x[inside]
-        plane = around([pixel_box((t, z, y.min(), x.min())), pixel_box((t, z, y.max(), x.max()))])
-        plane = checked_window(plane, grid)
-        crossed = self.read(plane)[z - plane[1].start, y - plane[2].start, x - plane[3].start]
-        for k in np.setdiff1d(crossed, 0).tolist():
+        plane = window_around(pixels, self.objects.grid)
+        crossed = set(self.read(plane)[tuple((pixels - corner_of(plane))[:, 1:].T)].tolist())
+        if edit.targets:
+            crossed &= {self.at(map(int, target)) for target in edit.targets}
+        for k in sorted(crossed - {0}):
             box = self.window([k], plane)
             mask = self.read(box) == k
             rest = mask.copy()
-            rest[:, y - box[2].start, x - box[3].start] = False
+            y, x = (pixels - corner_of(box))[:, 2:].T
+            rest[:, y, x] = False
             parts, count = ndi.label(rest)
             sizes = np.bincount(parts.ravel())[1:]
-            # A line along an outline shaves off crumbs, which are no objects.
-            large = np.append(0, sizes >= 0.02 * sizes.sum())
+            large = np.append(0, sizes >= _CRUMB * sizes.sum())
             if count > 1 and large.sum() > 1:
                 seeds = (np.cumsum(large) * large)[parts]
                 self.replace(k, box, self.spread(seeds, mask), range(1, count + 1))
 
     def cover(self, box: Box, mask: np.ndarray, class_id: int) -> None:
-        """Make `mask` an object, or with class 0 background. What it mostly covers goes with it."""
+        """Make `mask` an object, or with class 0 background.
+
+        A later prediction may draw the object under it a little larger. So an object that the
+        mask mostly covers goes with it, and leaves no rim behind.
+        """
         under = np.setdiff1d(self.read(box)[mask], 0).tolist()
         window = self.window(under, box)
-        ids, covered = self.read(window), np.zeros(shape_of(window)[1:], bool)
+        ids = self.read(window)
+        covered = np.zeros(ids.shape, bool)
         covered[within(box, window)[1:]] = mask
         painted = self.corrections.paint_in(self.image, window)[0] > 1
         whole = covered.copy()
         for k in under:
-            own = ids == k
-            rest = own & ~covered
-            shared, left = int((own & covered).sum()), int(rest.sum())
+            rest = (ids == k) & ~covered
+            inside = int(((ids == k) & covered).sum())
+            outside = int(rest.sum())
             by_brush = bool((rest & painted).any())
             if class_id:
-                goes = shared >= left or (
-                    left < mask.sum() and (by_brush or 2 * shared > mask.sum())
-                )
+                is_same = outside < mask.sum() and (by_brush or 2 * inside > mask.sum())
+                goes = inside >= outside or is_same
             else:
-                goes = shared >= left and not by_brush
+                goes = inside >= outside and not by_brush
             if goes:
-                whole |= own
+                whole |= ids == k
                 self.drop(k)
             else:
                 self.keep_rest(k, window, rest)
@@ -264,12 +303,12 @@ class _Editor:
         strokes = Partition(self.objects.grid, tiles, joined_across_faces(tiles))
         for number, class_id in enumerate((strokes.classes - 1).tolist(), 1):
             box = checked_window(strokes.box_of(number), strokes.grid)
-            found, shares = np.unique(
-                self.read(box)[strokes.drawn(box)[0] == number], return_counts=True
-            )
-            under, shares = found[found > 0].tolist(), shares[found > 0]
+            stroked = self.read(box)[strokes.drawn(box)[0] == number]
+            numbers, shares = np.unique(stroked[stroked > 0], return_counts=True)
+            under = numbers.tolist()
             box = self.window(under, box)
-            ids, mask = self.read(box), strokes.drawn(box)[0] == number
+            ids = self.read(box)
+            mask = strokes.drawn(box)[0] == number
             host = under[shares.argmax()] if under and 5 * shares.max() >= mask.sum() else 0
             if class_id and host and self.class_of(host) == class_id:
                 self.replace(host, box, (ids == host) | (mask & (ids == 0)))

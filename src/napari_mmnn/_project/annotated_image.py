@@ -82,7 +82,9 @@ class AnnotatedImage:
 
     @property
     def annotated(self) -> bool:
-        return len(self.points) > 0 or self.paint is not None or self.strokes is not None
+        painted = self.paint is not None or self.strokes is not None
+        taught = any(edit.teaches for edit in self.corrections.edits)
+        return len(self.points) > 0 or painted or taught
 
     @property
     def marked(self) -> bool:

@@ -13,7 +13,8 @@ from napari_mmnn._gui.inputs.image_layers import ImageLayers
 from napari_mmnn._gui.inputs.registry import Registry, id_of
 
 # Many of napari's own are too dark to tell a counted object from one that is not.
-_BRIGHT = [(*hsv_to_rgb(k * 0.382 % 1, 0.9 - 0.2 * (k % 3), 1), 1) for k in range(47)]
+_BRIGHT = np.array([(*hsv_to_rgb(k * 0.382 % 1, 0.9 - 0.2 * (k % 3), 1), 1) for k in range(47)])
+_LONGEST_CYCLE = 2**16 - 2  # that napari takes; further ids repeat the colours
 
 
 def add_output(registry: Registry, layer: Layer, image: ImageLayers | None = None) -> None:
@@ -29,14 +30,22 @@ def add_output(registry: Registry, layer: Layer, image: ImageLayers | None = Non
         layers.move(len(layers) - 1, at)
 
 
-def recolour(registry: Registry, layer: Labels, colours: Mapping[int, str]) -> None:
-    """With no colours, each id gets one of its own."""
-    known: dict[Any, Any] = {None: "#bbbbbb", 0: "transparent", **colours}
-    layer.colormap = (
-        DirectLabelColormap(color_dict=known)
-        if colours
-        else CyclicLabelColormap(colors=[(0, 0, 0, 0), *_BRIGHT])
-    )
+def recolour(
+    registry: Registry,
+    layer: Labels,
+    colours: Mapping[int, str],
+    palette_numbers: np.ndarray | None = None,
+) -> None:
+    """With no `colours`, the ids get those of a palette: in turn, or by their `palette_numbers`."""
+    if colours:
+        known: dict[Any, Any] = {None: "#bbbbbb", 0: "transparent", **colours}
+        layer.colormap = DirectLabelColormap(color_dict=known)
+    else:
+        in_turn = np.arange(len(_BRIGHT))
+        # The colours after the last id are for objects that are being painted.
+        numbers = in_turn if palette_numbers is None else np.append(palette_numbers, in_turn)
+        cycle = _BRIGHT[numbers[:_LONGEST_CYCLE] % len(_BRIGHT)]
+        layer.colormap = CyclicLabelColormap(colors=np.vstack([np.zeros(4), cycle]))
     # Where that takes another kind of texture, napari draws the layer under all the others.
     registry.viewer.layers.events.reordered(value=registry.viewer.layers)
 

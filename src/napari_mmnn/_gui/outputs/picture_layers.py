@@ -105,8 +105,8 @@ class PictureLayers:
                 layer.refresh()
             else:
                 layer.data = image.as_overlay(picture.values)
-            if one.colours is not None and one.colours != (before and before.map.colours):
-                recolour(self._registry, layer, one.colours)
+            if one.colours is not None and not (before and one.has_colours_of(before.map)):
+                recolour(self._registry, layer, one.colours, one.palette_numbers)
             if picture.limits:
                 signed = Colormap(["#d7301f", "white", "#2166ac"], name="mmnn signed")
                 layer.colormap = signed if picture.limits[0] < 0 else "gray"

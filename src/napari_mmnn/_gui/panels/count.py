@@ -31,12 +31,13 @@ _SETTINGS = {
     "split_depth": "Neck depth",
 }
 _LEARNED = labels_for(ObjectSettings, {}, (*_SETTINGS, *FIELDS))
-_TOOLS: dict[Tool, str] = {
-    "add": "Click on an object that was missed.",
-    "remove": "Click on a false object.",
-    "part": "Click on an object that is really two.",
-    "join": "Click where two parts of one object meet.",
-    "cut": "Drag a line across an object.",
+# Each tool's tooltip, and the attribute name that its button was released with.
+_TOOLS: dict[Tool, tuple[str, str]] = {
+    "add": ("Click on an object that was missed.", "add_button"),
+    "remove": ("Click on a false object.", "remove_button"),
+    "split": ("Click on an object that is really two.", "part_button"),
+    "merge": ("Click where two parts of one object meet.", "join"),
+    "cut": ("Drag a line across an object.", "cut"),
 }
 
 
@@ -62,9 +63,28 @@ class CountPanel(Panel):
                 ),
             ),
             row(
-                *(self.tool(tool, tool.capitalize(), tip, counted) for tool, tip in _TOOLS.items())
+                *(
+                    self.tool(tool, tool.capitalize(), tip, counted, name=name)
+                    for tool, (tip, name) in _TOOLS.items()
+                )
             ),
             row(*correction_tools(self), *undo_buttons(self)),
+            row(
+                self.button(
+                    "Train on outlines",
+                    "When every object in this image is right: the model learns from all their "
+                    "outlines, which is the best way to count the rest of the folder.",
+                    state.use_as_gold,
+                    self._why_not_export,
+                    name="use_as_gold_standard",
+                ),
+                self.button(
+                    "Learn from corrections",
+                    "Test if your corrections improve the model, and use them only if they do.",
+                    state.teaching.learn_from_corrections,
+                    lambda: self._why_not_export() or state.teaching.why_not_learn(),
+                ),
+            ),
             TextBox(total, self.text("remarks", self._remarks), lines=5),
             self.part(CheckedCountPanel),
             self._table,
@@ -101,21 +121,13 @@ class CountPanel(Panel):
                 "More",
                 self.part(PixelSizePanel),
                 self.layer_choice("given objects", "Another tool's objects"),
-                row(
-                    self.button(
-                        "Use as gold standard",
-                        "Train on the objects as they are now, and keep them so on this image.",
-                        state.use_as_gold,
-                        self._why_not_export,
-                    ),
-                    self.button(
-                        "Clear corrections",
-                        "Remove this image's corrections.",
-                        lambda: annotations.change_image(corrections=Corrections()),
-                        unless(
-                            lambda: annotations.image and annotations.image.corrections,
-                            "There are no corrections.",
-                        ),
+                self.button(
+                    "Clear corrections",
+                    "Remove this image's corrections.",
+                    lambda: annotations.change_image(corrections=Corrections()),
+                    unless(
+                        lambda: annotations.image and annotations.image.corrections,
+                        "There are no corrections.",
                     ),
                 ),
             ),
@@ -138,7 +150,7 @@ class CountPanel(Panel):
     def _unused(self) -> dict[str, str]:
         settings = self.state.counting.settings
         if settings.radius is not None:
-            return {"split": "The objects are parted as was learned."}
+            return {"split": "'Split touching objects' does this already."}
         return {} if settings.split else {"split_depth": "Tick 'Split at necks' first."}
 
     def _total(self) -> str:

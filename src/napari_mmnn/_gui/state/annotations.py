@@ -9,6 +9,7 @@ from psygnal import Signal
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.history import History
 from napari_mmnn._gui.state.layer_choices import LayerChoices
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
 from napari_mmnn._project.project import ClassStyle, Project
 from napari_mmnn._training.gold import MOST_CLASSES
@@ -24,7 +25,7 @@ STARTING_LAYERS = (
 NOT_IN_LAYERS = ("strokes", "corrections", "object_clicks")
 _ALSO_SAVED = ("check", "checked_regions", "count_check", "counted_regions", "set_aside")
 CHOSEN_BY_USER = {"min_size", "fill_holes", "exclude_border", "limits"}
-"""The object settings that hold for any way of parting objects."""
+"""The object settings that hold for any way of splitting objects."""
 
 LayerContents = Mapping[str, Any]
 """What each annotation layer holds, in a form that only the layers' own code reads."""
@@ -182,6 +183,11 @@ class Annotations:
             self._store(str(self._layers.active), replace(self.image, **values))
             self.changed.emit()
 
+    def change_corrections(self, id_: str, corrections: Corrections) -> None:
+        """Of any image."""
+        self._store(id_, replace(self.images[id_], corrections=corrections))
+        self.changed.emit()
+
     def change_settings(self, **values: Any) -> None:
         settings = self._own.settings
         if values.get("preset", settings.preset) != settings.preset:
@@ -189,7 +195,7 @@ class Annotations:
         if values.get("preset") == "custom":
             values = {"layers": settings.layers or STARTING_LAYERS} | values
         changed, objects = settings.changed(**values), self._own.objects
-        if objects and changed.objects != settings.objects:  # they belong to one way of parting
+        if objects and changed.objects != settings.objects:  # they belong to one way of splitting
             objects = {name: value for name, value in objects.items() if name in CHOSEN_BY_USER}
         self.change(settings=changed, objects=objects)
 

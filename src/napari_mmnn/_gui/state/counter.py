@@ -4,10 +4,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.jobs import Job
 from napari_mmnn._gui.state.prediction import Prediction
+from napari_mmnn._inspection.object_colours import LastingColours
 from napari_mmnn._model.object_classes import ObjectClasses, learn_object_classes
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._notices import Notice, NoticeKind
@@ -38,6 +41,7 @@ class Counted(NamedTuple):
     """The results of an `Analysis`, all computed, so that the GUI thread only reads them.
 
     `table` is indexed by object. `stages` are the maps by which learned objects were split.
+    `colours` has a number for each object, which stays the same while the object does.
     """
 
     objects: Objects
@@ -48,6 +52,7 @@ class Counted(NamedTuple):
     warnings: Sequence[Notice]
     notes: Sequence[Notice]
     stages: Mapping[str, object]
+    colours: np.ndarray
 
 
 class Counter:
@@ -55,6 +60,7 @@ class Counter:
 
     def __init__(self) -> None:
         self._latest: dict[str, tuple[Hashable, Analysis]] = {}
+        self._colours = LastingColours()
 
     def count(self, request: Request, job: Job) -> Counted:
         settings = AnalysisSettings(request.settings, request.classes)
@@ -75,6 +81,7 @@ class Counter:
             warnings=[*analysis.object_warnings, *class_warnings],
             notes=analysis.object_notes,
             stages=object_maps(analysis.search.evidence, analysis.objects),
+            colours=self._colours.numbers_for(table),
         )
 
     def _analyse(
@@ -104,14 +111,31 @@ class Counter:
     def _learn_classes(self, request: Request) -> tuple[ObjectClasses | None, list[Notice]]:
         """From the clicked examples in all images, once there are two classes."""
         examples = []
+        analyses = []
         for id_, annotated in request.images.items():
             if clicks := annotated.object_clicks:
                 _, analysis = self._latest[id_]
                 places = [place for place, _ in clicks]
                 examples.append((analysis.objects, places, [name for _, name in clicks]))
+                analyses.append(analysis)
         if len({name for _, _, names in examples for name in names}) < 2:
             return request.classes, []
         try:
-            return learn_object_classes(examples)
+            return learn_object_classes(examples, _before_edits(analyses))
         except MmnnError as error:
             return request.classes, [Notice(NoticeKind.OBJECT_CLASSES, str(error))]
+
+
+def _before_edits(analyses: Sequence[Analysis]) -> list[Objects]:
+    """The objects without the edits that the model has not learned; none if there are no such.
+
+    Classes are scaled by these, so that correcting one object changes the class of no other.
+    """
+    all_corrections = [analysis.marks.corrections for analysis in analyses]
+    if all(len(c.lessons) == len(c.edits) for c in all_corrections):
+        return []
+    population = []
+    for analysis, corrections in zip(analyses, all_corrections, strict=True):
+        marks = replace(analysis.marks, corrections=replace(corrections, edits=corrections.lessons))
+        population.append(analysis.revised(marks, analysis.settings).objects)
+    return population

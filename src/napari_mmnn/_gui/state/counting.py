@@ -15,31 +15,40 @@ from napari_mmnn._gui.state.jobs import Measurement, Post
 from napari_mmnn._gui.state.maps import OBJECTS, STAGE, Map, Stroke, correct
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
-from napari_mmnn._gui.state.view import Pixel, View
+from napari_mmnn._gui.state.view import Pixel, Tool, View
 from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._inspection.object_colours import coloured_by
-from napari_mmnn._objects.corrections import Add, Cut, Join, Part, Remove
+from napari_mmnn._objects.corrections import Add, Cut, Edit, Merge, Remove, Split
 from napari_mmnn._objects.settings import WITHOUT_SPECKS, ObjectSettings
 
 OBJECT_CLASS = "object class"
 _IN_VAIN = {
-    "cut": "That left the count as it was: drag right across the object, from outside it.",
-    "part": "That left the count as it was: try 'Cut'.",
-    "join": "That left the count as it was: paint over the gap.",
+    "add": "That object is not counted, because it is on the border or outside the regions.",
+    "cut": "The count did not change. Drag right across the object, from outside it.",
+    "split": "The count did not change. Try 'Cut'.",
+    "merge": "The count did not change. Paint over the gap.",
+}
+_EDITS: dict[Tool, type[Remove | Split | Merge]] = {
+    "remove": Remove,
+    "split": Split,
+    "merge": Merge,
 }
 
 
 class Counting(Measurement[Counted]):
     """`kinds` are the names of the classes of objects, and `kind` the one that a click gives.
 
-    `in_vain` says so if the last attempt to part or join objects left their number as it was.
+    `in_vain` says so if the last correction left the number of objects as it was.
     """
 
     def __init__(
         self, annotations: Annotations, training: Training, view: View, post: Post
     ) -> None:
         super().__init__(post, "Counting")
-        self._annotations, self._training, self._view = annotations, training, view
+        self._annotations = annotations
+        self._training = training
+        self._view = view
         self._counter = Counter()
         self._added = list[str]()
         self._taught = self._was_taught = False
@@ -81,46 +90,54 @@ class Counting(Measurement[Counted]):
         self.changed.emit()
 
     def select(self, number: int) -> None:
-        """Go to an object."""
-        if self.value and 0 < number <= self.value.objects.count:
-            box, self.selected = self.value.objects.box_of(number), number
-            middle = tuple((span.start + span.stop) // 2 for span in box)
-            small = (
-                30 * (box[3].stop - box[3].start)
-                < self._view.seen[3].stop - self._view.seen[3].start
-            )
-            across = max(12 * (box[3].stop - box[3].start), 100) if small else None
-            self._view.go_to(middle, f"object {number}", across)
+        """Go to an object, and zoom in if it is too small to see."""
+        if not (self.value and 0 < number <= self.value.objects.count):
+            return
+        self.selected = number
+        box = self.value.objects.box_of(number)
+        middle = tuple((span.start + span.stop) // 2 for span in box)
+        width = shape_of(box)[3]
+        is_small = 30 * width < shape_of(self._view.seen)[3]
+        self._view.go_to(middle, f"object {number}", max(12 * width, 100) if is_small else None)
 
-    def use_tool(self, tool: Any, path: Sequence[Pixel]) -> None:
-        annotated, pixel = self._annotations.image, path[0]
+    def pixel_in(self, number: int) -> Pixel:
+        """The first pixel of a counted object."""
+        assert self.value
+        box = self.value.objects.box_of(number)
+        first = np.argwhere(self.value.objects.ids_in(box) == number)[0]
+        return tuple((first + corner_of(box)).tolist())
+
+    def use_tool(self, tool: Tool, path: Sequence[Pixel]) -> None:
+        """A click, or for the cut a drag, on the objects as the user sees them."""
+        annotated = self._annotations.image
         if not (annotated and self.value):
             return
-        # What the user sees is what they mean, even while the last edit is being counted.
         objects = self.value.objects
+        pixel = path[0]
         if tool == "select":
             self.choose(selected=objects.at(pixel))
             self._view.mark(None)
         elif tool == "classify":
-            if not (number := objects.at(pixel)):
+            number = objects.at(pixel)
+            if not number:
                 raise MmnnError("There is no object here: click inside one.")
             others = [click for click in annotated.object_clicks if objects.at(click[0]) != number]
             self._annotations.change_image(
                 object_clicks=(*others, (pixel, self.kind or self.kinds[0]))
             )
             self.colour_by = OBJECT_CLASS
-        else:
-            kind: Any = {
-                "add": partial(Add, class_id=self._annotations.active_class),
-                "remove": Remove,
-                "part": Part,
-                "join": Join,
-                "cut": Cut,
-            }[tool]
-            points = list(dict.fromkeys(path)) if tool == "cut" else [pixel]
-            if tool != "cut" or points[1:]:
-                self._before_edit = _IN_VAIN.get(tool, ""), objects.count
-                correct(self._annotations, (), objects.with_edit(kind(points=points)).edits[-1:])
+        elif edit := self._edit_for(tool, path):
+            edits = objects.with_edit(edit).edits[-1:]
+            self._before_edit = _IN_VAIN.get(tool, ""), objects.count
+            correct(self._annotations, (), edits)
+
+    def _edit_for(self, tool: Tool, path: Sequence[Pixel]) -> Edit | None:
+        if tool == "add":
+            return Add(points=path[:1], class_id=self._annotations.active_class)
+        if tool == "cut":
+            points = list(dict.fromkeys(path))
+            return Cut(points=points) if len(points) > 1 else None
+        return _EDITS[tool](points=path[:1])
 
     def example_marks(self) -> list[tuple[Pixel, str]]:
         clicks = self._annotations.image.object_clicks if self._annotations.image else ()
@@ -170,6 +187,7 @@ class Counting(Measurement[Counted]):
             objects.ids_in,
             dtype=np.uint32,
             colours={},
+            palette_numbers=counted.colours,
             style={"opacity": 0.6},
             outlined=outlined,
             paint=self._paint,
@@ -194,21 +212,16 @@ class Counting(Measurement[Counted]):
         return {name: PALETTE[(k + 3) % len(PALETTE)] for k, name in enumerate(self.kinds)}
 
     def _paint(self, stroke: Stroke) -> None:
-        """With an object's own id, napari's brush and bucket join others to it."""
-        counted: Any = self.value
-        objects, new = counted.objects, stroke[0][2].new
-        own = 0 < new <= objects.count and self.colour_by not in counted.table
-        class_id = int(objects.classes[new - 1]) if own else new and self._annotations.active_class
-        edits = []
-        if own and (others := {k for *_, dab in stroke for k in dab.old} - {0, new}):
-            boxes = [(k, objects.box_of(k)) for k in (new, *others)]
-            places = [
-                np.argwhere(objects.ids_in(box) == k)[0] + [s.start for s in box]
-                for k, box in boxes
-            ]
-            edits.append(objects.with_edit(Join(points=np.array(places).tolist())).edits[-1])
-        correct(
-            self._annotations,
-            [(b, mask, dab._replace(new=class_id)) for b, mask, dab in stroke],
-            edits,
-        )
+        """With an object's id, napari's brush and bucket merge other objects into that one."""
+        assert self.value
+        objects = self.value.objects
+        label = stroke[0][2].new
+        class_id = self._annotations.active_class if label else 0
+        edits: Sequence[Edit] = ()
+        if 0 < label <= objects.count and self.colour_by not in self.value.table:
+            class_id = int(objects.classes[label - 1])
+            if others := {k for *_, mark in stroke for k in mark.old} - {0, label}:
+                merge = Merge(points=[self.pixel_in(k) for k in (label, *others)])
+                edits = objects.with_edit(merge).edits[-1:]
+        as_classes = [(box, mask, mark._replace(new=class_id)) for box, mask, mark in stroke]
+        correct(self._annotations, as_classes, edits)

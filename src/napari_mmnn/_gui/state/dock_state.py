@@ -5,9 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 from psygnal import Signal
 
 from napari_mmnn._api.model import Model
@@ -27,13 +26,12 @@ from napari_mmnn._gui.state.layer_choices import LayerChoices, Role
 from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.spot_check import SpotCheck
 from napari_mmnn._gui.state.status import Status
+from napari_mmnn._gui.state.teaching import Teaching
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import OBJECT_TOOLS, View
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._gui.state.warm_up import warm_up
-from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._model.inputs import inputs_of, model_input
-from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
 
 
 class _OverlayFirst:
@@ -73,6 +71,7 @@ class DockState:
         self.display = Display(view, post)
         self.inspection = inspection = Inspection(training, annotations, layers, view, status, post)
         self.counting = Counting(annotations, training, view, post)
+        self.teaching = Teaching(annotations, training, self.counting, status, post)
         self.areas = Areas(annotations, training, post)
         self.batch = Batch(annotations, training, status, post)
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
@@ -101,6 +100,7 @@ class DockState:
             self.batch,
             self.check,
             self.count_check,
+            self.teaching,
             self.counting,
             self.areas,
             inspection.scores,
@@ -310,11 +310,7 @@ class DockState:
         self.display.show_result()
 
     def use_as_gold(self) -> None:
-        """The objects as they are teach the model, and stay as they are on this image."""
-        counted: Any = self.counting.value
-        gold, corrections = counted.objects.as_gold()
-        paint = SparseArray.of(np.where(gold == 0, BACKGROUND_PAINT, gold).astype(np.uint16))
-        self.annotations.put({"accepted": paint}, corrections=corrections)
+        self.teaching.use_outlines()
 
     def _segmenting(self) -> bool:
         """Never for a huge image, whose overlay may take minutes."""

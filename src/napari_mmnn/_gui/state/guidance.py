@@ -12,8 +12,8 @@ _FROM_OTHERS = (
 _TOOL_HINTS = {
     "add": "Click in the middle of an object that was missed.",
     "remove": "Click on a false object.",
-    "part": "Click on an object that is really two.",
-    "join": "Click where two parts of one object meet.",
+    "split": "Click on an object that is really two.",
+    "merge": "Click where two parts of one object meet.",
     "cut": "Drag a line across the object.",
     "classify": "Click on a few objects of each kind.",
     "region": "Drag to draw a region, then press 'Measure'. For a polygon, click each corner.",
@@ -88,10 +88,10 @@ def _hint(state: DockState) -> str:
             "The area is checked. Press 'Spot check' again for a narrower interval, or export it."
         )
     if annotated.corrections.fixed is not None:
-        return (
-            "This image keeps the objects that you accepted, until 'Clear corrections' under Count."
-        )
+        if annotated.corrections.unlearned:
+            return "Press 'Train on outlines' again, so that the model learns the new corrections."
+        return "This image keeps the outlines that you trained on, until 'Clear corrections'."
     if state.display.result == OBJECTS:
-        return "Mend single objects with the tools under Count, or add clicks where many are wrong."
+        return "Correct single objects with the tools under Count. If many are wrong, add clicks."
     part = "Only the part in view is segmented. " if is_huge(annotated.image) else ""
     return f"{part}Click where the result is wrong. When it is right, go on to Count or Area."

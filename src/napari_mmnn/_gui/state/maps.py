@@ -30,6 +30,7 @@ Stroke = Sequence[tuple[Box, np.ndarray, Dab]]
 class Map:
     """It is a Labels layer if it has `colours`, and otherwise an Image layer.
 
+    With empty `colours`, id k is drawn in the palette's colour `palette_numbers[k - 1]`.
     `key` changes with its values. `read` gives them for a box, in pieces the size of `tile()`.
     `at_once` gives a whole window: a preview if there is also `read`.
     """
@@ -41,6 +42,7 @@ class Map:
     at_once: Callable[[Window], np.ndarray | None] | None = None
     dtype: Any = np.float32
     colours: Mapping[int, str] | None = None
+    palette_numbers: np.ndarray | None = field(default=None, compare=False)
     style: Mapping[str, Any] = field(default_factory=dict)
     outlined: bool | None = None
     fit_contrast: bool = False
@@ -49,6 +51,9 @@ class Map:
     @property
     def look(self) -> object:
         return self.title, self.colours, self.outlined
+
+    def has_colours_of(self, other: "Map") -> bool:
+        return self.colours == other.colours and self.palette_numbers is other.palette_numbers
 
 
 def whole_image(one: Map, image: Image) -> Image:

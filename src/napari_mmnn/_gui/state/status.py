@@ -27,18 +27,19 @@ class Status:
         self.notice = ""
         self.is_error = False
         self.hidden_by = ""
-        self._queued: list[str] = []
+        self._queued: list[tuple[str, bool]] = []
 
     def notify(self, text: str, error: bool = False) -> None:
         self.notice = text
         self.is_error = error
         self.changed.emit()
 
-    def notify_after_update(self, text: str) -> None:
-        """Warn of a change of the layers. The update that follows it clears any other notice."""
-        self._queued.append(text)
+    def notify_after_update(self, text: str, error: bool = True) -> None:
+        """For a change that starts a training, which clears any other notice."""
+        self._queued.append((text, error))
 
     def show_queued(self) -> None:
         if self._queued:
-            self.notify(" ".join(self._queued), error=True)
+            texts, errors = zip(*self._queued, strict=True)
+            self.notify(" ".join(texts), any(errors))
             self._queued.clear()

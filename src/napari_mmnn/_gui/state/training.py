@@ -14,6 +14,7 @@ from napari_mmnn._errors import MmnnError, collected_warnings
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._gui.state.annotations import CHOSEN_BY_USER, Annotations
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
 from napari_mmnn._project.project import ClassStyle, Origin, Project
 from napari_mmnn._training.fit import train
@@ -210,7 +211,7 @@ class Training:
                 x.key,
                 x.annotations_key,
                 x.paint is not None and x.holds_classes,
-                project.settings.objects and x.corrections_key,
+                project.settings.objects and _lessons_key(x.corrections),
             )
             for x in project.annotated
         )
@@ -218,3 +219,9 @@ class Training:
         settings = used_settings(project.settings).model_dump_json(exclude={"threshold"})
         answers = tuple(image.answers for image in project.checked)
         return (images, settings, painted and project.unpainted, answers) if images else ()
+
+
+def _lessons_key(corrections: Corrections) -> Hashable:
+    """Changes only with those corrections that the user has had the model learn from."""
+    outlines = None if corrections.fixed is None else corrections.fixed.digest()
+    return outlines, tuple((edit.kind, edit.points) for edit in corrections.lessons)

@@ -9,7 +9,7 @@ from napari_mmnn._image.view import Box
 Pixel = tuple[int, ...]
 """Along T, Z, Y and X."""
 
-ObjectTool = Literal["add", "remove", "part", "join", "cut", "classify", "select"]
+ObjectTool = Literal["add", "remove", "split", "merge", "cut", "classify", "select"]
 Tool = Literal[
     "prototype",
     "counter-prototype",

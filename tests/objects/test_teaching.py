@@ -1,0 +1,76 @@
+"""What corrections teach the model, on synthetic scenes."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from object_scenes import clicks_on, discs, picture, touching_discs
+
+from napari_mmnn import Example, fit
+from napari_mmnn._analysis.analysis import Analysis
+from napari_mmnn._analysis.marks import Marks
+from napari_mmnn._image.view import as_image
+from napari_mmnn._objects.corrections import Corrections, Merge, Remove, Split
+from napari_mmnn._training.objects.from_corrections import try_learning
+
+CENTRES = [(16 + 32 * (k // 5), 16 + 32 * (k % 5)) for k in range(15)]
+DEBRIS = np.arange(15) % 3 == 0
+CLICKS = [*CENTRES[1:3], (32, 32), (64, 100), (5, 64)], [1, 1, 0, 0, 0]
+
+
+def with_debris(brightness=0.65, seed=0):
+    ids = discs(CENTRES, shape=(96, 160))
+    return picture(np.append(0, np.where(DEBRIS, brightness, 1))[ids], seed)
+
+
+def removing(numbers, teaches=None):
+    edits = (Remove(points=[(0, 0, *CENTRES[k])], teaches=teaches) for k in numbers)
+    return Corrections(edits=tuple(edits))
+
+
+@cache
+def confidence(*removed, teaches=None):
+    image = with_debris()
+    model = fit(Example(image, *CLICKS, corrections=removing(removed, teaches)), objects=True)
+    assert [p.click for p in model.spec.prototypes][:5] == [0, 1, 2, 3, 4]
+    ids, table = model.measure(image)
+    return np.append(0, table["confidence"])[ids[tuple(np.transpose(CENTRES))]]
+
+
+def test_corrections_of_some_objects_teach_the_model_about_similar_ones():
+    before, after = confidence(), confidence(0, 3, 6)
+    assert (after < 0.8 * before)[DEBRIS].all() and (after > before)[~DEBRIS].all()
+    assert confidence(4, 5)[~DEBRIS].all()  # objects like the clicked ones are not unlearned
+
+
+def test_corrections_teach_nothing_until_the_user_asks():
+    assert np.array_equal(confidence(0, 3, 6, teaches=False), confidence())
+
+
+def test_splits_and_merges_move_the_depth_of_a_neck():
+    image, ids = touching_discs(0)
+    point = [(0, 0, 9, 9)]
+    depths = [
+        fit(
+            Example(image, *clicks_on(ids, image), corrections=Corrections(edits=edits)),
+            objects=True,
+        ).spec.objects.split_depth
+        for edits in [(Split(points=point),) * 3, (), (Merge(points=point),) * 3]
+    ]
+    assert depths[0] < depths[1] < depths[2]
+
+
+@pytest.mark.parametrize("images", [1, 2])
+def test_learning_is_found_to_help_only_where_corrections_have_something_in_common(images):
+    views = [as_image(with_debris(0.6, seed)) for seed in range(images)]
+    spec = fit(Example(views[0], *CLICKS), objects=True).spec
+    assert Analysis(spec, views[0]).objects.count == 15
+
+    def trial(removed):
+        marks = Marks(corrections=removing(removed, teaches=False))
+        return try_learning(spec, [(view, marks) for view in views])
+
+    of_debris, at_random = trial(np.flatnonzero(DEBRIS)), trial([4, 8])
+    assert (of_debris.errors_before, at_random.errors_before) == (5 * images, 2 * images)
+    assert (of_debris.helps, at_random.helps) == (True, False)
+    assert of_debris.on_other_images == (images == 2)
