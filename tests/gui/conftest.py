@@ -6,8 +6,11 @@ import threading
 
 import pytest
 from gui.user import User, wait_until
+from napari.utils.events import EventEmitter
 
 from napari_mmnn._gui.panels import dialogs
+
+_TAKES_EVENT = {}
 
 
 def pytest_configure():
@@ -23,6 +26,23 @@ def pytest_configure():
         with os.fdopen(read) as pipe:
             os.environ["DISPLAY"] = f":{pipe.readline().strip()}"
         os.environ["QT_QPA_PLATFORM"] = "xcb"
+
+
+@pytest.fixture(autouse=True)
+def quick_connections(monkeypatch):
+    """napari inspects a method's signature at every one of its thousands of connections."""
+    check = getattr(EventEmitter, "_check_signature", None)
+
+    def remembered(callback):
+        function = getattr(callback, "__func__", None)
+        if function is None:
+            return check(callback)
+        if function not in _TAKES_EVENT:
+            _TAKES_EVENT[function] = check(callback)
+        return _TAKES_EVENT[function]
+
+    if check:
+        monkeypatch.setattr(EventEmitter, "_check_signature", staticmethod(remembered))
 
 
 @pytest.fixture(autouse=True)
@@ -44,8 +64,10 @@ def make_user(make_napari_viewer, qtbot, caplog):
     users = []
 
     def make():
-        viewer = make_napari_viewer(show=True)
+        viewer = make_napari_viewer()  # its own wait for the window goes by the clock
         viewer.window.resize(1366, 740)
+        viewer.show()
+        wait_until(qtbot, viewer.window._qt_window.windowHandle().isExposed)
         users.append(User(viewer, qtbot))
         return users[-1]
 

@@ -93,7 +93,7 @@ def test_layers_with_the_usual_names_are_taken_up_whatever_their_scale(user):
 def test_a_stroke_outlasts_a_result_that_lands_during_it(user, monkeypatch):
     user.start()
     release, train = threading.Event(), training.train
-    monkeypatch.setattr(training, "train", lambda *a, **k: release.wait(60) and train(*a, **k))
+    monkeypatch.setattr(training, "train", lambda *a, **k: release.wait(600) and train(*a, **k))
     user.press(user.tab("Train").paint_background)
     user.viewer.layers.remove("segmentation")  # so that the result comes as a new layer
     user.viewer.layers["prototypes"].add([40, 70])
@@ -149,8 +149,10 @@ def test_a_project_opened_before_the_window_has_its_size_is_not_cropped(user, tm
     user.state.files.save_project(tmp_path / "p.mmnn")
     user.start_afresh()
     user.do(user.state.files.open, tmp_path / "p.mmnn")
+    width = user.canvas.width()
     user.viewer.window.resize(1000, 740)
-    user.qtbot.wait(300)
+    user.until(lambda: user.canvas.width() < width)
+    user.wait()
     user.image = user.viewer.layers[0]
     assert all(user.canvas.rect().contains(user.on_screen(at)) for at in [(0, 0), (63, 95)])
     assert user.on_screen((0, 95)).x() - user.on_screen((0, 0)).x() > 0.9 * user.canvas.width()

@@ -120,7 +120,7 @@ def test_the_copied_command_and_the_batch_repeat_the_result(user, tmp_path, answ
 def test_unsaved_annotations_are_recovered_after_a_crash(make_user, recovery_folder, tmp_path):
     first = make_user()
     first.start()
-    first.qtbot.waitUntil(lambda: bool(list(recovery_folder.glob("[0-9]*.mmnn"))), timeout=30_000)
+    first.until(lambda: bool(list(recovery_folder.glob("[0-9]*.mmnn"))))
     labels = first.labels
     first.close_docks()
     (copy,) = recovery_folder.iterdir()

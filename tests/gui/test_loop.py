@@ -105,7 +105,7 @@ def test_the_newest_request_wins_and_work_is_off_the_gui_thread(user, monkeypatc
 
     def slow(*arguments, **options):
         threads.append(threading.current_thread())
-        release.wait(60)
+        release.wait(600)
         return train(*arguments, **options)
 
     monkeypatch.setattr(training, "train", slow)

@@ -195,7 +195,7 @@ def test_another_tools_objects_are_counted_with_no_click(user):
 
 def answer_from(user, truth, times):
     for _ in range(times):
-        user.qtbot.waitUntil(
+        user.until(
             lambda: (
                 user.state.check.folder is None or user.state.check.surroundings.value is not None
             )

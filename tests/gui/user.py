@@ -1,5 +1,6 @@
 """Drives a viewer and its docks with Qt's mouse and key events."""
 
+import itertools
 import time
 
 import numpy as np
@@ -11,6 +12,7 @@ from scenes import spots
 from napari_mmnn._gui.panels.docks import SegmentDock
 
 LEFT = Qt.MouseButton.LeftButton
+QUICK_POLLS = 20
 MOST_IDLE_POLLS = 3000
 MOST_CPU_SECONDS = 600
 
@@ -24,14 +26,16 @@ def wait_until(qtbot, condition, progress=lambda: None):
     started = time.process_time()
     idle_polls = 0
     last = None
-    while not condition():
+    for polls in itertools.count():
+        if condition():
+            return
         background_seconds = time.process_time() - time.thread_time()
         now = progress(), round(background_seconds, 1)
         idle_polls = idle_polls + 1 if now == last else 0
         last = now
         assert idle_polls < MOST_IDLE_POLLS, "Nothing is working towards what the test waits for."
         assert time.process_time() - started < MOST_CPU_SECONDS, "The work does not end."
-        qtbot.wait(10)
+        qtbot.wait(1 if polls < QUICK_POLLS else 10)
 
 
 class User:
@@ -85,7 +89,18 @@ class User:
         self.image = next((x for x in added if x._type_string == "image"), None)
 
     def wait(self):
-        self.until(lambda: self.controller.idle)
+        """Until nothing is left to do. The pauses that spare a user's cores are cut short."""
+        controller = self.controller
+
+        def is_idle():
+            if not (controller._pending or self.state.working or controller._mouse.down):
+                for timer in (controller._later, controller._refresh):
+                    if timer.isActive():
+                        timer.start(0)
+                        break
+            return controller.idle
+
+        self.until(is_idle)
 
     def until(self, condition):
         def progress():

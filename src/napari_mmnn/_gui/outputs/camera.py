@@ -7,6 +7,7 @@ import numpy as np
 from napari_mmnn._gui.inputs.group_reader import GroupReader
 from napari_mmnn._gui.inputs.registry import Registry, id_of
 from napari_mmnn._gui.inputs.viewer_reader import ViewerReader
+from napari_mmnn._gui.outputs.layer_list import layers_above
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.view import Pixel
 
@@ -61,7 +62,7 @@ class Camera:
         others = [
             x for r in self._reader.groups.values() for x in (*r.image.layers, *r.layers.values())
         ]
-        above = layers[layers.index(reader.image.layer) :] if len(self._reader.groups) > 1 else []
+        above = layers_above(layers, reader.image.layer) if len(self._reader.groups) > 1 else []
         images = {info.id for info in self._state.layers.of_kind("image")}
         others += [x for x in above if id_of(x) in images and x.blending != "additive"]
         for layer in others:

@@ -6,6 +6,7 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_mmnn._gui.inputs.registry import Registry, id_of
+from napari_mmnn._gui.outputs.layer_list import layers_above
 
 _OPAQUE_BLENDINGS = ("translucent", "translucent_no_depth", "opaque")
 _OPAQUE = 0.9  # through an image of this opacity, an overlay can no longer be made out
@@ -19,7 +20,7 @@ def covering_warning(registry: Registry, needed: Iterable[Layer]) -> str:
     for layer in needed:
         if not layer.visible or layer not in viewer.layers:
             continue
-        for above in viewer.layers[viewer.layers.index(layer) + 1 :]:
+        for above in layers_above(viewer.layers, layer):
             if id_of(above) not in registry.outputs and _hides(above, layer):
                 return (
                     f"The image {above.name!r} lies on top of {layer.name!r} and hides it. Drag "

@@ -1,6 +1,6 @@
 """Adding, recolouring and removing the plugin's layers without getting in the user's way."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from colorsys import hsv_to_rgb
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +15,12 @@ from napari_mmnn._gui.inputs.registry import Registry, id_of
 # Many of napari's own are too dark to tell a counted object from one that is not.
 _BRIGHT = np.array([(*hsv_to_rgb(k * 0.382 % 1, 0.9 - 0.2 * (k % 3), 1), 1) for k in range(47)])
 _LONGEST_CYCLE = 2**16 - 2  # that napari takes; further ids repeat the colours
+
+
+def layers_above(layers: Sequence[Layer], layer: Layer) -> list[Layer]:
+    """Slicing napari's own list would connect a new one to every layer's events, which is slow."""
+    in_order = list(layers)
+    return in_order[in_order.index(layer) + 1 :]
 
 
 def add_output(registry: Registry, layer: Layer, image: ImageLayers | None = None) -> None:
