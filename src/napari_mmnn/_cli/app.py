@@ -15,6 +15,7 @@ COMMANDS = {
     "check": "Check a batch's areas or counts by eye, for 95 % intervals.",
     "evaluate": "Score labels against a gold standard.",
     "plot": "Draw the network, its neurons or its errors.",
+    "download": "Fetch the weights of DINOv2, for the setting network=dinov2.",
 }
 """Each is the function of that name in the module of that name."""
 

@@ -100,6 +100,7 @@ def train(
     if is_project_path(images[0]):
         examples = project.examples(settings.objects)
     marks = read_marks(examples, object_classes, objects_from)
+    fit.download_network(settings)
 
     with shared.progress_bar() as bar:
         task = bar.add_task("Training", total=None)

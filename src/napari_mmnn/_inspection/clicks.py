@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mmnn._features.source import sample_features
-from napari_mmnn._image.tiles import tile_at
-from napari_mmnn._image.view import Image
+from napari_mmnn._image.tiles import tile_at, within
+from napari_mmnn._image.view import Box, Image
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
@@ -21,9 +21,12 @@ class Contribution(NamedTuple):
 
 
 class Probe(NamedTuple):
+    """`by_context` names a context neuron if the pixel would have another class without them."""
+
     label: int
     decider: int | None
     values: dict[str, float]
+    by_context: str | None = None
 
 
 def prototype_labels(spec: ModelSpec) -> np.ndarray:
@@ -83,4 +86,26 @@ def probe(predictor: Predictor, pixel: Sequence[int]) -> Probe:
         for name, value in zip(layer.names, output[:, 0], strict=True)
     }
     decider = int(deciders(spec, features, label[None])[0]) if spec.prototypes else -1
-    return Probe(int(label), decider if decider >= 0 else None, values)
+    probed = Probe(int(label), decider if decider >= 0 else None, values)
+    return _with_context(probed, predictor, pixel, box)
+
+
+def _with_context(probed: Probe, predictor: Predictor, pixel: Sequence[int], tile: Box) -> Probe:
+    """Adds the context neurons' values, and their votes to the outputs. `tile` holds the pixel."""
+    if predictor.context is None:
+        return probed
+    spec = predictor.spec
+    context = predictor.context.context
+    box = tuple(slice(at, at + 1) for at in pixel)
+    responses = predictor.context.neurons(box).ravel()
+    values = probed.values | dict(zip(context.layer.names, responses.tolist(), strict=True))
+    added = predictor.context.margins(box).ravel().tolist()
+    for output, vote in zip(spec.network[-1].names, added, strict=True):
+        values[output] = values.pop(output) + vote  # the outputs stay last
+
+    without = spec.decision.labels(predictor.filter_margins(tile)[:, *within(box, tile)[1:]])
+    if without.item() == probed.label or predictor.skips(box):
+        return probed._replace(values=values)
+    is_of_class = prototype_labels(spec)[list(context.prototypes)] == probed.label
+    strongest = int(np.where(is_of_class, responses, -np.inf).argmax())
+    return probed._replace(values=values, by_context=context.layer.names[strongest])

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -21,6 +22,7 @@ def draw_network(
 ) -> tuple[Any, dict[str, tuple[float, float]]]:
     """Returns the axes, and each neuron's place in them."""
     axes = figure.add_subplot()
+    bottom = 0.5 if spec.context else 0  # context neurons take the lower half of the first column
     columns = [
         np.column_stack(
             [
@@ -30,6 +32,7 @@ def draw_network(
         )
         for depth, layer in enumerate(spec.network)
     ]
+    columns[0][:, 1] = bottom + (1 - bottom) * columns[0][:, 1]
     for depth, layer in enumerate(spec.network):
         if depth:
             axes.add_collection(
@@ -37,7 +40,7 @@ def draw_network(
             )
         known = {0: COUNTER, **(colours or {})}
         fills = [known.get(p.class_id, PROTOTYPE) for p in spec.prototypes if not depth]
-        size = float(np.clip(1200 / len(layer.names), 14, 150))
+        size = float(np.clip(1200 * (1 - bottom) / len(layer.names), 14, 150))
         axes.scatter(
             columns[depth][:, 0],
             columns[depth][:, 1],
@@ -52,7 +55,7 @@ def draw_network(
             depth, -0.01, f"{kind}\n{layer.activation}", ha="center", va="top", fontsize="x-small"
         )
     for depth, side in {0: -1, len(columns) - 1: 1}.items():
-        if len(columns[depth]) <= _MOST_NAMES:
+        if len(columns[depth]) <= _MOST_NAMES * (1 - bottom):
             for name, place in zip(spec.network[depth].names, columns[depth], strict=True):
                 axes.annotate(
                     _short(spec.title(name)),
@@ -67,7 +70,37 @@ def draw_network(
     axes.set(xlim=(-0.15, len(columns) - 0.85), ylim=(-0.02, 1))
     axes.set_axis_off()
     names = [name for layer in spec.network for name in layer.names]
-    return axes, dict(zip(names, map(tuple, np.vstack(columns)), strict=True))
+    places = dict(zip(names, map(tuple, np.vstack(columns)), strict=True))
+    return axes, places | _draw_context(axes, spec, columns[-1], colours or {})
+
+
+def _draw_context(
+    axes: Axes, spec: ModelSpec, outputs: np.ndarray, colours: Mapping[int, str]
+) -> dict[str, tuple[float, float]]:
+    """The context neurons as squares, linked to the places of the `outputs`. Gives their places."""
+    if spec.context is None:
+        return {}
+    names = spec.context.layer.names
+    heights = 0.47 * (1 - (np.arange(len(names)) + 0.5) / len(names))
+    places = np.column_stack([np.zeros(len(names)), heights])
+    weights = spec.context.weights
+    axes.add_collection(_edges(weights[1:] - weights[0], places, outputs))
+    known = {0: COUNTER, **colours}
+    fills = [known.get(spec.prototypes[k].class_id, PROTOTYPE) for k in spec.context.prototypes]
+    size = float(np.clip(500 / len(names), 12, 120))
+    axes.scatter(
+        places[:, 0], heights, s=size, c=fills, marker="s", edgecolors="#444", lw=0.6, zorder=3
+    )
+    axes.annotate(
+        "context\n(DINOv2)",
+        (0, heights.mean()),
+        (-9, 0),
+        textcoords="offset points",
+        ha="right",
+        va="center",
+        fontsize="small",
+    )
+    return dict(zip(names, map(tuple, places), strict=True))
 
 
 def _short(title: str) -> str:

@@ -25,8 +25,8 @@ _MOST_PER_LAYER = 48
 def draw_neurons(figure: Figure, model: Model, image: Image) -> None:
     predictor, box = Predictor(model.spec, image), _middle(image)
     pictures: dict[str, np.ndarray] = {}
-    for depth, layer in enumerate(model.spec.network):
-        names = layer.names[:_MOST_PER_LAYER]
+    for depth, all_names in model.spec.neuron_names.items():
+        names = all_names[:_MOST_PER_LAYER]
         work = partial(Predictor.neurons, layer=depth, which=slice(len(names)))
         pictures |= dict(
             zip(names, predictor.region(work, np.float32, len(names), box)[:, 0, 0], strict=True)

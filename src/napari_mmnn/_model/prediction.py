@@ -1,7 +1,7 @@
 """Applying a model to an image, tile by tile."""
 
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from copy import copy
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.dinov2.patches import PatchVectors
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.glass import GlassMap
@@ -21,6 +22,7 @@ from napari_mmnn._image.tiles import (
     within,
 )
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
+from napari_mmnn._model.context import CONTEXT_LAYER, ContextOnImage
 from napari_mmnn._model.decision import leads
 from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.local import PlacedTerms, Terms
@@ -63,6 +65,11 @@ class Predictor:
         # A click's local term applies only to the image that it was made on.
         applying = [local for local in spec.local if local.belongs_to(source.image, source.cache)]
         self._terms = PlacedTerms.of(applying, outputs, source.factors, spec.features.voxel)
+        self.context: ContextOnImage | None = None
+        if spec.context:
+            features = spec.context.features
+            patches = PatchVectors(source.image, features, zoom(spec, image), source.cache)
+            self.context = ContextOnImage(spec.context, patches, spec.network[0], source)
         self._skipping: Skipping | None = None
         if spec.skips_glass:
             self._skipping = Skipping.of(source, self._terms, self._margins_of, glass)
@@ -88,8 +95,9 @@ class Predictor:
         return self._skipping.margins_in(box, self._computed_margins)
 
     def _margins_of(self, other: Image) -> np.ndarray:
-        """For a small image, with the exposure of this one."""
+        """For a small image, with the exposure of this one. It lies in no context."""
         predictor = copy(self)
+        predictor.context = None
         predictor.source = self.source.applied_to(other)
         outputs = len(self.spec.decision.classes)
         predictor._terms = PlacedTerms.of(
@@ -98,7 +106,11 @@ class Predictor:
         return predictor.region(Predictor.margins, np.float32, outputs, other.whole)[:, 0]
 
     def _computed_margins(self, box: Box) -> np.ndarray:
-        """Where a scanner filled in the glass with one value, one pixel stands for all."""
+        margins = self.filter_margins(box)
+        return margins + self.context.margins(box) if self.context else margins
+
+    def filter_margins(self, box: Box) -> np.ndarray:
+        """Without the context. Where a scanner filled in the glass, one pixel stands for all."""
         terms = self._terms.within(self.source.span(box))
         if len(terms.neurons) or (value := self.source.uniform(box)) is None:
             return self._margins(box, terms)
@@ -139,13 +151,18 @@ class Predictor:
 
     def neurons(self, box: Box, layer: int, which: slice) -> np.ndarray:
         """(n, Z, Y, X): the outputs of some neurons of one layer, with no smoothing."""
+        if self.context and layer == CONTEXT_LAYER:
+            return self.context.neurons(box, which)
         network = self.spec.network[: layer + 1]
 
         def respond(features: np.ndarray) -> np.ndarray:
             first = network[0].compare(features)
             return network[-1].activate(layers.last_comparison(network, first)[which])
 
-        return self.source.restored(self.source.mapped(box, respond), box)
+        outputs = self.source.restored(self.source.mapped(box, respond), box)
+        if self.context and len(network) == len(self.spec.network):
+            return np.asarray(outputs + self.context.margins(box)[which])
+        return outputs
 
     def result(
         self,
@@ -232,13 +249,13 @@ class Responses(Mapping[str, Any]):
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
-        self._places = neuron_places(predictor.spec.network)
+        self._places = neuron_places(predictor.spec)
         self._latest: tuple[int, np.ndarray] | None = None
 
     def __getitem__(self, name: str) -> Any:
         layer, index = self._places[name]
         predictor = self._predictor
-        width = len(predictor.spec.network[layer].names)
+        width = len(predictor.spec.neuron_names[layer])
         if predictor.image.lazy or width * np.prod(predictor.image.grid) > _MOST_KEPT_RESPONSES:
             work = partial(Predictor.neurons, layer=layer, which=slice(index, index + 1))
             return predictor.result(work, np.float32)
@@ -258,5 +275,7 @@ class Responses(Mapping[str, Any]):
         return len(self._places)
 
 
-def neuron_places(network: Sequence[layers.NeuronLayer]) -> dict[str, tuple[int, int]]:
-    return {name: (k, n) for k, layer in enumerate(network) for n, name in enumerate(layer.names)}
+def neuron_places(spec: ModelSpec) -> dict[str, tuple[int, int]]:
+    """Each neuron's layer, and its number in that layer."""
+    by_layer = spec.neuron_names.items()
+    return {name: (layer, n) for layer, names in by_layer for n, name in enumerate(names)}

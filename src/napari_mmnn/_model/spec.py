@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 from napari_mmnn._features.discs import Discs
 from napari_mmnn._features.multiscale import Multiscale
+from napari_mmnn._model.context import CONTEXT_LAYER, NAME_PREFIX, Context
 from napari_mmnn._model.decision import Decision
 from napari_mmnn._model.local import Local
 from napari_mmnn._model.object_classes import ObjectClasses
@@ -104,6 +105,7 @@ class ModelSpec(Schema):
     prototypes: tuple[Prototype, ...]
     features: Discs | Multiscale = Field(discriminator="kind")
     network: Network
+    context: Context | None = None
     local: tuple[Local, ...] = ()
     trajectories: tuple[Trajectory, ...] = ()
 
@@ -119,6 +121,12 @@ class ModelSpec(Schema):
         shape = len(self.network[0].names), len(self.decision.classes)
         if any(max(t.neurons) >= shape[0] or t.weights.shape[1] != shape[1] for t in self.local):
             raise ValueError("each local term should have a neuron, and a weight for each output")
+        if self.context and (
+            max(self.context.prototypes) >= len(self.prototypes)
+            or self.context.filter_weights.shape[1] > shape[0]
+            or self.context.offsets.size != len(self.decision.ids)
+        ):
+            raise ValueError("the context neurons should have the model's prototypes and classes")
         return self
 
     @property
@@ -134,11 +142,26 @@ class ModelSpec(Schema):
             return None
         return float(-first.offsets[0])
 
+    @property
+    def neuron_names(self) -> dict[int, tuple[str, ...]]:
+        """By the number of their layer. The context neurons, if any, follow the first layer."""
+        first, *rest = enumerate(layer.names for layer in self.network)
+        context = [(CONTEXT_LAYER, self.context.layer.names)] if self.context else []
+        return dict([first, *context, *rest])
+
+    def check_files(self) -> None:
+        """Raises `MmnnError` if the file of a pretrained network is missing or has changed."""
+        self.features.check_files()
+        if self.context:
+            self.context.features.weights()
+
     def class_name(self, class_id: int) -> str:
         return self.class_names.get(class_id, f"class {class_id}" if class_id else "background")
 
     def title(self, neuron: str) -> str:
         """A neuron's name for showing: its class comes first, as the user named it."""
+        if neuron.startswith(NAME_PREFIX):
+            return NAME_PREFIX + self.title(neuron.removeprefix(NAME_PREFIX))
         if match := re.fullmatch(r"(prototype \d+|output) (?:of|for) class (\d+)", neuron):
             # A joining network's one class is not that of its prototypes.
             named = len(self.decision.classes) > 1

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 from napari_mmnn._api.model import Model
 from napari_mmnn._errors import MmnnError, MmnnWarning
 from napari_mmnn._features.cache import FeatureCache
+from napari_mmnn._features.dinov2.weights import download_if_named
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._model.compatibility import input_warnings
 from napari_mmnn._model.inputs import chosen_channels, inputs_of
@@ -67,7 +68,14 @@ def fit(
     )
     settings = Settings.checked({**options, **chosen, "seed": seed})
     warn_of_unused(settings, options)
-    return train(as_examples(example), settings, Monitor(progress))
+    examples = as_examples(example)
+    download_network(settings)
+    return train(examples, settings, Monitor(progress))
+
+
+def download_network(settings: Settings) -> None:
+    """`train` never downloads, since the dock asks the user first."""
+    download_if_named(used_settings(settings).network)
 
 
 def warn_of_unused(settings: Settings, given: Iterable[str]) -> None:

@@ -75,8 +75,8 @@ class Settings(Schema):
     )
     network: str | None = Field(
         default=None,
-        description="An ONNX network whose feature maps are more inputs to the neurons. Needs the "
-        "extra 'onnx'.",
+        description="A pretrained network: 'dinov2', a folder with its weights, or an ONNX file "
+        "whose feature maps are more inputs to the neurons.",
     )
     slicewise: bool = Field(
         default=False, description="Treat each slice of a stack on its own, in place of 3D filters."

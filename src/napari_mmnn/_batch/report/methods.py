@@ -51,10 +51,17 @@ def _training(spec: ModelSpec) -> str:
     settings = dict(spec.settings)
     described = [f"preset {settings.pop('preset', 'auto')}"]
     settings.pop("channels", None)
+    if spec.context:
+        settings.pop("network", None)
     for name, value in settings.items():
         if len(str(value)) <= _LONGEST_SETTING:
             described.append(f"{name} = {value}")
     text = f"The network ({', '.join(described)}) was trained on {_annotations(spec.trained_on)}."
+    if spec.context:
+        text += (
+            " It also read the features of the pretrained network DINOv2 with registers (weights "
+            f"with the SHA-256 checksum {spec.context.features.checksum[:12]}…)."
+        )
     if spec.stopped:
         text += " Training was stopped early."
     if spec.trained_on:

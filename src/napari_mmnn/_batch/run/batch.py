@@ -73,6 +73,7 @@ def run_folder(
     options = options or Options()
     author = author or Author()
     reference_classes(options.relative_to or None, class_names(spec))  # raises before any work
+    spec.check_files()
     planned = plan(inputs, out, options, work or {})
     if options.outlines and not any(finds_objects(spec, options, job.work) for job in planned.jobs):
         raise MmnnError("The model finds no objects to outline: train it with --set objects=true.")

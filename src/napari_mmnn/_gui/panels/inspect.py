@@ -12,6 +12,7 @@ from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._gui.panels.plot import Plot
 from napari_mmnn._gui.state.maps import NEURON, STAGE
 from napari_mmnn._inspection.diagram import draw_network
+from napari_mmnn._model.context import CONTEXT_LAYER
 
 _REACH = 16  # screen pixels within which a click picks a neuron
 _MOST_PROBED = 24
@@ -93,6 +94,11 @@ class InspectPanel(Panel):
         decider = (
             None if probe.decider is None else spec.title(spec.network[0].names[probe.decider])
         )
+        if probe.by_context:
+            return (
+                f"{spec.class_name(probe.label)}: decided by {spec.title(probe.by_context)}\n"
+                "Without context (DINOv2), this pixel would get another class."
+            )
         lines = [
             f"{spec.class_name(probe.label)}: "
             + (f"decided by {decider}" if decider else "no prototype is near enough")
@@ -107,7 +113,7 @@ class InspectPanel(Panel):
         if not (model and probed):
             return ""
         spec, values = model.spec, list(probed[0].values.items())
-        first = len(spec.network[0].names)
+        first = len(spec.network[0].names) + len(spec.neuron_names.get(CONTEXT_LAYER, ()))
         if first > _MOST_PROBED:  # the strongest prototypes, then the layers above
             values = (
                 sorted(values[:first], key=lambda item: -item[1])[:_MOST_PROBED] + values[first:]

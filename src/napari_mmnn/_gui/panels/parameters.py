@@ -1,11 +1,13 @@
 """The network and its parameters: forms made from `Settings`."""
 
+from napari_mmnn._features.networks import maps_class
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.controls import Column, Fold
 from napari_mmnn._gui.panels.fields import labels_for
 from napari_mmnn._gui.panels.network import LayersPanel, WeightsPanel
 from napari_mmnn._gui.panels.panel import Panel
+from napari_mmnn._gui.panels.pretrained import PretrainedPanel
 from napari_mmnn._gui.panels.threshold import ThresholdPanel
 from napari_mmnn._training.settings import Settings, unused_settings
 
@@ -46,11 +48,12 @@ class ParametersPanel(Panel):
         super().__init__(controller, "parameters")
         annotations = self.state.annotations
         self.add(
+            self.part(PretrainedPanel),
             settings_form(self, labels_for(Settings, _GENERAL, _ELSEWHERE)),
             self.check(
                 "Features of my ONNX network",
-                Settings.model_fields["network"].description or "",
-                lambda: annotations.project.settings.network,
+                "Your own ONNX file, whose feature maps are more inputs to the neurons.",
+                lambda: maps_class(annotations.project.settings.network),
                 self._choose_network,
                 lambda: unused_settings(annotations.project.settings).get("network", ""),
             ),

@@ -24,6 +24,7 @@ from napari_mmnn._gui.state.inspection import Inspection
 from napari_mmnn._gui.state.jobs import Post, Worker
 from napari_mmnn._gui.state.layer_choices import LayerChoices, Role
 from napari_mmnn._gui.state.prediction import Prediction
+from napari_mmnn._gui.state.pretrained import Pretrained
 from napari_mmnn._gui.state.spot_check import SpotCheck
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.teaching import Teaching
@@ -79,6 +80,7 @@ class DockState:
             annotations, training, self.counting, self.batch, status, post
         )
         self.files = Files(layers, annotations, training, status, post)
+        self.pretrained = Pretrained(annotations, training, post)
         self.saving = Worker(post, "Saving")
         self.warming = Worker(post, "Compiling")
         self.unsuited = ""
@@ -95,6 +97,7 @@ class DockState:
 
         # The first of these that is busy has the progress bar and the Stop button.
         self._stoppable: tuple[Worker, ...] = (
+            self.pretrained,
             training.worker,
             self.saving,
             self.batch,

@@ -173,7 +173,7 @@ def model_maps(prediction: Prediction, annotations: Annotations, names: Any) -> 
             f"probability of {names.class_name(class_id)}",
             lambda p, box, row=row: p.probabilities(box)[row : row + 1],
         )
-    for name, (depth, index) in neuron_places(names.network).items():
+    for name, (depth, index) in neuron_places(names).items():
         work = partial(Predictor.neurons, layer=depth, which=slice(index, index + 1))
         maps[NEURON + name] = of(f"{_short(names.title(name))} (neuron)", work, fit_contrast=True)
     return maps

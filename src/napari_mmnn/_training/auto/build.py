@@ -16,6 +16,7 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network.layers import NeuronLayer
 from napari_mmnn._training.annotations import Annotations, output_names, prototype_names
 from napari_mmnn._training.auto import from_gold
+from napari_mmnn._training.auto.context import train_context, warn_of_no_context
 from napari_mmnn._training.auto.gains import as_gains, initial_log_gains
 from napari_mmnn._training.auto.local import local_terms
 from napari_mmnn._training.auto.ridge import (
@@ -64,22 +65,24 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
     if has_masks:
         clicks = samples.take(np.flatnonzero(samples.clicks != NO_CLICK))
         fitted = from_gold.train(annotations, surveyed, clicks, tuning, monitor)
-        spec = _weighted_sum_spec(annotations, surveyed, fitted, tuning)
+        spec = _weighted_sum_spec(annotations, surveyed, fitted, tuning, monitor)
     elif 0 in annotations.classes:
         fitted = fit_ridge(samples, surveyed, tuning, settings.local)
         if not settings.objects:  # more smoothing would close the gaps between objects
             recipe = surveyed.recipe.more_tolerant(fitted.tolerance_factor)
             surveyed = surveyed._replace(recipe=recipe)
-        spec = _weighted_sum_spec(annotations, surveyed, fitted, tuning)
+        spec = _weighted_sum_spec(annotations, surveyed, fitted, tuning, monitor)
     else:
+        warn_of_no_context(settings)
         spec = _nearest_prototype_spec(surveyed, samples, annotations.objects, tuning)
     return spec.with_usual_unlikeness(surveyed.codes).changed(stopped=monitor.interrupted)
 
 
 def _weighted_sum_spec(
-    annotations: Annotations, surveyed: Surveyed, fitted: Fitted, tuning: Tuning
+    annotations: Annotations, surveyed: Surveyed, fitted: Fitted, tuning: Tuning, monitor: Monitor
 ) -> ModelSpec:
     """Each output is the margin of one class of object: its score less the background's."""
+    context, votes = train_context(annotations, surveyed.recipe, fitted, monitor)
     if empty_field := empty_field_sample(fitted.samples, surveyed):
         fitted = with_background_sample(fitted, empty_field)
     objects = annotations.objects
@@ -96,7 +99,8 @@ def _weighted_sum_spec(
         prototypes=tuple(prototypes),
         features=surveyed.recipe,
         network=(fitted.first_layer.changed(names=prototype_names(prototypes)), second_layer),
-        local=local_terms(annotations, surveyed.recipe, fitted, tuning) if has_local else (),
+        context=context,
+        local=local_terms(annotations, surveyed.recipe, fitted, tuning, votes) if has_local else (),
         resamples=True,
     )
 

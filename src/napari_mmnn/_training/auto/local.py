@@ -28,11 +28,18 @@ _WITNESSES = 4  # samples whose surroundings go into the image's checksum
 
 
 def local_terms(
-    annotations: Annotations, recipe: Multiscale, fitted: Fitted, tuning: Tuning
+    annotations: Annotations,
+    recipe: Multiscale,
+    fitted: Fitted,
+    tuning: Tuning,
+    votes: np.ndarray | None = None,
 ) -> tuple[Local, ...]:
-    """The terms of each annotated image that needs any."""
+    """The terms of each annotated image that needs any.
+
+    `votes` is (classes, samples): what context neurons add to the scores at the samples.
+    """
     pixels = fitted.samples.pixels
-    weights = _term_weights(annotations, recipe, fitted, tuning)
+    weights = _term_weights(annotations, recipe, fitted, tuning, votes)
     output_weights = weights[:, 1:] - weights[:, :1]  # (sizes, outputs, neurons)
     is_strong = np.abs(output_weights).max(axis=1) > _LEAST_WEIGHT
     terms = []
@@ -60,7 +67,11 @@ def local_terms(
 
 
 def _term_weights(
-    annotations: Annotations, recipe: Multiscale, fitted: Fitted, tuning: Tuning
+    annotations: Annotations,
+    recipe: Multiscale,
+    fitted: Fitted,
+    tuning: Tuning,
+    votes: np.ndarray | None,
 ) -> np.ndarray:
     """(sizes, classes, neurons)."""
     classes = fitted.samples.pixels.classes
@@ -72,6 +83,8 @@ def _term_weights(
         return weights
     responses, kernels = _smoothed_at_clicks(annotations, recipe, fitted, clicks, tuning)
     scores = fitted.weights @ responses + fitted.bias[:, None] + weights[0] @ kernels[0]
+    if votes is not None:
+        scores += votes[:, clicks]
     wanted = np.searchsorted([0, *annotations.objects], classes[clicks])
     for size, most_weight in enumerate(_MOST_WEIGHTS):
         weights[size][:, clicks] += _raise_terms(scores, kernels[size][clicks], wanted, most_weight)
