@@ -26,6 +26,7 @@ def test_foci_rings_and_lengths(user, answer, tmp_path):
     user.press(user.dock.count_objects)
     assert "cut holes" in page.remarks.value
 
+    assert (page.child_class.choices, page.parent_class.choices) == ((1, 2), (0, 1))
     user.choose(page.parent_class, "class 1")
     user.set(page.ring, 4)
     user.set(page.skeleton, True)

@@ -308,3 +308,10 @@ def test_corrections_of_parents_and_children():
     with_focus = parents_after(Add(points=[(0, 0, 48, 40)], class_id=2))
     assert with_focus["children"].tolist() == [3, 1, 1]
     assert with_focus["pixels"].tolist() == [whole] * 3
+
+
+@pytest.mark.parametrize("tile", [None, (1, 1, 16, 16)])
+def test_only_enclosed_objects_are_holes(tile):
+    (warning,) = select(nuclei_with_foci()[2], tile=tile).warnings
+    assert warning.text.startswith("4 object(s) of class 2 cut holes")
+    assert select(discs([(30, 30), (30, 42)]), tile=tile).warnings == []

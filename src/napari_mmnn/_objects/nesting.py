@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.sparse import SparseArray
-from napari_mmnn._image.tiles import grown, tiles, within
+from napari_mmnn._image.tiles import grown, shape_of, tiles, within
 from napari_mmnn._image.view import Box
 from napari_mmnn._notices import Notice, NoticeKind
 from napari_mmnn._objects.blocks import Block
@@ -186,7 +186,7 @@ def hole_warnings(
     for class_id in sorted(set(classes) - set(inside)):
         is_member = objects.classes == class_id
         others = detected & ~is_member & ~np.isin(objects.classes, list(inside))
-        _, touching, outlines = _relations(
+        touching, outlines = _contacts_along_x(
             objects, _numbers(objects, is_member), _numbers(objects, others)
         )
         is_hole = ((touching.partner > 0) & (touching.amount >= _ENCLOSED * outlines))[1:]
@@ -197,9 +197,9 @@ def hole_warnings(
         host = int(areas.argmax())
         text = (
             f"{(host_classes == host).sum():,} object(s) of {class_name(class_id)} cut holes in "
-            f"objects of {class_name(host)}, which changes the area, shape and intensity of "
-            f"those. To keep them whole, say which class lies inside which: Count > For each "
-            f"cell in the dock, or the setting inside={{{class_id}: {host}}}."
+            f"objects of {class_name(host)}, and change their area and intensity. Set "
+            f"'{class_name(class_id)} inside {class_name(host)}' under Count > For each cell, or "
+            f"inside={{{class_id}: {host}}}."
         )
         warnings.append(Notice(NoticeKind.HOLES, text))
     return warnings
@@ -240,9 +240,34 @@ def _relations(
             for here, there in ((before, after), (after, before)):
                 faces = in_tile[here] & (child_ids[there] == 0)
                 touched.append(_pair_counts(child_ids[here][faces], host_ids[there][faces], count))
-    codes, faces = np.hstack([np.empty((2, 0), np.int64), *touched])
-    outlines = np.bincount(codes // count, faces, count)
-    return _best(covered, count), _best(touched, count), outlines
+    return _best(covered, count), _best(touched, count), _totals(touched, count)
+
+
+def _contacts_along_x(
+    objects: Partition, children: np.ndarray, hosts: np.ndarray
+) -> tuple[_Best, np.ndarray]:
+    """A quick estimate of the last two of `_relations`, from the two ends of each run of pixels."""
+    count = objects.count + 1
+    touched = []
+    for block, owner in objects.owned():
+        run_owners = owner[block.pieces]
+        starts = block.starts.astype(np.int64)
+        stops = starts + block.lengths
+        row_length = shape_of(block.box)[3]
+        meets_next = stops[:-1] == starts[1:]
+        on_left = np.append(0, run_owners[:-1] * meets_next)
+        on_right = np.append(run_owners[1:] * meets_next, 0)
+        for ends, neighbours in ((starts, on_left), (stops, on_right)):
+            faces = (children[run_owners] > 0) & (children[neighbours] == 0)
+            faces &= ends % row_length > 0  # what lies beyond the block is not known
+            touched.append(_pair_counts(run_owners[faces], hosts[neighbours[faces]], count))
+    return _best(touched, count), _totals(touched, count)
+
+
+def _totals(pair_counts: list[np.ndarray], count: int) -> np.ndarray:
+    """For the background and each object, the sum over all pairs in which it is the child."""
+    codes, amounts = np.hstack([np.empty((2, 0), np.int64), *pair_counts])
+    return np.bincount(codes // count, amounts, count)
 
 
 def _pair_counts(children: np.ndarray, hosts: np.ndarray, count: int) -> np.ndarray:

@@ -48,7 +48,7 @@ class ForEachCellPanel(Panel):
         inside = counting.settings.inside
         names = {k: f"class {k}" for k in (*inside, *inside.values())}
         if model := self.state.training.model:
-            names |= {k: model.spec.class_name(k) for k in model.classes}
+            names |= {k: model.spec.class_name(k) for k in model.spec.decision.classes}
         if counted := counting.value:
             counts = counted.counts
             names |= dict(zip(counts["class"].tolist(), counts["class name"], strict=True))
