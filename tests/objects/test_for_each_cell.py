@@ -315,3 +315,21 @@ def test_only_enclosed_objects_are_holes(tile):
     (warning,) = select(nuclei_with_foci()[2], tile=tile).warnings
     assert warning.text.startswith("4 object(s) of class 2 cut holes")
     assert select(discs([(30, 30), (30, 42)]), tile=tile).warnings == []
+
+
+def test_accepted_objects_keep_their_parents():
+    labels = nuclei_with_foci()[2]
+    objects = select(labels, inside={2: 1})
+    gold, corrections = objects.as_gold()
+    assert np.array_equal(gold, labels)
+    accepted = found_in(labels).select(objects.settings, corrections)
+    pd.testing.assert_frame_equal(accepted.table(), objects.table())
+
+
+def test_a_ring_keeps_its_width_at_another_magnification():
+    labels = discs([(30, 30)])
+    model = fit(Example(picture(labels), [[30, 30], [5, 5]], [1, 0], spacing=(1, 1)))
+    model = model.with_objects(ring=4)
+    fine = discs([(60, 60)], 16, (128, 192))
+    _, table = model.measure(picture(fine), spacing=(0.5, 0.5), instances=fine)
+    assert table["ring area (unit²)"].item() == pytest.approx(np.pi * (12**2 - 8**2), rel=0.05)

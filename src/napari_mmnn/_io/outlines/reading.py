@@ -275,7 +275,8 @@ class _File:
         if shared_pixels:
             self.note(
                 f"Outlines in {self.path} overlap by {shared_pixels:,} pixel(s). The smaller "
-                "outline keeps them, so the larger has less area than in the other program."
+                "outline keeps them, so the larger has less area than in the other program, "
+                "unless the setting 'inside' makes it the parent."
             )
         drawn = {number for _, values in ids.blocks() for number in np.unique(values).tolist()}
         if lost := len(set(numbers) - drawn):
