@@ -24,9 +24,10 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from napari_mmnn import Model
+from napari_mmnn._features.dinov2.patches import Window
 from napari_mmnn._features.dinov2.transformer import Transformer
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model.context import Voting, class_leads, vote_terms
+from napari_mmnn._model.context import Voting, class_leads
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.auto import context, context_weighing
 from napari_mmnn._training.auto.context_weighing import STATISTICS
@@ -65,8 +66,12 @@ class Recorder(scoreboard.Mmnn):
         on_image, whole = predictor.context, predictor.image.whole
         margins = predictor.filter_margins(whole)[:, 0, ::2, ::2]
         filters = np.vstack([0 * margins[:1], margins]).reshape(len(model.classes), -1)
-        scores = on_image.patches.enlarged(whole, on_image.window_scores)[:, 0, ::2, ::2]
-        scores = scores.reshape(len(scores), -1)
+
+        def window_terms(window: Window) -> np.ndarray:
+            return np.concatenate(on_image.vote_terms(window))
+
+        terms = on_image.patches.enlarged(whole, window_terms)[:, 0, ::2, ::2]
+        terms = terms.reshape(len(UNITS), *filters.shape)
         true = mask[::2, ::2].ravel()
 
         # Importance sampling: rare outcomes and unsure pixels are drawn more often.
@@ -77,7 +82,7 @@ class Recorder(scoreboard.Mmnn):
         quantiles = (np.arange(PIXELS) + 0.5) / PIXELS * chances.sum()
         drawn = order[np.searchsorted(np.cumsum(chances[order]), quantiles)]
         truth = (true[drawn] == np.array(model.classes)[:, None]) / chances[drawn]
-        terms = np.array(vote_terms(scores[:, drawn]))
+        terms = terms[..., drawn]
         return Episode(set_name, condition, self.statistics, filters[:, drawn], terms, truth)
 
 

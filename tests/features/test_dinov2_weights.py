@@ -15,6 +15,7 @@ from tiny_dinov2 import publish, write_tiny_weights
 
 from napari_mmnn import MmnnError, MmnnWarning, fit, load
 from napari_mmnn._errors import Cancelled
+from napari_mmnn._features.cache import SHARED_CACHE
 from napari_mmnn._features.dinov2 import weights
 from napari_mmnn._features.dinov2.patches import WINDOW_CACHE
 from napari_mmnn._image.view import as_image
@@ -97,10 +98,12 @@ def test_a_worker_without_the_weights_is_named(tmp_path):
     sent = pickle.dumps(predictor)
     assert len(sent) < 200_000  # the weights do not travel
     WINDOW_CACHE.clear()
+    SHARED_CACHE.clear()
     whole = predictor.image.whole
     assert np.array_equal(pickle.loads(sent).labels(whole), predictor.labels(whole))
 
     WINDOW_CACHE.clear()
+    SHARED_CACHE.clear()
     shutil.rmtree(folder)
     with pytest.raises(MmnnError, match=f"computer {socket.gethostname()} .*MMNN_DINOV2"):
         pickle.loads(sent).labels(whole)

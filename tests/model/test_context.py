@@ -10,6 +10,7 @@ from scipy import ndimage as ndi
 from tiny_dinov2 import write_tiny_weights
 
 from napari_mmnn import Example, MmnnError, MmnnWarning, coincidence, fit, load, plot
+from napari_mmnn._features.cache import SHARED_CACHE
 from napari_mmnn._features.dinov2 import weights, windows
 from napari_mmnn._features.dinov2.patches import WINDOW_CACHE
 from napari_mmnn._features.dinov2.transformer import Transformer
@@ -41,6 +42,7 @@ def published():
 def passes(monkeypatch):
     """The pictures that go through the transformer."""
     WINDOW_CACHE.clear()
+    SHARED_CACHE.clear()
     pictures = []
     features = Transformer.features
 
@@ -89,9 +91,11 @@ def test_the_margin_follows_the_formula(model, network):
 
     at_clicks = enlarged(vectors.transpose(2, 0, 1))[:, *np.transpose(POINTS)]
     assert np.allclose(neurons.layer.weights, at_clicks.T, atol=0.006)
-    responses = enlarged(coincidence(vectors, neurons.layer.weights[:, None, None]))
+    responses = coincidence(vectors, neurons.layer.weights[:, None, None])
     shown = model.responses(IMAGE)
-    assert np.allclose([shown[name] for name in neurons.layer.names], responses, atol=1e-4)
+    assert np.allclose(
+        [shown[name] for name in neurons.layer.names], enlarged(responses), atol=1e-4
+    )
 
     y, x = (
         ((np.arange(4 * n) + 0.5) * size / (4 * n)).astype(int)
@@ -100,14 +104,14 @@ def test_the_margin_follows_the_formula(model, network):
     first = np.array([shown[name] for name in spec.network[0].names])[:, y[:, None], x]
     filters = np.tensordot(neurons.filter_weights, first[: len(POINTS)], 1)
     means = filters.reshape(2, rows, 4, columns, 4).mean(axis=(2, 4))
-    coarse = enlarged(ndi.gaussian_filter(means, (0, 0.6, 0.6), mode="nearest"))
+    coarse = ndi.gaussian_filter(means, (0, 0.6, 0.6), mode="nearest")
     coarse += neurons.filter_offsets[:, None, None]
     scores = np.tensordot(neurons.weights, responses, 1) + neurons.offsets[:, None, None]
     slope, gain, bias, discount = neurons.voting[:, :, None, None]
     votes = slope * scores + gain * np.maximum(scores - scores[::-1], 0) + bias - discount * coarse
     added = predictor.margins(whole) - predictor.filter_margins(whole)
     assert discount.min() > 0
-    assert np.allclose(added[0, 0], votes[1] - votes[0], atol=0.01)
+    assert np.allclose(added[:, 0], enlarged(votes[1:] - votes[0]), atol=0.01)
 
 
 def test_ridge_with_intercept_is_ridge_on_the_centred_gram_matrix():
@@ -136,6 +140,7 @@ def test_tiled_equals_whole_across_windows(network, monkeypatch, axes, shape):
     for box in tiles(predictor.image.whole, (1, 1, 47, 91)):
         assert np.array_equal(predictor.margins(box), whole[:, *box][:, 0])
     WINDOW_CACHE.clear()
+    SHARED_CACHE.clear()
     lazy = model.predict(da.from_array(image, 50), axes)
     assert np.array_equal(lazy.compute(), model.predict(image, axes))
 

@@ -9,6 +9,7 @@ filters' score of a class, the context adds the vote
 `lead` is the class's S less that of its strongest rival. `coarse` is the filters' own score,
 averaged over patches. So S replaces a part of what the filters say about whole patches, and their
 fine detail stays as it is. Without that term, patches would blur small and thin things.
+The votes are computed for patches, and interpolated to the pixels.
 """
 
 from typing import Annotated, NamedTuple, Self
@@ -27,7 +28,7 @@ from napari_mmnn._schema import Numbers, Schema
 
 NAME_PREFIX = "context of "  # and then the name of the prototype's first-layer neuron
 CONTEXT_LAYER = -1  # where a layer of the network is given by its number
-_SCORE_CACHE_BYTES = 2**26  # holds the windows of a slide of a gigapixel
+_MARGIN_CACHE_BYTES = 2**26  # holds the windows of a slide of a gigapixel
 # Saved models depend on these two, so they must not change.
 LATTICE_SIDE = 4  # `coarse` is estimated from 4 × 4 pixels in each patch
 _COARSE_SIGMA = 0.6  # in patches: S is about that much less sharp than one patch
@@ -82,12 +83,6 @@ def class_leads(scores: np.ndarray) -> np.ndarray:
     )
 
 
-def vote_terms(scores: np.ndarray) -> list[np.ndarray]:
-    """What each coefficient of a `Voting` multiplies, from (2 × classes, ...) S and `coarse`."""
-    context, coarse = np.split(scores, 2)
-    return [context, np.maximum(class_leads(context), 0), np.ones_like(context), -coarse]
-
-
 class ContextOnImage:
     """The context neurons of one model on one image. `first_layer` reads the `source`."""
 
@@ -103,13 +98,12 @@ class ContextOnImage:
         self._first_layer = first_layer
         self._source = source
         self._content = with_content(source.image).content
-        # A window's scores are small. Keeping them spares a slide's next row of tiles the window.
-        self._scores = FeatureCache(_SCORE_CACHE_BYTES)
+        # A window's margins are small. Keeping them spares a slide's next row of tiles the window.
+        self._margins = FeatureCache(_MARGIN_CACHE_BYTES)
 
     def margins(self, box: Box) -> np.ndarray:
         """(outputs, Z, Y, X): what the votes add to the model's margins."""
-        votes = self.votes(self.patches.enlarged(box, self.window_scores))
-        return np.asarray(votes[1:] - votes[0])
+        return self.patches.enlarged(box, self.window_margins)
 
     def neurons(self, box: Box, which: slice = slice(None)) -> np.ndarray:
         """(n, Z, Y, X) responses."""
@@ -117,26 +111,29 @@ class ContextOnImage:
         chosen = layer.unchecked(names=layer.names[which], weights=layer.weights[which])
         return self.patches.enlarged(box, lambda window: self.patches.responses(chosen, window))
 
-    def votes(self, scores: np.ndarray) -> np.ndarray:
-        """(classes, ...) from `window_scores` that were interpolated to some pixels."""
-        voting = self.context.voting.astype(np.float32)
-        voting = voting.reshape(*voting.shape, *(1,) * (scores.ndim - 1))
-        return np.asarray(sum(map(np.multiply, voting, vote_terms(scores))))
-
-    def window_scores(self, window: Window) -> np.ndarray:
-        """(2 × classes, rows, columns): S, and then `coarse`."""
+    def window_margins(self, window: Window) -> np.ndarray:
+        """(outputs, rows, columns): each class's vote less the background's."""
 
         def compute() -> np.ndarray:
-            responses = self.patches.responses(self.context.layer, window)
-            scores = np.tensordot(self.context.weights, responses, 1)
-            scores += self.context.offsets[:, None, None]
-            coarse = np.zeros_like(scores)
-            if Voting(*self.context.voting).discount.any():
-                means = self.lattice_scores(window).mean(axis=-1)
-                coarse = gaussian_filter(means, (0, _COARSE_SIGMA, _COARSE_SIGMA), mode="nearest")
-            return np.concatenate([scores, coarse]).astype(np.float32)
+            votes = (self.context.voting[:, :, None, None] * self.vote_terms(window)).sum(axis=0)
+            return np.asarray(votes[1:] - votes[0], np.float32)
 
-        return self._scores.get(name_of(window), compute)
+        return self._margins.get(name_of(window), compute)
+
+    def vote_terms(self, window: Window) -> np.ndarray:
+        """(4, classes, rows, columns): what each coefficient of a `Voting` multiplies."""
+        scores = self.scores(window)
+        coarse = np.zeros_like(scores)
+        if Voting(*self.context.voting).discount.any():
+            means = self.lattice_scores(window).mean(axis=-1)
+            coarse = gaussian_filter(means, (0, _COARSE_SIGMA, _COARSE_SIGMA), mode="nearest")
+        return np.array([scores, np.maximum(class_leads(scores), 0), np.ones_like(scores), -coarse])
+
+    def scores(self, window: Window) -> np.ndarray:
+        """(classes, rows, columns): S."""
+        responses = self.patches.responses(self.context.layer, window)
+        offsets = self.context.offsets[:, None, None]
+        return np.asarray(np.tensordot(self.context.weights, responses, 1) + offsets)
 
     def lattice_scores(self, window: Window) -> np.ndarray:
         """(classes, rows, columns, 16): the filters' scores in each patch, before smoothing."""

@@ -8,12 +8,21 @@ from weakref import WeakValueDictionary
 import numpy as np
 from pydantic import Field
 
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.dinov2.weights import WeightsFile, require
 from napari_mmnn._features.dinov2.windows import WINDOW_SIDE, PatchGrid, Span, as_rgb, display_range
 from napari_mmnn._features.source import frame_levels
 from napari_mmnn._image.resampling import Factors, needed, resample
-from napari_mmnn._image.tiles import Patch, Progress, overlap, shape_of, with_content, within
+from napari_mmnn._image.tiles import (
+    Patch,
+    Progress,
+    checksum,
+    overlap,
+    shape_of,
+    with_content,
+    within,
+)
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._schema import Schema
 
@@ -31,6 +40,11 @@ PatchSide = Annotated[float, Field(ge=1, le=2**16)]
 
 
 class Neurons(Protocol):
+    """A layer of plain coincidence neurons, whose (neurons, inputs) weights say all about it."""
+
+    @property
+    def weights(self) -> np.ndarray: ...
+
     def compare(self, x: np.ndarray) -> np.ndarray:
         """(inputs, n) to (neurons, n)."""
 
@@ -66,26 +80,25 @@ class PatchVectors:
     def of_window(self, window: Window) -> np.ndarray:
         """float32 (features, rows, columns). They are kept, and so rounded, in 16 bits."""
         time, z, along_y, along_x = window
-        black, white = self._display_range(time)
-        pixels = self.grid.pixel_box(time, z, along_y.patches, along_x.patches)
-        key = (
-            self._source.checksum,
-            Patch(self._image, pixels).digest(),
-            (self.grid.patch_size, repr((along_y.patches, along_x.patches))),
-            (black.tobytes(), white.tobytes()),
-        )
 
         def compute() -> np.ndarray:
             block = self.grid.pixels(self._image, time, z, along_y.patches, along_x.patches)
-            return self._vectors_of(as_rgb(block, black, white))
+            return self._vectors_of(as_rgb(block, *self._display_range(time)))
 
+        key = self._key(window)
         with _lock_of(key):  # neighbouring tiles ask for the same window at the same time
             return WINDOW_CACHE.get(key, compute).astype(np.float32)
 
     def responses(self, layer: Neurons, window: Window) -> np.ndarray:
-        """(neurons, rows, columns)."""
-        vectors = self.of_window(window)
-        return layer.compare(vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
+        """(neurons, rows, columns). They are cached, since a prediction follows the training."""
+
+        def compute() -> np.ndarray:
+            vectors = self.of_window(window)
+            if len(vectors) != layer.weights.shape[1]:
+                raise MmnnError("The model is damaged (it does not fit DINOv2): train again.")
+            return layer.compare(vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
+
+        return self._cache.get(("responses", self._key(window), checksum(layer.weights)), compute)
 
     def at(self, pixels: np.ndarray, values_of: WindowValues, progress: Progress) -> np.ndarray:
         """(n, pixels): what `enlarged` gives at each of (pixels, 4) places."""
@@ -158,6 +171,18 @@ class PatchVectors:
             shares = along_y.shares[rows, None] * along_x.shares[columns]
             total[:, *within(shared, patches)] += shares * values[:, rows, columns]
         return np.asarray(total)
+
+    def _key(self, window: Window) -> Hashable:
+        """Names all that a window's vectors depend on."""
+        time, z, along_y, along_x = window
+        pixels = self.grid.pixel_box(time, z, along_y.patches, along_x.patches)
+        black, white = self._display_range(time)
+        return (
+            self._source.checksum,
+            Patch(self._image, pixels).digest(),
+            (self.grid.patch_size, repr((along_y.patches, along_x.patches))),
+            (black.tobytes(), white.tobytes()),
+        )
 
     def _vectors_of(self, picture: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:

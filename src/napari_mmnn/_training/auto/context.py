@@ -120,9 +120,9 @@ class ContextTrainer:
         return self._context(weights / sharpness, offsets / sharpness, as_they_are)
 
     def votes_at(self, context: Context, pixels: Pixels) -> np.ndarray:
-        """(classes, n)."""
-        scores = self._at(pixels, lambda example: self._on_image(context, example).window_scores)
-        return self._on_image(context, 0).votes(scores)
+        """(classes, n), relative to the background's."""
+        margins = self._at(pixels, lambda example: self._on_image(context, example).window_margins)
+        return np.pad(margins, ((1, 0), (0, 0)))
 
     def _on_image(self, context: Context, example: int) -> ContextOnImage:
         source = self._annotations.source(self._recipe, example)
@@ -171,7 +171,7 @@ class ContextTrainer:
             # One pixel in four of the lattice is enough: the diagonal of each patch.
             diagonals = on_image.lattice_scores(window)[..., :: LATTICE_SIDE + 1]
             filter_scores.append(diagonals.reshape(classes, -1))
-            of_patches = on_image.window_scores(window)[:classes].reshape(classes, -1)
+            of_patches = on_image.scores(window).reshape(classes, -1)
             context_scores.append(np.repeat(of_patches, LATTICE_SIDE, axis=1))
         return class_statistics(
             np.hstack(filter_scores), np.hstack(context_scores), len(self._gram)
