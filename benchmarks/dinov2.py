@@ -4,8 +4,11 @@ agreement  the largest difference on a few pictures. It needs torch and transfor
            the Python that --python names.
 speed      processor seconds for the features of 512 × 512 pixels, and for a click with and
            without them. Set OMP_NUM_THREADS=1 and MMNN_THREADS=1 for the time of one core.
+synthetic  pixels, objects and false objects on synthetic scenes, on which nothing was tuned for
+           context. A false object has under a tenth of its area on true ones.
 """
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -15,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import scoreboard
 from common import arguments, print_table
+from synthetic_objects import KINDS
 
 from napari_mmnn._features.dinov2.weights import weights_for
 
@@ -70,16 +74,39 @@ def speed(data: Path, network: str) -> None:
     print_table(["Set", "First click", "with context", "A later click", "with context"], table)
 
 
+def synthetic(network: str) -> None:
+    """Each cell is "without context → with it", as the mean over a few draws of the clicks."""
+    methods = scoreboard.Mmnn(), scoreboard.Mmnn(network=network)
+    table = {}
+    for kind in KINDS:
+        image, ids = kind(0)
+        mask = (ids > 0).astype(np.uint8)
+        results = []
+        for method, seed in itertools.product(methods, "abc"):
+            model = method.fit_clicks(image, *scoreboard.random_clicks(mask, 5, seed))
+            iou = scoreboard.score(method.predict(model, image), mask)[1]
+            found = method.count_from_clicks(image, *scoreboard.object_clicks(ids, seed), None)
+            on_objects = np.bincount(found.ravel(), mask.ravel())[1:]
+            false = np.count_nonzero(on_objects < 0.1 * np.bincount(found.ravel())[1:])
+            results.append([iou, *scoreboard.score_objects(found, ids), false])
+        table[kind.__name__] = np.reshape(results, (2, -1, 4)).mean(axis=1)
+    table["mean"] = np.mean(list(table.values()), axis=0)
+    rows = ([name, *(f"{a:.1f} → {b:.1f}" for a, b in pair.T)] for name, pair in table.items())
+    print_table(["Synthetic scene", "IoU", "F1", "Count", "False objects"], rows)
+
+
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("step", choices=["agreement", "speed"])
+    parser.add_argument("step", choices=["agreement", "speed", "synthetic"])
     parser.add_argument("--network", default="dinov2", help="a folder with the weights")
     parser.add_argument("--python", default=sys.executable)
     args = parser.parse_args()
     if args.step == "agreement":
         agreement(args.network, args.python)
-    else:
+    elif args.step == "speed":
         speed(args.data, args.network)
+    else:
+        synthetic(args.network)
 
 
 if __name__ == "__main__":

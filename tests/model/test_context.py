@@ -1,6 +1,7 @@
 """Context neurons, on a tiny transformer; and on the real one where it has been downloaded."""
 
 import json
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -14,7 +15,7 @@ from napari_mmnn._features.cache import SHARED_CACHE
 from napari_mmnn._features.dinov2 import weights, windows
 from napari_mmnn._features.dinov2.patches import WINDOW_CACHE
 from napari_mmnn._features.dinov2.transformer import Transformer
-from napari_mmnn._image.tiles import tiles
+from napari_mmnn._image.tiles import tile_at, tiles
 from napari_mmnn._image.view import as_image
 from napari_mmnn._inspection.clicks import probe
 from napari_mmnn._model.prediction import Predictor
@@ -125,7 +126,7 @@ def test_ridge_with_intercept_is_ridge_on_the_centred_gram_matrix():
     assert np.allclose(found / np.linalg.norm(found), expected / np.linalg.norm(expected))
 
 
-@pytest.mark.parametrize(("axes", "shape"), [("YX", (150, 170)), ("TCZYX", (2, 5, 2, 56, 128))])
+@pytest.mark.parametrize(("axes", "shape"), [("YX", (150, 170)), ("TCZYX", (2, 4, 2, 56, 96))])
 def test_tiled_equals_whole_across_windows(network, monkeypatch, axes, shape):
     monkeypatch.setattr(windows, "WINDOW_SIDE", 12)
     monkeypatch.setattr(windows, "_MOST_IN_ONE_WINDOW", 10)
@@ -137,11 +138,11 @@ def test_tiled_equals_whole_across_windows(network, monkeypatch, axes, shape):
     predictor = Predictor(model.spec, as_image(image, axes), keep=False)
     assert len(predictor.context.patches.grid.windows(slice(0, 99), slice(0, 99))) > 1
     whole = predictor.filled(Predictor.margins, np.float32, 1, None)
-    for box in tiles(predictor.image.whole, (1, 1, 47, 91)):
+    for box in tiles(predictor.image.whole, (1, 2, 61, 91)):
         assert np.array_equal(predictor.margins(box), whole[:, *box][:, 0])
     WINDOW_CACHE.clear()
     SHARED_CACHE.clear()
-    lazy = model.predict(da.from_array(image, 50), axes)
+    lazy = model.predict(da.from_array(image, 80), axes)
     assert np.array_equal(lazy.compute(), model.predict(image, axes))
 
 
@@ -164,6 +165,32 @@ def test_features_are_computed_once_for_an_image(model, network, passes):
     changed[0, 0] += 9
     model.predict(changed)
     assert len(passes) == 2
+
+
+def test_one_slice_of_a_stack_costs_one_pass(network, passes):
+    stack = np.stack([spots(seed)[0] for seed in range(6)])
+    model = fit(
+        Example(stack, np.pad(POINTS, ((0, 0), (1, 0))), CLASSES, axes="ZYX"), network=network
+    )
+    assert model.spec.features.voxel[0] > 0
+    predictor = Predictor(model.spec, as_image(stack, "ZYX"), keep=True)
+    tile = tile_at((0, 4, 0, 0), predictor.tile, predictor.image.grid)
+    margins = predictor.margins(tile)
+    assert len(passes) == 2  # the slice with the clicks, and this one
+    in_depth = Predictor(model.spec, as_image(stack, "ZYX"), keep=False)
+    assert np.array_equal(margins[:, 0], in_depth.margins(in_depth.image.whole)[:, 4])
+
+
+def test_a_saved_model_gives_the_scores_it_gave(model, tmp_path):
+    """It is pointed to this run's copy of the tiny weights, whose file may differ by a library."""
+    saved = Path(__file__).parents[1] / "saved"
+    document = json.loads((saved / "context-v3.mmnn.json").read_text("utf-8"))
+    here = model.spec.context.features
+    document["context"]["features"] |= {"checksum": here.checksum, "folder": here.folder}
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    with np.load(saved / "context-v3.npz") as expected:
+        scores = load(tmp_path / "model.json").scores(expected["image"])
+        assert np.allclose(scores, expected["scores"], atol=3e-3)
 
 
 def test_a_slides_glass_does_not_reach_the_transformer(network, passes):

@@ -16,8 +16,10 @@ from napari_mmnn._features.source import FeatureSource, sample_features
 from napari_mmnn._image.glass import GlassMap
 from napari_mmnn._image.tiles import (
     Progress,
+    corner_of,
     map_on_cores,
     shape_of,
+    tile_at,
     tiles,
     within,
 )
@@ -70,6 +72,8 @@ class Predictor:
             features = spec.context.features
             patches = PatchVectors(source.image, features, zoom(spec, image), source.cache)
             self.context = ContextOnImage(spec.context, patches, spec.network[0], source)
+            if source.keep:  # to see one slice must not cost the transformer's pass over 32
+                self.tile = (1, 1, *source.tile[2:])
         self._skipping: Skipping | None = None
         if spec.skips_glass:
             self._skipping = Skipping.of(source, self._terms, self._margins_of, glass)
@@ -123,11 +127,21 @@ class Predictor:
         spec = self.spec
         source = self.source
         if isinstance(spec.features, Multiscale):
-            features = source.around(box)
+            features = self._features_around(box)
             margins = spec.features.smooth(unsmoothed_margins(spec, features, terms), features)
         else:
             margins = source.mapped(box, spec.margins)
         return source.restored(margins, box)
+
+    def _features_around(self, box: Box) -> np.ndarray:
+        """A single slice's features are cut from the source's deeper tile, which is cached."""
+        source = self.source
+        if self.tile != source.tile and shape_of(box)[1] == 1:
+            slices = tile_at(corner_of(box), source.tile, self.image.grid)[1]
+            deep = (box[0], slices, *box[2:])
+            if source.needed_again(deep):
+                return np.ascontiguousarray(source.around(deep)[:, within(box, deep)[1]])
+        return source.around(box)
 
     def margins_at(self, pixels: np.ndarray) -> np.ndarray:
         """(outputs, n) at (n, 4) pixels."""
@@ -207,7 +221,7 @@ class Predictor:
 
     def loaded(self, region: Box) -> "Predictor":
         """A predictor for `region` alone, which reads it once and not again for every tile."""
-        if self.skips(region):
+        if self.skips(region) or self.tile != self.source.tile:
             return self
         local = copy(self)
         local.source = self.source.loaded(region)

@@ -32,6 +32,7 @@ from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import OBJECT_TOOLS, View
 from napari_mmnn._gui.state.viewport import is_huge
 from napari_mmnn._gui.state.warm_up import warm_up
+from napari_mmnn._model.context import NAME_PREFIX
 from napari_mmnn._model.inputs import inputs_of, model_input
 
 
@@ -282,6 +283,7 @@ class DockState:
 
     def show_neuron(self, name: str) -> None:
         self.display.show_neuron(name)
+        name = name.removeprefix(NAME_PREFIX)  # a context neuron has its prototype's place
         if self.training.model and name in (first := self.training.model.spec.network[0].names):
             self.inspection.show_prototype(first.index(name))
 
