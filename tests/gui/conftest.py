@@ -7,6 +7,7 @@ import threading
 import pytest
 from gui.user import User, wait_until
 from napari.utils.events import EventEmitter
+from napari.utils.triangulation_backend import TriangulationBackend, set_backend
 
 from napari_mmnn._gui.panels import dialogs
 
@@ -59,8 +60,12 @@ def recovery_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def make_user(make_napari_viewer, qtbot, caplog):
-    """Someone at a real napari window. Nothing may be logged as failed, or left running."""
+def make_user(make_napari_viewer, qtbot, caplog, request):
+    """Someone at a real napari window. Nothing may be logged as failed, or left running.
+
+    Without a GPU, drawing is much of a test's time. So the canvas is drawn for screenshots, and
+    otherwise only in tests that are marked `draws`.
+    """
     users = []
 
     def make():
@@ -68,7 +73,9 @@ def make_user(make_napari_viewer, qtbot, caplog):
         viewer.window.resize(1366, 740)
         viewer.show()
         wait_until(qtbot, viewer.window._qt_window.windowHandle().isExposed)
+        set_backend(TriangulationBackend.pure_python)  # numba's takes 20 s to compile
         users.append(User(viewer, qtbot))
+        users[-1].canvas.setUpdatesEnabled(bool(request.node.get_closest_marker("draws")))
         return users[-1]
 
     yield make

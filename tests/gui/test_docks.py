@@ -326,6 +326,7 @@ def test_all_neurons_come_one_at_a_time_with_titles_that_fit(user):
         assert QFontMetrics(font).horizontalAdvance(layer.name) < width - 10
 
 
+@pytest.mark.draws
 def test_napari_has_no_cause_to_warn_about_units(user, tmp_path, monkeypatch):
     said = []
     monkeypatch.setattr(notifications.notification_manager, "dispatch", said.append)
@@ -348,6 +349,7 @@ def test_napari_has_no_cause_to_warn_about_units(user, tmp_path, monkeypatch):
     assert (image.spacing["X"], image.unit) == (0.5, "µm")
 
 
+@pytest.mark.draws
 def test_the_overlay_is_not_cyan_and_can_be_outlines(user):
     user.start()
     layer = user.viewer.layers["segmentation"]

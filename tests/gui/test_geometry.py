@@ -75,6 +75,7 @@ def test_layers_in_different_units(user, tmp_path):
     assert str(user.viewer.layers[0].units[0]) == "micrometer"
 
 
+@pytest.mark.draws
 def test_transposed_rolled_and_3d_display(user):
     user.image = user.viewer.add_image(STACK, scale=(3, 1, 1))
     page = user.open_dock().click

@@ -18,6 +18,7 @@ def fitted(points, classes):
     return fit(Example(IMAGE, points, classes)).predict(IMAGE)
 
 
+@pytest.mark.draws
 def test_renamed_reordered_duplicated_and_deleted_layers(user):
     user.start()
     layers = user.viewer.layers
@@ -54,6 +55,7 @@ def test_new_pixels_are_never_served_from_a_cache(user, in_place):
     assert np.array_equal(user.labels, fit(Example(other, POINTS, CLASSES)).predict(other))
 
 
+@pytest.mark.draws
 def test_two_viewers_keep_to_themselves(make_user):
     first, second = make_user(), make_user()
     first.start()

@@ -17,6 +17,7 @@ IMAGE, MASK = spots()
 LEFT = Qt.MouseButton.LeftButton
 
 
+@pytest.mark.draws
 def test_click_segment_train_and_inspect(user):
     user.open_dock()
     assert "Open an image" in user.message

@@ -20,6 +20,7 @@ BUTTONS = (
 )
 
 
+@pytest.mark.draws
 @pytest.mark.filterwarnings("ignore::napari_mmnn._errors.MmnnWarning")  # random marks contradict
 @pytest.mark.parametrize("seed", [0, 1])
 def test_hundreds_of_random_actions_end_where_a_fresh_fit_does(user, seed):

@@ -17,6 +17,7 @@ from napari_mmnn._project.file import load_project
 
 IMAGE, MASK = spots()
 TIMES = (24, 16)
+pytestmark = pytest.mark.draws  # napari chooses a pyramid's level as it draws
 
 
 @pytest.fixture

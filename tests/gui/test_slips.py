@@ -31,6 +31,7 @@ def test_a_click_outside_the_image_is_ignored_and_later_clicks_work(user):
     assert user.viewer.layers["prototypes"].selected_data == {2}
 
 
+@pytest.mark.draws
 def test_a_click_in_the_3d_view_is_ignored(user):
     user.viewer.add_image(np.stack([IMAGE] * 3), axis_labels=tuple("zyx"))
     user.open_dock()

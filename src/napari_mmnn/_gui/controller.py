@@ -47,16 +47,19 @@ class Controller(QObject):
 
     def __init__(self, viewer: Any, window: Any) -> None:
         super().__init__(window)
-        self.viewer, self._thread = viewer, GuiThread()
+        self.viewer = viewer
+        self._thread = GuiThread()
         self.state = state = DockState(self._thread.post)
         self._registry = registry = Registry(viewer)
         self.reader = reader = ViewerReader(registry, state, self.schedule)
         self.pictures = PictureLayers(registry, state, self.attempt)
         self._marks = AnnotationLayers(registry, state, self.pictures)
-        self._markers, self._camera = MarkerLayers(registry, state), Camera(registry, reader, state)
+        self._markers = MarkerLayers(registry, state)
+        self._camera = Camera(registry, reader, state)
         self._mouse = Mouse(reader, state, self.attempt, self.schedule, self._thread)
         self._answer_keys = AnswerKeys(window, state, self.attempt)
-        self._subscriptions, self._shortcuts = Subscriptions(), list[Shortcuts]()
+        self._subscriptions = Subscriptions()
+        self._shortcuts = list[Shortcuts]()
         self._docks: list[int] = []
         self._drawing = Drawing(viewer, window)
         self._pending = self._grid = False
@@ -67,7 +70,7 @@ class Controller(QObject):
         state.changed.connect(self.schedule)
         state.annotations.restored.connect(self._restore)
         state.files.arrived.connect(self._add_layers)
-        state.files.cleared.connect(self._marks.remove_own)
+        state.files.cleared.connect(self._marks.remove_created)
         state.files.imported.connect(self._marks.take)
         state.view.tool_chosen.connect(self._marks.ask_for)
         state.view.move_asked.connect(self._camera.go_to)
@@ -85,7 +88,8 @@ class Controller(QObject):
 
     def attach(self, dock: object) -> None:
         if not self._docks:
-            viewer, listen = self.viewer, self._subscriptions.add
+            viewer = self.viewer
+            listen = self._subscriptions.add
             listen(viewer.layers, "inserting", self._hold_drawing)
             listen(viewer.layers, "inserted removed", self._on_layers)
             listen(viewer.layers, "removing", self._drawing.make_current)
@@ -145,8 +149,11 @@ class Controller(QObject):
     def sync(self) -> None:
         if self._thread.paused or not self._docks:
             return
-        self._pending, self._thread.paused, finished = False, True, True
-        state, before = self.state, self.state.layers.groups.copy()
+        self._pending = False
+        self._thread.paused = True
+        finished = True
+        state = self.state
+        before = self.state.layers.groups.copy()
         self._drawing.held.close()  # if a listener of napari's raised before ours could
         try:
             with self._reporting():
@@ -173,7 +180,8 @@ class Controller(QObject):
             self._back_up.start()
 
     def _write(self) -> bool:
-        active, grid = self.reader.active, self.viewer.canvas.grid
+        active = self.reader.active
+        grid = self.viewer.canvas.grid
         image = active.image if active and self.state.annotations.image else None
         if active:
             self._camera.update(active)

@@ -10,7 +10,8 @@ class GuiThread(QObject):
 
     def __init__(self) -> None:
         super().__init__()
-        self.open, self.paused = True, False
+        self.open = True
+        self.paused = False
         self._posted.connect(self._run, Qt.ConnectionType.QueuedConnection)
 
     def post(self, action: Callable[[], None]) -> None:

@@ -30,17 +30,17 @@ def draw_curves(figure: Figure, runs: Sequence[Sequence[float] | np.ndarray]) ->
 
 
 def draw_landscape(
-    figure: Figure, found: Landscape, view: View, preview: tuple[float, float] | None = None
+    figure: Figure, landscape: Landscape, view: View, preview: tuple[float, float] | None = None
 ) -> Any:
     """Returns the axes, whose data coordinates are the two weights."""
-    accuracy = found.measure == "accuracy"
+    accuracy = landscape.measure == "accuracy"
     # Rounded, since a plateau a hair above the top level would be left unfilled.
-    values = np.round(found.values * (100 if accuracy else 1), 6)
-    x, y, _ = found.peak
+    values = np.round(landscape.values * (100 if accuracy else 1), 6)
+    x, y, _ = landscape.peak
     if view == "surface":
         axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
         shown = axes.plot_surface(
-            *np.meshgrid(found.across, found.down),
+            *np.meshgrid(landscape.across, landscape.down),
             values,
             cmap="viridis",
             lw=0,
@@ -55,10 +55,10 @@ def draw_landscape(
         axes = figure.add_subplot()
         if view == "heat map" or np.ptp(values) == 0:
             shown = axes.pcolormesh(
-                found.across, found.down, values, cmap="viridis", rasterized=True
+                landscape.across, landscape.down, values, cmap="viridis", rasterized=True
             )
         else:
-            shown = axes.contourf(found.across, found.down, values, 12, cmap="viridis")
+            shown = axes.contourf(landscape.across, landscape.down, values, 12, cmap="viridis")
             axes.contour(shown, colors="black", linewidths=0.3)
 
     def mark(path: np.ndarray, *style: str, **more: Any) -> None:
@@ -66,19 +66,19 @@ def draw_landscape(
         if view == "surface":
             i, j = (
                 np.abs(grid - at[:, None]).argmin(1)
-                for grid, at in zip((found.across, found.down), columns, strict=True)
+                for grid, at in zip((landscape.across, landscape.down), columns, strict=True)
             )
             columns.append(values[j, i])
         axes.plot(*columns, *style, zorder=5, **more)
 
-    for index, path in enumerate(found.paths):
+    for index, path in enumerate(landscape.paths):
         mark(path, color="#ff9d00", lw=1.2)
         mark(path[:1], "x", color="red", ms=5, label=None if index else "start")
     mark(np.array([[x, y]]), "*", color="red", mec="white", mew=0.6, ms=17, label="maximum")
-    mark(np.array([found.current]), "o", color="white", mec="black", ms=4, label="model")
+    mark(np.array([landscape.current]), "o", color="white", mec="black", ms=4, label="model")
     if preview:
         mark(np.array([preview]), "P", color="magenta", mec="white", ms=8, label="preview")
-    names = [weight_name(found.model.spec, weight) for weight in found.weights]
+    names = [weight_name(landscape.model.spec, weight) for weight in landscape.weights]
     if view == "surface":  # slanted labels have no room for names
         axes.set_title(f"X: {names[0]}\nY: {names[1]}", parse_math=False, fontsize="small", pad=0)
         names = ["X", "Y"]

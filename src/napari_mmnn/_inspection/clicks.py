@@ -58,10 +58,8 @@ def contributions(spec: ModelSpec, sample: np.ndarray) -> list[Contribution]:
     distance = 1 - spec.likeness(spec.network[0].weights.T.astype(np.float32))
     np.fill_diagonal(distance, np.inf)
     same = classes == classes[:, None]
-    to_rivals, to_own = (
-        np.where(same, np.inf, distance),
-        np.where(same, distance, np.inf).min(axis=1),
-    )
+    to_rivals = np.where(same, np.inf, distance)
+    to_own = np.where(same, distance, np.inf).min(axis=1)
     far = np.percentile(1 - spec.likeness(sample), 95)
     suspect = to_rivals.min(axis=1) < np.minimum(0.5 * to_own, 0.3 * far) + 1e-4
     return [

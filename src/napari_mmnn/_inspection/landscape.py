@@ -108,10 +108,10 @@ def landscape(
     if len(annotations.classes) < 2:
         raise MmnnError("A landscape needs both sides: add a counter-prototype or a gold standard.")
     _, sample = labelled_sample(annotations, spec.features, spec.decision.classes)
-    each = _PIXELS // len(model.classes)
-    problem = Problem(spec.network, sample.thinned(1, each, each), settings.objective)
+    per_class = _PIXELS // len(model.classes)
+    problem = Problem(spec.network, sample.thinned(1, per_class, per_class), settings.objective)
     start = min(pair)[0]
-    x = layers.last_output(spec.network[:start], sample.thinned(1, each, each).x)
+    x = layers.last_output(spec.network[:start], sample.thinned(1, per_class, per_class).x)
     paths = _paths(spec, problem, pair)
     seen = np.vstack([[[spec.network[k].weights[n, i] for k, n, i in pair]], *paths])
     across, down = (
@@ -141,7 +141,8 @@ def _sweep(
     """(outputs, values, pixels) before the last activation: all values go through as one batch."""
     depth, neuron, link = weight
     x = layers.last_output(network[start:depth], x)
-    layer, copies = network[depth], np.full(len(values), neuron)
+    layer = network[depth]
+    copies = np.full(len(values), neuron)
     varied = layer.weights[copies]
     varied[:, link] = values
     siblings = layer.unchecked(
@@ -153,7 +154,8 @@ def _sweep(
     z = np.tile(layer.compare(x), len(values))
     z[neuron] = siblings.compare(x).ravel()
     for above in network[depth + 1 :]:
-        z, layer = above.compare(layer.activate(z)), above
+        z = above.compare(layer.activate(z))
+        layer = above
     return z.reshape(len(z), len(values), -1)
 
 

@@ -23,7 +23,8 @@ _MOST_PER_LAYER = 48
 
 
 def draw_neurons(figure: Figure, model: Model, image: Image) -> None:
-    predictor, box = Predictor(model.spec, image), _middle(image)
+    predictor = Predictor(model.spec, image)
+    box = _middle(image)
     pictures: dict[str, np.ndarray] = {}
     for depth, all_names in model.spec.neuron_names.items():
         names = all_names[:_MOST_PER_LAYER]
@@ -51,7 +52,8 @@ def draw_errors(figure: Figure, model: Model, example: Example) -> None:
     scores = score_on_gold(model, [example], gold_ids)
     if scores is None:
         raise MmnnError("An error map needs a gold standard with two classes or more: give one.")
-    image, box = example.view, _middle(example.view)
+    image = example.view
+    box = _middle(example.view)
     predicted = Predictor(model.spec, image).region(Predictor.labels, np.uint16, 1, box)[0, 0, 0]
     errors = error_map(
         predicted, Gold([example], gold_ids).classes_in(0, box)[0, 0], len(model.classes) == 2

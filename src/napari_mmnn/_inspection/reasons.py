@@ -33,16 +33,17 @@ def reasons(predictor: Predictor, pixel: Sequence[int]) -> Reasons:
     if not spec.prototypes:
         return Reasons({}, {}, {})
     features = predictor.source.at(np.array([pixel]))
-    own = prototype_labels(spec) == probe(predictor, pixel).label
-    first, likeness = spec.network[0], spec.likeness(features)[:, 0]
+    of_winner = prototype_labels(spec) == probe(predictor, pixel).label
+    first = spec.network[0]
+    likeness = spec.likeness(features)[:, 0]
     distances = first.scales * np.abs(as_real(features).T - first.weights)
 
     def nearest(among: np.ndarray) -> np.ndarray:
         if not among.any():  # with clicks on one side only, half a feature's range is far
-            return np.asarray(first.scales[0] / 2 if own.any() else 0 * first.scales[0])
+            return np.asarray(first.scales[0] / 2 if of_winner.any() else 0 * first.scales[0])
         return np.asarray(distances[np.where(among, likeness, -np.inf).argmax()])
 
-    evidence = nearest(~own) - nearest(own)
+    evidence = nearest(~of_winner) - nearest(of_winner)
     channels, scales, kinds = zip(*spec.features.descriptions(), strict=True)
     names = [_channel_name(spec, channel) for channel in channels]
     return Reasons(*(_shares(words, evidence) for words in (names, scales, kinds)))

@@ -21,7 +21,8 @@ def surroundings(spec: ModelSpec, image: Image, place: Sequence[int], half: int)
     `place` is along T, Z, Y and X. It is in the middle, `half` pixels from each side, between
     four lines that do not cover it.
     """
-    image, reach = model_input(spec, image), max(half, _CONTEXT)
+    image = model_input(spec, image)
+    reach = max(half, _CONTEXT)
     around = grown(tuple(slice(at, at + 1) for at in place), (0, reach, reach))
     inside = overlap(around, image.whole)
     assert inside is not None
@@ -46,7 +47,8 @@ def _coloured(spec: ModelSpec, block: np.ndarray) -> np.ndarray:
 
 def _marked(picture: np.ndarray, zoom: int) -> np.ndarray:
     """Yellow edged with black shows on any ground."""
-    middle, gap = len(picture) // 2, zoom // 2 + 5
+    middle = len(picture) // 2
+    gap = zoom // 2 + 5
     for width, colour in (2, (0, 0, 0)), (1, (255, 255, 0)):
         across = slice(middle - width, middle + width + 1)
         for along in (

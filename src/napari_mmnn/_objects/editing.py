@@ -197,7 +197,8 @@ class _Editor:
             self.made[self.last] = _Made(Block.of(tight, mask[inner], class_id), source, vouched)
 
     def replace(self, k: int, box: Box, parts: np.ndarray, vouched: Sequence[int] = ()) -> None:
-        class_id, source = self.class_of(k), self.source_of(k)
+        class_id = self.class_of(k)
+        source = self.source_of(k)
         self.drop(k)
         for number in range(1, int(parts.max()) + 1):
             self.put(box, parts == number, class_id, source, number in vouched)

@@ -126,7 +126,7 @@ class AnnotatedImage:
         return self.corrections.digest() if self.corrections else ""
 
     @cached_property
-    def annotations_key(self) -> Hashable:
+    def annotations_key(self) -> tuple[Hashable, ...]:
         clicks = self.points.tobytes(), self.classes.tobytes()
         return clicks, self.layer_keys.get("paint"), self.strokes and self.strokes.digest()
 

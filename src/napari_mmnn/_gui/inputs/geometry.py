@@ -15,7 +15,8 @@ def to_world(layer: Layer, units: Sequence[Any] | None = None) -> np.ndarray:
     """The affine matrix from the layer's pixels to the world, in `units` or else its own."""
     origin, *ends = (layer.data_to_world(at) for at in np.eye(layer.ndim + 1, layer.ndim, -1))
     matrix = np.eye(layer.ndim + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = (np.array(ends) - origin).T, origin
+    matrix[:-1, :-1] = (np.array(ends) - origin).T
+    matrix[:-1, -1] = origin
     matrix[:-1] *= unit_factors(layer.units, units, layer.ndim)[:, None]
     return matrix
 

@@ -12,7 +12,7 @@ from napari.layers import Labels, Points
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.inputs import labels, points, shapes
 from napari_mmnn._gui.inputs.image_layers import ImageLayers
-from napari_mmnn._gui.inputs.registry import Own, Registry, id_of
+from napari_mmnn._gui.inputs.registry import Created, Registry, id_of
 from napari_mmnn._gui.inputs.subscriptions import Subscriptions
 from napari_mmnn._gui.state.annotations import Reading
 from napari_mmnn._gui.state.layer_choices import LayerGroup, Role
@@ -34,11 +34,14 @@ class GroupReader:
         changed: Callable[[], None],
         new_class: Callable[[], int],
     ) -> None:
-        self.group, self.image = group, ImageLayers(registry, group)
+        self.group = group
+        self.image = ImageLayers(registry, group)
         self.layers: dict[Role, Any] = {r: registry.find(id_) for r, id_ in group.roles.items()}
         self.subscriptions = Subscriptions()
         self.clicks: list[tuple[Points, int]] = []  # the layer and row of each click in use
-        self._registry, self._changed, self._new_class = registry, changed, new_class
+        self._registry = registry
+        self._changed = changed
+        self._new_class = new_class
         self._reading: Reading | str | None = None
         self._painted: dict[Role, labels.Painted] = {}
         self._stale = set(self.layers)
@@ -75,7 +78,8 @@ class GroupReader:
         """What will be read once napari has added a point at a position in the viewer."""
         if role not in self.layers:
             return None
-        layer, wanted = self.layers[role], role == "prototypes"
+        layer = self.layers[role]
+        wanted = role == "prototypes"
         fill = self.image.from_viewer(self._registry.viewer.dims.point)
         place = self.image.pixels_of(layer, np.atleast_2d(layer.world_to_data(position)), fill)
         at = sum(held is layer for held, _ in self.clicks) if wanted else len(annotated.points)
@@ -88,7 +92,8 @@ class GroupReader:
 
     def with_stroke(self, annotated: AnnotatedImage) -> AnnotatedImage | None:
         """What will be read if the stroke ends here; None where looking would hold the brush up."""
-        layer, before = self.layers.get("gold standard"), annotated.paint
+        layer = self.layers.get("gold standard")
+        before = annotated.paint
         if layer is None or not isinstance(layer.data, np.ndarray) or layer.data.size > _QUICK_READ:
             return None
         with suppress(MmnnError):  # it is reported when the stroke ends
@@ -98,7 +103,8 @@ class GroupReader:
         return None
 
     def _read(self) -> Reading:
-        fields, contents = self.image.fields(), dict[str, Any]()
+        fields = self.image.fields()
+        contents = dict[str, Any]()
         view = fields["image"]
         self.clicks = []
         warning = ""
@@ -148,9 +154,10 @@ class GroupReader:
         return Reading(fields, contents, warning)
 
     def _labels(self, role: Role, view: Image) -> labels.Painted:
-        layer, before = self.layers.get(role), self._painted.get(role, labels.Painted())
+        layer = self.layers.get(role)
+        before = self._painted.get(role, labels.Painted())
         if role in self._stale and isinstance(layer, Labels):
-            part = bool(self._registry.own.get(id_of(layer), Own()).corner)
+            part = bool(self._registry.created.get(id_of(layer), Created()).corner)
             self._painted[role] = labels.read(layer, self.image, view, before.data, part)
             self._stale.discard(role)
         return self._painted.get(role, before)
@@ -169,12 +176,14 @@ class GroupReader:
         self._on_change()
 
     def _on_marks(self, event: Any) -> None:
-        layer, rows, action = event.source, list(event.data_indices), str(event.action)
+        layer = event.source
+        rows = list(event.data_indices)
+        action = str(event.action)
         # napari counts from the end for what was just added one by one.
         if action == "added" and max(rows, default=0) < 0:
             if layer is self.layers.get("prototypes"):
                 points.set_feature(layer, points.CLASS, rows, self._new_class(), 1)
-            elif layer is self.layers.get("regions") and id_of(layer) in self._registry.own:
+            elif layer is self.layers.get("regions") and id_of(layer) in self._registry.created:
                 taken = set(event.source.features[shapes.NAME][:-1])
                 names = (f"region {k}" for k in range(1, len(taken) + 2))
                 fresh = next(name for name in names if name not in taken)
@@ -184,13 +193,15 @@ class GroupReader:
 
     def _on_redraw(self, event: Any) -> None:
         """Pasting, an edit in place and napari's undo show only as a redraw of the same slice."""
-        layer, dims = event.source, self._registry.viewer.dims
+        layer = event.source
+        dims = self._registry.viewer.dims
         if isinstance(layer, Points):
             if len(layer.data) != self._seen.get(id_of(layer)):
                 self._on_change()
             return
         shown = dims.point, dims.order, dims.ndisplay, layer.visible
-        moved, self._seen[id_of(layer)] = self._seen.get(id_of(layer), shown) != shown, shown
+        moved = self._seen.get(id_of(layer), shown) != shown
+        self._seen[id_of(layer)] = shown
         if not moved and not layer.multiscale:
             if isinstance(layer, Labels):
                 self._on_paint(next(role for role, held in self.layers.items() if held is layer))

@@ -24,7 +24,9 @@ class ImageLayers:
     """`axes` names the first layer's own dimensions, which leave out those of RGB."""
 
     def __init__(self, registry: Registry, group: LayerGroup) -> None:
-        self._registry, self._group, self._dims = registry, group, registry.viewer.dims
+        self._registry = registry
+        self._group = group
+        self._dims = registry.viewer.dims
         self.layers = [registry.find(id_) for id_ in group.channels]
         self.layer = self.layers[0]
         self.touch()
@@ -34,7 +36,8 @@ class ImageLayers:
     def touch(self) -> None:
         """The pixels may have changed."""
         self._prints: dict[str, Hashable] = {}
-        self._version, said = uuid.uuid4(), self._group.axes
+        self._version = uuid.uuid4()
+        said = self._group.axes
         self.axes = said if said and len(said) == self.layer.ndim else None
         self.axes = self.axes or self._stated_axes()
 
@@ -49,13 +52,14 @@ class ImageLayers:
             raise MmnnError("This image already has channels: use one layer, or axes without C.")
         axes = "C" * (len(self.layers) > 1) + self.axes + "C" * self.layer.rgb
         pyramids = zip(*(x.data if x.multiscale else [x.data] for x in self.layers), strict=False)
-        data, *coarser = (Channels(level) if level[1:] else level[0] for level in pyramids)
+        data, *coarser = (Channels(level) if len(level) > 1 else level[0] for level in pyramids)
         small = math.prod(data.shape) * data.dtype.itemsize <= SMALL_BYTES and all(
             isinstance(geometry.finest(layer), np.ndarray) for layer in self.layers
         )
         if small:
             self._prints.clear()  # an edit in place sends no event
-        prints, (spacing, unit) = tuple(map(self._print, self.layers)), self._calibration()
+        prints = tuple(map(self._print, self.layers))
+        (spacing, unit) = self._calibration()
         # A file's pixels need not be read again at every click, to see whether they have changed.
         sources = self._sources()
         on_disk = sources and not any(
@@ -115,7 +119,8 @@ class ImageLayers:
 
     def placement(self, corner: Sequence[int] = (), step: int = 1, ndim: int = 0) -> dict[str, Any]:
         """Lays a layer on every `step`-th pixel of the image, from `corner` (T, Z, Y, X) on."""
-        layer, axes = self.layer, self.axes or "YX"
+        layer = self.layer
+        axes = self.axes or "YX"
         skip = layer.ndim - (ndim or len(self.overlay_axes))
         steps = np.array([step if axis in "YX" else 1 for axis in axes])
         start = [dict(zip(GRID_AXES, corner, strict=False)).get(axis, 0) for axis in axes]
@@ -136,13 +141,18 @@ class ImageLayers:
         view = rearrange(values, GRID_AXES, axes)
         if "C" not in axes:
             return np.asarray(view)
-        shape, strides, at = list(view.shape), list(view.strides), axes.index("C")
-        shape[at], strides[at] = self._shape[(self.axes or "").index("C")], 0
+        shape = list(view.shape)
+        strides = list(view.strides)
+        at = axes.index("C")
+        shape[at] = self._shape[(self.axes or "").index("C")]
+        strides[at] = 0
         return as_strided(view, shape, strides)
 
     def in_view(self) -> Box:
         """The part of the grid that is on screen."""
-        layer, dims, at = self.layer, self._dims, self.shown_data().astype(int).tolist()
+        layer = self.layer
+        dims = self._dims
+        at = self.shown_data().astype(int).tolist()
         low, high = self._canvas_bounds() if dims.ndisplay == 2 else ([0] * len(at), self._shape)
         spans = {}
         for k, (axis, size) in enumerate(zip(self.axes or "YX", self._shape, strict=False)):
@@ -154,8 +164,10 @@ class ImageLayers:
 
     def _canvas_bounds(self) -> tuple[list[int], list[int]]:
         """Not `corner_pixels`: a pyramid's grow to whole chunks, and stay so as one zooms in."""
-        viewer, dims = self._registry.viewer, self._dims
-        camera, size = viewer.scene.camera, viewer.canvas.viewbox_size(viewer.layers)
+        viewer = self._registry.viewer
+        dims = self._dims
+        camera = viewer.scene.camera
+        size = viewer.canvas.viewbox_size(viewer.layers)
         steps = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * size / (2 * camera.zoom)
         world = np.array([dims.point] * 4, float)
         world[:, list(dims.displayed)] = camera.center[-2:] + steps
@@ -179,13 +191,14 @@ class ImageLayers:
 
     def _file(self, layer: Any) -> Any:
         """The layer's `Identity`, if it is what a file holds."""
-        known, state = self._registry.identities, self._print(layer)
+        known = self._registry.identities
+        state = self._print(layer)
         if known.get(id_of(layer), (None,))[0] != (state, self._group.axes):
             axes = self._group.axes and self._group.axes + "C" * layer.rgb
             named = layer.source.path and Source(path=layer.source.path, axes=axes)
             source = self._registry.sources.get(id_of(layer), named)
-            found = identify(source, geometry.finest(layer)) if source else None
-            known[id_of(layer)] = (state, self._group.axes), found
+            identity = identify(source, geometry.finest(layer)) if source else None
+            known[id_of(layer)] = (state, self._group.axes), identity
         return known[id_of(layer)][1]
 
     def _one_file(self) -> Identity | None:
@@ -220,15 +233,19 @@ class ImageLayers:
 
     def _calibration(self) -> tuple[dict[str, float], str | None]:
         """What was typed; else the layer's scale; else its file's, which napari's reader drops."""
-        layer, axes, file = self.layer, self.axes or "", self._file(self.layer)
+        layer = self.layer
+        axes = self.axes or ""
+        file = self._file(self.layer)
         all_units = self._registry.units.get(id_of(layer), layer.units)
         spacing = {a: step for a, step in file.spacing.items() if a in axes} if file else {}
         unit = file.unit if file else None
         if np.any(np.asarray(layer.scale) != 1) or any(str(u) != "pixel" for u in all_units):
-            spacing, unit = {a: step for a, step in spacing.items() if a == "T"}, None
+            spacing = {a: step for a, step in spacing.items() if a == "T"}
+            unit = None
             for axis, step, units in zip(axes, np.abs(layer.scale), all_units, strict=False):
                 if axis in "ZYX" and units.is_compatible_with("µm"):
-                    spacing[axis], unit = float((step * units).m_as("µm")), "µm"
+                    spacing[axis] = float((step * units).m_as("µm"))
+                    unit = "µm"
                 elif axis in "ZYX" and (step != 1 or not (file and file.unit)):
                     spacing[axis] = float(step)
         if typed := {a: step for a, step in self._group.spacing.items() if a in axes}:

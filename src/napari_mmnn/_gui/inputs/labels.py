@@ -11,7 +11,7 @@ from scipy import ndimage as ndi
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.inputs import geometry
 from napari_mmnn._gui.inputs.image_layers import ImageLayers
-from napari_mmnn._gui.state.viewport import Dab
+from napari_mmnn._gui.state.viewport import BrushMark
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import GRID_AXES, Image, rearrange
 
@@ -29,7 +29,8 @@ class Painted(NamedTuple):
 
 def read(layer: Labels, image: ImageLayers, view: Image, before: Any, part: bool) -> Painted:
     """`part` says that the layer is meant to cover only some of the image."""
-    data, matrix = geometry.finest(layer), geometry.to_world(layer, image.layer.units)
+    data = geometry.finest(layer)
+    matrix = geometry.to_world(layer, image.layer.units)
     axes = ("?" * layer.ndim + (image.axes or ""))[-layer.ndim :]
     kept = [k for k, axis in enumerate(axes) if axis not in "C?"]
     problem = MmnnError(
@@ -82,7 +83,7 @@ def _resampled(
     return nearest, tuple(low.tolist())
 
 
-def dabs(event: Any, axes: str) -> Iterator[Dab]:
+def brush_marks(event: Any, axes: str) -> Iterator[BrushMark]:
     """What a `paint` event changed, on a layer with `axes`."""
     for change in event.value:
         if len(change) == 4:  # a box, the changed pixels in it, their old values, and the new one
@@ -90,11 +91,12 @@ def dabs(event: Any, axes: str) -> Iterator[Dab]:
             corner = [span.start or 0 for span in box]
             mask = np.ones(old.shape, bool) if mask is None else mask
         else:  # coordinates in place of the first two
-            (places, old, new), corner = change, np.min(change[0], axis=1)
+            (places, old, new) = change
+            corner = np.min(change[0], axis=1)
             mask = np.zeros(np.ptp(places, axis=1) + 1, bool)
             mask[tuple(np.array(places) - corner[:, None])] = True
         start = dict(zip(axes, map(int, corner), strict=True))
-        yield Dab(
+        yield BrushMark(
             tuple(start.get(axis, 0) for axis in GRID_AXES),
             rearrange(mask, axes, GRID_AXES),
             frozenset(np.unique(old).tolist()),

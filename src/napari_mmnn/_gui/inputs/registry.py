@@ -11,8 +11,8 @@ from napari_mmnn._gui.state.layer_choices import KINDS, LayerInfo
 from napari_mmnn._project.sources import Identity, Source
 
 
-class Own(NamedTuple):
-    """An annotation layer that the plugin made. With a `corner`, it covers a part of the image."""
+class Created(NamedTuple):
+    """An annotation layer that the plugin created. With `corner`, it covers part of the image."""
 
     corner: tuple[int, ...] = ()
 
@@ -34,7 +34,7 @@ class Registry:
         self.outputs: set[str] = set()
         self.borrowers: set[str] = set()
         self.class_ids: set[str] = set()
-        self.own: dict[str, Own] = {}
+        self.created: dict[str, Created] = {}
         self.sources: dict[str, Source] = {}
         self.identities: dict[str, tuple[Hashable, Identity | None]] = {}
         self.units: dict[str, tuple[Any, ...]] = {}
@@ -45,7 +45,8 @@ class Registry:
 
     def info(self, layer: Any) -> LayerInfo | None:
         """None for the plugin's outputs, and for kinds of layer that it has no use for."""
-        id_, names = id_of(layer), [kind.__name__.lower() for kind in type(layer).__mro__]
+        id_ = id_of(layer)
+        names = [kind.__name__.lower() for kind in type(layer).__mro__]
         kind = next((kind for kind in KINDS if kind in names), None)
         if kind is None or id_ in self.outputs:
             return None

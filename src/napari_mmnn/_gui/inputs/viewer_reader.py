@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_mmnn._gui.inputs.group_reader import GroupReader
-from napari_mmnn._gui.inputs.registry import Own, Registry, id_of
+from napari_mmnn._gui.inputs.registry import Created, Registry, id_of
 from napari_mmnn._gui.state.arrival import KEY, Arrival, Tag
 from napari_mmnn._gui.state.deletions import deletion_warnings
 from napari_mmnn._gui.state.dock_state import DockState
@@ -18,7 +18,9 @@ from napari_mmnn._gui.state.view import Pixel
 
 class ViewerReader:
     def __init__(self, registry: Registry, state: DockState, changed: Callable[[], None]) -> None:
-        self._registry, self._viewer, self._state = registry, registry.viewer, state
+        self._registry = registry
+        self._viewer = registry.viewer
+        self._state = state
         self._reader_for = partial(
             GroupReader, registry, changed=changed, new_class=lambda: state.annotations.active_class
         )
@@ -34,7 +36,8 @@ class ViewerReader:
         return any(reader.unread for reader in self.groups.values())
 
     def read(self) -> None:
-        arrived, layers = self._adopt_arrivals(), self._state.layers
+        arrived = self._adopt_arrivals()
+        layers = self._state.layers
         present = (self._registry.info(x) for x in self._viewer.layers if not tag_of(x))
         remaining = {info.id: info for info in present if info}
         for warning in deletion_warnings(layers, self._state.annotations.images, remaining):
@@ -57,7 +60,8 @@ class ViewerReader:
 
     def pixel_at(self, position: Sequence[float]) -> Pixel | None:
         """The pixel along T, Z, Y and X at a position in the viewer, if it is on the image."""
-        annotated, reader = self._state.annotations.image, self.active
+        annotated = self._state.annotations.image
+        reader = self.active
         if not (annotated and reader):
             return None
         place = reader.image.pixels(reader.image.from_viewer(position))
@@ -69,12 +73,14 @@ class ViewerReader:
         """Makes groups of the layers of projects, samples and files, once all of them are there."""
         tagged = [(tag, layer) for layer in self._viewer.layers if (tag := tag_of(layer))]
         ready = dict.fromkeys(tag.arrival for tag, _ in tagged if tag.last or self._complete)
-        self._complete, adopted = False, []
+        self._complete = False
+        adopted = []
         for arrival in ready:
-            ids, lost = {}, {}
+            ids = {}
+            lost = {}
             for index, image in enumerate(arrival.project.images):
-                own = [(t, x) for t, x in tagged if t.arrival is arrival and t.image == index]
-                group = self._adopt(own, image)
+                of_image = [(t, x) for t, x in tagged if t.arrival is arrival and t.image == index]
+                group = self._adopt(of_image, image)
                 if group.channels:
                     ids[index] = self._state.layers.add_group(replace(group, sample=arrival.sample))
                 elif image.missing:
@@ -83,7 +89,8 @@ class ViewerReader:
         return adopted
 
     def _adopt(self, tagged: Sequence[tuple[Tag, Any]], image: Any) -> LayerGroup:
-        registry, held = self._registry, dict[Any, str]()
+        registry = self._registry
+        held = dict[Any, str]()
         for tag, layer in tagged:
             layer.metadata = {key: value for key, value in layer.metadata.items() if key != KEY}
             id_ = held.setdefault(tag.part, id_of(layer))  # an original is below its duplicate
@@ -91,12 +98,14 @@ class ViewerReader:
             if isinstance(tag.part, str):
                 part = tag.part == "gold standard" and image.paint.shape != image.image.label_shape
                 corner = image.image.to_grid(np.array([image.corner or 0]))[0] if part else ()
-                registry.own[id_] = Own(tuple(map(int, corner)))
+                registry.created[id_] = Created(tuple(map(int, corner)))
                 registry.class_ids |= {id_} if image.holds_classes else set()
             elif image.sources:
                 # Two channels that look alike must not be taken for each other.
-                one = image.sources[0].changed(channel=image.sources[0].channel or tag.part)
-                registry.sources[id_] = image.sources[tag.part] if image.sources[1:] else one
+                source = image.sources[0].changed(channel=image.sources[0].channel or tag.part)
+                if len(image.sources) > 1:
+                    source = image.sources[tag.part]
+                registry.sources[id_] = source
         channels = tuple(held.pop(k) for k in sorted(k for k in held if isinstance(k, int)))
         return LayerGroup(channels, held, image.image.label_axes, image.typed_spacing)
 

@@ -10,7 +10,7 @@ from napari.utils.colormaps.standardize_color import transform_color
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.inputs import geometry, points
 from napari_mmnn._gui.inputs.group_reader import GroupReader
-from napari_mmnn._gui.inputs.registry import Own, Registry, id_of
+from napari_mmnn._gui.inputs.registry import Created, Registry, id_of
 from napari_mmnn._gui.outputs.layer_data import COUNTER_COLOUR, annotation_layers, layer_options
 from napari_mmnn._gui.outputs.layer_list import recolour
 from napari_mmnn._gui.outputs.picture_layers import PictureLayers
@@ -41,7 +41,9 @@ _REGION_MODES: dict[RegionShape, str] = {
 
 class AnnotationLayers:
     def __init__(self, registry: Registry, state: DockState, pictures: PictureLayers) -> None:
-        self._registry, self._viewer, self._state = registry, registry.viewer, state
+        self._registry = registry
+        self._viewer = registry.viewer
+        self._state = state
         self._pictures = pictures.layers
         self._colours: dict[str, object] = {}
         self._wanted: Tool | None = None
@@ -51,10 +53,12 @@ class AnnotationLayers:
 
     def tool(self, reader: GroupReader | None) -> Tool | None:
         """The one in the user's hand, also if they took it up with napari's own buttons."""
-        layer, held = self._viewer.layers.selection.active, reader.layers if reader else {}
+        layer = self._viewer.layers.selection.active
+        held = reader.layers if reader else {}
         if self._wanted or layer is None:
             return self._wanted
-        mode, last = str(layer.mode), self._state.view.tool
+        mode = str(layer.mode)
+        last = self._state.view.tool
         if layer is self._pictures.get(OBJECTS) and mode == "pan_zoom":
             return last if last in OBJECT_TOOLS else "select"
         if layer is self._pictures.get(self._state.display.result):
@@ -66,9 +70,9 @@ class AnnotationLayers:
 
     def update(self, reader: GroupReader) -> None:
         for role, layer in reader.layers.items():
-            if own := self._registry.own.get(id_of(layer)):
+            if created := self._registry.created.get(id_of(layer)):
                 if layer.ndim <= len(reader.image.overlay_axes):
-                    geometry.place(layer, reader.image.placement(own.corner, ndim=layer.ndim))
+                    geometry.place(layer, reader.image.placement(created.corner, ndim=layer.ndim))
                 self._style(role, layer, reader)
         if (tool := self._wanted) and self._state.annotations.image:
             self._wanted = None
@@ -86,7 +90,8 @@ class AnnotationLayers:
                 layer = self._layer(role, reader)
                 same = np.array_equal(layer.data, places) and layer.features.equals(features)
                 if not same and (not len(places) or places.shape[1] == layer.ndim):
-                    layer.selected_data, layer.data = set(), places.reshape(-1, layer.ndim).copy()
+                    layer.selected_data = set()
+                    layer.data = places.reshape(-1, layer.ndim).copy()
                     if len(places):  # napari itself only adds or drops rows at the end
                         layer.features = features.copy()
         paint = contents.get("gold standard")
@@ -95,7 +100,10 @@ class AnnotationLayers:
 
     def accept(self, reader: GroupReader, paint: SparseArray) -> None:
         """Make a finished result the gold standard. A layer of the user's is left as it is."""
-        if self._registry.own.get(self._state.layers.roles.get("gold standard", "")) != Own():
+        if (
+            self._registry.created.get(self._state.layers.roles.get("gold standard", ""))
+            != Created()
+        ):
             self._state.layers.assign("gold standard", None)
         layer = self._repaint(reader, paint)
         layer.visible = False  # it would be taken for the result
@@ -106,19 +114,22 @@ class AnnotationLayers:
         for role, data in annotation_layers(annotated):
             if role in roles:
                 old = self._state.layers.roles.get(role, "")
-                if old in self._registry.own and not isinstance(self._registry.find(old), Labels):
+                if old in self._registry.created and not isinstance(
+                    self._registry.find(old), Labels
+                ):
                     self._viewer.layers.remove(self._registry.find(old))
                 layer = self._viewer.add_layer(Layer.create(*data))
-                self._registry.own[id_of(layer)] = Own()
+                self._registry.created[id_of(layer)] = Created()
                 self._registry.class_ids |= {id_of(layer)} if annotated.holds_classes else set()
                 self._state.assign_layer(role, id_of(layer))
 
-    def remove_own(self) -> None:
-        for layer in filter(None, map(self._registry.find, self._registry.own)):
+    def remove_created(self) -> None:
+        for layer in filter(None, map(self._registry.find, self._registry.created)):
             self._viewer.layers.remove(layer)
 
     def _repaint(self, reader: GroupReader, paint: SparseArray | None) -> Any:
-        layer, axes = self._layer("gold standard", reader), reader.image.overlay_axes
+        layer = self._layer("gold standard", reader)
+        axes = reader.image.overlay_axes
         values = np.zeros((1,) * layer.ndim) if paint is None else np.asarray(paint)
         values = (
             np.expand_dims(values, axes.index("C"))
@@ -169,7 +180,8 @@ class AnnotationLayers:
         if role == "regions":
             mode = "paint" if isinstance(layer, Labels) else _REGION_MODES[state.view.region_shape]
         self._viewer.layers.selection.active = layer
-        layer.visible, layer.mode = layer.visible or tool != "pan", mode
+        layer.visible = layer.visible or tool != "pan"
+        layer.mode = mode
         return True
 
     def _is_huge(self) -> bool:
@@ -177,12 +189,14 @@ class AnnotationLayers:
 
     def _layer(self, role: Role, reader: GroupReader) -> Any:
         """The one for `role`, added if there is none."""
-        annotated, image = self._state.annotations.image, reader.image
+        annotated = self._state.annotations.image
+        image = reader.image
         if layer := self._registry.find(self._state.layers.roles.get(role)):
             return layer
         if annotated is None:
             raise MmnnError("Choose an image first.")
-        axes, kind = image.overlay_axes, KINDS_OF[role][0]
+        axes = image.overlay_axes
+        kind = KINDS_OF[role][0]
         ndim = 2 if role == "regions" and axes.endswith("YX") else len(axes)
         options = layer_options(role, annotated.image) | image.placement(ndim=ndim)
         if role in (x.name for x in self._viewer.layers):  # napari's number would say nothing
@@ -192,7 +206,7 @@ class AnnotationLayers:
             layer = Layer.create(image.as_overlay(blank), options, kind)
         else:
             layer = Layer.create(None, options | {"ndim": ndim}, kind)
-        self._registry.own[id_of(layer)] = Own()
+        self._registry.created[id_of(layer)] = Created()
         self._registry.class_ids.add(id_of(layer))
         self._viewer.add_layer(layer)
         self._state.layers.assign(role, id_of(layer))
@@ -210,7 +224,8 @@ class AnnotationLayers:
         self._colours.pop(id_of(layer), None)
 
     def _style(self, role: Role, layer: Any, reader: GroupReader) -> None:
-        annotations, axes = self._state.annotations, reader.image.overlay_axes
+        annotations = self._state.annotations
+        axes = reader.image.overlay_axes
         if isinstance(layer, Points) and len(layer.data) and layer.ndim == len(axes):
             if "C" in axes:  # they follow the slider, or they would vanish with their channel
                 shown = reader.image.shown_data()[-layer.ndim :][axes.index("C")]
@@ -221,7 +236,8 @@ class AnnotationLayers:
                 named = [annotations.style(k).colour if k else COUNTER_COLOUR for k in ids.tolist()]
                 rings = transform_color(named if len(ids) > 1 else ["black"])[inverse]
                 if not np.allclose(layer.border_color, rings, atol=1e-3):
-                    layer.border_color, layer.border_width = rings, 0.3 if len(ids) > 1 else 0.08
+                    layer.border_color = rings
+                    layer.border_width = 0.3 if len(ids) > 1 else 0.08
         if role == "gold standard":
             colours = self._state.training.paint_colours()
             if colours != self._colours.get(id_of(layer)):

@@ -53,7 +53,8 @@ def arrival_layers(arrival: Arrival) -> list[LayerData]:
 
 
 def annotation_layers(annotated: AnnotatedImage) -> Iterator[tuple[Any, LayerData]]:
-    image, placement = annotated.image, _placement(annotated)
+    image = annotated.image
+    placement = _placement(annotated)
     if annotated.paint is not None:
         options = layer_options("gold standard", image) | placement
         options["translate"] = placement["translate"] + placement["scale"] * (annotated.corner or 0)
@@ -71,18 +72,19 @@ def annotation_layers(annotated: AnnotatedImage) -> Iterator[tuple[Any, LayerDat
     if regions := annotated.regions:
         yield "regions", region_layer(regions, image, placement)
     for role in ("counter-prototypes", "prototypes"):
-        own = (annotated.classes > 0) == (role == "prototypes")
+        in_layer = (annotated.classes > 0) == (role == "prototypes")
         options = layer_options(role, image) | placement | {"ndim": len(image.label_axes)}
         if role == "prototypes":
-            options["features"] = {points.CLASS: annotated.classes[own]}
-        yield role, (np.array(annotated.points[own], float), options, "points")
+            options["features"] = {points.CLASS: annotated.classes[in_layer]}
+        yield role, (np.array(annotated.points[in_layer], float), options, "points")
 
 
 def region_layer(regions: tuple[Shape, ...], image: Image, placement: dict[str, Any]) -> LayerData:
     """Along an axis that some shapes name, each of the others is repeated in every plane."""
     named = [a for a in "TZ" if any(getattr(shape, a.lower()) is not None for shape in regions)]
     first = min(image.label_axes.index(axis) for axis in (*named, "Y", "X"))
-    axes, rows = image.label_axes[first:], []
+    axes = image.label_axes[first:]
+    rows = []
     for shape in regions:
         rings = [(*ring, ring[0]) for ring in (shape.vertices, *shape.holes)]
         # There and back to each hole, which is how napari draws them.
@@ -107,7 +109,8 @@ def region_layer(regions: tuple[Shape, ...], image: Image, placement: dict[str, 
 
 def _image_layers(annotated: AnnotatedImage) -> Iterator[LayerData]:
     """One RGB layer, or a layer for each channel."""
-    image, count = annotated.image, annotated.image.channel_count
+    image = annotated.image
+    count = annotated.image.channel_count
     rgb = image.axes.endswith("C") and count in (3, 4) and image.dtype == np.uint8
     rgb &= not (image.channels or isinstance(image.data, Channels))
     split = "C" in image.axes and not rgb
@@ -127,7 +130,7 @@ def _image_layers(annotated: AnnotatedImage) -> Iterator[LayerData]:
             options["cache"] = False
         options["axis_labels"] = tuple(image.label_axes.lower())
         yield (
-            levels if levels[1:] else levels[0],
+            levels if len(levels) > 1 else levels[0],
             options | {"multiscale": len(levels) > 1},
             "image",
         )
@@ -145,14 +148,17 @@ def _pyramid(array: Any, axes: str) -> list[Any]:
         return [array]
     import dask.array as da
 
-    levels, halved = [da.asarray(array)], tuple(slice(None, None, 1 + (a in "YX")) for a in axes)
+    levels = [da.asarray(array)]
+    halved = tuple(slice(None, None, 1 + (a in "YX")) for a in axes)
     while max(levels[-1].shape[axes.index(a)] for a in "YX") > 2048:
         levels.append(levels[-1][halved])
     return levels
 
 
 def _placement(annotated: AnnotatedImage) -> dict[str, Any]:
-    image, world, axes = annotated.image, annotated.world, annotated.image.label_axes
+    image = annotated.image
+    world = annotated.world
+    axes = annotated.image.label_axes
     scale = np.array([1.0 if axis == "T" else image.spacing.get(axis, 1.0) for axis in axes])
     translate = np.array([0.0 if axis == "T" else image.origin.get(axis, 0.0) for axis in axes])
     placement: dict[str, Any] = {"scale": scale, "translate": translate}

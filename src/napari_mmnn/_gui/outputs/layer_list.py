@@ -71,7 +71,8 @@ def remove_output(registry: Registry, layer: Layer) -> None:
 def _keeping_selection(layers: Any) -> Iterator[None]:
     """napari selects a layer that is added, which would end the user's clicking."""
     selection = layers.selection
-    before, mode = list(selection), selection.active and selection.active.mode
+    before = list(selection)
+    mode = selection.active and selection.active.mode
     yield
     kept = [layer for layer in before if layer in layers]
     if kept and set(kept) != set(selection):

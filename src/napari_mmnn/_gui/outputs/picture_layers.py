@@ -12,7 +12,7 @@ from napari.utils.colormaps import Colormap
 from napari_mmnn._gui.inputs.geometry import place
 from napari_mmnn._gui.inputs.image_layers import ImageLayers
 from napari_mmnn._gui.inputs.keys import Attempt
-from napari_mmnn._gui.inputs.labels import dabs
+from napari_mmnn._gui.inputs.labels import brush_marks
 from napari_mmnn._gui.inputs.registry import Registry
 from napari_mmnn._gui.inputs.subscriptions import Subscriptions
 from napari_mmnn._gui.outputs.layer_list import add_output, recolour, remove_output
@@ -24,8 +24,11 @@ from napari_mmnn._image.tiles import corner_of
 
 class PictureLayers:
     def __init__(self, registry: Registry, state: DockState, attempt: Attempt) -> None:
-        self._registry, self._viewer, self._attempt = registry, registry.viewer, attempt
-        self._state, self._display = state, state.display
+        self._registry = registry
+        self._viewer = registry.viewer
+        self._attempt = attempt
+        self._state = state
+        self._display = state.display
         self.layers: dict[str, Any] = {}
         self._shown: dict[str, Picture | None] = {}
         self._visible: dict[str, bool] = {}
@@ -60,13 +63,14 @@ class PictureLayers:
             self._lay_on(image)
             for name in pictures.keys() & self.layers.keys():
                 self._show(name, pictures[name], image)
-        return not (extra or lacking[1:])
+        return not extra and len(lacking) <= 1
 
     def as_image(self, title: str) -> Any:
         """All of the result that a layer shows, which for a huge image is more than it holds."""
-        annotated, maps = self._state.annotations.image, self._display.maps
-        one = next((maps.get(name) for name, x in self.layers.items() if x.name == title), None)
-        return whole_image(one, annotated.image) if one and one.read and annotated else None
+        annotated = self._state.annotations.image
+        maps = self._display.maps
+        map_ = next((maps.get(name) for name, x in self.layers.items() if x.name == title), None)
+        return whole_image(map_, annotated.image) if map_ and map_.read and annotated else None
 
     def close(self) -> None:
         """The layers stay, for looking at, until a dock takes them up again."""
@@ -76,13 +80,16 @@ class PictureLayers:
             layer.editable = False
 
     def _add(self, name: str, picture: Picture, image: ImageLayers) -> None:
-        one, blank = picture.map, np.zeros((1,) * len(image.overlay_axes), picture.map.dtype)
+        map_ = picture.map
+        blank = np.zeros((1,) * len(image.overlay_axes), picture.map.dtype)
         kind = partial(ImageLayer, rgb=False, contrast_limits=(0, 1))
-        layer: Any = (kind if one.colours is None else Labels)(
-            blank, **one.style, **image.placement()
+        layer: Any = (kind if map_.colours is None else Labels)(
+            blank, **map_.style, **image.placement()
         )
-        layer.name, layer.visible = one.title or name, self._display.is_visible(name)
-        self.layers[name], self._shown[name] = layer, None
+        layer.name = map_.title or name
+        layer.visible = self._display.is_visible(name)
+        self.layers[name] = layer
+        self._shown[name] = None
         self._visible[name] = layer.visible
         add_output(self._registry, layer, image)
 
@@ -93,20 +100,24 @@ class PictureLayers:
 
     def _lay_on(self, image: ImageLayers) -> None:
         """Only when the image changes, so that the user can order the layers as they like."""
-        layers, before, self._lies_on = self._viewer.layers, self._lies_on, image.layer
+        layers = self._viewer.layers
+        before = self._lies_on
+        self._lies_on = image.layer
         for layer in [*self.layers.values()][::-1] if before is not image.layer else ():
             layers.move(layers.index(layer), max(map(layers.index, image.layers)) + 1)
 
     def _show(self, name: str, picture: Picture, image: ImageLayers) -> None:
-        layer, before, one = self.layers[name], self._shown[name], picture.map
+        layer = self.layers[name]
+        before = self._shown[name]
+        map_ = picture.map
         if picture is not before:
             self._shown[name] = picture
             if before and before.values is picture.values:
                 layer.refresh()
             else:
                 layer.data = image.as_overlay(picture.values)
-            if one.colours is not None and not (before and one.has_colours_of(before.map)):
-                recolour(self._registry, layer, one.colours, one.palette_numbers)
+            if map_.colours is not None and not (before and map_.has_colours_of(before.map)):
+                recolour(self._registry, layer, map_.colours, map_.palette_numbers)
             if picture.limits:
                 signed = Colormap(["#d7301f", "white", "#2166ac"], name="mmnn signed")
                 layer.colormap = signed if picture.limits[0] < 0 else "gray"
@@ -116,10 +127,13 @@ class PictureLayers:
         place(layer, image.placement(corner_of(picture.window.box), picture.window.step))
         if (visible := self._display.is_visible(name)) != self._visible[name]:
             layer.visible = self._visible[name] = visible
-        if one.outlined is not None:
-            contour = int(one.outlined and self._viewer.dims.ndisplay == 2)  # napari has none in 3D
+        if map_.outlined is not None:
+            contour = int(
+                map_.outlined and self._viewer.dims.ndisplay == 2
+            )  # napari has none in 3D
             if bool(layer.contour) != contour:
-                layer.contour, layer.opacity = contour, 1 if contour else one.style["opacity"]
+                layer.contour = contour
+                layer.opacity = 1 if contour else map_.style["opacity"]
         if name.startswith(NEURON):
             self._fit_title(layer)
         if name not in self._subscriptions:
@@ -136,8 +150,11 @@ class PictureLayers:
         listen(layer, "visible", lambda _: self._display.changed.emit())
         if isinstance(layer, Labels):
             layer.editable = True
-            paint, undo = self._display.paint, self._state.annotations.undo
-            listen(layer, "paint", lambda e: self._attempt(partial(paint, name, dabs(e, axes))))
+            paint = self._display.paint
+            undo = self._state.annotations.undo
+            listen(
+                layer, "paint", lambda e: self._attempt(partial(paint, name, brush_marks(e, axes)))
+            )
             # napari's own undo would change the picture and not the corrections.
             for key, by in (("Control-Z", -1), ("Control-Shift-Z", 1)):
                 layer.bind_key(

@@ -21,8 +21,9 @@ def harmonise_units(registry: Registry) -> None:
     longest: Any = max(true, key=len, default=())
     agree = all(_agree(units, longest) for units in true)
     for layer in layers:
-        id_, wanted = id_of(layer), ("pixel",) * layer.ndim
-        ours = tag_of(layer) or id_ in {*registry.units, *registry.own, *registry.outputs}
+        id_ = id_of(layer)
+        wanted = ("pixel",) * layer.ndim
+        ours = tag_of(layer) or id_ in {*registry.units, *registry.created, *registry.outputs}
         if layer in images:
             wanted = (registry.units[id_] if agree else wanted) if ours else layer.units
         elif ours or id_ in registry.borrowers or tuple(map(str, layer.units)) == wanted:

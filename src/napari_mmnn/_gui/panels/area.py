@@ -43,7 +43,7 @@ class AreaPanel(Panel):
                 ),
                 self.button(
                     "Measure",
-                    "The areas then follow your clicks.",
+                    "Measure the area of each class. It is updated after each click.",
                     state.measure,
                     state.why_no_model,
                 ),
@@ -68,7 +68,7 @@ class AreaPanel(Panel):
                 ),
                 self.button(
                     "Start over",
-                    "Check anew, without the answers so far.",
+                    "Start a new check, without the earlier answers.",
                     partial(check.start, True),
                     lambda: (
                         why_not_check() or ("" if check.record else "There are no answers yet.")
@@ -91,11 +91,14 @@ class AreaPanel(Panel):
     def _references(self) -> tuple[Any, str]:
         model, now = self.state.training.model, self.state.areas.relative_to
         ids = model.classes[1:] if model else ()
-        sets = dict.fromkeys([(), *([ids, *((k,) for k in ids)] if ids[1:] else ()), now])
-        names = [" + ".join(model.spec.class_name(k) for k in one) if model else "" for one in sets]
+        sets = dict.fromkeys([(), *([ids, *((k,) for k in ids)] if len(ids) > 1 else ()), now])
+        names = [
+            " + ".join(model.spec.class_name(k) for k in reference) if model else ""
+            for reference in sets
+        ]
         return [
-            (name or "the whole region", " ".join(map(str, one)))
-            for name, one in zip(names, sets, strict=True)
+            (name or "the whole region", " ".join(map(str, reference)))
+            for name, reference in zip(names, sets, strict=True)
         ], " ".join(map(str, now))
 
     def _choose_reference(self, ids: str) -> None:
@@ -103,7 +106,8 @@ class AreaPanel(Panel):
 
     def _fractions(self) -> str:
         lines = fraction_lines(self._shown.table) if self._shown else []
-        return "\n".join(line + " (out of date)" * bool(self._why_not_export()) for line in lines)
+        stale = " (out of date)" if self._why_not_export() else ""
+        return "\n".join(line + stale for line in lines)
 
     def _remarks(self) -> str:
         check, annotated, shown = self.state.check, self.state.annotations.image, self._shown

@@ -17,8 +17,11 @@ from napari_mmnn._gui.state.view import KEYS
 class ClickPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "click")
-        state, swap = self.state, f"{KEYS['swap']} swaps the two tools."
-        training, display, no_model = state.training, state.display, state.why_no_model
+        state = self.state
+        swap = f"{KEYS['swap']} swaps the two tools."
+        training = state.training
+        display = state.display
+        no_model = state.why_no_model
         clicked = unless(lambda: state.annotations.feeding(), "Click on an object first.")
         self.add(
             self.part(ImagePanel),
@@ -62,9 +65,7 @@ class ClickPanel(Panel):
                     display.show_outlines,
                     no_model,
                 ),
-                self.shows(
-                    UNCERTAINTY, "Uncertainty", "Show in yellow where two classes nearly tie."
-                ),
+                self.shows(UNCERTAINTY, "Uncertainty", "Show in yellow where the model is unsure."),
             ),
             self.button(
                 "Where should I click next?",
@@ -100,7 +101,8 @@ def undo_buttons(panel: Panel) -> list[Any]:
 class ClassPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        state, annotations = self.state, self.state.annotations
+        state = self.state
+        annotations = self.state.annotations
         choice = self.choice(
             "active_class",
             f"The class that new prototypes and paint get. {KEYS['class']} goes to the next.",
@@ -111,7 +113,8 @@ class ClassPanel(Panel):
             state.choose_class,
         )
         colour = self.button("", "Change the class's colour.", self._recolour)
-        colour.name, colour.max_width = "colour", 26
+        colour.name = "colour"
+        colour.max_width = 26
         self.on_refresh(lambda: colour.native.setIcon(swatch(self._style.colour)))
         name = self.button("Name", "Rename the class.", self._rename)
         self.append(

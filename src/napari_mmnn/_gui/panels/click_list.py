@@ -7,7 +7,7 @@ from qtpy.QtCore import Qt
 
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.outputs.layer_data import COUNTER_COLOUR
-from napari_mmnn._gui.panels.controls import label, prepare, swatch
+from napari_mmnn._gui.panels.controls import label, prepare, swatch, with_distinct_texts
 from napari_mmnn._gui.panels.panel import Panel
 
 _MOST_LISTED = 200
@@ -16,7 +16,8 @@ _MOST_LISTED = 200
 class ClickList(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self._clicks, self._shown = widgets.Select(name="clicks"), list[tuple[str, str]]()
+        self._clicks = widgets.Select(name="clicks")
+        self._shown = list[tuple[str, str]]()
         native = self._clicks.native
         native.setMinimumHeight(70)
         native.setWordWrap(True)
@@ -25,17 +26,15 @@ class ClickList(Panel):
         prepare(self._clicks, "Select a click to go to it.")
         go = self.state.inspection.show_prototype
         native.itemClicked.connect(lambda item: controller.attempt(partial(go, native.row(item))))
-        self.add(label("Clicks, and the share of pixels that each decides"), self._clicks)
+        self.add(label("Clicks, and the % of the image that each decides"), self._clicks)
         self.on_refresh(self._show)
 
     def _show(self) -> None:
         if (rows := self._rows()) != self._shown:
             self._shown = rows
             self._clicks.native.clear()
-            self._clicks.choices = [
-                (line + " " * [x for x, _ in rows[:k]].count(line), k)
-                for k, (line, _) in enumerate(rows)
-            ]
+            items = [(line, k) for k, (line, _) in enumerate(rows)]
+            self._clicks.choices = with_distinct_texts(items)
             for k, (_, colour) in enumerate(rows):
                 self._clicks.native.item(k).setIcon(swatch(colour))
 
@@ -45,7 +44,8 @@ class ClickList(Panel):
         summary = self.state.inspection.summary.value
         if model is None:
             return []
-        spec, rows = model.spec, []
+        spec = model.spec
+        rows = []
         for index, prototype in enumerate(spec.prototypes[:_MOST_LISTED]):
             if prototype.click is None:
                 break

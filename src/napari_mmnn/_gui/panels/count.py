@@ -24,8 +24,8 @@ from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.settings import ObjectSettings
 
 _SETTINGS = {
-    "min_size": "Smallest (pixels)",
-    "exclude_border": "Leave out those on the border",
+    "min_size": "Minimum size (pixels)",
+    "exclude_border": "Exclude objects on the border",
     "fill_holes": "Fill holes",
     "split": "Split at necks",
     "split_depth": "Neck depth",
@@ -57,7 +57,7 @@ class CountPanel(Panel):
                 settings_form(self, {"objects": "Split touching objects"}),
                 self.button(
                     "Count objects",
-                    "The count then follows your clicks, and a batch counts the same way.",
+                    "The count is updated after each click. A batch counts in the same way.",
                     state.count,
                     self._why_no_count,
                 ),
@@ -99,7 +99,7 @@ class CountPanel(Panel):
                 ),
                 self.button(
                     "Export",
-                    "The table (.csv, .xlsx), for Fiji (.zip), for QuPath (.geojson), ids (.tif).",
+                    "A table, ROIs for Fiji, GeoJSON for QuPath, or a label image.",
                     self._export,
                     self._why_not_export,
                 ),

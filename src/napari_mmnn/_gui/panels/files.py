@@ -1,5 +1,6 @@
 """Opening and saving projects, models and images."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,14 +24,19 @@ _STORE_FILES = (*ZARR_MARKERS, ".zattrs")
 class FilesPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "files")
-        state, unsavable = self.state, self.state.annotations.why_not_save
+        state = self.state
+        unsavable = self.state.annotations.why_not_save
 
         def why_no_model() -> str:
             return state.why_not_final() if state.training.model else state.why_no_model()
 
         self.add(
             row(
-                self.button("New project", "Start afresh. The images stay open.", self._new),
+                self.button(
+                    "New project",
+                    "Remove all clicks and settings. The images stay open.",
+                    self._new,
+                ),
                 self.button(
                     "Open saved",
                     "Open a project or a model. Dropping one on napari works too.",
@@ -51,7 +57,7 @@ class FilesPanel(Panel):
                 ),
                 self.button(
                     "Save model",
-                    "Save only what is needed for other images.",
+                    "Save the model alone, to use it on other images.",
                     self._save_model,
                     why_no_model,
                 ),
@@ -72,27 +78,26 @@ class FilesPanel(Panel):
         )
 
     def import_marks(self, path: Path | None = None) -> None:
-        path = path or dialogs.ask_to_open(
-            self, "Import", *OUTLINE_SUFFIXES, ".csv", ".tsv", ".txt"
-        )
-        if path and (
-            use := dialogs.ask_for_text(self, "Use it as", choices=imports.USES)
-            if is_outline_path(path)
-            else "points"
-        ):
+        suffixes = (*OUTLINE_SUFFIXES, ".csv", ".tsv", ".txt")
+        path = path or dialogs.ask_to_open(self, "Import", *suffixes)
+        if path is None:
+            return
+        use = "points"
+        if is_outline_path(path):
+            use = dialogs.ask_for_text(self, "Use it as", choices=imports.USES)
+        if use:
             imports.import_marks(self.state, path, use)
 
     def _new(self) -> None:
-        if not self.state.files.unsaved or dialogs.confirm(
-            self, "Discard the work that is not saved?"
-        ):
+        question = "Discard the work that is not saved?"
+        if not self.state.files.unsaved or dialogs.confirm(self, question):
             self.state.files.new_project()
 
     def _open(self) -> None:
         if path := dialogs.ask_to_open(self, "Open a project or a model", SUFFIX, ".json"):
             self.state.files.open(path)
 
-    def _save(self, save: Any) -> None:
+    def _save(self, save: Callable[[Path], None]) -> None:
         if path := dialogs.ask_to_save(
             self, "Save the project", self.state.files.project_path or f"project{SUFFIX}", SUFFIX
         ):

@@ -22,7 +22,8 @@ _OTHER = "other…"
 class ImagePanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        layers, annotations = self.state.layers, self.state.annotations
+        layers = self.state.layers
+        annotations = self.state.annotations
         image = self.choice(
             "image",
             "The image to click on and segment.",
@@ -47,23 +48,28 @@ class ImagePanel(Panel):
             ),
         )
 
-    def _axes(self) -> tuple[Items, Any]:
-        layers, annotated = self.state.layers, self.state.annotations.image
+    def _axes(self) -> tuple[Items, str | None]:
+        layers = self.state.layers
+        annotated = self.state.annotations.image
         first = layers.group and layers.available[layers.group.channels[0]]
         if not (first and layers.group) or len(first.shape) < 3:
             return [], None
         split = first.rgb or len(layers.group.channels) > 1
-        now = annotated and (annotated.image.label_axes if split else annotated.image.axes)
+        now = None
+        if annotated:
+            now = annotated.image.label_axes if split else annotated.image.axes
         usual = [
             axes for axes in _USUAL_AXES.get(len(first.shape), ()) if not (split and "C" in axes)
         ]
         return [(axes, axes) for axes in dict.fromkeys([*usual, now or _OTHER, _OTHER])], now
 
     def _choose_axes(self, axes: str) -> None:
-        if axes := dialogs.ask_for_text(self, "Axes, such as XYZ") if axes == _OTHER else axes:
+        if axes == _OTHER:
+            axes = dialogs.ask_for_text(self, "Axes, such as XYZ")
+        if axes:
             self.state.layers.choose_axes(axes)
 
-    def _feeding(self) -> tuple[Items, Any]:
+    def _feeding(self) -> tuple[Items, list[str]]:
         annotations = self.state.annotations
         others = {
             k: x
@@ -87,24 +93,25 @@ class ChannelPanel(Panel):
             self.shown_if(lambda: self._layers()[0], Column(label("Layers of this image"), joined)),
         )
         self.append(
-            self.shown_if(lambda: layers.group and self._layers()[0] + self._channels()[0], fold)
+            self.shown_if(lambda: layers.group and (self._layers()[0] or self._channels()[0]), fold)
         )
 
-    def _channels(self) -> tuple[Any, Any]:
+    def _channels(self) -> tuple[Items, list[int]]:
         annotated = self.state.annotations.image
         count = annotated.image.channel_count if annotated else 0
         names = (annotated and annotated.image.channels) or [f"channel {c}" for c in range(count)]
         return [(name, c) for c, name in enumerate(names) if count > 1], self.state.used_channels()
 
-    def _layers(self) -> tuple[Any, Any]:
-        layers, found = self.state.layers, self.state.layers.possible_channels()
+    def _layers(self) -> tuple[Items, tuple[str, ...]]:
+        layers = self.state.layers
+        candidates = self.state.layers.possible_channels()
         return [
-            (x.name, x.id) for x in found if found[1:]
+            (x.name, x.id) for x in candidates if len(candidates) > 1
         ], layers.group.channels if layers.group else ()
 
     def _join(self, layer: str, on: bool) -> None:
         held = [id_ for id_ in self._layers()[1] if id_ != layer]
-        self.state.layers.choose_channels(held + [layer] * on)
+        self.state.layers.choose_channels([*held, layer] if on else held)
 
 
 class PixelSizePanel(Panel):
@@ -118,7 +125,8 @@ class PixelSizePanel(Panel):
         box = widgets.FloatSpinBox(name=name, max=1e6, step=0.00001)
         box.native.setSpecialValueText("unknown" if axes == "YX" else "Z unknown")
         box.native.setPrefix("" if axes == "YX" else "Z ")
-        annotations, tip = self.state.annotations, "Type it if the file does not say, or is wrong."
+        annotations = self.state.annotations
+        tip = "Type it if the file does not say, or is wrong."
 
         def image() -> Any:
             return annotations.image and annotations.image.image

@@ -22,7 +22,9 @@ _HINT = "Click a neuron to see its output. Blue weights are positive and red one
 class InspectPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "inspect")
-        state, display, no_model = self.state, self.state.display, self.state.why_no_model
+        state = self.state
+        display = self.state.display
+        no_model = self.state.why_no_model
         self._diagram = Plot(state, "diagram", 200)
         self._diagram.canvas.mpl_connect("button_press_event", self._on_click)
         shown = unless(
@@ -37,7 +39,7 @@ class InspectPanel(Panel):
             row(
                 self.button(
                     "All neurons",
-                    "Add a layer for each. Of many, each is computed when you show it.",
+                    "Add a layer for each neuron. If there are many, each is computed when shown.",
                     partial(display.show_all_neurons, True),
                     no_model,
                 ),
@@ -70,7 +72,8 @@ class InspectPanel(Panel):
         return [(display.maps[n].title, n) for n in names], list(filter(display.is_on, names))
 
     def _show_diagram(self) -> None:
-        training, classes = self.state.training, self.state.training.classes()
+        training = self.state.training
+        classes = self.state.training.classes()
         model = training.preview or training.model
         colours = {k: x.colour for k, x in classes.items()}
         draw = partial(draw_network, spec=model.spec, colours=colours) if model else None
@@ -87,10 +90,12 @@ class InspectPanel(Panel):
             )
 
     def _why(self) -> str:
-        model, probed = self.state.training.model, self.state.inspection.probed.value
+        model = self.state.training.model
+        probed = self.state.inspection.probed.value
         if not (model and probed):
             return "Point at the image to see why a pixel got its class."
-        spec, (probe, reasons) = model.spec, probed
+        spec = model.spec
+        (probe, reasons) = probed
         decider = (
             None if probe.decider is None else spec.title(spec.network[0].names[probe.decider])
         )
@@ -109,10 +114,12 @@ class InspectPanel(Panel):
         return "\n".join(lines)
 
     def _values(self) -> str:
-        model, probed = self.state.training.model, self.state.inspection.probed.value
+        model = self.state.training.model
+        probed = self.state.inspection.probed.value
         if not (model and probed):
             return ""
-        spec, values = model.spec, list(probed[0].values.items())
+        spec = model.spec
+        values = list(probed[0].values.items())
         first = len(spec.network[0].names) + len(spec.neuron_names.get(CONTEXT_LAYER, ()))
         if first > _MOST_PROBED:  # the strongest prototypes, then the layers above
             values = (

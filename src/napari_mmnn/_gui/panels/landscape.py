@@ -36,7 +36,7 @@ class LandscapePanel(Panel):
             row(
                 self._choice(
                     "measure",
-                    "Balanced accuracy at the best threshold, or what training ascends.",
+                    "Balanced accuracy at the best threshold, or what training maximises.",
                     lambda: _items(Measure),
                 ),
                 self._choice("view", "Drag to turn the surface.", lambda: _items(View)),
@@ -86,16 +86,18 @@ class LandscapePanel(Panel):
             )
 
     def _show(self) -> None:
-        training, found = self.state.training, self.state.inspection.landscape.value
+        training = self.state.training
+        landscape = self.state.inspection.landscape.value
         if not (self.visible and training.model):
             return
-        spec, view = training.model.spec, self._chosen["view"]
+        spec = training.model.spec
+        view = self._chosen["view"]
         spot = self.state.inspection.spot if training.preview else None
-        named = found and replace(
-            found, model=Model(found.model.spec.changed(class_names=spec.class_names))
+        named = landscape and replace(
+            landscape, model=Model(landscape.model.spec.changed(class_names=spec.class_names))
         )
-        draw = partial(draw_landscape, found=named, view=view, preview=spot) if named else None
-        self._plot.show_plot((id(found), training.base, view, spot, spec.class_names), draw)
+        draw = partial(draw_landscape, landscape=named, view=view, preview=spot) if named else None
+        self._plot.show_plot((id(landscape), training.base, view, spot, spec.class_names), draw)
         if (training.base, spec.class_names) != self._listed[0]:
             self._weights = [
                 (depth, neuron, link)

@@ -70,7 +70,9 @@ class LayersPanel(Panel):
 class WeightsPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "weights")
-        self._number, self._shown, self._editor = 2, object(), widgets.TextEdit(name="editor")
+        self._number = 2
+        self._shown = object()
+        self._editor = widgets.TextEdit(name="editor")
         self._editor.native.setFixedHeight(80)
         self._editor.native.setAcceptRichText(False)
         prepare(self._editor, "One line for each neuron, with one number for each of its inputs.")

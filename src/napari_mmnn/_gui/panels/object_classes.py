@@ -45,12 +45,13 @@ class ObjectClassesPanel(Panel):
             self.state.view.choose_tool("classify")
 
     def _decided(self) -> str:
-        counted, number = self.state.counting.value, self.state.counting.selected
+        counted = self.state.counting.value
+        number = self.state.counting.selected
         if not (counted and counted.classes and number):
             return ""
-        own = counted.table.loc[number]
-        if not own["decided by"]:
+        measured = counted.table.loc[number]
+        if not measured["decided by"]:
             return ""
-        y, x = counted.classes.examples[own["decided by"] - 1].place[2:]
-        example = f"example {own['decided by']} at y {y:.0f}, x {x:.0f}"
-        return f"Object {number} is {own['object class']}, like {example}."
+        y, x = counted.classes.examples[measured["decided by"] - 1].place[2:]
+        example = f"example {measured['decided by']} at y {y:.0f}, x {x:.0f}"
+        return f"Object {number} is {measured['object class']}, like {example}."

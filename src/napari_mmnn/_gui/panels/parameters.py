@@ -14,7 +14,7 @@ from napari_mmnn._training.settings import Settings, unused_settings
 _GENERAL = {
     "preset": "Network",
     "scale": "Scale",
-    "local": "A click also counts near itself",
+    "local": "Give clicks more weight nearby",
     "slicewise": "Slice by slice, not 3D",
     "normalise": "Match exposure",
 }

@@ -24,7 +24,8 @@ class _Canvas(FigureCanvasQTAgg):
 class Plot(Column):
     def __init__(self, state: DockState, name: str, height: int) -> None:
         super().__init__(name=name)
-        self._state, self.canvas = state, _Canvas(Figure(layout="constrained"))
+        self._state = state
+        self.canvas = _Canvas(Figure(layout="constrained"))
         self._shown: tuple[object, ...] = ()
         self._draw: Callable[[Figure], Any] | None = None
         self.drawn: Any = None
@@ -36,11 +37,14 @@ class Plot(Column):
     def show_plot(self, subject: tuple[object, ...], draw: Callable[[Figure], Any] | None) -> None:
         """Drawing is slow, so it is done only when `subject` or the theme is new."""
         self.native.setHidden(draw is None)
-        subject, self._draw = (*subject, self._state.view.theme), draw
+        subject = (*subject, self._state.view.theme)
+        self._draw = draw
         if draw is None or subject == self._shown or not self.visible:
             return
-        self._shown, theme = subject, get_theme(self._state.view.theme)
-        ink, paper = theme.text.as_hex(), theme.background.as_hex()
+        self._shown = subject
+        theme = get_theme(self._state.view.theme)
+        ink = theme.text.as_hex()
+        paper = theme.background.as_hex()
         inked = ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color")
         style: Any = {"axes.facecolor": paper, "font.size": 8, "axes.titlesize": 8}
         with rc_context(style | dict.fromkeys(inked, ink)):

@@ -50,7 +50,9 @@ class Table(Column):
 
     def __init__(self, name: str, chosen: Callable[[Any], object] | None = None) -> None:
         super().__init__(name=name)
-        self._rows, self._source, self.view = _Rows(), object(), QTableView()
+        self._rows = _Rows()
+        self._source = object()
+        self.view = QTableView()
         view: Any = self.view
         view.setModel(self._rows)
         view.verticalHeader().hide()

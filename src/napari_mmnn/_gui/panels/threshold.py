@@ -10,7 +10,8 @@ from napari_mmnn._gui.panels.controls import label, row, show_value
 from napari_mmnn._gui.panels.panel import Panel, unless
 from napari_mmnn._model.spec import cut_of
 
-_STEPS, _WIDEST_LOGIT = 400, 12.0
+_STEPS = 400
+_WIDEST_LOGIT = 12.0
 
 
 class ThresholdPanel(Panel):
@@ -18,9 +19,10 @@ class ThresholdPanel(Panel):
         super().__init__(controller)
         annotations = self.state.annotations
         self._slider = widgets.Slider(name="threshold", max=_STEPS, readout=False)
-        tip = "T: what an output must pass to count as an object. It needs no retraining."
+        tip = "T: the output that a pixel needs to be part of an object. No retraining."
         chosen = unless(
-            lambda: annotations.project.settings.threshold is not None, "It is the automatic one."
+            lambda: annotations.project.settings.threshold is not None,
+            "The threshold is already automatic.",
         )
         self._value = label(wrap=False)
         self.append(
@@ -30,7 +32,7 @@ class ThresholdPanel(Panel):
                 self._value,
                 self.button(
                     "Auto",
-                    "Go back to the one chosen for you.",
+                    "Go back to the automatic threshold.",
                     partial(annotations.change_settings, threshold=None),
                     chosen,
                 ),
@@ -41,16 +43,20 @@ class ThresholdPanel(Panel):
 
     def _show(self) -> None:
         """On the scale of the evidence, where a steep sigmoid's tails are spread out."""
-        model, summary = self.state.training.model, self.state.inspection.summary.value
+        model = self.state.training.model
+        summary = self.state.inspection.summary.value
         show_value(self._value, f"{model.threshold:+.3f}" if model else "")
         if model and summary:
-            last, (low, high) = model.spec.network[-1], summary.evidence
+            last = model.spec.network[-1]
+            (low, high) = summary.evidence
             if last.activation == "sigmoid":
-                low, high = max(min(low, 0), -_WIDEST_LOGIT), min(max(high, 0), _WIDEST_LOGIT)
+                low = max(min(low, 0), -_WIDEST_LOGIT)
+                high = min(max(high, 0), _WIDEST_LOGIT)
             low, high = (
                 (0, 1) if model.spec.first_threshold is not None else (low, max(high, low + 1e-6))
             )
-            self._range, place = (low, high), (cut_of(last, model.threshold) - low) / (high - low)
+            self._range = (low, high)
+            place = (cut_of(last, model.threshold) - low) / (high - low)
             show_value(self._slider, round(_STEPS * min(max(place, 0), 1)))
 
     def _move(self, position: int) -> None:

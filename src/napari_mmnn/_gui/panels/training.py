@@ -22,8 +22,10 @@ _LEGEND = "Orange is a false object, magenta a missed one, and dark blue the wro
 class TrainingPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "training")
-        state, annotations = self.state, self.state.annotations
-        self._curve, scores = Plot(state, "curve", 150), self.text("scores", self._scores)
+        state = self.state
+        annotations = self.state.annotations
+        self._curve = Plot(state, "curve", 150)
+        scores = self.text("scores", self._scores)
         family = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont).family()
         scores.native.setStyleSheet(f"font-family: '{family}', monospace")
         unpainted = self.choice(
@@ -33,7 +35,7 @@ class TrainingPanel(Panel):
             lambda value: annotations.change(unpainted=value),
             unless(
                 lambda: not annotations.image or annotations.image.strokes is None,
-                "On so large an image it is unknown.",
+                "On a very large image, unpainted pixels are always unknown.",
             ),
         )
         optimiser = {name: name.replace("_", " ").capitalize() for name in OPTIMISER.split()}
@@ -84,7 +86,7 @@ class TrainingPanel(Panel):
                     unless(lambda: state.training.curves, "This model was not trained in steps."),
                 ),
             ),
-            self.text("legend", lambda: _LEGEND * state.display.is_on(ERROR_MAP)),
+            self.text("legend", lambda: _LEGEND if state.display.is_on(ERROR_MAP) else ""),
             scores,
             Fold("Optimiser", settings_form(self, {"gold_ids": "Painted ids are"} | optimiser)),
         )

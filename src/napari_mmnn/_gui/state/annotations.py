@@ -62,8 +62,10 @@ class Annotations:
         self.reset()
 
     def reset(self) -> None:
-        self.images, self._readings = {}, {}
-        self.active_class, self.blocked = 1, ""
+        self.images = {}
+        self._readings = {}
+        self.active_class = 1
+        self.blocked = ""
         self._missing: dict[frozenset[str], AnnotatedImage] = {}
         self._histories: dict[str, History[tuple[AnnotatedImage, LayerContents]]] = {}
         self._shared: dict[str | None, Project] = {}
@@ -88,7 +90,7 @@ class Annotations:
 
     @property
     def project(self) -> Project:
-        return replace(self._own, images=tuple(self.in_project().values()))
+        return replace(self._choices, images=tuple(self.in_project().values()))
 
     def in_project(self) -> dict[str, AnnotatedImage]:
         groups = self._layers.groups
@@ -107,9 +109,10 @@ class Annotations:
         ids = {self.active_class, *more}
         for id_ in self.feeding():
             image = self.images[id_]
-            clicked, painted = set(image.classes.tolist()) - {0}, image.painted_ids
+            clicked = set(image.classes.tolist()) - {0}
+            painted = image.painted_ids
             of_objects = (
-                len(clicked) == 1 or len(painted) > MOST_CLASSES or self._own.settings.objects
+                len(clicked) == 1 or len(painted) > MOST_CLASSES or self._choices.settings.objects
             )
             ids |= clicked | (
                 painted if image.holds_classes or image.strokes or not of_objects else set()
@@ -117,25 +120,31 @@ class Annotations:
         return {k: self.style(k) for k in sorted(ids) if 0 < k < BACKGROUND_PAINT}
 
     def style(self, class_id: int) -> ClassStyle:
-        return self._own.classes.get(class_id) or default_style(class_id)
+        return self._choices.classes.get(class_id) or default_style(class_id)
 
     def to_save(self) -> Project:
         """With the marks of missing images. A project reopens on its last image."""
         images = [i for i in self.in_project().values() if i.marked and i is not self.image]
         images += [*filter(None, [self.image]), *self._missing.values()]
-        return replace(self._own, images=images, classes={**self._own.classes, **self.classes()})
+        return replace(
+            self._choices, images=images, classes={**self._choices.classes, **self.classes()}
+        )
 
     def why_not_save(self) -> str:
         """Why `to_save` would lack some of the user's work, if it would."""
         groups = self._layers.groups
-        own = (image for k, image in self.images.items() if k in groups and not groups[k].sample)
-        if self._sample and any(image.marked for image in own):
+        users_images = (
+            image for k, image in self.images.items() if k in groups and not groups[k].sample
+        )
+        if self._sample and any(image.marked for image in users_images):
             return "A sample is on show: choose one of your own images first."
         return self.blocked
 
     def read(self, readings: Mapping[str, Reading | str]) -> None:
         """Take in what each image's layers hold, or why they cannot be read."""
-        before, self._readings, self.blocked = self._readings, dict(readings), ""
+        before = self._readings
+        self._readings = dict(readings)
+        self.blocked = ""
         self.images = {k: image for k, image in self.images.items() if k in readings}
         for id_, reading in readings.items():
             group = self._layers.groups[id_]
@@ -174,7 +183,7 @@ class Annotations:
 
     def change(self, **values: Any) -> None:
         """Change fields of the project."""
-        self._shared[self._sample] = replace(self._own, **values)
+        self._shared[self._sample] = replace(self._choices, **values)
         self.changed.emit()
 
     def change_image(self, **values: Any) -> None:
@@ -189,12 +198,13 @@ class Annotations:
         self.changed.emit()
 
     def change_settings(self, **values: Any) -> None:
-        settings = self._own.settings
+        settings = self._choices.settings
         if values.get("preset", settings.preset) != settings.preset:
             values = {"threshold": None, "weights": {}} | values  # both belong to one network
         if values.get("preset") == "custom":
             values = {"layers": settings.layers or STARTING_LAYERS} | values
-        changed, objects = settings.changed(**values), self._own.objects
+        changed = settings.changed(**values)
+        objects = self._choices.objects
         if objects and changed.objects != settings.objects:  # they belong to one way of splitting
             objects = {name: value for name, value in objects.items() if name in CHOSEN_BY_USER}
         self.change(settings=changed, objects=objects)
@@ -204,7 +214,9 @@ class Annotations:
         self.changed.emit()
 
     def style_class(self, class_id: int, **values: str) -> None:
-        self.change(classes={**self._own.classes, class_id: self.style(class_id).changed(**values)})
+        self.change(
+            classes={**self._choices.classes, class_id: self.style(class_id).changed(**values)}
+        )
 
     def set_aside(self, id_: str, aside: bool) -> None:
         self.images[id_] = replace(self.images[id_], set_aside=aside)
@@ -238,16 +250,18 @@ class Annotations:
         return self._layers.active if group and group.sample else None
 
     @property
-    def _own(self) -> Project:
+    def _choices(self) -> Project:
         return self._shared.get(self._sample) or self._shared.setdefault(self._sample, Project())
 
     def _store(self, id_: str, image: AnnotatedImage) -> None:
-        self.images[id_], reading = image, self._readings[id_]
+        self.images[id_] = image
+        reading = self._readings[id_]
         if isinstance(reading, Reading):
             history = self._histories.setdefault(id_, History())
-            key = image.annotations_key, image.corrections_key, image.object_clicks
-            # What is painted on disk is not kept, and is napari's to undo.
-            key = key if "gold standard" in reading.contents else (key[0][0], *key[1:])  # type: ignore[index]
+            clicks, *paint = image.annotations_key
+            if "gold standard" not in reading.contents:
+                paint = []  # what is painted on disk is not kept, and is napari's to undo
+            key = clicks, *paint, image.corrections_key, image.object_clicks
             history.record(key, (image, reading.contents))
 
     def _choose_used(self) -> None:

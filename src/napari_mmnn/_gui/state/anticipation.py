@@ -30,16 +30,21 @@ class Anticipation(Worker):
         self, annotations: Annotations, training: Training, view: View, post: Post
     ) -> None:
         super().__init__(post, "Anticipating")
-        self._annotations, self._training, self._view = annotations, training, view
+        self._annotations = annotations
+        self._training = training
+        self._view = view
 
     def expect(self, marked: AnnotatedImage) -> None:
         """`marked` is the image on show as it will be."""
         self.drop()
-        project, shown = self._annotations.project, self._annotations.image
+        project = self._annotations.project
+        shown = self._annotations.image
         project = replace(project, images=[marked if x is shown else x for x in project.images])
         if self._annotations.blocked or not (self._training.live and _is_plain(project)):
             return
-        fitted, cache, seen = self._training.expect(project), self._training.cache, self._view.seen
+        fitted = self._training.expect(project)
+        cache = self._training.cache
+        seen = self._view.seen
 
         def work(job: Job) -> None:
             if is_enough(Gold(project.examples()), project.settings):
@@ -66,7 +71,8 @@ class Anticipation(Worker):
 
 def _is_plain(project: Project) -> bool:
     """`auto` from clicks and strokes on one image, which is quick and has nothing to ask about."""
-    settings, images = project.settings, project.annotated
+    settings = project.settings
+    images = project.annotated
     if len(images) != 1 or settings.preset != "auto" or settings.objects or project.checked:
         return False
     strokes = isinstance(images[0].paint, SparseArray) and images[0].holds_classes

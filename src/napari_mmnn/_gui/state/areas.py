@@ -23,7 +23,9 @@ class Measured(NamedTuple):
 class Areas(Measurement[Measured]):
     def __init__(self, annotations: Annotations, training: Training, post: Post) -> None:
         super().__init__(post, "Measuring")
-        self._annotations, self._training, self._wanted = annotations, training, False
+        self._annotations = annotations
+        self._training = training
+        self._wanted = False
 
     @property
     def relative_to(self) -> tuple[int, ...]:

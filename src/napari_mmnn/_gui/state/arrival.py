@@ -51,18 +51,20 @@ def image_arrival(
     name = image_stem(path)
     if pattern:
         files = files_of(path, pattern)
-        name, path = files.name, files.first
-    names, notes = list_scenes(path), []
-    if scene is None and names[1:]:
+        name = files.name
+        path = files.first
+    names = list_scenes(path)
+    notes = []
+    if scene is None and len(names) > 1:
         notes = [f"This is the first of {len(names)} scenes: Files > Open image has the others."]
-    scene = scene or 0 if names[1:] else None
-    found = open_named(path, pattern, scene=scene, axes=axes)
-    source = Source(path=str(path.resolve()), scene=scene, axes=found.image.axes, names=pattern)
+    scene = (scene or 0) if len(names) > 1 else None
+    opened = open_named(path, pattern, scene=scene, axes=axes)
+    source = Source(path=str(path.resolve()), scene=scene, axes=opened.image.axes, names=pattern)
     image = AnnotatedImage(
         name + ("" if scene is None else f" {names[scene]}"),
-        found.image,
+        opened.image,
         sources=[source.fingerprinted()],
-        levels=found.levels()[1:],
-        colours=found.colours,
+        levels=opened.levels()[1:],
+        colours=opened.colours,
     )
-    return Arrival(Project([image]), only_images=True, notes=(*found.notes, *notes))
+    return Arrival(Project([image]), only_images=True, notes=(*opened.notes, *notes))

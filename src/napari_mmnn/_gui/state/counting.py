@@ -51,11 +51,11 @@ class Counting(Measurement[Counted]):
         self._view = view
         self._counter = Counter()
         self._added = list[str]()
-        self._taught = self._was_taught = False
+        self._has_examples = self._had_examples = False
         self.kind = self.colour_by = self.in_vain = ""
         self._before_edit: tuple[str, int] = "", -1
         self.selected = 0
-        self._coloured: Any = (None,)
+        self._coloured: Map | None = None
 
     @property
     def settings(self) -> ObjectSettings:
@@ -144,44 +144,53 @@ class Counting(Measurement[Counted]):
         return [(pixel, self._colours()[name]) for pixel, name in clicks]
 
     def update(self, id_: str, prediction: Prediction | None) -> None:
-        annotated, project = self._annotations.image, self._annotations.project
+        annotated = self._annotations.image
+        project = self._annotations.project
         if not annotated or not (prediction or annotated.given_objects is not None):
             self.drop()
             return
-        images = {
-            k: x for k, x in self._annotations.in_project().items() if x.used and x.object_clicks
+        with_examples = {
+            other_id: other
+            for other_id, other in self._annotations.in_project().items()
+            if other.used and other.object_clicks
         }
-        taught, images = bool(images), {id_: annotated} | images
-        model, settings = self._training.model, self.settings
-        known = None if taught or self._was_taught else project.object_classes
-        basis = self._training.labels_key, annotated.key, annotated.layer_keys.get("given")
+        images = {id_: annotated} | with_examples
+        model = self._training.model
+        settings = self.settings
+        # Classes that came with a model hold until the user clicks examples, or removes the last.
+        self._has_examples = bool(with_examples)
+        known = None if self._has_examples or self._had_examples else project.object_classes
+        labels_key = self._training.labels_key
+        basis = labels_key, annotated.key, annotated.layer_keys.get("given")
         marks = [
             (x.key, x.corrections_key, x.regions_key, x.layer_keys, x.object_clicks)
             for x in images.values()
         ]
         key = basis, marks, settings, id(known), model and model.spec.class_names
         spec = model.spec if model else None
-        request = Request(images, spec, prediction, basis[0], settings, known)
+        request = Request(images, spec, prediction, labels_key, settings, known)
         work = partial(self._counter.count, request)
         # On a huge image a new model would mean minutes of counting, so that is left to the user.
         huge = is_huge(annotated.image)
         wanted = project.object_settings(self._training.base) is not None
-        self._taught = taught
         self.follow((id_, huge and basis), key, work, wanted and not huge)
 
     def land(self, key: object, value: Counted) -> None:
         super().land(key, value)
-        (words, before), self._before_edit = self._before_edit, ("", -1)
-        self.in_vain = words * (value.objects.count == before)
-        self.selected, self._was_taught = 0, self._taught
+        advice, count_before = self._before_edit
+        self._before_edit = "", -1
+        self.in_vain = advice if value.objects.count == count_before else ""
+        self.selected = 0
+        self._had_examples = self._has_examples
         if value.classes is not self._annotations.project.object_classes:
             self._annotations.change(object_classes=value.classes)
 
     def maps(self, outlined: bool) -> dict[str, Map]:
         if not (counted := self.value):
             return {}
-        objects, column = counted.objects, self.colour_by
-        one = Map(
+        objects = counted.objects
+        column = self.colour_by
+        map_ = Map(
             OBJECTS,
             objects,
             objects.ids_in,
@@ -193,20 +202,17 @@ class Counting(Measurement[Counted]):
             paint=self._paint,
         )
         if column in counted.table:
-            if self._coloured[0] != (key := (one.key, column)):
-                self._coloured = key, *coloured_by(objects, counted.table[column], self._colours())
-            one = replace(
-                one,
-                title=f"objects by {column}",
-                key=key,
-                read=self._coloured[1],
-                colours=self._coloured[2],
-            )
+            key = objects, column
+            if self._coloured is None or self._coloured.key != key:
+                read, colours = coloured_by(objects, counted.table[column], self._colours())
+                title = f"objects by {column}"
+                self._coloured = replace(map_, title=title, key=key, read=read, colours=colours)
+            map_ = replace(self._coloured, outlined=outlined)
         stages = {
             STAGE + name: Map(name, objects, objects.image.like(array).read, fit_contrast=True)
             for name, array in counted.stages.items()
         }
-        return {OBJECTS: one} | stages | cell_maps(objects)
+        return {OBJECTS: map_} | stages | cell_maps(objects)
 
     def _colours(self) -> dict[str, str]:
         return {name: PALETTE[(k + 3) % len(PALETTE)] for k, name in enumerate(self.kinds)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from psygnal import Signal
@@ -10,7 +10,7 @@ from psygnal import Signal
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
 from napari_mmnn._gui.state.maps import NEURON, OBJECTS, SEGMENTATION, STROKES, Map
 from napari_mmnn._gui.state.view import View
-from napari_mmnn._gui.state.viewport import Dab, Window, is_huge, window_on
+from napari_mmnn._gui.state.viewport import BrushMark, Window, is_huge, window_on
 from napari_mmnn._image.tiles import core_count, corner_of, map_on_cores, overlap, shape_of, tiles
 from napari_mmnn._image.view import Box, Image
 
@@ -28,27 +28,30 @@ class Picture(NamedTuple):
 
     @property
     def title(self) -> str:
-        return self.map.title + " (preview)" * self.preview
+        return f"{self.map.title} (preview)" if self.preview else self.map.title
 
 
 class Display:
     """`result` is the map that stands for the model: its segmentation, or the objects in it.
 
-    A hidden map is not computed until it is shown.
+    A map is wanted if it has a layer, and a hidden one is not computed until it is shown. While
+    `covered`, all are hidden. `behind` asks the controller for one more update.
     """
 
     changed = Signal()
 
     def __init__(self, view: View, post: Post) -> None:
-        self._view, self.worker = view, Worker(post, "Segmenting")
+        self._view = view
+        self.worker = Worker(post, "Segmenting")
         self.pictures: dict[str, Picture] = {}
         self.maps: Mapping[str, Map] = {}
         self.window: Window | None = None
         self.result = SEGMENTATION
         self.all_neurons = self.outlines = self.covered = self.behind = False
-        self._wanted, self._hidden = {SEGMENTATION, OBJECTS, STROKES}, {OBJECTS}
-        self._asked: dict[str, Any] = {}
-        self._done: dict[str, Any] = {}
+        self._wanted = {SEGMENTATION, OBJECTS, STROKES}
+        self._hidden = {OBJECTS}
+        self._asked: dict[str, object] = {}  # the key and window that are being computed
+        self._done: dict[str, object] = {}
         self._subject: object = None
 
     def is_visible(self, name: str) -> bool:
@@ -90,19 +93,21 @@ class Display:
 
     def show_neuron(self, name: str) -> None:
         """Outside the grid, only one neuron can be seen at a time."""
-        self._hidden |= set() if self._view.side_by_side else set(_neurons(self._wanted))
+        if not self._view.side_by_side:
+            self._hidden |= set(_neurons(self._wanted))
         self.show(NEURON + name)
 
     def show_all_neurons(self, shown: bool) -> None:
-        self.all_neurons, self._wanted = shown, self._wanted - set(_neurons(self._wanted))
+        self.all_neurons = shown
+        self._wanted = self._wanted - set(_neurons(self._wanted))
         self._view.show_side_by_side(shown)
 
-    def paint(self, name: str, dabs: Iterable[Dab]) -> None:
-        """The user has painted on a picture, which is then drawn anew, whatever comes of it."""
+    def paint(self, name: str, marks: Iterable[BrushMark]) -> None:
+        """The user has painted on a picture, which is then drawn again, whatever comes of it."""
         picture = self.pictures[name]
         self._done.pop(name, None)
         self._asked.pop(name, None)
-        picture.map.paint([(*picture.window.under(dab), dab) for dab in dabs])
+        picture.map.paint([(*picture.window.under(mark), mark) for mark in marks])
 
     def abandon(self) -> None:
         self.worker.cancel()
@@ -110,36 +115,56 @@ class Display:
 
     def update(self, id_: object, image: Image | None, maps: Mapping[str, Map]) -> None:
         """While the worker must wait, a newer model is on its way and the pictures stay."""
-        self.behind, self.maps = False, maps
+        self.behind = False
+        self.maps = maps
         if (subject := (id_, image and image.grid)) != self._subject:
-            self._subject, self.window, self.pictures, self._done = subject, None, {}, {}
+            self._subject = subject
+            self.window = None
+            self.pictures = {}
+            self._done = {}
             self.abandon()
         if image is None or not self._view.seen:
             return
         window = self.window = window_on(image, self._view.seen, self.window)
-        if self.all_neurons and (new := [n for n in _neurons(maps) if n not in self._wanted]):
-            self._wanted |= set(new)
-            many = len(_neurons(maps)) > MOST_NEURONS_AT_ONCE
-            self._hidden = self._hidden - set(new) | set(new[:-1] if many else ())
-        pictures, todo = {}, {}
-        for name in (name for name in maps if name in self._wanted):
-            one, before = maps[name], self.pictures.get(name)
+        if self.all_neurons:
+            self._want_all_neurons()
+        pictures = {}
+        todo = {}
+        for name, map_ in maps.items():
+            if name not in self._wanted:
+                continue
+            # A small image's segmentation is computed even while hidden: other work waits for it.
             needed = name not in self._hidden or (name == SEGMENTATION and not is_huge(image))
             if needed and not self.is_complete(name):
-                todo[name] = one
-            if before is None or not (needed or self.is_complete(name) or before.values.size == 1):
-                before = Picture(one, window, np.zeros((1, 1, 1, 1), one.dtype))
-                self._done.pop(name, None)
-            elif self.is_complete(name) and one.look != before.map.look:
-                before = before._replace(map=one)
-            pictures[name] = before
+                todo[name] = map_
+            pictures[name] = self._picture_for_now(name, window, needed)
         self.pictures = pictures
-        asked = {name: (one.key, window) for name, one in todo.items()}
+        asked = {name: (map_.key, window) for name, map_ in todo.items()}
         if not self.worker.must_wait and not asked.items() <= self._asked.items():
             self._asked = dict(asked)
             self.worker.submit(partial(self._fill, todo, window), lambda _: None)
         elif not todo:
             self.abandon()
+
+    def _want_all_neurons(self) -> None:
+        """Of too many to compute at once, only the last is visible."""
+        neurons = _neurons(self.maps)
+        new = [name for name in neurons if name not in self._wanted]
+        self._wanted |= set(new)
+        self._hidden -= set(new)
+        if len(neurons) > MOST_NEURONS_AT_ONCE:
+            self._hidden |= set(new[:-1])
+
+    def _picture_for_now(self, name: str, window: Window, needed: bool) -> Picture:
+        """The last picture, or a blank if there is none or it is stale and will not be renewed."""
+        map_ = self.maps[name]
+        last = self.pictures.get(name)
+        if last is None or not (needed or self.is_complete(name) or last.values.size == 1):
+            self._done.pop(name, None)
+            return Picture(map_, window, np.zeros((1, 1, 1, 1), map_.dtype))
+        if self.is_complete(name) and map_.look != last.map.look:
+            return last._replace(map=map_)
+        return last
 
     def _land(self, name: str, picture: Picture, complete: bool) -> None:
         if name in self.pictures:
@@ -153,24 +178,27 @@ class Display:
         """Every picture starts blank, so that no pixel of an older model is ever mixed in."""
         pictures = {n: Picture(m, window, np.zeros(window.shape, m.dtype)) for n, m in maps.items()}
         todo = {
-            name: tiles(window.box, one.tile()) if one.read else [] for name, one in maps.items()
+            name: tiles(window.box, map_.tile()) if map_.read else [] for name, map_ in maps.items()
         }
-        total, done = sum(map(len, todo.values())), 0
-        for name, one in maps.items():
-            if one.at_once and (values := one.at_once(window)) is not None:
-                pictures[name] = Picture(one, window, values, preview=one.read is not None)
-                job.post(partial(self._land, name, pictures[name], one.read is None))
+        total = sum(map(len, todo.values()))
+        done = 0
+        for name, map_ in maps.items():
+            if map_.at_once and (values := map_.at_once(window)) is not None:
+                pictures[name] = Picture(map_, window, values, preview=map_.read is not None)
+                job.post(partial(self._land, name, pictures[name], map_.read is None))
 
-        def compute(picture: Picture, read: Any, box: Box) -> None:
-            if not job.stopped:
-                held, given = window.part(box)
-                picture.values[held] = read(box).reshape(shape_of(box))[given]
+        def compute(picture: Picture, box: Box) -> None:
+            if picture.map.read and not job.stopped:
+                in_window, in_box = window.part(box)
+                picture.values[in_window] = picture.map.read(box).reshape(shape_of(box))[in_box]
 
         while todo := {name: boxes for name, boxes in todo.items() if boxes}:
             name, batch, seen = next_tiles(todo, self._view.seen)
-            picture, starts = pictures[name], set(map(corner_of, batch))
-            for _ in map_on_cores(partial(compute, picture, picture.map.read), batch):
-                job.progress(done := done + 1, total)
+            picture = pictures[name]
+            starts = set(map(corner_of, batch))
+            for _ in map_on_cores(partial(compute, picture), batch):
+                done += 1
+                job.progress(done, total)
             todo[name] = [box for box in todo[name] if corner_of(box) not in starts]
             if seen or not todo[name]:
                 limits = _contrast(picture.values) if picture.map.fit_contrast else None
@@ -195,6 +223,7 @@ def _neurons(names: Iterable[str]) -> list[str]:
 
 
 def _contrast(values: np.ndarray) -> tuple[float, float]:
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    low = float(np.nanmin(values))
+    high = float(np.nanmax(values))
     limit = max(-low, high)
     return (-limit, limit) if low < 0 else (low, high if high > low else low + 1)

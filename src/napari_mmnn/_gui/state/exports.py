@@ -1,10 +1,11 @@
 """Writing the numbers and the objects to files."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.dock_state import DockState
 from napari_mmnn._gui.state.jobs import Job
 from napari_mmnn._gui.state.maps import OBJECTS, Map, whole_image
@@ -21,8 +22,11 @@ OBJECT_FILES = (*TABLES, ".zip", ".geojson", ".tif", ".zarr")
 
 def export_objects(state: DockState, path: Path) -> None:
     """By the suffix: the table, Fiji's ROIs, QuPath's GeoJSON, or an image of the ids."""
-    counted: Any = state.counting.value
-    objects, suffix = counted.objects, path.suffix.lower()
+    counted = state.counting.value
+    if counted is None:
+        raise MmnnError("Press 'Count objects' first.")
+    objects = counted.objects
+    suffix = path.suffix.lower()
 
     def work(job: Job) -> None:
         if suffix in TABLES:

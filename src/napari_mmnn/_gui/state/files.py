@@ -34,10 +34,13 @@ class Files(Worker):
         post: Post,
     ) -> None:
         super().__init__(post, "Keeping a copy")
-        self._layers, self._annotations = layers, annotations
-        self._training, self._status = training, status
+        self._layers = layers
+        self._annotations = annotations
+        self._training = training
+        self._status = status
         self.project_path: Path | None = None
-        self._abandoned, self._backup = recovery.abandoned(), recovery.new_path()
+        self._abandoned = recovery.abandoned()
+        self._backup = recovery.new_path()
         self._recovered: Path | None = None
         self._saved: Hashable = None
         self._backed_up: Hashable = None
@@ -86,7 +89,9 @@ class Files(Worker):
         self, arrival: Arrival, ids: Mapping[int, str], lost: Mapping[int, frozenset[str]]
     ) -> None:
         """Its layers are there: `ids` and `lost` have them by the number of each image."""
-        project, annotations, notes = arrival.project, self._annotations, list(arrival.notes)
+        project = arrival.project
+        annotations = self._annotations
+        notes = list(arrival.notes)
         if not arrival.only_images:
             alone = not any(
                 x.marked for k, x in annotations.in_project().items() if k not in ids.values()
@@ -149,7 +154,9 @@ class Files(Worker):
 
     def back_up(self, now: bool = False) -> None:
         """A copy is never replaced by one that lacks work, so deleting a layer loses nothing."""
-        group, path, recovered = self._layers.group, self._backup, self._recovered
+        group = self._layers.group
+        path = self._backup
+        recovered = self._recovered
         content = _content(project := self.snapshot())
         if (
             self._annotations.why_not_save()

@@ -30,11 +30,11 @@ def next_step(state: DockState) -> tuple[str, bool]:
 
 
 def _problem(state: DockState) -> str:
-    training, summary = state.training, state.inspection.summary.value
+    training = state.training
+    summary = state.inspection.summary.value
+    stale = ""
     if training.out_of_date and not (training.worker.job or state.check.asking):
-        stale = "The result is out of date: press 'Segment' to bring it up to date."
-    else:
-        stale = ""
+        stale = "The result is out of date: press 'Segment' on the Click tab."
     stopped = state.display.worker.problem
     return (
         state.annotations.blocked
@@ -50,7 +50,9 @@ def _problem(state: DockState) -> str:
 
 
 def _hint(state: DockState) -> str:
-    training, annotations, tool = state.training, state.annotations, state.view.tool
+    training = state.training
+    annotations = state.annotations
+    tool = state.view.tool
     annotated = annotations.image
     model = training.model
     picture = state.display.pictures.get(SEGMENTATION)
@@ -62,7 +64,7 @@ def _hint(state: DockState) -> str:
         what = "The model is ready. Open an image to apply it to" if model else "Open an image"
         return f"{what}, or try File > Open Sample > MMNN."
     if training.worker.job and state.warming.job:
-        return "Getting ready. Only the first run after installing takes longer."
+        return "Getting ready. This is slow only the first time after installing."
     if tool in _TOOL_HINTS:
         return _TOOL_HINTS[tool]
     if model is None:

@@ -19,10 +19,12 @@ USES = ("regions", "points", "gold standard", "given objects")
 
 def import_marks(state: DockState, path: Path, use: str) -> None:
     """Points and regions join those that the image has."""
-    annotations, notes = state.annotations, list[str]()
+    annotations = state.annotations
+    notes = list[str]()
     if (annotated := annotations.image) is None:
         raise MmnnError(f"{path.name} is in the pixels of an image: open that image first.")
-    image, roles = annotated.image, [use]
+    image = annotated.image
+    roles = [use]
     if "C" in image.axes[1:-1]:
         raise MmnnError(
             "This layer has channels among its axes: open its file under Files > Open image."

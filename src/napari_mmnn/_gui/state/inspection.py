@@ -42,13 +42,16 @@ class Inspection:
         status: Status,
         post: Post,
     ) -> None:
-        self._training, self._annotations, self._layers = training, annotations, layers
-        self._view, self._status = view, status
+        self._training = training
+        self._annotations = annotations
+        self._layers = layers
+        self._view = view
+        self._status = status
         self.summary = Computed[Summary](post, "Summarising")
         self.probed = Computed[tuple[clicks.Probe, Reasons]](post, "Probing")
         self.scores = Computed[tuple[Any, Any]](post, "Scoring")
         self.landscape = Computed[Landscape](post, "Mapping the landscape")
-        self.suggesting = Worker(post, "Looking for the most unsure place")
+        self.suggesting = Worker(post, "Finding where to click")
         self.spot: tuple[float, float] | None = None
         self._prediction: Prediction | None = None
 
@@ -74,7 +77,8 @@ class Inspection:
             self.probed.request(pixel, work, keep=True)
 
     def suggest_click(self) -> None:
-        prediction, annotated = self._prediction, self._annotations.image
+        prediction = self._prediction
+        annotated = self._annotations.image
         if not (prediction and annotated):
             return
 
@@ -92,7 +96,8 @@ class Inspection:
 
     def owner(self, example: int) -> str | None:
         """The id of the image behind one of the model's examples."""
-        ids, training = self._annotations.feeding(), self._training
+        ids = self._annotations.feeding()
+        training = self._training
         trusted = not training.out_of_date and training.origin == "fitted"
         return ids[example] if trusted and example < len(ids) else None
 
@@ -114,7 +119,8 @@ class Inspection:
         as_fitted = self._training.as_fitted
 
         def work(job: Job) -> tuple[Any, Any]:
-            examples, settings = project.examples(), project.settings
+            examples = project.examples()
+            settings = project.settings
             seen = model and validation.score_on_gold(
                 model, examples, settings.gold_ids, job.progress
             )
@@ -138,8 +144,9 @@ class Inspection:
 
     def preview(self, spot: tuple[float, float] | None) -> None:
         """Show the weights at a place in the landscape; None goes back to the trained ones."""
-        found, self.spot = self.landscape.value, spot
-        model, accuracy = found.model_at(*spot) if found and spot else (None, 0)
+        mapped = self.landscape.value
+        self.spot = spot
+        model, accuracy = mapped.model_at(*spot) if mapped and spot else (None, 0)
         self._training.show_preview(model)
         self._status.notify(
             f"A preview of the weights ({spot[0]:.2f}, {spot[1]:.2f}), which is never measured: "
@@ -150,7 +157,8 @@ class Inspection:
 
 
 def _summary(prediction: Prediction, unseen: bool) -> Summary:
-    spec, sample = prediction.model.spec, prediction.sample
+    spec = prediction.model.spec
+    sample = prediction.sample
     evidence = layers.evidence(spec.network, sample)
     return Summary(
         clicks.contributions(spec, sample) if spec.prototypes else [],

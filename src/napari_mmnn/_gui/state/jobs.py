@@ -109,21 +109,24 @@ class Worker:
     def _serve(self) -> None:
         while True:
             with self._lock:
-                job, self._waiting = self._waiting, None
+                job = self._waiting
+                self._waiting = None
                 if job is None:
                     self._thread = None
                     return
             self._run(job)
 
     def _run(self, job: Job) -> None:
-        result, problem = None, ""
+        result = None
+        problem = ""
         try:
             result = job.work(job)
         except Exception as error:
             problem = _as_sentence(error, job)
 
         def land() -> None:
-            self.job, self.problem = None, problem
+            self.job = None
+            self.problem = problem
             if not problem:
                 job.done(result)
             self.changed.emit()

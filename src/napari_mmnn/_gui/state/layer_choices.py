@@ -89,7 +89,8 @@ class LayerChoices:
 
     def follow(self, layers: Sequence[LayerInfo]) -> None:
         """Take in the viewer's layer list."""
-        before, self.available = self.available, {info.id: info for info in layers}
+        before = self.available
+        self.available = {info.id: info for info in layers}
         self._drop_removed()
         new = [info for info in self._free_images() if info.id not in before and info.visible]
         if group := self.group:

@@ -9,21 +9,27 @@ import numpy as np
 
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.prediction import Prediction
-from napari_mmnn._gui.state.viewport import Dab, Window
+from napari_mmnn._gui.state.viewport import BrushMark, Window
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._inspection.errors import ERRORS, error_map
 from napari_mmnn._inspection.uncertainty import uncertainty
 from napari_mmnn._model.prediction import Predictor, neuron_places
+from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.corrections import Edit
 from napari_mmnn._objects.view import BoxArray
 
-SEGMENTATION, OBJECTS, STROKES = "segmentation", "objects", "gold standard"
-UNCERTAINTY, ERROR_MAP = "uncertainty", "errors"
-NEURON, STAGE = "neuron: ", "stage: "
+SEGMENTATION = "segmentation"
+OBJECTS = "objects"
+STROKES = "gold standard"
+UNCERTAINTY = "uncertainty"
+ERROR_MAP = "errors"
+NEURON = "neuron: "
+STAGE = "stage: "
 _LONGEST_NAME = 22
 
-Stroke = Sequence[tuple[Box, np.ndarray, Dab]]
-"""Boxes of the image, each with the pixels in it that a dab covered."""
+Stroke = Sequence[tuple[Box, np.ndarray, BrushMark]]
+"""Boxes of the image, each with the pixels in it that the brush covered."""
 
 
 @dataclass(frozen=True)
@@ -56,41 +62,34 @@ class Map:
         return self.colours == other.colours and self.palette_numbers is other.palette_numbers
 
 
-def whole_image(one: Map, image: Image) -> Image:
+def whole_image(map_: Map, image: Image) -> Image:
     """A map on the image's grid and with its calibration, computed as it is read."""
     import dask.array as da
 
-    array = BoxArray(lambda box: one.read(box).astype(one.dtype), image, one.dtype)  # type: ignore[misc]
-    chunks = [dict(zip(GRID_AXES, one.tile(), strict=True))[axis] for axis in image.label_axes]
+    array = BoxArray(lambda box: map_.read(box).astype(map_.dtype), image, map_.dtype)  # type: ignore[misc]
+    chunks = [dict(zip(GRID_AXES, map_.tile(), strict=True))[axis] for axis in image.label_axes]
     return image.like(
-        da.from_array(array, chunks, name=False, meta=np.empty((0,) * array.ndim, one.dtype))
+        da.from_array(array, chunks, name=False, meta=np.empty((0,) * array.ndim, map_.dtype))
     )
 
 
 def segmentation_map(
     prediction: Prediction, annotations: Annotations, colours: Mapping[int, str], outlined: bool
 ) -> Map:
-    annotated: Any = annotations.image
-    corrections, image = annotated.corrections, annotated.image
+    annotated = annotations.shown_image()
+    corrections = annotated.corrections
 
     def read(box: Box) -> np.ndarray:
-        return (
-            corrections.on_box(prediction.read(box), image, box)
-            if corrections
-            else prediction.read(box)
-        )
+        labels = prediction.read(box)
+        return corrections.on_box(labels, annotated.image, box) if corrections else labels
 
-    key = prediction.key, annotated.corrections_key
-    one = Map(
+    return Map(
         SEGMENTATION,
-        key,
-        read,
-        lambda: prediction.tile,
-        prediction.preview,
-        np.uint16 if corrections else prediction.dtype,
-    )
-    return replace(
-        one,
+        key=(prediction.key, annotated.corrections_key),
+        read=read,
+        tile=lambda: prediction.tile,
+        at_once=prediction.preview,
+        dtype=np.uint16 if corrections else prediction.dtype,
         colours=colours,
         style={"opacity": 0.45},
         outlined=outlined,
@@ -98,31 +97,36 @@ def segmentation_map(
     )
 
 
-def correct(annotations: Annotations, stroke: Stroke, edits: Sequence[Any] = ()) -> None:
-    """Paint on the result overrules the model there."""
-    if annotated := annotations.image:
-        before, image = annotated.corrections, annotated.image
-        after = (
-            before.with_paint(painted(before.paint, image, stroke, 1), image) if stroke else before
-        )
-        annotations.change_image(corrections=replace(after, edits=(*after.edits, *edits)))
+def correct(annotations: Annotations, stroke: Stroke, edits: Sequence[Edit] = ()) -> None:
+    """Add paint on the result, and edits of objects, to the corrections of the image on show."""
+    annotated = annotations.image
+    if annotated is None:
+        return
+    corrections = annotated.corrections
+    if stroke:
+        paint = painted(corrections.paint, annotated.image, stroke, shift=1)
+        corrections = corrections.with_paint(paint, annotated.image)
+    annotations.change_image(corrections=replace(corrections, edits=(*corrections.edits, *edits)))
 
 
 def painted(
     before: SparseArray | None, image: Image, stroke: Stroke, shift: int = 0
 ) -> SparseArray:
+    """A copy of `before` with the stroke's label, plus `shift`, on the stroke's pixels."""
     after = before.copy() if before else SparseArray(image.label_shape, np.uint16)
-    for box, mask, dab in stroke:
+    for box, mask, mark in stroke:
         index = tuple(box[GRID_AXES.index(axis)] for axis in image.label_axes)
         after[index] = np.where(
-            rearrange(mask, GRID_AXES, image.label_axes), min(dab.new + shift, 65_535), after[index]
+            rearrange(mask, GRID_AXES, image.label_axes),
+            min(mark.new + shift, 65_535),
+            after[index],
         )
     return after
 
 
 def strokes_map(annotations: Annotations, colours: Mapping[int, str]) -> Map:
     """The gold standard of a huge image: its layer holds only the part on screen."""
-    annotated: Any = annotations.image
+    annotated = annotations.shown_image()
     image = annotated.image
     strokes = annotated.strokes or SparseArray(image.label_shape, np.uint16)
 
@@ -134,13 +138,15 @@ def strokes_map(annotations: Annotations, colours: Mapping[int, str]) -> Map:
         after = painted((annotations.image or annotated).strokes, image, stroke)
         annotations.change_image(strokes=None if after.blank else after)
 
-    one = Map(STROKES, strokes.version, None, at_once=at_once, dtype=np.uint16, paint=paint)
-    return replace(one, colours=colours, style={"opacity": 0.5})
+    map_ = Map(STROKES, strokes.version, None, at_once=at_once, dtype=np.uint16, paint=paint)
+    return replace(map_, colours=colours, style={"opacity": 0.5})
 
 
-def model_maps(prediction: Prediction, annotations: Annotations, names: Any) -> dict[str, Map]:
+def model_maps(
+    prediction: Prediction, annotations: Annotations, names: ModelSpec
+) -> dict[str, Map]:
     """`names` is the model's spec with the classes' present names."""
-    annotated: Any = annotations.image
+    annotated = annotations.shown_image()
 
     def of(title: str, work: Callable[..., np.ndarray], **options: Any) -> Map:
         def read(box: Box) -> np.ndarray:

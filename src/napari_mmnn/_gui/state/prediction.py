@@ -45,10 +45,15 @@ class Prediction:
         view: View,
         key: Hashable,
     ) -> None:
-        self.model, self.image, self.key, self._view = model, annotated.image, key, view
+        self.model = model
+        self.image = annotated.image
+        self.key = key
+        self._view = view
         self.dtype = model.spec.decision.ids.dtype
         self.labels = BoxArray(self.read, self.image, self.dtype)
-        self._levels, self._cache, self._lock = annotated.levels, cache, threading.Lock()
+        self._levels = annotated.levels
+        self._cache = cache
+        self._lock = threading.Lock()
         self._predictor: Predictor | None = None
         self._tiles: dict[tuple[int, ...], bytes] = {}
         self._coarser: dict[tuple[int, ...], ModelSpec | None] = {}
@@ -76,7 +81,8 @@ class Prediction:
     @cached_property
     def sample(self) -> np.ndarray:
         """It stays the same from click to click, and on a slide takes dozens of reads."""
-        spec, image = self.model.spec, self.predictor.image
+        spec = self.model.spec
+        image = self.predictor.image
         if image.content is None:
             return image_sample(spec, image)
         factors = self.predictor.source.factors
@@ -102,7 +108,8 @@ class Prediction:
 
     def _computed(self, tile: Box) -> bytes:
         """Alone where the next click will find its features cached; else with its whole piece."""
-        predictor, piece = self.predictor, self._around(tile, self.tile)
+        predictor = self.predictor
+        piece = self._around(tile, self.tile)
         source = predictor.source
         with self._locks.setdefault(corner_of(piece), threading.Lock()):
             if corner_of(tile) not in self._tiles:

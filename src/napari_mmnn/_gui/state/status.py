@@ -4,7 +4,7 @@ from psygnal import Signal
 
 # Messages of the library name the options of `fit`. The dock has a control for each of these.
 _CONTROLS = {
-    "Run `mmnn download` there": "Turn on 'Use context' under Train anew, to get them",
+    "Run `mmnn download` there": "Turn 'Use context' under Train off and on, to get them",
     "(objects=True)": "(tick 'Split touching objects' on the Count tab)",
     "use --names": "set Channels and groups > 'Name pattern' to",
     " (--names)": "",

@@ -48,7 +48,7 @@ class Teaching(Worker):
         paint = np.where(classes == 0, BACKGROUND_PAINT, classes).astype(np.uint16)
         self._annotations.change_settings(objects=True)
         self._annotations.put({"accepted": SparseArray.of(paint)}, corrections=corrections)
-        outside = " Objects outside the regions are learned too." * (objects.regions is not None)
+        outside = "" if objects.regions is None else " Objects outside the regions are learned too."
         self._status.notify_after_update(
             "This image keeps its objects, and the model learns their outlines. Next, run the "
             f"folder on the Files tab.{outside}",

@@ -26,7 +26,9 @@ class _Expected:
     """A model that is fitted once, by the first thread that asks for it."""
 
     def __init__(self, key: Hashable, fit: Callable[[Monitor], Model]) -> None:
-        self.key, self._fit, self._lock = key, fit, threading.Lock()
+        self.key = key
+        self._fit = fit
+        self._lock = threading.Lock()
         self.model: Model | None = None
 
     def __call__(self, monitor: Monitor) -> Model:
@@ -49,7 +51,8 @@ class Training:
         self.worker = Worker(post, "Training")
         # Room for the features of a few camera frames, so that a click does not filter them again.
         self.cache = FeatureCache(min(2**31, psutil.virtual_memory().total // 8))
-        self.live, self._due = True, False
+        self.live = True
+        self._due = False
         self.origin: Origin = "fitted"
         self.base: Model | None = None
         self.model: Model | None = None
@@ -89,7 +92,9 @@ class Training:
 
     def update(self) -> None:
         if (key := self._key()) != self._wanted_key:
-            self._wanted_key, self.preview, self._due = key, None, True
+            self._wanted_key = key
+            self.preview = None
+            self._due = True
             self.worker.cancel()
             self.outdated.emit()
         if self._due and not self.worker.must_wait:
@@ -128,7 +133,8 @@ class Training:
 
     def open_model(self, model: Model) -> None:
         """It stays until the annotations or the settings change."""
-        spec, annotations = model.spec, self._annotations
+        spec = model.spec
+        annotations = self._annotations
         for class_id in model.classes[1:]:
             annotations.style_class(class_id, name=spec.class_name(class_id)[:200])
         learned = bool(spec.objects and spec.objects.radius)
@@ -143,18 +149,21 @@ class Training:
     def resume(self, model: Model | None, current: bool, origin: Origin) -> None:
         """With `current`, the model belongs to the annotations as they are now."""
         self.worker.cancel()
-        self._wanted_key, self._due = self._key(), True
+        self._wanted_key = self._key()
+        self._due = True
         self._land(model, self._wanted_key if current and model else None, origin)
         self.changed.emit()
 
     def _start(self) -> None:
-        project, key = self._annotations.project, self._wanted_key
+        project = self._annotations.project
+        key = self._wanted_key
         if self._annotations.blocked:
             return
         if not project.annotated:
             self._land(None, key, "fitted")
             return
-        expected, self._expected = self._expected, None
+        expected = self._expected
+        self._expected = None
         if expected and expected.key != key:
             expected = None
         if expected and expected.model:
@@ -180,7 +189,10 @@ class Training:
         return model
 
     def _land(self, model: Model | None, key: Hashable, origin: Origin) -> None:
-        self.base, self._model_key, self.origin, self.preview = model, key, origin, None
+        self.base = model
+        self._model_key = key
+        self.origin = origin
+        self.preview = None
         self.curves = [run.accuracy.tolist() for run in model.trajectories] if model else []
 
     def _finish(self) -> None:

@@ -54,7 +54,8 @@ class View:
         self.seen = seen
 
     def follow(self, tool: Tool | None, theme: str) -> None:
-        self.tool, self.theme = tool, theme
+        self.tool = tool
+        self.theme = theme
 
     def choose_tool(self, tool: Tool) -> None:
         self.tool = tool

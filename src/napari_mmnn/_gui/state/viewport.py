@@ -19,7 +19,7 @@ _BLOCK = 256
 _MOST_PAINTED = 2**26
 
 
-class Dab(NamedTuple):
+class BrushMark(NamedTuple):
     """The (T, Z, Y, X) pixels of a layer that a brush changed, from `corner` on."""
 
     corner: tuple[int, ...]
@@ -46,12 +46,12 @@ class Window(NamedTuple):
         """The pixels that it holds of a box inside it: as an index into it, and into the box."""
         return stepped(box, self.box, (1, 1, self.step, self.step))
 
-    def under(self, dab: Dab) -> tuple[Box, np.ndarray]:
-        """The image's own pixels that a dab on this window covers."""
-        if dab.mask.size * self.step**2 > _MOST_PAINTED:
+    def under(self, mark: BrushMark) -> tuple[Box, np.ndarray]:
+        """The pixels, at full resolution, that a mark on this window covers."""
+        if mark.mask.size * self.step**2 > _MOST_PAINTED:
             raise MmnnError("That covers too much of the image at once: zoom in.")
-        mask = dab.mask.repeat(self.step, 2).repeat(self.step, 3)
-        starts = corner_of(self.box) + np.multiply(dab.corner, (1, 1, self.step, self.step))
+        mask = mark.mask.repeat(self.step, 2).repeat(self.step, 3)
+        starts = corner_of(self.box) + np.multiply(mark.corner, (1, 1, self.step, self.step))
         ends = np.minimum(starts + mask.shape, [span.stop for span in self.box])
         box = tuple(map(slice, starts.tolist(), ends.tolist()))
         return box, mask[tuple(map(slice, shape_of(box)))]
