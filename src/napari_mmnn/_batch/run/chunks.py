@@ -111,12 +111,16 @@ def predict_chunk(assignment: Assignment, box: Box) -> None:
     """Safe to repeat. The marker comes last, so a chunk that was cut short is done again."""
     predictor = assignment.predictor
     decision = predictor.spec.decision
-    margins = predictor.loaded(box).region(
-        Predictor.margins, np.float32, len(decision.classes), box
-    )
-    place = dict(zip(GRID_AXES, box, strict=True)) | {"C": slice(None)}
-    for what, store in assignment.stores.items():
-        axes = write_zarr.store_axes(result_axes(predictor.image, what))
-        values = rearrange(layers_of(decision, margins, what), "C" + GRID_AXES, axes)
-        store[tuple(place[axis] for axis in axes)] = values
+    stores = dict(assignment.stores)
+    if predictor.skips(box):
+        # On glass the labels stay 0, and the predictor knows the margins without reading them.
+        stores = {what: stores[what] for what in stores.keys() - {"labels", MARGINS}}
+    if stores:
+        local = predictor.loaded(box)
+        margins = local.region(Predictor.margins, np.float32, len(decision.classes), box)
+        place = dict(zip(GRID_AXES, box, strict=True)) | {"C": slice(None)}
+        for what, store in stores.items():
+            axes = write_zarr.store_axes(result_axes(predictor.image, what))
+            values = rearrange(layers_of(decision, margins, what), "C" + GRID_AXES, axes)
+            store[tuple(place[axis] for axis in axes)] = values
     assignment.marker(box).touch()

@@ -46,10 +46,12 @@ class _WithStoredMargins(Predictor):
         self._stored = margins
         self._stored_box = margins.whole
 
-    def margins(self, box: Box) -> np.ndarray:
+    def _computed_margins(self, box: Box) -> np.ndarray:
         return self._stored.read(within(box, self._stored_box))[:, 0].copy()
 
     def loaded(self, region: Box) -> Predictor:
+        if self.skips(region):
+            return self
         local = copy(self)
         local._stored = Image(self._stored.read(within(region, self._stored_box)), "CTZYX")
         local._stored_box = region
