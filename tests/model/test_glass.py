@@ -3,10 +3,12 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
+import zarr
 from scipy import ndimage as ndi
 
-from napari_mmnn import Example, Model, fit
+from napari_mmnn import Example, Model, fit, run_batch
 from napari_mmnn._image.glass import find_glass
 from napari_mmnn._image.view import as_image
 from napari_mmnn._model import skipping
@@ -75,6 +77,15 @@ def test_whatever_the_model_would_label_is_labelled(contrast):
     assert labels.any()
     assert skipped_share(model, slide) > 0.1 or contrast == 60  # too near the noise to skip any
     assert np.array_equal(labels, unskipped(model).predict(slide))
+
+
+def test_a_batch_counts_the_same_on_a_slide_with_whole_chunks_of_glass(tmp_path):
+    cells = [*TISSUE, (500, 3300)]
+    zarr.create_array(tmp_path / "slide.zarr", data=scene((640, 3400), cells, seed=5))
+    files = run_batch(trained(objects=True), tmp_path / "slide.zarr", tmp_path / "out")
+    table = pd.read_csv(files["objects.csv"])
+    assert np.allclose(table[["y (px)", "x (px)"]], cells, atol=1.5)
+    assert pd.read_csv(files["areas.csv"])["pixels"].sum() == 640 * 3400
 
 
 def test_scores_do_not_depend_on_the_tiles():

@@ -112,13 +112,15 @@ def _from_model(
         read_classes = partial(_read_ids, as_labels(labels, image))
     # With a single tile, the cores would be idle unless the scores themselves are shared out.
     single_tile = in_one_piece(image.grid) and image.grid[0] == 1
+    scores = Scores.of(predictor, single_tile)
     return Evidence(
         predictor.image,
         read_classes,
-        scores=Scores.of(predictor, single_tile),
+        scores=scores,
         class_ids=predictor.spec.decision.classes,
         drawn=labels_are_given,
         zoom=zoom_of(predictor.spec, image),
+        is_glass=scores.is_glass,
     )
 
 

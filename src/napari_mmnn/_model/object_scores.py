@@ -37,13 +37,11 @@ class Scores:
         depth.source.needed_again = pixels.source.needed_again
         return cls(pixels, depth, alone)
 
+    def is_glass(self, box: Box) -> bool:
+        return self.pixels.skips(box) and (self.depth is None or self.depth.skips(box))
+
     def __call__(self, box: Box) -> np.ndarray:
         """float32 (1 + classes, Z, Y, X): the middle score, then each class's margin."""
-        pixel = tuple(slice(span.start, span.start + 1) for span in box)
-        predictors = [self.pixels, *filter(None, [self.depth])]
-        if box != pixel and all(predictor.skips(box) for predictor in predictors):
-            scores = self(pixel)
-            return np.tile(scores, (1, *shape_of(box)[1:]))
         margins = self._margins(self.pixels, box)
         if self.depth is not None:
             return self._with_depth(margins, self.depth, box)

@@ -72,9 +72,11 @@ class Skipping:
         margins = np.empty((len(self.margins), *shape_of(box)[1:]), np.float32)
         margins[:] = self.margins[:, None, None, None]
         if not skipped.all():
-            rows, columns = (np.arange(s.start, s.stop) // SQUARE for s in box[2:])
+            rows, columns = (np.arange(span.start, span.stop) // SQUARE for span in box[2:])
             is_computed = ~skipped[np.ix_(rows - rows[0], columns - columns[0])]
-            np.copyto(margins, compute(box), where=is_computed)
+            y, x = (_extent(is_computed.any(axis=other)) for other in (1, 0))
+            part = (*box[:2], _shifted(y, box[2].start), _shifted(x, box[3].start))
+            np.copyto(margins[..., y, x], compute(part), where=is_computed[y, x])
         return margins
 
     def _skipped_squares(self, box: Box) -> np.ndarray:
@@ -90,6 +92,15 @@ class Skipping:
             for row, column in np.argwhere(skipped).tolist():
                 skipped[row, column] = not has_terms(row, column)
         return skipped
+
+
+def _extent(is_set: np.ndarray) -> slice:
+    places = np.flatnonzero(is_set)
+    return slice(int(places[0]), int(places[-1]) + 1)
+
+
+def _shifted(span: slice, by: int) -> slice:
+    return slice(span.start + by, span.stop + by)
 
 
 def _hardest_cases(glass: Glass) -> Iterator[np.ndarray]:

@@ -5,6 +5,7 @@ are then merged where the saddle between them is shallow, as in an h-maxima tran
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ def tile_basins(
 ) -> TileBasins:
     """`classes` and `height` are (Z, Y, X) in `rim`, which is `box` and one pixel around it."""
     if not classes.any():
-        return _no_basins(box, rim)
+        return no_basins(box, rim)
     # A frame of background spares the kernels any check of bounds.
     is_volume = len(classes) > 1
     pad = np.array([is_volume, 1, 1])
@@ -124,8 +125,9 @@ def tile_basins(
     )
 
 
-def _no_basins(box: Box, rim: Box) -> TileBasins:
+def no_basins(box: Box, rim: Box) -> TileBasins:
     block = Block.of(box, np.zeros(shape_of(box)[1:], np.uint8))
+    block = replace(block, confidence=np.empty(0))
     pairs = np.empty((2, 0), np.int32)
     heights = np.empty(0, np.float32)
     return TileBasins(block, heights, pairs, heights, rim, pairs, heights)

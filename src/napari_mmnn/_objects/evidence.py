@@ -19,6 +19,7 @@ class Evidence:
     like an object's middle, and then the lead of each of `class_ids` over the background. Both
     are about 1 in a usual middle. With `drawn`, outlines come from `classes` all the same.
     `zoom` is how many of the image's pixels span one of those that the objects were learned on.
+    `is_glass` says that the model skips all of a box as empty glass.
     `class_of_id` has the class of each of the `instances`, if they come from outlines.
     """
 
@@ -29,4 +30,5 @@ class Evidence:
     class_ids: tuple[int, ...] = (1,)
     drawn: bool = True
     zoom: tuple[float, float, float] = (1, 1, 1)
+    is_glass: Callable[[Box], bool] | None = None
     class_of_id: Mapping[int, int] | None = None

@@ -20,7 +20,7 @@ from scipy import ndimage as ndi
 from napari_mmnn._areas.areas import missing_pixels
 from napari_mmnn._image.tiles import grown, shape_of, within
 from napari_mmnn._image.view import Box
-from napari_mmnn._objects.basins import TileBasins, tile_basins
+from napari_mmnn._objects.basins import TileBasins, no_basins, tile_basins
 from napari_mmnn._objects.blocks import FULL_CONFIDENCE, Block
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.evidence import Evidence
@@ -82,11 +82,26 @@ def basins_in(
 ) -> TileBasins:
     """The watershed of one tile's surface."""
     rim = clipped(grown(box, (1, 1, 1)), evidence.image.grid)
+    if _is_bare_glass(evidence, settings, paint, rim):
+        return no_basins(box, rim)
     surface = surface_in(evidence, settings, paint, rim, box)
     basins = tile_basins(box, rim, surface.classes, surface.height, learned_sides(evidence))
     steps = np.rint(surface.confidence[within(box, rim)[1:]] * FULL_CONFIDENCE)
     block = replace(basins.block, confidence=basins.block.sums(steps))
     return basins._replace(block=block, missing=surface.missing)
+
+
+def _is_bare_glass(
+    evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box
+) -> bool:
+    """Skipped glass has one score throughout, so one pixel shows that none is in the mask."""
+    if evidence.is_glass is None or evidence.scores is None or evidence.drawn:
+        return False
+    seen = _boxes_around(box, evidence, settings).scores
+    if not evidence.is_glass(seen) or (paint and paint.paint_in(evidence.image, seen).any()):
+        return False
+    margin = evidence.scores(tuple(slice(span.start, span.start + 1) for span in box))[1:].max()
+    return bool(margin * (1 - _FAR_WEIGHT * settings.local_contrast) < settings.level)
 
 
 class _Boxes(NamedTuple):
