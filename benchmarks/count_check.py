@@ -62,6 +62,7 @@ def misclassing(objects: np.ndarray, rng: Rng) -> np.ndarray:
 
 MODELS: dict[str, Rule] = {
     "right": lambda x, _, rng: x,
+    "right-empty-images": lambda x, _, rng: x,
     "misses": lambda x, _, rng: missing(x, 0.3, rng),
     "misses-most": lambda x, _, rng: missing(x, 0.8, rng),
     "misses-by-image": lambda x, _, rng: missing(x, rng.beta(1, 3), rng),
@@ -86,10 +87,13 @@ def census(number: int, found: np.ndarray) -> Census:
     return Census(image, Regions((1, 1, SIDE, SIDE)), centroids, labels, sizes)
 
 
-def one_check(rule: Rule, frames: int, seed: int) -> dict[str, float]:
+def answered_check(model: str, frames: int, seed: int) -> tuple[CountChecker, list[np.ndarray]]:
+    """A check of a new folder, and that folder's true objects."""
     rng = np.random.default_rng(seed)
     truth = [true_objects(bool(number % 2), rng) for number in range(IMAGES)]
-    found = [rule(objects, bool(number % 2), rng) for number, objects in enumerate(truth)]
+    if model == "right-empty-images":
+        truth = [objects[: len(objects) * (rng.random() > 0.4)] for objects in truth]
+    found = [MODELS[model](objects, bool(number % 2), rng) for number, objects in enumerate(truth)]
     clicks = [(x[:, :2] + rng.normal(0.5, CLICK_ERROR, (len(x), 2))) % SIDE for x in truth]
 
     def ask(frame: Frame) -> dict[str, np.ndarray]:
@@ -101,14 +105,17 @@ def one_check(rule: Rule, frames: int, seed: int) -> dict[str, float]:
     checker = CountChecker(record, lambda _: Regions((1, 1, SIDE, SIDE)))
     checker.aim_for(frames)
     checker.ask_until(frames, ask)
+    return checker, truth
 
+
+def scores(checker: CountChecker, truth: list[np.ndarray]) -> dict[str, float]:
     counts = np.array([len(objects) for objects in truth])
     total = counts.sum()
     index = np.vstack(truth)[:, 2].mean()
     pooled = checker.pooled().set_index("object class")
     everything = pooled.loc[""]
     positive = pooled.loc["positive"]
-    groups = checker.by_group({image.title: image.group for image in record.images})
+    groups = checker.by_group({image.title: image.group for image in checker.record.images})
 
     def held(table: pd.DataFrame, true_counts: object) -> float:
         rows = table[table["object class"] == ""]
@@ -137,7 +144,7 @@ def main() -> None:
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.repeats)
     for name in options.models:
-        checks = pd.DataFrame([one_check(MODELS[name], options.frames, seed) for seed in seeds])
+        checks = pd.DataFrame(scores(*answered_check(name, options.frames, seed)) for seed in seeds)
         means = 100 * checks.mean()
         if name == options.models[0]:
             print(f"{'in %, but the marks':20}", *(f"{column:>12}" for column in means.index))

@@ -99,13 +99,29 @@ def test_the_interval_holds_in_a_folder_that_is_too_large_to_keep():
 
 def test_each_group_is_corrected_by_its_own_frames():
     groups = ["control", "treated"] * 3
-    checker = checker_of([MIDDLES, MIDDLES[::2]] * 3, groups=groups)
-    checker.ask_until(30, lambda _: MIDDLES)
-    table = checker.by_group(dict(zip("012345", groups, strict=True))).set_index("group")
-    assert table["unchecked objects"].tolist() == [1875, 939]
-    assert table["frames"].min() >= 11 and table["images"].tolist() == [3, 3]
-    assert holds(table.loc["control"], 1875) and holds(table.loc["treated"], 1875)
-    assert table["low"]["treated"] > 1300
+    held = []
+    for seed in range(5):
+        checker = checker_of([MIDDLES, MIDDLES[::2]] * 3, seed, groups)
+        checker.ask_until(30, lambda _: MIDDLES)
+        table = checker.by_group(dict(zip("012345", groups, strict=True))).set_index("group")
+        assert table["unchecked objects"].tolist() == [1875, 939]
+        assert table["frames"].min() >= 11 and table["images"].tolist() == [3, 3]
+        widths = table["high"] - table["low"]
+        assert widths["control"] < widths["treated"] and table["low"]["treated"] > 1600
+        held += [holds(row, 1875) for _, row in table.iterrows()]
+    assert sum(held) >= 9
+
+
+@pytest.mark.parametrize("true_there", [MIDDLES, MIDDLES[:0]], ids=["blind", "empty"])
+def test_frames_tell_images_where_the_model_is_blind_from_empty_ones(true_there):
+    found = [MIDDLES] * 16 + [MIDDLES[:0]] * 4
+    truth = [MIDDLES] * 16 + [true_there] * 4
+    total = sum(map(len, truth))
+    for seed in range(3):
+        checker = checker_of(found, seed)
+        checker.ask_until(20, lambda frame: truth[frame.image])
+        row = checker.pooled().iloc[0]
+        assert holds(row, total) and row["objects"] == pytest.approx(total, rel=0.08)
 
 
 def test_only_objects_in_a_region_count():

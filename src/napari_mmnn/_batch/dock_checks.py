@@ -20,13 +20,13 @@ def carried_checks(job: Job, analysis: Analysis, with_objects: bool) -> tuple[Js
     checkers: dict[str, SpotChecker | CountChecker | None] = {}
     if job.work.spot_check:
         spot_record = _as_measured(job.work.spot_check, analysis)
-        checkers[SpotChecker.kind] = spot_record and SpotChecker(spot_record)
+        checkers[SpotChecker.kind] = SpotChecker(spot_record) if spot_record else None
     if job.work.count_check:
         settings = analysis.settings
         counts = analysis.counts.to_dict("records") if with_objects else []
         labels = labels_of(counts, settings.object_classes)
         count_record = fitted_to(job.work.count_check, labels, counting_rule(settings.objects))
-        checkers[CountChecker.kind] = count_record and CountChecker(count_record)
+        checkers[CountChecker.kind] = CountChecker(count_record) if count_record else None
 
     checks = {}
     notes = []

@@ -1,7 +1,7 @@
 """How `mmnn check` asks about frames: in a window, or in the terminal beside a picture."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -128,7 +128,11 @@ def in_window(questions: FrameQuestions) -> None:
     def scrolled(event: "MouseEvent") -> None:
         marking.go_to_slice(marking.z + (1 if event.step > 0 else -1))
 
-    handlers = {"key_press_event": pressed, "button_press_event": clicked, "scroll_event": scrolled}
+    handlers: dict[str, Callable[..., None]] = {
+        "key_press_event": pressed,
+        "button_press_event": clicked,
+        "scroll_event": scrolled,
+    }
     run_window(figure, questions, handlers, lambda: questions.draw(figure, axes))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_mmnn._areas.regions import Regions
 from napari_mmnn._checks.checker import checked_seed
-from napari_mmnn._checks.frames.cutting import PER_OBJECT, Node
+from napari_mmnn._checks.frames.cutting import PER_OBJECT, Node, shortfall
 from napari_mmnn._checks.frames.record import (
     MAX_FRAMES,
     Block,
@@ -28,6 +28,7 @@ _MOST_KEPT_OBJECTS = 5000  # beyond this, the record keeps a random sample of bl
 _BLOCK_SIZE = 32  # of such a block, in expected objects: room for a frame to grow
 _FEWEST_EXPECTED = 10  # objects, where the model found fewer
 _MOST_SEPARATE_REGIONS = 64  # more than this are searched in one box around them all
+_SHORTFALL_WEIGHT = 1.0  # an image in which nothing was found has twice the chance of its size
 _UNKNOWN_DIAMETER = 16.0  # pixels, where the model found no object
 
 
@@ -72,17 +73,19 @@ def new_record(
     diameters = [survey.diameter for survey in surveys if survey.diameter]
     usual_diameter = float(np.median(diameters)) if diameters else _UNKNOWN_DIAMETER
 
-    # With the groups in order, evenly spread frames give each group its share.
-    numbers = []
-    nodes = []
-    for number in sorted(range(len(surveys)), key=lambda k: surveys[k].image.group):
-        survey = surveys[number]
-        diameter = survey.diameter or usual_diameter
-        for box, objects in survey.areas:
-            numbers.append(number)
-            nodes.append(Node(box, objects, survey.sides, diameter, per_pixel))
-    weights = _group_weights([surveys[number].image.group for number in numbers], nodes)
-    chosen = list(zip(numbers, nodes, weights, strict=True))
+    numbered = [
+        (number, Node(box, objects, survey.sides, survey.diameter or usual_diameter, per_pixel))
+        for number, survey in enumerate(surveys)
+        for box, objects in survey.areas
+    ]
+    # In this order, evenly spread frames give each group its share, and likewise the images in
+    # which the model found little.
+    numbered.sort(key=lambda pair: (surveys[pair[0]].image.group, pair[1].density))
+    numbers, nodes = zip(*numbered, strict=True)
+    found = np.array([len(node.objects) for node in nodes])
+    weights = 1 + _SHORTFALL_WEIGHT * shortfall(found, np.array([node.pixels for node in nodes]))
+    weights *= _group_weights([surveys[number].image.group for number in numbers], nodes, weights)
+    chosen = list(zip(numbers, nodes, weights.tolist(), strict=True))
     if object_count > _MOST_KEPT_OBJECTS or len(nodes) > 2 * MAX_FRAMES:
         chosen = _sampled_blocks(chosen, np.random.default_rng([seed, 1]))
     blocks = [
@@ -219,11 +222,13 @@ def _without_overlaps(boxes: Sequence[Box]) -> list[Box]:
     return apart
 
 
-def _group_weights(groups: Sequence[str], nodes: Sequence[Node]) -> list[float]:
+def _group_weights(
+    groups: Sequence[str], nodes: Sequence[Node], weights: np.ndarray
+) -> list[float]:
     """Half of the frames go to the groups by their size, and half in equal shares."""
     sizes: dict[str, float] = {}
-    for group, node in zip(groups, nodes, strict=True):
-        sizes[group] = sizes.get(group, 0) + node.size
+    for group, node, weight in zip(groups, nodes, weights.tolist(), strict=True):
+        sizes[group] = sizes.get(group, 0) + node.size * weight
     mean_size = sum(sizes.values()) / len(sizes)
     return [(1 + mean_size / sizes[group]) / 2 for group in groups]
 

@@ -25,6 +25,18 @@ _DEPTH_WEIGHT = 0.5  # Z is cut later than Y and X, since a middle is harder to 
 _MOST_OBJECTS_TO_AVOID = 500  # in a larger box, every cut passes through some
 
 
+def shortfall(found: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """How much each of n images stands out for its few objects: ``(1 - density / mean)²``.
+
+    It is 1 where nothing was found, and 0 from the mean density up. Such an image may be empty, or
+    the model may be blind in it, and only a frame there can tell.
+    """
+    mean_density = found.sum() / pixels.sum()
+    if not mean_density:
+        return np.zeros(len(found))
+    return np.asarray(np.maximum(1 - found / pixels / mean_density, 0) ** 2)
+
+
 class Node:
     """A box of the tree. `objects` is (n, 5), as in a `Block`."""
 
@@ -50,6 +62,11 @@ class Node:
     def width(self) -> int:
         """The longer side in the plane, in pixels."""
         return max(shape_of(self.box)[2:])
+
+    @property
+    def density(self) -> float:
+        """The model's objects for each pixel."""
+        return len(self.objects) / self.pixels
 
     @property
     def depth(self) -> int:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from napari_mmnn._checks.frames.cutting import PER_OBJECT
+from napari_mmnn._checks.frames.cutting import PER_OBJECT, shortfall
 from napari_mmnn._checks.frames.record import CountRecord
 from napari_mmnn._checks.frames.regression import Places, predict_unseen
 from napari_mmnn._checks.rows import Row
@@ -14,9 +14,12 @@ from napari_mmnn._checks.rows import Row
 if TYPE_CHECKING:
     import pandas as pd
 
-# Standard deviations on each side. The posterior is a mixture of normals much like Student's t,
-# whose central 95 % lies within 2.0 of its standard deviations at 4 degrees of freedom or more.
-_REACH = 2.0
+# Standard deviations on each side. Normal errors would need 2.0, but a model's errors come in
+# clumps, which 20 frames often miss. With 2.0, benchmarks/count_check.py holds in about 92 %.
+_REACH = 2.2
+# The errors of two classes are taken to be at most this much correlated. A positive correlation
+# narrows the interval of a share, and its estimate from 20 frames is too noisy to rely on.
+_CORRELATIONS = (-0.9, 0.3)
 
 
 class _Count(NamedTuple):
@@ -69,6 +72,13 @@ class Estimate:
                 _numbered([images[total.image].regions[total.region] for total in totals]),
             ]
         )
+        # Regions of other names, such as tumour and stroma, may differ in density.
+        self._shortfall = np.zeros(len(totals))
+        found = self._found[:, record.classes].sum(axis=1)
+        pixels = np.array([total.pixels for total in totals])
+        for name in np.unique(self._levels[:, 2]):
+            alike = self._levels[:, 2] == name
+            self._shortfall[alike] = shortfall(found[alike], pixels[alike])
         self._exact = self._members @ self._unseen_pixels == 0
 
     def table(self) -> "pd.DataFrame":
@@ -115,26 +125,28 @@ class Estimate:
         if not record.counted:
             return _Count(marked, np.full(len(marked), np.nan), np.full(len(marked), np.nan))
 
-        def places(found: np.ndarray, pixels: np.ndarray, levels: np.ndarray) -> Places:
+        def places(found: np.ndarray, pixels: np.ndarray, parts: Sequence[int]) -> Places:
             wanted = found[:, labels].sum(axis=1)
             every = found[:, in_use].sum(axis=1)
             sizes = PER_OBJECT * every + record.per_pixel * pixels
-            return Places(np.column_stack([wanted, every - wanted, pixels]), sizes, levels)
+            covariates = np.column_stack([wanted, every - wanted, pixels])
+            return Places(covariates, self._shortfall[parts], sizes, self._levels[parts])
 
         tallies = [answer.inside for answer in record.counted]
         frames = places(
             np.array([tally.found for tally in tallies]),
             np.array([tally.pixels for tally in tallies]),
-            self._levels[self._main_parts],
+            self._main_parts,
         )
         marks = np.array([tally.marked for tally in tallies])[:, labels].sum(axis=1)
-        unseen = places(self._unseen_found, self._unseen_pixels, self._levels)
+        unseen = places(self._unseen_found, self._unseen_pixels, range(len(record.totals)))
         return _Count(marked, *predict_unseen(frames, marks, unseen, self._members))
 
     def _columns(
         self, count: _Count, labels: Sequence[int], shares: dict[str, np.ndarray] | None = None
     ) -> dict[str, np.ndarray]:
-        low, high = _interval(count.unseen, count.variance)
+        correction = count.unseen - self._members @ self._unseen_found[:, labels].sum(axis=1)
+        low, high = _interval(count.unseen, count.variance, correction)
         columns = {
             "objects": np.rint(count.objects),
             "low": np.floor(count.marked + low + 1e-6),
@@ -165,10 +177,8 @@ class Estimate:
         count = counts[in_use.index(label)]
         others = [other for other in in_use if other != label]
         rest = counts[in_use.index(others[0])] if len(others) == 1 else self._count(others, in_use)
-        limit = 0.9 * np.sqrt(count.variance * rest.variance)
-        covariance = np.clip(
-            (everything.variance - count.variance - rest.variance) / 2, -limit, limit
-        )
+        limits = np.outer(_CORRELATIONS, np.sqrt(count.variance * rest.variance))
+        covariance = np.clip((everything.variance - count.variance - rest.variance) / 2, *limits)
         total = np.sum([other.objects for other in counts], axis=0)
         total = np.where(total >= 0.5, total, np.nan)
         share = count.objects / total
@@ -189,13 +199,21 @@ class Estimate:
         }
 
 
-def _interval(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A score interval for a count, whose variance grows with its true value m.
+def _interval(
+    mean: np.ndarray, variance: np.ndarray, correction: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A score interval: its ends m solve ``(m - mean)² = _REACH² × variance(m)``.
 
-    Its ends solve ``(m - mean)² = _REACH² × variance × (m + sd) / (mean + sd)``. So it reaches
-    further up than down, as errors of counts do, and has some width at a mean of 0.
+    The variance of a count grows with the count, so the interval reaches further up than down, and
+    has some width at a mean of 0. It also grows with the model's error, `correction`: a sample that
+    happens to hold few of the errors gives too small a correction and too small a variance. So the
+    interval reaches further in the direction of the correction.
     """
-    slope = _REACH**2 * variance / np.maximum(mean + np.sqrt(variance), 1e-12)
+    with_count = 1 / np.maximum(mean + np.sqrt(variance), 1e-12)
+    # About 1 / correction, but smaller where the correction is within two standard deviations of 0.
+    with_error = correction / np.maximum(correction**2 + 4 * variance, 1e-12)
+    growth = np.where(correction > 0, np.maximum(with_count, with_error), with_count + with_error)
+    slope = _REACH**2 * variance * growth
     reach = np.sqrt(_REACH**2 * variance + slope**2 / 4)
     return np.maximum(mean + slope / 2 - reach, 0), mean + slope / 2 + reach
 

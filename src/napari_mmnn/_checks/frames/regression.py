@@ -3,12 +3,14 @@
 For a frame f with x_f found objects of the kind in question, o_f found objects of other kinds and
 a_f pixels, the true number is modelled as
 
-    y_f = b1 x_f + b2 o_f + b3 a_f + e_f (u_image + u_group + u_region) + noise_f
+    y_f = b1 x_f + b2 o_f + b3 a_f + b4 a_f h_f⁴ + e_f (u_image + u_group + u_region) + noise_f
 
-`e_f` is the number expected in the frame, and the noise has the variance ``s² e_f``. The `u` say
-that the model can err differently in each image (or time point), group of images and region. The
-`b` and `u` are normal, so given the variances the prediction for the unseen area is the best
-linear unbiased predictor (Royall 1976; for the random effects, Battese, Harter and Fuller 1988).
+`h_f` is the shortfall of its image (see `cutting`), which lets the model be blind in whole images.
+`e_f` is the number expected in the frame. The noise has the variance ``s² e_f``, times a factor for
+how often the model errs in the frame's group and region. The `u` say that the model can err
+differently in each image (or time point), group of images and region. The `b` and `u` are normal,
+so given the variances the prediction for the unseen area is the best linear unbiased predictor
+(Royall 1976; for the random effects, Battese, Harter and Fuller 1988).
 The variances are unknown: predictions are averaged over a grid of them, each weighted by its
 posterior probability.
 
@@ -21,7 +23,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
 from napari_mmnn._checks.frames.cutting import PER_OBJECT
 
@@ -33,19 +34,28 @@ _IMAGE_PRIOR = (0.15, 0.9)
 _GROUP_SPREAD = np.array([0.05, 0.15, 0.45, 1.0])  # of u_group and u_region
 _GROUP_PRIOR = (0.25, 1.0)
 _SLOPE_SPREAD = 0.4  # of each b, as the share of the total that its term may add or take
+# Of b4, as a share of the mean density. Either the model is never blind, or it may be wholly so;
+# and then the objects that it missed are patchy, by this share of their density.
+_BLIND_SPREAD = np.array([0.0, 1.0])
+_PATCHINESS = 0.7
+_LEAST_BLIND_SHARE = 1e-3  # of the total; a smaller term is left out, which halves the work
+_BLIND_POWER = 4  # of the shortfall, so that an image that is merely sparse tells little of b4
 # Errors that are imagined on top of those seen. Without them, frames with no error would give an
 # interval of no width; with them it is about that of the rule of three.
 _IMAGINED_ERRORS = 1.5
+_SHARED_FRAMES = 3  # average frames that steady a group's rate of errors
 
 
 class Places(NamedTuple):
     """n frames, or the unseen rest of n parts.
 
-    `covariates` is (n, 3): x, o and a. `sizes` is (n,), the size that frames are drawn by.
+    `covariates` is (n, 3): x, o and a. `shortfall` is (n,): h. `sizes` is (n,), the size that
+    frames are drawn by.
     `levels` is (n, 3) integers: the image and time point, the group, and the region's name.
     """
 
     covariates: np.ndarray
+    shortfall: np.ndarray
     sizes: np.ndarray
     levels: np.ndarray
 
@@ -59,7 +69,7 @@ def predict_unseen(
     """
     count = len(marked)
     places = Places(*map(np.concatenate, zip(frames, unseen, strict=True)))
-    prior_mean, expected, slopes, image_terms = _prior(places, marked)
+    prior_mean, expected, slopes, image_terms, blind = _prior(places, marked)
     residuals = marked - prior_mean[:count]
 
     # Each term of the model is a matrix of (places, coefficients) with standard normal
@@ -68,38 +78,48 @@ def predict_unseen(
     by_image = _Term.of(_effects(image_terms, places.levels[:, :1]), rows, count)
     shared_levels = places.levels[:, 1:][:, places.levels[:, 1:].any(axis=0)]
     by_group = _Term.of(_effects(image_terms, shared_levels), rows, count)
+    by_blindness = _Term.of(sparse.csr_array(blind[:, None]), rows, count)
     row_mean = rows @ prior_mean[count:]
-    row_expected = rows @ expected[count:]
-    least_noise = _IMAGINED_ERRORS / max(expected[:count].sum(), 1)
+    noise_terms = expected * _relative_noise(places, marked, expected)
+    row_noise = rows @ noise_terms[count:]
+    noises = _NOISE + _IMAGINED_ERRORS / max(expected[:count].sum(), 1)
+    scale = 1 / np.sqrt(noise_terms[:count])
 
     means = []
     variances = []
     log_weights = []
     group_spreads = _GROUP_SPREAD if shared_levels.size else _GROUP_SPREAD[:1]
-    for image_spread, group_spread in itertools.product(_IMAGE_SPREAD, group_spreads):
+    may_be_blind = blind.sum() > _LEAST_BLIND_SHARE * expected.sum()
+    blind_spreads = _BLIND_SPREAD if may_be_blind else _BLIND_SPREAD[:1]
+    terms = list(zip(by_slope, by_image, by_group, by_blindness, strict=True))
+    for spreads in itertools.product(_IMAGE_SPREAD, group_spreads, blind_spreads):
+        image_spread, group_spread, blind_spread = spreads
         among, between, within = (
-            slope + image_spread**2 * image + group_spread**2 * group
-            for slope, image, group in zip(by_slope, by_image, by_group, strict=True)
+            slope + image_spread**2 * image + group_spread**2 * group + blind_spread**2 * blindness
+            for slope, image, group, blindness in terms
         )
-        for noise in _NOISE:
-            covariance = among + np.diag((noise + least_noise) * expected[:count])
-            root = np.linalg.cholesky(covariance)
-            white_residuals = solve_triangular(root, residuals, lower=True, check_finite=False)
-            white_between = solve_triangular(root, between, lower=True, check_finite=False)
-            means.append(row_mean + white_residuals @ white_between)
-            explained = (white_between**2).sum(axis=0)
-            variances.append(within - explained + (noise + least_noise) * row_expected)
-            log_likelihood = -white_residuals @ white_residuals / 2 - np.log(np.diag(root)).sum()
-            log_weights.append(
-                log_likelihood
-                + _log_prior(noise, *_NOISE_PRIOR)
-                + _log_prior(image_spread, *_IMAGE_PRIOR)
-                + _log_prior(group_spread, *_GROUP_PRIOR)
-            )
-    weights = np.exp(np.array(log_weights) - max(log_weights))
+        patchiness = np.diag((_PATCHINESS * blind_spread * blind[:count]) ** 2)
+        # With E the diagonal of `noise_terms`, the covariance of the frames is A + s² E. In the
+        # eigenvectors of E^-½ A E^-½ it is diagonal for every s², so all are solved at once.
+        eigenvalues, eigenvectors = np.linalg.eigh((among + patchiness) * np.outer(scale, scale))
+        rotation = eigenvectors.T * scale
+        rotated_residuals = rotation @ residuals
+        rotated_between = rotation @ between
+        precisions = 1 / (np.maximum(eigenvalues, 0) + noises[:, None])  # (noises, frames)
+        means.append(row_mean + (precisions * rotated_residuals) @ rotated_between)
+        explained = precisions @ rotated_between**2
+        variances.append(within - explained + noises[:, None] * row_noise)
+        log_likelihoods = (np.log(precisions).sum(axis=1) - precisions @ rotated_residuals**2) / 2
+        log_weights.append(
+            log_likelihoods
+            + _log_prior(_NOISE, *_NOISE_PRIOR)
+            + _log_prior(image_spread, *_IMAGE_PRIOR)
+            + _log_prior(group_spread, *_GROUP_PRIOR)
+        )
+    weights = np.exp(np.concatenate(log_weights) - np.max(log_weights))
     weights /= weights.sum()
-    mean = weights @ np.array(means)
-    variance = weights @ (np.array(variances) + (np.array(means) - mean) ** 2)
+    mean = weights @ np.vstack(means)
+    variance = weights @ (np.vstack(variances) + (np.vstack(means) - mean) ** 2)
     return np.maximum(mean, 0), np.maximum(variance, 0)
 
 
@@ -121,14 +141,13 @@ class _Term(NamedTuple):
         )
 
 
-def _prior(
-    places: Places, marked: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _prior(places: Places, marked: np.ndarray) -> tuple[np.ndarray, ...]:
     """The model's terms for n places, of which the first are the frames with `marked` objects.
 
-    Returns the (n,) prior mean, the (n,) expected number `e`, the (n, 4) terms of the slopes, and
-    the (n, 2) terms that a random effect multiplies. All are scaled by a first, rough total, so
-    that the same constants serve a model that finds a fifth of the objects and one that is right.
+    Returns the (n,) prior mean, the (n,) expected number `e`, the (n, 4) terms of the slopes, the
+    (n, 2) terms that a random effect multiplies, and the (n,) term of b4. All are scaled by a
+    first, rough total, so that the same constants serve a model that finds a fifth of the objects
+    and one that is right.
     """
     found = places.covariates[:, 0]
     totals = places.covariates.sum(axis=0)
@@ -148,7 +167,24 @@ def _prior(
 
     mean = explained * rough_total * shares[:, 0] + (1 - explained) * expected
     slopes = _SLOPE_SPREAD * rough_total * shares * (np.sqrt(explained), 1, 1)
-    return mean, expected, np.column_stack([slopes, expected]), np.sqrt(2) * expected_terms
+    blind = rough_total * shares[:, 2] * places.shortfall**_BLIND_POWER
+    return mean, expected, np.column_stack([slopes, expected]), np.sqrt(2) * expected_terms, blind
+
+
+def _relative_noise(places: Places, marked: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """(n,): the rate of errors in each place's group and region, over the rate in all frames.
+
+    Without it, a group in which the model is right would narrow the interval of one where it errs.
+    """
+    count = len(marked)
+    strata = np.unique(places.levels[:, 1:], axis=0, return_inverse=True)[1].ravel()
+    errors = np.abs(marked - places.covariates[:count, 0]) + _IMAGINED_ERRORS / count
+
+    def by_stratum(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(strata[:count], values, strata.max() + 1)
+        return np.asarray((sums + _SHARED_FRAMES * values.mean()) / values.sum())
+
+    return np.asarray((by_stratum(errors) / by_stratum(expected[:count]))[strata])
 
 
 def _effects(terms: np.ndarray, levels: np.ndarray) -> sparse.csr_array:
@@ -161,5 +197,5 @@ def _effects(terms: np.ndarray, levels: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array(sparse.hstack(matrices))
 
 
-def _log_prior(value: float, median: float, log_spread: float) -> float:
-    return float(-((np.log(value / median) / log_spread) ** 2) / 2)
+def _log_prior(value: float | np.ndarray, median: float, log_spread: float) -> np.ndarray:
+    return np.asarray(-((np.log(value / median) / log_spread) ** 2) / 2)

@@ -35,12 +35,13 @@ def count_sentences(table: "pd.DataFrame") -> list[str]:
     sentences = []
     name_regions = set(table["region name"]) != {"whole image"}
     for row in table.dropna(subset="objects").to_dict("records"):
-        place = [row.get("group"), name_regions and row["region name"], counted_thing(row)]
-        interval = "exact" if row["exact"] else f"95 % interval {count_interval(row)}"
-        sentence = (
-            f"{', '.join(filter(None, place))}: {row['objects']:,.0f} objects "
-            f"({interval}; {row['unchecked objects']:,} before the check)"
-        )
+        region = row["region name"] if name_regions else ""
+        place = [row.get("group", ""), region, counted_thing(row)]
+        remark = count_interval(row)
+        if not row.get("object class"):  # the row of all objects comes first, and says it for all
+            remark = remark if row["exact"] else f"95 % interval {remark}"
+            remark += f"; {row['unchecked objects']:,} before the check"
+        sentence = f"{', '.join(filter(None, place))}: {row['objects']:,.0f} objects ({remark})"
         if has_share(row):
             sentence += f", {100 * row['share']:.1f} % ({share_interval(row)})"
         sentences.append(sentence)

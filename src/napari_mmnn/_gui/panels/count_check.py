@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from qtpy.QtWidgets import QMainWindow
+from qtpy.QtWidgets import QMainWindow, QSizePolicy
 
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
@@ -104,7 +104,7 @@ class FramePanel(Panel):
         check = self.state.count_check
         self.canvas: FrameCanvas | None = None
         self._label_buttons = Column(name="mark_as")
-        self._labels: dict[int, str] = {}
+        self._offered: dict[int, str] = {}
         heading = self.text("frame_number", self._heading)
         heading.native.setStyleSheet("font-weight: bold")
         channels = row(
@@ -142,6 +142,7 @@ class FramePanel(Panel):
             self.text("marked", self._tally),
         )
         self.native.layout().addStretch()
+        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.on_refresh(self._show_labels)
         self.on_refresh(self._show_frame)
 
@@ -186,8 +187,8 @@ class FramePanel(Panel):
     def _show_labels(self) -> None:
         marking = self._marking
         labels = marking.labels if marking and len(marking.labels) > 1 else {}
-        if labels != self._labels:
-            self._labels = labels
+        if labels != self._offered:
+            self._offered = labels
             self._label_buttons.clear()
             for number, (label, name) in enumerate(labels.items(), 1):
                 text = f"{number}   {name}".replace("&", "&&")

@@ -1,5 +1,6 @@
 """A count check's frame, laid over napari's canvas so that no layer gives the answer away."""
 
+from collections.abc import Callable
 from functools import partial
 
 from matplotlib.backend_bases import Event, MouseEvent
@@ -64,6 +65,6 @@ class FrameCanvas(FigureCanvasQTAgg):
             step = 1 if event.step > 0 else -1
             self._edit(partial(self._marking.go_to_slice, self._marking.z + step))
 
-    def _edit(self, change: partial[object]) -> None:
+    def _edit(self, change: Callable[[], object]) -> None:
         self._controller.attempt(partial(self._controller.state.count_check.edit, change))
         self.show_marking(self._marking)

@@ -44,6 +44,7 @@ class QuestionPanel(Panel):
         )
         self.native.layout().setAlignment(self._picture.native, Qt.AlignmentFlag.AlignHCenter)
         self.native.layout().addStretch()
+        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.on_refresh(self._show)
 
     def _show(self) -> None:

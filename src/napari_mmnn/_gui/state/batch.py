@@ -174,7 +174,7 @@ class Batch(Worker):
             lambda _: read_folder(target, project), lambda folder: setattr(self, "folder", folder)
         )
 
-    def add_check(self, checker: AnyChecker) -> None:
+    def add_check(self, folder: Folder, checker: AnyChecker) -> None:
         def land(saved: tuple[Folder, list[str]]) -> None:
             self.folder, lines = saved
             self.checked = checker
@@ -183,11 +183,10 @@ class Batch(Worker):
             name = checker.kind.replace("-", " ")
             self._status.notify(f"The {name} is in the report, and in {table}.")
 
-        def save(folder: Folder, _: Job) -> tuple[Folder, list[str]]:
+        def save(_: Job) -> tuple[Folder, list[str]]:
             return save_check(folder, checker), result_lines(folder, checker, _MOST_CHECKED_LINES)
 
-        if self.folder:
-            self.submit(partial(save, self.folder), land)
+        self.submit(save, land)
 
     def save_improved(self, path: Path) -> None:
         folder = self.folder

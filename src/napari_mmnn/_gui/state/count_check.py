@@ -19,6 +19,7 @@ from napari_mmnn._gui.state.counting import Counting
 from napari_mmnn._gui.state.jobs import Computed, Job, Post, Worker
 from napari_mmnn._gui.state.status import Status
 from napari_mmnn._gui.state.training import Training
+from napari_mmnn._gui.state.view import View
 from napari_mmnn._inspection.frame_picture import FrameReader
 from napari_mmnn._inspection.marking import Marking
 from napari_mmnn._model.spec import ModelSpec
@@ -57,6 +58,7 @@ class CountCheck(Worker):
         counting: Counting,
         batch: Batch,
         status: Status,
+        view: View,
         post: Post,
     ) -> None:
         super().__init__(post, "Checking the count")
@@ -65,6 +67,7 @@ class CountCheck(Worker):
         self._counting = counting
         self._batch = batch
         self._status = status
+        self._view = view
         self.estimate = Computed[CheckedCount](post, "Estimating")
         self.reading = Worker(post, "Reading the image")
         self.session: Session | None = None
@@ -143,7 +146,7 @@ class CountCheck(Worker):
         self.session = None
         self.reading.cancel()
         if session and session.folder and session.checker.answered:
-            self._batch.add_check(session.checker)
+            self._batch.add_check(session.folder, session.checker)
         if session:
             self.changed.emit()
 
@@ -204,6 +207,8 @@ class CountCheck(Worker):
             self._status.notify("The count check is complete: there is no frame left to ask about.")
             return
         self.session = session
+        if self._annotations.image:  # so that a click after the last frame changes nothing
+            self._view.choose_tool("pan")
         self._go_on(session)
 
     def _answer(self, marks: list[Mark] | None) -> None:

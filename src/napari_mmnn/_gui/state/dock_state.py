@@ -35,6 +35,8 @@ from napari_mmnn._gui.state.warm_up import warm_up
 from napari_mmnn._model.context import NAME_PREFIX
 from napari_mmnn._model.inputs import inputs_of, model_input
 
+_SECONDS_TO_SAVE_ANSWERS = 60  # of a folder's check, which writes the report again
+
 
 class _OverlayFirst:
     """Holds other work back until the update after the one that shows a new segmentation."""
@@ -78,7 +80,7 @@ class DockState:
         self.batch = Batch(annotations, training, status, post)
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
         self.count_check = CountCheck(
-            annotations, training, self.counting, self.batch, status, post
+            annotations, training, self.counting, self.batch, status, view, post
         )
         self.files = Files(layers, annotations, training, status, post)
         self.pretrained = Pretrained(annotations, training, post)
@@ -170,8 +172,11 @@ class DockState:
 
     def close(self, quitting: bool = False) -> None:
         """Work that is cut short starts again with the next dock. A batch ends only with napari."""
+        was_asking = self.asking
         self.check.finish()
         self.count_check.finish()
+        if was_asking and quitting:
+            self.batch.join(_SECONDS_TO_SAVE_ANSWERS)
         self.training.interrupt()
         self.display.abandon()
         for measurement in (self.counting, self.areas):

@@ -117,7 +117,7 @@ class SpotCheck(Worker):
     def finish(self) -> None:
         checker, folder, self.checker, self.folder = self.checker, self.folder, None, None
         if checker and folder and checker.answers:
-            self._batch.add_check(checker)
+            self._batch.add_check(folder, checker)
         if checker and not folder:
             self._view.go_to_overview()
 
