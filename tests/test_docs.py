@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import typer
-from imageio.v3 import imread
+from imageio.v3 import imread, imwrite
 from npe2 import PluginManifest
 
 import napari_mmnn
@@ -29,6 +29,14 @@ def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     with pytest.raises(SystemExit, match="0"):
         main(["demo", "-o", str(folder)])
+    # Some pages show an experiment, with a file for each channel.
+    red, green, _ = imread(folder / "image.png").transpose(2, 0, 1)
+    for name, pixels in {"plate_A01_w1": red, "plate_A01_w2": green}.items():
+        imwrite(folder / f"{name}.tif", pixels)
+    for shift, group in enumerate(("control", "treated")):
+        (folder / "experiment" / group).mkdir(parents=True)
+        for channel, pixels in {"DAPI": red, "GFP": green >> shift}.items():
+            imwrite(folder / "experiment" / group / f"field1_{channel}.tif", pixels)
     return folder
 
 
@@ -41,7 +49,7 @@ def test_examples_run(page, demo, mmnn, monkeypatch):
     text = page.read_text("utf-8")
     for code in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(code, dict(given))
-    for command in re.findall(r"^mmnn (.*)", text, re.M):
+    for command in re.findall(r"^mmnn (.*)", text.replace("\\\n", ""), re.M):
         status, printed = mmnn(*shlex.split(command))
         assert status == 0, printed
 
