@@ -73,7 +73,7 @@ def test_a_failed_or_damaged_download_says_what_to_do(monkeypatch, tmp_path):
 
 def test_a_saved_model_never_downloads_and_finds_any_copy(requests, monkeypatch, tmp_path):
     folder = write_tiny_weights(tmp_path / "weights [1] é")
-    model = fit(spots_example(), network=folder)
+    model = fit(spots_example(), network=Path(folder))
     expected = model.probabilities(IMAGE)
     model.save(tmp_path / "model.json")
     moved = shutil.move(folder, tmp_path / "moved")
@@ -90,6 +90,17 @@ def test_a_saved_model_never_downloads_and_finds_any_copy(requests, monkeypatch,
     weights.remember_folder(Path(moved))
     assert np.array_equal(load(tmp_path / "model.json").probabilities(IMAGE), expected)
     assert not requests
+
+
+def test_the_name_finds_a_folder_of_that_name_and_a_typing_error_is_explained(
+    requests, monkeypatch, tmp_path
+):
+    monkeypatch.chdir(tmp_path)
+    write_tiny_weights(tmp_path / "dinov2")
+    assert fit(spots_example(), network="dinov2").spec.context
+    assert not requests
+    with pytest.raises(MmnnError, match="give the name dinov2 or a folder"):
+        fit(spots_example(), network="dino2")
 
 
 def test_a_worker_without_the_weights_is_named(tmp_path):

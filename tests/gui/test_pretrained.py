@@ -6,9 +6,10 @@ import huggingface_hub
 import numpy as np
 import pytest
 from qtpy.QtWidgets import QFileDialog, QMessageBox
-from scenes import spots
+from scenes import spots, spots_example
 from tiny_dinov2 import publish, write_tiny_weights
 
+from napari_mmnn import fit
 from napari_mmnn._gui.panels.docks import ParametersDock
 
 
@@ -78,3 +79,18 @@ def test_a_project_without_the_weights_downloads_nothing(user, reply, monkeypatc
     assert user.model.spec.context
     assert user.state.annotations.project.settings.network == "dinov2"
     assert len(requests) == 1
+
+
+def test_an_opened_model_is_applied_once_its_weights_arrive(user, reply, monkeypatch, tmp_path):
+    publish(monkeypatch, tmp_path)
+    model = fit(spots_example(), network="dinov2")
+    shutil.rmtree(tmp_path / "hub cache")
+    user.image = user.viewer.add_image(spots(1)[0])
+    user.open_dock()
+    user.do(user.state.training.open_model, model)
+    assert "needs DINOv2's weights" in user.message
+
+    reply("Download")
+    user.set(user.open_dock(ParametersDock).use_context, True)
+    assert np.array_equal(user.labels, model.predict(spots(1)[0]))
+    assert user.state.inspection.summary.value

@@ -59,7 +59,10 @@ class OnnxFile:
             self.path = in_current_folder
         self.path = self.path.absolute()
         self._bytes_read = 0
-        remedy = "put the file there" + (", or in the current folder" if expected_checksum else "")
+        if expected_checksum:
+            remedy = "put the file there, or in the current folder"
+        else:
+            remedy = "put the file there, or give the name dinov2 or a folder with its weights"
         graph = self._read(self.path, remedy)
         digest = hashlib.sha256(graph)
         graph_checksum = digest.hexdigest()

@@ -1,5 +1,6 @@
 """Everything that can be asked of `fit`. The descriptions are the dock's tooltips."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
@@ -159,6 +160,11 @@ class Settings(Schema):
     def _one_or_several(cls, value: Any) -> Any:
         several = isinstance(value, Iterable) and not isinstance(value, str)
         return () if value is None else value if several else (value,)
+
+    @field_validator("network", mode="before")
+    @classmethod
+    def _path_as_text(cls, value: object) -> object:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     def non_default(self) -> dict[str, Any]:
         return {"preset": self.preset} | self.model_dump(mode="json", exclude_defaults=True)

@@ -155,8 +155,8 @@ def download(progress: Progress | None = None) -> WeightsFile:
 
 
 def _copies(folder: str | None) -> Iterator[Path]:
-    """The files on this computer that may hold a model's weights."""
-    for place in folder, os.environ.get(FOLDER_VARIABLE), _remembered_folder():
+    """The files that may hold the weights. `NAME` is a folder in the current one."""
+    for place in folder, os.environ.get(FOLDER_VARIABLE), _remembered_folder(), NAME:
         if place and os.path.isfile(_file_in(place)):  # noqa: PTH113  it never raises
             yield _file_in(place)
     if cached := _cached_file():

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from napari_mmnn._api.model import Model
 from napari_mmnn._features.dinov2 import weights
 from napari_mmnn._gui.state.annotations import Annotations
 from napari_mmnn._gui.state.jobs import Job, Post, Worker
@@ -48,4 +49,8 @@ class Pretrained(Worker):
 
     def _use(self, network: str) -> None:
         self._annotations.change_settings(network=network)
-        self._training.outdated.emit()  # an opened model may have been waiting for the weights
+        opened = self._training.base
+        if opened and self._training.origin == "opened":
+            # It may have lacked the weights. As a new model, all that failed with it starts again.
+            self._training.resume(Model(opened.spec), True, "opened")
+            self._training.outdated.emit()
