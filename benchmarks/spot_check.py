@@ -3,6 +3,7 @@
     spot_check.py models DATA   after 1 or 10 clicks per class, strokes, and another image's mask
     spot_check.py folder DATA   one check of 50 answers over all the images of a set
     spot_check.py blind         synthetic scores that tell nothing, or miss a third of a class
+    spot_check.py groups        synthetic scores of two groups, in one of which the model errs
     spot_check.py prior  DATA   fit the prior on half of the sets, and judge it on the others
 
 Answers are simulated from the masks. Columns are as in scoreboard.py check.
@@ -108,6 +109,31 @@ def blind(_: Images) -> Scores:
             yield condition, [*judged(checker.table(), truth.repeat(100).astype(int)), np.nan]
 
 
+def groups(_: Images) -> Scores:
+    """Eight images. In the four treated ones, the model draws the class about half as large."""
+    size = 2400
+    images = np.arange(size) % 8
+    treated = images % 2 == 1
+    described = [{"title": str(k), "axes": "YX", "regions": {1: "whole image"}} for k in range(8)]
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        scores = rng.normal(-1.0, size=size)
+        truth = rng.normal(scores + 0.5 * treated, 0.3) > 0
+        parts = np.column_stack([images, np.ones(size), np.zeros(size)])
+        record = CheckRecord.checked(
+            {"seed": seed, "names": {0: "background", 1: "object"}, "images": described}
+            | {"groups": parts, "weights": np.full(size, 100)}
+            | {"places": np.pad(np.arange(size)[:, None], ((0, 0), (3, 0)))}
+            | {"scores": np.column_stack([np.zeros(size), scores])}
+        )
+        checker = SpotChecker(record)
+        checker.ask_until(USUAL_ANSWERS, lambda question, truth=truth: truth[question.point[1]])
+        table = checker.by_group({str(k): ("control", "treated")[k % 2] for k in range(8)})
+        for group, rows in table.groupby("group"):
+            pixels = truth[treated == (group == "treated")].repeat(100).astype(int)
+            yield str(group), [*judged(rows, pixels), np.nan]
+
+
 def prior(sets: Sequence[Images]) -> None:
     """By the probability of the answers, which does not depend on how the pixels were chosen."""
     cases = []
@@ -137,15 +163,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("protocol", choices=["models", "folder", "blind", "prior"])
+    parser.add_argument("protocol", choices=["models", "folder", "blind", "groups", "prior"])
     parser.add_argument("data", type=Path, nargs="?", default=Path("../shared/data"))
     args = parser.parse_args()
-    sets = [list(scoreboard.read_set(path.parent)) for path in sorted(args.data.glob("*/images"))]
+    folders = [] if args.protocol in ("blind", "groups") else sorted(args.data.glob("*/images"))
+    sets = [list(scoreboard.read_set(path.parent)) for path in folders]
     if args.protocol == "prior":
         return prior(sets)
     means = defaultdict(list)
-    protocol = {"models": models, "folder": folder, "blind": blind}[args.protocol]
-    for images in [[]] if protocol is blind else sets:
+    protocol = {"models": models, "folder": folder, "blind": blind, "groups": groups}[args.protocol]
+    for images in [[]] if protocol in (blind, groups) else sets:
         scores = defaultdict(list)
         for condition, row in protocol(images):
             scores[condition].append(row)
