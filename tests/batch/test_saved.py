@@ -10,6 +10,7 @@ from folders import contents, counts, rows
 from napari_mmnn import MmnnError
 from napari_mmnn._batch.spot_check import check_folder
 from napari_mmnn._batch.store.folder import read_folder
+from napari_mmnn._project.file import load_project
 
 
 def unpack(name):
@@ -49,3 +50,28 @@ def test_a_folder_of_a_later_version_is_refused(mmnn):
     index.write_text(json.dumps(json.loads(index.read_bytes()) | {"version": 3}))
     with pytest.raises(MmnnError, match="upgrade"):
         read_folder(Path("out"))
+
+
+def test_a_folder_of_version_2_opens_whole_and_resumes_from_its_project(mmnn):
+    """Synthetic wells of two files each. The project has two given objects in the first well."""
+    unpack("batch-v2.zip")
+    project = load_project("plate.mmnn")
+    assert project.images[0].image.channels == ("DAPI", "GFP")
+    assert not project.images[0].missing
+    folder = read_folder(Path("out"))
+    assert [result.group for result in folder.in_order] == ["none", "taxol"]
+    assert {result.record.project for result in folder.results} == {project.id}
+
+    before = rows("out/counts.csv")
+    arguments = "in", "--names", "{well}_{channel}.tif", "-o", "out", "--resume"
+    assert "0 written, 2 already there" in mmnn("predict", "plate.mmnn", *arguments)[1]
+    after = rows("out/counts.csv")
+    for column in ("class name", "objects", "well", "Drug"):
+        assert [row[column] for row in after] == [row[column] for row in before]
+
+
+def test_a_projects_given_objects_keep_their_classes_in_a_batch(mmnn):
+    unpack("batch-v2.zip")
+    mmnn("predict", "plate.mmnn", "in", "--names", "{well}_{channel}.tif", "-o", "again")
+    assert [row["class name"] for row in rows("again/A01_objects.csv")] == ["Tumor", "Stroma"]
+    assert len(rows("again/B02_objects.csv")) == 2

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.store.folder import Folder
 
+_ADVICE = "use --resume to keep them, or --overwrite to replace them."
+
 Status = Literal["written", "skipped", "exists", "failed"]
 """A result that is `skipped` is up to date. One that `exists` was left as it is, unchecked."""
 
@@ -62,14 +64,11 @@ class Run:
         return sum(outcome.status == status for outcome in self.outcomes)
 
 
-def summary(run: Run, said: Collection[str] = ()) -> str:
+def summary(run: Run, said: Collection[str] = (), existing_advice: str = _ADVICE) -> str:
     """A few lines on how the run went and where to look next, but not what has been `said`."""
     lines = [*run.notes, _totals(run)]
     if existing := run.count("exists"):
-        lines.append(
-            f"The results of {existing} image(s) already exist: use --resume to keep them, or "
-            "--overwrite to replace them."
-        )
+        lines.append(f"The results of {existing} image(s) already exist: {existing_advice}")
     if corrected := sum(bool(outcome.job.work.corrections) for outcome in run.outcomes):
         lines.append(
             f"{corrected} image(s) have corrections made by hand, which the numbers include."

@@ -48,7 +48,7 @@ def _size_and_times(files: Sequence[Path]) -> tuple[int, str]:
     size = sum(status.st_size for status in statuses)
     # No program can set ctime back, but it also moves for no reason, so the content must decide.
     strict = size <= MOST_BYTES_READ
-    facts = [(one.st_size, one.st_mtime_ns, strict and one.st_ctime_ns) for one in statuses]
+    facts = [(file.st_size, file.st_mtime_ns, strict and file.st_ctime_ns) for file in statuses]
     return size, xxhash.xxh3_64_hexdigest(repr(facts).encode())
 
 

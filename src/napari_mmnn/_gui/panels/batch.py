@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _HEADING_WIDTH = 10  # in characters, so that several numbers fit in a narrow dock
+_COLUMN_PADDING = 14  # in pixels
 _NAME_COLUMN = 1
 _MOST_COLUMNS_IN_VIEW = 5  # with more, the list scrolls sideways
 _NOT_UNDER_OPTIONS = ("relative_to", "names", "metadata")
@@ -152,6 +153,11 @@ class BatchPanel(Panel):
         if header is not None and header.count():
             view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
             header.setStretchLastSection(False)
+            for column, heading in enumerate(self._results.frame.columns):
+                # Qt would keep room for a sorting arrow in each heading.
+                texts = [*heading.splitlines(), "00000.0" if heading else "⚠"]
+                width = max(map(header.fontMetrics().horizontalAdvance, texts))
+                header.resizeSection(column, width + _COLUMN_PADDING)
             fits = header.count() <= _MOST_COLUMNS_IN_VIEW
             mode = QHeaderView.ResizeMode.Stretch if fits else QHeaderView.ResizeMode.Interactive
             header.setSectionResizeMode(_NAME_COLUMN, mode)

@@ -7,6 +7,7 @@ from magicgui.types import FileDialogMode
 
 from napari_mmnn._batch.options import Options
 from napari_mmnn._batch.plan.preview import Preview
+from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._experiment.names import EXAMPLE
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels.controls import Column, Fold, Items, TextBox, label, row
@@ -23,7 +24,7 @@ _AXIS_HEADINGS = {"z": "slices", "t": "time points"}
 
 
 class BatchDesignPanel(Panel):
-    """It stays closed until the folder's files call for it."""
+    """It opens when the folder's files call for it, and closes when there are results."""
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "batch_design")
@@ -32,6 +33,7 @@ class BatchDesignPanel(Panel):
         self._table.view.setFixedHeight(_TABLE_HEIGHT)
         self._shown: Preview | None = None
         self._has_opened_itself = False
+        self._results: Folder | None = None
         proposal = Column(
             self.text("proposal", self._proposal),
             self.button("Use this pattern", "Join the files as in the table.", batch.use_proposal),
@@ -94,6 +96,10 @@ class BatchDesignPanel(Panel):
         return [(name, name) for name in names], ticked
 
     def _show(self) -> None:
+        results = self.state.batch.folder
+        if results is not None and results is not self._results:
+            self._fold.set_open(False)  # so that the list of results comes into view
+        self._results = results
         found = self.state.batch.preview.value
         if found is self._shown:
             return

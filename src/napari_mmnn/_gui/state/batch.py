@@ -26,6 +26,9 @@ _MOST_CHECKED_LINES = 9
 # The search of a folder waits for a pause in the typing, or it would start at the drive's root.
 _TYPING_PAUSE_SECONDS = 0.4
 _POLLS_IN_PAUSE = 8
+_OTHER_RESULTS = (
+    "they are another project's, or were edited. Choose another 'To' folder, or choose --overwrite."
+)
 
 
 class _NeedsApproval(Exception):
@@ -65,11 +68,13 @@ class Batch(Worker):
     def update(self) -> None:
         project = self._annotations.project
         if project.id != self._project:
-            # Results, and the permission to overwrite, do not carry over to another project.
+            # Results, conditions and the permission to overwrite do not carry over to another project.
             self._project = project.id
             self.folder = None
             self._clear_messages()
-            self.options = self.options.changed(existing="stop")
+            self.options = self.options.changed(existing="stop", metadata=None, group_by=None)
+            self.plate_map = ""
+            self._design_is_chosen = False
         if not self._names_are_typed:
             patterns = (source.names for image in project.images for source in image.sources)
             if (names := next(filter(None, patterns), None)) != self.options.names:
@@ -163,7 +168,7 @@ class Batch(Worker):
             return ""
         if not any(result.record.project == self._project for result in folder.results):
             return ""
-        return "Run batch replaces this project's outdated results in the 'To' folder."
+        return "A new run replaces this project's results in the 'To' folder."
 
     def show_results(self) -> None:
         """Of an earlier run."""
@@ -230,7 +235,9 @@ class Batch(Worker):
             self.question = run if project == self._project else ""
             return
         failed = [outcome.line for outcome in run.outcomes if outcome.status == "failed"]
-        text = "\n".join([summary(run), *failed[:_MOST_FAILURES_SHOWN]])
+        text = "\n".join(
+            [summary(run, existing_advice=_OTHER_RESULTS), *failed[:_MOST_FAILURES_SHOWN]]
+        )
         log = re.sub(r"--(overwrite|resume|axes)\b", r"'\1' under Options", text)
         if project == self._project:
             self.folder = run.folder or self.folder
