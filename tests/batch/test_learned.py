@@ -58,5 +58,5 @@ def test_the_clicked_image_is_marked_and_the_methods_are_true(mmnn):
     assert [row["clicked"] for row in rows("out/counts.csv")] == ["TRUE", "FALSE"]
     text = methods(read_folder(Path("out")), [])
     assert "trained on 200 clicks in 1 image." in text
-    assert "clicks were made on 1 of the images" in text
+    assert "trained on 1 of these images" in text
     assert "ring 3 pixels wide" in text

@@ -85,7 +85,7 @@ def test_projects_of_every_released_version_open_whole():
 
 
 def full_project():
-    """With every kind of work. tests/saved/project-v2.mmnn was saved from it."""
+    """With every kind of work. tests/saved/project-v2.mmnn and v3 were saved from it."""
     pixels, mask = spots()
     image = replace(as_image(pixels, "YX", {"Y": 0.5, "X": 0.5}), unit="µm")
     marks = np.zeros((3, *mask.shape), np.uint16)
@@ -112,10 +112,10 @@ def full_project():
     return replace(project, images=[one, two], model=model)
 
 
-@pytest.mark.parametrize("released", [True, False])
-def test_every_kind_of_work_is_kept(released, tmp_path):
-    path = SAVED / "project-v2.mmnn" if released else tmp_path / "p.mmnn"
-    if not released:
+@pytest.mark.parametrize("version", [2, 3, None])
+def test_every_kind_of_work_is_kept(version, tmp_path):
+    path = SAVED / f"project-v{version}.mmnn" if version else tmp_path / "p.mmnn"
+    if not version:
         save_project(full_project(), path)
     project = load_project(path)
     one, two = project.images

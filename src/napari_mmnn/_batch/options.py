@@ -101,7 +101,8 @@ def _plain(value: Any) -> Any:
 class ImageWork:
     """What a project knows of one image.
 
-    `instances` are the ids of another tool's objects. `spacing` is in µm, by axis letter.
+    `instances` are the ids of another tool's objects, and `instance_classes` their classes by
+    id, if they come from outlines. `spacing` is in µm, by axis letter.
     `fingerprint` recognises the image that all this was done on. `files` names its files, if it
     was put together from several.
     """
@@ -109,6 +110,7 @@ class ImageWork:
     corrections: Corrections | None = None
     regions: Sequence[Shape] | SparseArray | None = None
     instances: SparseArray | None = None
+    instance_classes: Mapping[int, str] | None = None
     axes: str | None = None
     spacing: Mapping[str, float] | None = None
     fingerprint: Fingerprint | None = None

@@ -171,8 +171,11 @@ class PaintedGold:
     def __init__(
         self, image: Image, paint: Any, corner: Sequence[int], unpainted: Unpainted, classes: bool
     ) -> None:
-        self._paint, self._unpainted = paint, -1 if unpainted == "unknown" else 0
-        self.shape, self.dtype, self.holds_classes = image.label_shape, np.dtype(np.int64), classes
+        self._paint = paint
+        self._unpainted = -1 if unpainted == "unknown" else 0
+        self.shape = image.label_shape
+        self.dtype = np.dtype(np.int64)
+        self.holds_classes = classes
         corner = corner or (0,) * len(self.shape)
 
         def placed(box: Box) -> Box:
@@ -193,7 +196,8 @@ class PaintedGold:
         gold = np.full(shape_of(index), -1, self.dtype)
         if shared := overlap(index, self._box):
             paint = np.asarray(self._paint[within(shared, self._box)]).astype(self.dtype)
-            blank, ground = paint == 0, paint == BACKGROUND_PAINT
-            paint[blank], paint[ground] = self._unpainted, 0
+            is_background = paint == BACKGROUND_PAINT
+            paint[paint == 0] = self._unpainted
+            paint[is_background] = 0
             gold[within(shared, index)] = paint
         return gold

@@ -51,7 +51,8 @@ def save_project(
     project: Project, path: str | PathLike[str], most_embedded: int = MOST_EMBEDDED_BYTES
 ) -> list[str]:
     """An image that has no file goes into the archive. Returns the names of those too large to."""
-    images, left_out = [_describe(annotated, Path(path).parent) for annotated in project.images], []
+    images = [_describe(annotated, Path(path).parent) for annotated in project.images]
+    left_out = []
     saved = SavedProject.checked(same_fields(SavedChoices, project) | {"images": images})
     documents = {"project": {"format": FORMAT, "version": VERSION, **saved.model_dump(mode="json")}}
     if project.model:

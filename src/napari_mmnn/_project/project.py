@@ -66,30 +66,36 @@ class Project:
 
     def examples(self, objects: bool | None = None) -> list[Example]:
         """With `objects`, which is otherwise the project's setting, corrections teach too."""
-        teach, examples = self.settings.objects if objects is None else objects, []
-        for one in self.annotated:
-            gold, corrections = one.gold(self.unpainted), one.corrections if teach else None
-            image = _present(one).image
+        corrections_teach = self.settings.objects if objects is None else objects
+        examples = []
+        for annotated in map(_present, self.annotated):
+            corrections = annotated.corrections if corrections_teach else None
             try:
-                examples.append(
-                    Example(image, one.points, one.classes, gold, corrections=corrections or None)
+                example = Example(
+                    annotated.image,
+                    annotated.points,
+                    annotated.classes,
+                    annotated.gold(self.unpainted),
+                    corrections=corrections or None,
                 )
             except MmnnError as error:
                 if len(self.annotated) == 1:
                     raise
-                raise MmnnError(f"On {one.name!r}: {error}") from None
+                raise MmnnError(f"On {annotated.name!r}: {error}") from None
+            examples.append(example)
         return examples
 
     def with_answers(self, model: Model, cache: FeatureCache | None = None) -> Model:
         """`model`, just fitted, as the answers of the spot checks improve it."""
-        for one in map(_present, self.checked):
-            predictor = Predictor(model.spec, one.image, cache=cache)
-            model = Model(improved(model.spec, one.check, lambda _, own=predictor: own))  # type: ignore[arg-type,misc]
+        for annotated in map(_present, self.checked):
+            model = _improved_by_check(model, annotated, cache)
         return model
 
     def object_settings(self, model: Model | None) -> ObjectSettings | None:
-        own = model.spec.objects if model else None
-        return own if self.objects is None else (own or WITHOUT_SPECKS).updated(**self.objects)
+        learned = model.spec.objects if model else None
+        if self.objects is None:
+            return learned
+        return (learned or WITHOUT_SPECKS).updated(**self.objects)
 
     def finished(self, model: Model) -> Model:
         """`model` with what needs no training: names, object settings and a chosen threshold."""
@@ -123,6 +129,7 @@ class Project:
                 "corrections": image.corrections or None,
                 "regions": image.measured_in,
                 "instances": _sparse(image.given_objects),
+                "instance_classes": image.given_classes,
                 "axes": source.axes if is_one_file else None,
                 "spot_check": image.current_spot_check if image.answers else None,
                 "count_check": count_check if count_check and count_check.counted else None,
@@ -137,6 +144,15 @@ class Project:
         known = [class_id for class_id in self.relative_to if class_id in model.classes]
         names = [str(class_id) if class_id else model.spec.class_name(0) for class_id in known]
         return ",".join(names) or None
+
+
+def _improved_by_check(
+    model: Model, annotated: AnnotatedImage, cache: FeatureCache | None
+) -> Model:
+    if annotated.check is None:
+        return model
+    predictor = Predictor(model.spec, annotated.image, cache=cache)
+    return Model(improved(model.spec, annotated.check, lambda _: predictor))
 
 
 def _sparse(ids: Any) -> SparseArray | None:

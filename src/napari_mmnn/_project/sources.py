@@ -107,7 +107,8 @@ def joined(sources: Sequence[Source], axes: str) -> Joined:
     """One source, or several as channels, for an image with `axes`."""
     files = [source.open() for source in sources]
     pyramids = [
-        [_part(x, one) for x in file.levels()] for one, file in zip(sources, files, strict=True)
+        [_part(level, source) for level in file.levels()]
+        for source, file in zip(sources, files, strict=True)
     ]
     data, *coarser = (_as_one(level, axes) for level in zip(*pyramids, strict=False))
     whole = len(sources) == 1 and sources[0].channel is None
@@ -125,7 +126,8 @@ def _part(image: Image, source: Source) -> Image:
 
 
 def _as_one(images: Sequence[Image], axes: str) -> Any:
-    first, arrays = images[0], [image.data for image in images]
+    first = images[0]
+    arrays = [image.data for image in images]
     if len(images) == 1 and "C" in first.axes and axes != first.axes:
         # The file's channels were split into layers.
         arrays = [

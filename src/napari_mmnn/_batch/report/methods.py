@@ -32,8 +32,8 @@ def methods(folder: Folder, checks: Sequence[str]) -> str:
     ]
     if clicked := sum(bool(record.findings.clicked) for record in records):
         sentences.append(
-            f"Training clicks were made on {clicked:,} of the images, and there they also had a "
-            "local effect on the pixels around them."
+            f"The model was trained on {clicked:,} of these images, and there the annotations also "
+            "had a local effect on the pixels around them."
         )
     if corrected := sum(record.findings.corrected for record in records):
         sentences.append(f"The results of {corrected:,} of the images were corrected by hand.")

@@ -52,6 +52,7 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._notices import texts
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.found import check_countable
+from napari_mmnn._objects.given import OutlinedObjects
 from napari_mmnn._version import __version__
 
 MOST_PIXELS_FOR_ONE_WORKER = 2**23
@@ -83,7 +84,9 @@ def run_job(
     on_worker: bool = False,
 ) -> Findings:
     """With `shared`, the image's tiles go to a cluster."""
-    spec, options, job = setup.spec, setup.options, step.job
+    spec = setup.spec
+    options = setup.options
+    job = step.job
     # Before reading, so that a file which changes meanwhile is done again on resuming.
     inputs = step.inputs or stamp(job.inputs)
     source, scene = job.place
@@ -99,7 +102,9 @@ def run_job(
     if notice := spacing_notice(image, options.spacing):
         notes.append(notice)
     image = with_spacing(with_spacing(image, options.spacing), job.work.spacing)
-    opened, warnings, run = replace(opened, image=image), list(opened.notes), shared or map_on_cores
+    opened = replace(opened, image=image)
+    warnings = list(opened.notes)
+    run = shared or map_on_cores
 
     try:
         chosen = model_input(spec, image)
@@ -110,9 +115,7 @@ def run_job(
         check_countable(image)
     drawn = read_regions(job.regions, image, warnings) if job.regions else job.work.regions
     regions = None if drawn is None else as_regions(drawn, image)
-    instances: object = job.work.instances
-    if job.instances:
-        instances = read_given_objects(job.instances, image, warnings.append)
+    instances = _given_objects(job, image, warnings)
     marks = Marks(regions, job.work.corrections or Corrections(), instances=instances)
     marks.corrections.check(image)
 
@@ -128,6 +131,7 @@ def run_job(
     )
 
     def alive(_done: int, _total: int) -> None:
+        """The bar stays full while objects are measured, but the user can still stop."""
         if progress:
             progress(1, 1)
 
@@ -173,6 +177,15 @@ def run_job(
             _write_layers(drafts[what], result, names, labels=what == "labels")
     _install(setup, step, drafts, targets, inputs, findings)
     return findings
+
+
+def _given_objects(job: Job, image: Image, warnings: list[str]) -> object:
+    """Another tool's objects, from a file or else from the project; None if there are none."""
+    if job.instances:
+        return read_given_objects(job.instances, image, warnings.append)
+    if job.work.instances is not None and job.work.instance_classes is not None:
+        return OutlinedObjects.on(image, job.work.instances, job.work.instance_classes)
+    return job.work.instances
 
 
 def _suffix(path: Path) -> str:
@@ -251,7 +264,8 @@ def _install(
     inputs: Stamp,
     findings: Findings,
 ) -> None:
-    job, out = step.job, step.job.labels.parent
+    job = step.job
+    out = job.labels.parent
     if step.action != "verify":
         write_text(work_folder(job) / "replace", "")
     records.forget(out, job.labels.name)

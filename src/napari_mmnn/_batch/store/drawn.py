@@ -21,6 +21,8 @@ def work_digest(work: ImageWork) -> str:
     parts = [work.corrections.digest() if work.corrections else None, _described(work.regions)]
     if work.instances is not None:
         parts.append(work.instances.digest())
+    if work.instance_classes is not None:
+        parts.append(sorted(work.instance_classes.items()))
     for check in filter(None, (work.spot_check, work.count_check)):
         parts.append(check.model_dump_json(include={"seed", "answers"}))
     return short_name(repr(tuple(parts))) if any(parts) else ""

@@ -190,6 +190,7 @@ def as_folder(index: Index, key: str, records: Sequence[Record]) -> Folder:
 
     warnings = [f"{title}: {cause}" for title, cause in sorted(left_out.items())]
     warnings += _identical_files(sound)
+    warnings += _mixed_objects(sound)
     warnings += _files_gone(gone - missing.keys())
     design = Design.from_json(result_set.design)
     described = design.describe_as_far_as_possible([image_key(record) for record in sound])
@@ -303,6 +304,18 @@ def _identical_files(records: Sequence[Record]) -> list[str]:
     others = sum(map(len, copies)) - 2
     more = f"; {others} more files also have a copy" if others else ""
     return [f"Identical files, which are each counted: {copies[0][0]} and {copies[0][1]}{more}."]
+
+
+def _mixed_objects(records: Sequence[Record]) -> list[str]:
+    """A project may bring another tool's objects for some images only."""
+    imported = sorted(record.title for record in records if record.findings.imported_objects)
+    if len(imported) in (0, len(records)):
+        return []
+    more = f" and {len(imported) - 1} more" if len(imported) > 1 else ""
+    return [
+        f"The objects of {imported[0]}{more} come from another tool, and those of the other images "
+        "do not. Their counts and sizes may not be comparable."
+    ]
 
 
 def _files_gone(titles: set[str]) -> list[str]:

@@ -27,7 +27,7 @@ _MOST_CHECKED_LINES = 9
 _TYPING_PAUSE_SECONDS = 0.4
 _POLLS_IN_PAUSE = 8
 _OTHER_RESULTS = (
-    "they are another project's, or were edited. Choose another 'To' folder, or choose --overwrite."
+    "they are another project's, or were edited. Choose another 'To' folder, or --overwrite."
 )
 
 
@@ -39,7 +39,7 @@ class Batch(Worker):
     """The batch of the dock.
 
     `source` and `target` are as typed. `folder` has this project's results, the most doubtful
-    first. `preview` has the images that a run would take. `question` waits for the user's answer
+    first. `preview` has the images that a run would take. `question` waits for an answer
     before results are replaced.
     """
 
