@@ -4,6 +4,7 @@ import math
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -15,7 +16,9 @@ from napari_mmnn import Example, Model, fit
 from napari_mmnn._batch.run import job, predicting
 from napari_mmnn._batch.run.batch import run_folder
 from napari_mmnn._image.tiles import shape_of
+from napari_mmnn._image.view import Image
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._model.spec import ModelSpec
 
 PITCH = 32  # in pixels, between the middles of the discs
 
@@ -29,7 +32,9 @@ def discs(side: int) -> np.ndarray:
 def measured(model: Model, source: Path, keeps_margins: bool) -> tuple[int, float]:
     """The pixels that the network computed, and the CPU seconds of the batch."""
 
-    def predict(spec, image, kinds, _needs_margins, *others):
+    def predict(
+        spec: ModelSpec, image: Image, kinds: list[str], _: bool, *others: Any
+    ) -> predicting.Predicted:
         return predicting.predict(spec, image, kinds, keeps_margins, *others)
 
     compute = Predictor._margins
@@ -54,10 +59,9 @@ def main() -> None:
         small, large = sides
         tifffile.imwrite(small, discs(sides[small]))
         zarr.create_array(large, data=discs(sides[large]), chunks=(1024, 1024))
-        measured(model, small, True)  # compiles the kernels
         for source, side in sides.items():
             for keeps_margins in (False, True):
-                pixels, seconds = measured(model, source, keeps_margins)
+                pixels, seconds = min(measured(model, source, keeps_margins) for _ in range(3))
                 rows.append(
                     [source.name, str(keeps_margins), f"{pixels / side**2:.2f}", f"{seconds:.2f}"]
                 )

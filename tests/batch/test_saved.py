@@ -73,6 +73,7 @@ def test_a_folder_of_version_2_opens_whole_and_resumes_from_its_project(mmnn):
 def test_a_projects_given_objects_keep_their_classes_in_a_batch(mmnn):
     unpack("batch-v2.zip")
     _, printed = mmnn("predict", "plate.mmnn", "in", "--names", "{well}_{channel}", "-o", "again")
+    assert "2 objects (Tumor: 1, Stroma: 1)" in printed
     assert "A01 come from another tool, and those of the other images do not" in printed
     assert [row["class name"] for row in rows("again/A01_objects.csv")] == ["Tumor", "Stroma"]
     assert len(rows("again/B02_objects.csv")) == 2

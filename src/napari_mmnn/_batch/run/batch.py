@@ -270,8 +270,7 @@ def _kept(job: Job, record: Record, options: Options) -> Outcome:
     )
     if updated != record:
         records.save_record(out, updated)
-    findings = record.findings
-    return Outcome(job, "skipped", findings.warnings, (), findings.objects, findings.frames)
+    return Outcome.of(job, "skipped", record.findings, ())
 
 
 def _on_worker(setup: Setup, step: Step) -> Outcome | None:
@@ -305,4 +304,4 @@ def _attempt(
         return Outcome(step.job, "failed", [f"It stopped ({cause}): fix that, then use --resume."])
     notes = [step.reason, *findings.notes] if step.reason else findings.notes
     status: Status = "skipped" if step.action == "verify" else "written"
-    return Outcome(step.job, status, findings.warnings, notes, findings.objects, findings.frames)
+    return Outcome.of(step.job, status, findings, notes)

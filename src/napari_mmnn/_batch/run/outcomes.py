@@ -1,12 +1,13 @@
 """How each image of a run fared, and the words for it."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from napari_mmnn._batch.plan.jobs import Job
 from napari_mmnn._batch.store.folder import Folder
+from napari_mmnn._batch.store.records import Findings
 
 _ADVICE = "use --resume to keep them, or --overwrite to replace them."
 
@@ -23,6 +24,14 @@ class Outcome(NamedTuple):
     notes: Sequence[str] = ()
     objects: int | None = None
     frames: int = 1
+    by_class: Mapping[str, int] | None = None
+
+    @classmethod
+    def of(cls, job: Job, status: Status, findings: Findings, notes: Sequence[str]) -> "Outcome":
+        by_class = findings.objects_by_class
+        return cls(
+            job, status, findings.warnings, notes, findings.objects, findings.frames, by_class
+        )
 
     @property
     def cause(self) -> str:
@@ -43,7 +52,7 @@ class Outcome(NamedTuple):
         elif self.frames > 1:
             verdict = f"written, {self.objects / self.frames:.4g} objects per time point"
         else:
-            verdict = f"written, {_objects(self.objects)}"
+            verdict = f"written, {_objects([self])}"
         warnings = [f"Warning: {text}" for text in self.messages]
         return " ".join([f"{self.job.labels} {verdict}.", *self.notes, *warnings])
 
@@ -89,9 +98,18 @@ def _totals(run: Run) -> str:
     text = ", ".join(f"{counts[status]} {word}" for status, word in words.items())
     counted = [outcome for outcome in run.outcomes if outcome.objects is not None]
     if counted and all(outcome.frames == 1 for outcome in counted):
-        text += f"; {_objects(sum(outcome.objects or 0 for outcome in counted))}"
+        text += f"; {_objects(counted)}"
     return f"{text}." if text else ""
 
 
-def _objects(count: int) -> str:
-    return "1 object" if count == 1 else f"{count} objects"
+def _objects(outcomes: Sequence[Outcome]) -> str:
+    """With the classes if there are several, since nuclei and their foci make no useful sum."""
+    count = sum(outcome.objects or 0 for outcome in outcomes)
+    by_class: Counter[str] = Counter()
+    for outcome in outcomes:
+        by_class.update(outcome.by_class)
+    text = "1 object" if count == 1 else f"{count} objects"
+    # Regions may overlap, and then an object is in several rows of the counts.
+    if len(by_class) > 1 and by_class.total() == count:
+        text += f" ({', '.join(f'{name}: {number}' for name, number in by_class.items())})"
+    return text

@@ -7,6 +7,7 @@ however many there are, and several processes can fill one folder.
 import csv
 import json
 import os
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -63,6 +64,14 @@ class Findings:
 
     def size(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    @property
+    def objects_by_class(self) -> dict[str, int]:
+        """By the name of the class, over all regions and time points."""
+        totals: Counter[str] = Counter()
+        for row in self.tables.get("counts", []):
+            totals[row["class name"]] += row["objects"]
+        return dict(+totals)
 
     @property
     def frames(self) -> int:

@@ -68,7 +68,7 @@ class Batch(Worker):
     def update(self) -> None:
         project = self._annotations.project
         if project.id != self._project:
-            # Results, conditions and the permission to overwrite do not carry over to another project.
+            # Results, conditions and the permission to overwrite belong to one project.
             self._project = project.id
             self.folder = None
             self._clear_messages()
