@@ -3,6 +3,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -122,3 +123,11 @@ def test_tasks_that_a_cluster_drops_do_not_pass_for_done(client):
 
     with pytest.raises(MmnnError, match="cluster stopped"):
         list(Cluster(client).run(time.sleep, [0.2] * 12, drop_the_rest))
+
+
+def test_a_scheduler_that_dies_while_a_result_is_fetched_is_told_in_a_sentence():
+    client = Mock(status="running")
+    client.nthreads.side_effect = [{"worker": 1}, OSError()]
+    client.map.return_value = [Mock(result=Mock(side_effect=OSError("Timed out")))]
+    with pytest.raises(MmnnError, match="--resume"):
+        list(Cluster(client).run(abs, [1]))

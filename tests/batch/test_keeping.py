@@ -1,5 +1,6 @@
 """No run destroys or swaps another's results, and a moved experiment stays whole."""
 
+import gzip
 import json
 import os
 import shutil
@@ -137,3 +138,13 @@ def test_a_pixel_size_that_overrules_the_files_is_said(counter, predict):
     assert "0.5" not in predict("in", "--spacing", "0.5")[1]
     assert "0.5" in predict("in", "--spacing", "2", "--overwrite")[1]
     assert "area (µm²)" in rows("out/a_objects.csv")[0]
+
+
+def test_compressed_outlines_are_paired(counter, predict):
+    write_images("in/a.tif")
+    square = {"type": "Polygon", "coordinates": [[[0, 0], [48, 0], [48, 64], [0, 64], [0, 0]]]}
+    Path("regions").mkdir()
+    with gzip.open("regions/a.geojson.gz", "wt") as file:
+        json.dump({"type": "Feature", "geometry": square, "properties": {}}, file)
+    assert predict("in", "--regions", "regions")[0] == 0
+    assert counts() == {"in/a.tif": 1}
