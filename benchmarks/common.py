@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+Annotated = tuple[str, np.ndarray, np.ndarray]  # a name, an image and its mask
+
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -35,6 +37,32 @@ def megapixel(data: Path) -> tuple[np.ndarray, np.ndarray]:
 
     path = sorted(data.glob("chase_db1/images/*.png"))[0]
     return imread(path), imread(path.parents[1] / "masks" / path.name)
+
+
+def rare_cases(images: Iterable[Annotated]) -> list[Annotated]:
+    """Cases with one rare class, made from (name, image, mask).
+
+    Of several classes only the smallest is kept, so the others become background that strokes may
+    miss. With one class, the case is the window of 192 pixels with the least of it, if that is
+    over 400 pixels and under 6 %.
+    """
+    side = 192
+    cases = []
+    for name, image, mask in images:
+        sizes = {k: size for k, size in enumerate(np.bincount(mask.ravel())) if k and size >= 200}
+        if len(sizes) > 1:
+            cases.append((name, image, (mask == min(sizes, key=sizes.get)).astype(np.uint8)))
+            continue
+        windows = [
+            np.s_[y : y + side, x : x + side]
+            for y in range(0, mask.shape[0] - side + 1, 16)
+            for x in range(0, mask.shape[1] - side + 1, 16)
+        ]
+        windows = [w for w in windows if 400 < np.count_nonzero(mask[w]) < 0.06 * side**2]
+        if windows:
+            window = min(windows, key=lambda w: np.count_nonzero(mask[w]))
+            cases.append((name, np.ascontiguousarray(image[window]), mask[window]))
+    return cases
 
 
 def peak_memory() -> float:

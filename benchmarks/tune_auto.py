@@ -87,12 +87,14 @@ def corrections(name: str, image: Array, mask: Array) -> tuple[Array, Array]:
     return recorder.clicks
 
 
-def scored(image: Array, mask: Array, recipe: Multiscale, ids: Array, rng: Generator) -> Scored:
+def scored(
+    image: Array, mask: Array, recipe: Multiscale, ids: Array, rng: Generator, count: int = SCORED
+) -> Scored:
     """Random pixels of each class. Smoothing is the mean over random walks that stop at edges."""
     view = as_image(image, scoreboard.axes(image))
     codes = FeatureSource(view, recipe, keep=False).around(view.whole)[:, 0]
     guides = codes[[row[1:] == ("smooth", 0) for row in recipe.rows]].astype(np.float32)
-    places = np.vstack([rng.choice(np.argwhere(mask == k), SCORED * (1 + (k == 0))) for k in ids])
+    places = np.vstack([rng.choice(np.argwhere(mask == k), count * (1 + (k == 0))) for k in ids])
     at = np.repeat(places.T[:, None] + recipe.margin[-1], WALKS, axis=1)
     for step, tolerance in reversed(recipe.smoothing):
         for jump in step * np.eye(2, dtype=int)[::-1, :, None, None]:

@@ -21,7 +21,7 @@ from napari_mmnn._features.networks import maps_class
 from napari_mmnn._features.protocol import Request
 from napari_mmnn._features.source import frame_levels, survey_boxes, survey_tile
 from napari_mmnn._image.resampling import SAME, Factors, resampled, resampled_pixels
-from napari_mmnn._image.tiles import Patch, grown, map_on_cores, shape_of, tile_at
+from napari_mmnn._image.tiles import Patch, corner_of, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
 
 LEAST_DEVIATION = 2e-4  # keeps rounding noise in a flat feature from filling its range
@@ -35,12 +35,16 @@ _PLATEAU_FILTERS = ("busy", "ringed", "walled")
 
 
 class Surveyed(NamedTuple):
-    """`sample` is (features, n) pixels from all over the images; `codes` is that in 8 bits."""
+    """`sample` is (features, n) pixels from all over the images; `codes` is that in 8 bits.
+
+    `origins` is (n, 5): each pixel's image, and its place there along T, Z, Y and X.
+    """
 
     recipe: Multiscale
     sample: np.ndarray
     codes: np.ndarray
     moments: Moments
+    origins: np.ndarray
 
     @property
     def nbytes(self) -> int:
@@ -152,7 +156,7 @@ class Survey:
             with_maps = np.append(draft.steepness, [_MAPS_STEEPNESS] * maps.size)
             draft = draft.changed(maps=maps, centres=0 * with_maps, steepness=with_maps)
 
-        values = self._sample(draft)
+        values, origins = self._sample(draft)
         deviation = np.maximum(values.std(axis=1, dtype=float), LEAST_DEVIATION)
         # A ripple on a plateau says nothing, so there the plateau's height is the least deviation.
         plateaus = np.array([row.name in _PLATEAU_FILTERS for row in draft.rows])
@@ -165,7 +169,7 @@ class Survey:
         order = np.random.default_rng(0).permutation(values.shape[1])
         squashed = recipe.squash(np.ascontiguousarray(values[:, order]))
         codes = np.rint(squashed * 255).astype(np.uint8)
-        return Surveyed(recipe, squashed, codes, Moments.of(squashed))
+        return Surveyed(recipe, squashed, codes, Moments.of(squashed), origins[order])
 
     def _draft(self, steepness: Mapping[Filter, float], smoothing: Smoothing) -> Multiscale:
         """The recipe as if every feature had mean 0 and standard deviation 1."""
@@ -195,12 +199,12 @@ class Survey:
             }
         )
 
-    def _sample(self, recipe: Multiscale) -> np.ndarray:
-        """(features, about `_SAMPLE_SIZE`) unsquashed values, spread evenly over the boxes."""
+    def _sample(self, recipe: Multiscale) -> tuple[np.ndarray, np.ndarray]:
+        """(features, n) unsquashed values and their (n, 5) origins, spread over the boxes."""
         sampled = self._sampled()
         density = _SAMPLE_SIZE / sum(math.prod(shape_of(box)) for _, box in sampled)
 
-        def sample_box(number: int) -> np.ndarray:
+        def sample_box(number: int) -> tuple[np.ndarray, np.ndarray]:
             index, box = sampled[number]
             shape = shape_of(box)[1:]
             count = math.ceil(density * math.prod(shape))
@@ -209,9 +213,15 @@ class Survey:
             fractions = (0.5 + terms * np.sqrt([7, 2, 5])) % 1
             exposure = self._exposure(index, box[0].start)
             request = recipe.request(self.images[index], box, exposure, self._cache)
-            return recipe.unsquashed(request, (fractions * shape).astype(np.int64))
+            places = (fractions * shape).astype(np.int64)
+            values = recipe.unsquashed(request, places)
+            working = np.pad(places, ((0, 0), (1, 0))) + corner_of(box)
+            original = ((working + 0.5) * (1, 1, *self._factors[index])).astype(np.int64)
+            original = np.minimum(original, np.subtract(self._originals[index].grid, 1))
+            return values, np.column_stack([np.full(count, index), original])
 
-        return np.hstack(list(map_on_cores(sample_box, range(len(sampled)))))
+        values, origins = zip(*map_on_cores(sample_box, range(len(sampled))), strict=True)
+        return np.hstack(values), np.vstack(origins)
 
     def _repeating(self, channels: list[int]) -> list[int]:
         """The channels whose structure a clearer one shows too, as in most colour images.

@@ -1,8 +1,8 @@
 """The `auto` preset: a coincidence neuron for each sample, and one layer that weighs them.
 
-The second layer is found in one of three ways: by gradient descent where there are masks
-(`from_gold`), by ridge regression for clicks and strokes (`ridge`), or by a threshold on the
-nearest prototype's similarity where no background was marked.
+The second layer is found in one of four ways: by gradient descent where there are masks
+(`from_gold`), by ridge regression for clicks (`ridge`) or for strokes (`strokes`), or by a
+threshold on the nearest prototype's similarity where no background was marked.
 """
 
 from functools import cache
@@ -33,8 +33,10 @@ from napari_mmnn._training.auto.samples import (
     click_samples,
     empty_field_sample,
     paint_samples,
+    painted_pixels,
 )
 from napari_mmnn._training.auto.scale import best_scale
+from napari_mmnn._training.auto.strokes import fit_strokes
 from napari_mmnn._training.auto.tuning import TUNING, Tuning
 from napari_mmnn._training.monitor import Monitor
 
@@ -67,7 +69,11 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
         fitted = from_gold.train(annotations, surveyed, clicks, tuning, monitor)
         spec = _weighted_sum_spec(annotations, surveyed, fitted, tuning, monitor)
     elif 0 in annotations.classes:
-        fitted = fit_ridge(samples, surveyed, tuning, settings.local)
+        if annotations.gold.sizes:
+            painted = painted_pixels(annotations, surveyed.recipe)
+            fitted = fit_strokes(samples, painted, surveyed, tuning, settings.local)
+        else:
+            fitted = fit_ridge(samples, surveyed, tuning, settings.local)
         if not settings.objects:  # more smoothing would close the gaps between objects
             recipe = surveyed.recipe.more_tolerant(fitted.tolerance_factor)
             surveyed = surveyed._replace(recipe=recipe)

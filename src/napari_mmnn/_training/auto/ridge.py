@@ -1,4 +1,4 @@
-"""`auto` from clicks and strokes: kernel ridge regression, with coincidence as the kernel.
+"""`auto` from clicks: kernel ridge regression, with coincidence as the kernel.
 
 Each sample becomes a first-layer neuron. With K the (n, n) Gram matrix of the neurons' responses
 to the samples, and Y the (n, classes) centred one-hot targets, the second layer's weights are
@@ -66,7 +66,7 @@ def fit_ridge(samples: Samples, surveyed: Surveyed, tuning: Tuning, local: bool)
     statistics = feature_statistics(samples, surveyed, tuning)
     situation = situation_of(samples, statistics, surveyed, tuning)
     gains = as_gains(log_gains(statistics, surveyed, tuning, situation), tuning.dropped_share)
-    targets, penalties = _targets_and_penalties(
+    targets, penalties = targets_and_penalties(
         samples.pixels.classes, np.exp(np.dot(tuning.log_ridge, situation))
     )
 
@@ -118,7 +118,7 @@ def leave_one_out_errors(samples: Samples, gains: np.ndarray) -> np.ndarray:
     of sample i when it is left out are Yᵢ - (A Y)ᵢ / Aᵢᵢ. The error is 0.5 less the margin of its
     true class, clipped. The only sample of a class cannot be predicted, and gets 0.
     """
-    targets, penalties = _targets_and_penalties(samples.pixels.classes, _LEAVE_ONE_OUT_RIDGE)
+    targets, penalties = targets_and_penalties(samples.pixels.classes, _LEAVE_ONE_OUT_RIDGE)
     is_true_class = targets == targets.max(axis=1, keepdims=True)
     gram = responses_to(neurons_for(samples, gains), samples.means)
     inverse = np.linalg.inv(gram + np.diag(penalties))
@@ -176,7 +176,7 @@ def with_background_sample(fitted: Fitted, sample: Samples) -> Fitted:
     )
 
 
-def _targets_and_penalties(classes: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+def targets_and_penalties(classes: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
     """Y, which is (n, classes), and λ, which is (n,).
 
     λ grows with the number of samples in a class, so that no class wins by being clicked more.

@@ -15,6 +15,7 @@ from napari_mmnn._training.gold import Pixels, joined
 NO_CLICK = -1
 
 _PAINTED_PIXELS_READ = 2000  # of each class; enough to follow its strokes
+_PAINTED_PIXELS_FITTED = 300  # of each class; more change the regression little
 _PAINTED_PIXELS_PER_SAMPLE = 60
 _FEWEST_PAINT_SAMPLES = 12  # for each class, if its strokes are long enough
 _MOST_PAINT_SAMPLES = 32  # for each class, since every sample is a neuron and costs time
@@ -95,14 +96,28 @@ def paint_samples(annotations: Annotations, recipe: Multiscale) -> Samples:
     pixels = annotations.gold.sample(_PAINTED_PIXELS_READ, rng)
     points = np.column_stack([pixels.examples, pixels.places]) * _PAINT_STEP_LENGTHS / recipe.scale
     groups = []
-    for class_id, painted_pixels in sorted(annotations.gold.sizes.items()):
+    for class_id, size in sorted(annotations.gold.sizes.items()):
         in_class = np.flatnonzero(pixels.classes == class_id)
-        wanted = painted_pixels // _PAINTED_PIXELS_PER_SAMPLE
+        wanted = size // _PAINTED_PIXELS_PER_SAMPLE
         wanted = int(np.clip(wanted, _FEWEST_PAINT_SAMPLES, _MOST_PAINT_SAMPLES))
         groups += [in_class[group] for group in _spread_groups(points[in_class], wanted)]
     members = np.array(groups)  # (samples, pixels of a sample), the centre first
     values = annotations.features(recipe, pixels.take(members.ravel()))
     return samples_from_values(pixels.take(members[:, 0]), values.reshape(-1, *members.shape))
+
+
+def painted_pixels(annotations: Annotations, recipe: Multiscale) -> Samples:
+    """Random painted pixels of each class, as samples of one pixel."""
+    rng = np.random.default_rng(annotations.settings.seed)
+    pixels = annotations.gold.sample(_PAINTED_PIXELS_FITTED, rng)
+    return samples_from_values(pixels, annotations.features(recipe, pixels)[:, :, None])
+
+
+def unlabelled_samples(surveyed: Surveyed, indices: np.ndarray, classes: np.ndarray) -> Samples:
+    """Pixels of the survey's sample, with the classes that were guessed for them."""
+    origins = surveyed.origins[indices]
+    pixels = Pixels(origins[:, 0], origins[:, 1:], classes, np.ones(len(indices)))
+    return samples_from_values(pixels, surveyed.sample[:, indices, None])
 
 
 def _spread_groups(points: np.ndarray, count: int) -> list[np.ndarray]:

@@ -1,7 +1,8 @@
 """The constants of the `auto` preset.
 
-The fitted ones are in tuning.json, which benchmarks/tune_auto.py writes. The others were chosen
-on whole runs of the scoreboard, and are the defaults of `Tuning`.
+The fitted ones are in tuning.json and strokes.json, which tune_auto.py and tune_strokes.py in
+benchmarks/ write. The others were chosen on whole runs of the scoreboard, and are the defaults of
+`Tuning`.
 
 Few clicks need other values than many, and corrections or strokes need others again. So a fitted
 constant is a linear model: the dot product of its `Coefficients` with the `Situation`.
@@ -25,6 +26,24 @@ class Situation(NamedTuple):
     few_samples: float  # 1 / √(samples per class)
     correcting: float  # from 0 for samples on typical pixels, to 1 where the classes look alike
     painted: float  # the share of the samples that come from strokes
+
+
+class StrokeTuning(NamedTuple):
+    """The fitted constants of `strokes.fit_strokes`."""
+
+    gain_exponent: float  # on the gains that clicks would get; below 1 they are more even
+    log_ridge: float
+    log_ridge_if_correcting: float  # is added, times `Situation.correcting`
+    log_commonest_weight: float  # of the commonest class's annotations, against another's
+    log_unlabelled_weight: float  # of all pseudo-labels together, against all annotations
+    novelty_penalty: float  # what a rarer class's score loses at a novelty of 1
+    bias: float  # these three are a, b and c in the bias of a rarer class
+    bias_by_log_share: float
+    bias_by_border_offset: float
+
+
+def _read(name: str) -> str:
+    return files("napari_mmnn._training.auto").joinpath(name).read_text(encoding="utf-8")
 
 
 # A filter shares its constants with its mirror image, so dark and bright objects do equally well.
@@ -59,7 +78,7 @@ _OTHER_STEEPNESS = 0.45
 
 @dataclass(frozen=True)
 class Tuning:
-    """The first five fields are fitted."""
+    """The first six fields are fitted."""
 
     # For each filter and level, its log gain before any annotation is seen.
     filter_priors: Mapping[str, Mapping[int, float]]
@@ -72,6 +91,9 @@ class Tuning:
     # The weights of the terms of `ridge.class_bias`. Each has one more coefficient, which
     # applies where there are several classes of object.
     bias: Mapping[str, Coefficients]
+    strokes: StrokeTuning = field(
+        default_factory=lambda: StrokeTuning(**json.loads(_read("strokes.json")))
+    )
 
     mask_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MASK_FILTERS)
     # The log gain that those start from: a little below that of the usual filters.
@@ -139,4 +161,4 @@ class Tuning:
         return {(name, level): self.steepness_of(name) for name, level in filters + mirrored}
 
 
-TUNING = Tuning.from_json(files("napari_mmnn._training.auto").joinpath("tuning.json").read_text())
+TUNING = Tuning.from_json(_read("tuning.json"))
