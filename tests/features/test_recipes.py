@@ -3,9 +3,11 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage as ndi
 from skimage import color
 
 from napari_mmnn import Example, fit
+from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.filters import FILTERS, exists
 from napari_mmnn._features.source import FeatureSource
 from napari_mmnn._features.survey import Marks, Survey
@@ -147,3 +149,38 @@ def test_smoothing_stops_at_an_edge_and_keeps_a_constant():
     assert abs(across_edge - scores[:, 0, 12:-12, 12:-12]).max() < 0.01
     across_flat = recipe.smooth(scores, 0 * step[None, None])[0, 0, 30]
     assert across_flat[[17, 29, 30, 42]] == pytest.approx([0, 6 / 16, 10 / 16, 1])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_mirroring_the_results_equals_filtering_the_mirrored_image(seed):
+    """Also where the image is narrower than a filter's taps, and the box lies far outside it."""
+    rng = np.random.default_rng(seed)
+    grid = (1, *rng.integers(3, 220, 2)) if seed % 3 else tuple(rng.integers(2, 14, 3))
+    image = as_image(rng.random((2, *grid), np.float32), "CZYX")
+    wanted = [(n, at) for n in FILTERS for at in range(5 if seed % 3 else 3) if exists(n, at)]
+    recipe = survey(image).multiscale(dict.fromkeys(wanted, 0.5), ()).recipe
+    for reach in (0, 5, 31):
+        starts = rng.integers(grid)
+        box = (slice(0, 1), *map(slice, starts.tolist(), (rng.integers(starts, grid) + 1).tolist()))
+        box = grown(box, (0, reach, reach))
+        if seed == 1:
+            box = (*box[:3], slice(-20, -3))
+        request = recipe.request(image, box, None, FeatureCache(0))
+        assert np.array_equal(
+            recipe.features(request), recipe.compute(request.patch.mirrored(), None)
+        )
+
+
+def test_past_sixteen_unrelated_channels_the_rest_are_read_by_their_brightness():
+    rng = np.random.default_rng(0)
+    pixels = ndi.gaussian_filter(rng.normal(0, 8, (20, 96, 96)), (0, 1.5, 1.5))
+    pixels[19] = rng.normal(0, 1, (96, 96))  # the noisiest channel, and the only one with objects
+    y, x = np.indices((96, 96))
+    mask = np.hypot(y % 48 - 24, x % 48 - 24) < 12
+    pixels[19] += 3 * mask
+    pixels[:19] += 40 * ndi.gaussian_filter(rng.normal(0, 8, (19, 96, 96)), (0, 4, 4)) / 10
+    points = np.vstack([rng.choice(np.argwhere(mask == k), 30) for k in (0, 1)])
+    model = fit(Example(pixels, points, np.repeat([0, 1], 30), axes="CYX"), local=False)
+    assert len(model.spec.features.plain) == 4
+    assert 19 in model.spec.features.plain
+    assert np.mean(model.predict(pixels, axes="CYX") == mask) > 0.9

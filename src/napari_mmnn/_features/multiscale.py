@@ -1,7 +1,6 @@
 """The features of the `auto` preset: filters at five scales, squashed to 8 bits."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Literal, NamedTuple, Self
@@ -10,14 +9,13 @@ import numpy as np
 from pydantic import AliasChoices, Field, model_validator
 
 from napari_mmnn._features.exposure import Exposure
-from napari_mmnn._features.filters import KIND_OF, LEVELS, PLAIN, Filter, exists, program_for
+from napari_mmnn._features.filter_bank import FilterBank
+from napari_mmnn._features.filters import KIND_OF, LEVELS, PLAIN, Filter, exists
 from napari_mmnn._features.networks import AnyMaps
 from napari_mmnn._features.protocol import Description, Request
-from napari_mmnn._features.recipe import MAX_FEATURES, Recipe, inner_shape
-from napari_mmnn._features.scratch import recycled_bytes, scratch
-from napari_mmnn._kernels import filter_interpreter as interpreter
-from napari_mmnn._kernels.filter_interpreter import CHUNK, LANES, Op
-from napari_mmnn._kernels.filter_program import Program, plane_size, strides_of
+from napari_mmnn._features.recipe import MAX_FEATURES, Recipe
+from napari_mmnn._image.tiles import Patch
+from napari_mmnn._kernels.filter_layout import Layout
 from napari_mmnn._kernels.smoothing import Passes, smoothed, smoothed_transposed
 from napari_mmnn._schema import Numbers
 
@@ -25,6 +23,7 @@ CLICK_RADIUS = 2
 LEARNED = "maps"  # in `Multiscale.rows`, the name of a feature that comes from a network
 DEEPEST_STEP = 8  # longer steps along Z would make a tile's halo many times the tile
 _TILE_BYTES = 48e6
+_NAN_HALO = (0, 1, 1)  # for the neighbours that stand in for a NaN
 
 Smoothing = tuple[
     tuple[Annotated[int, Field(ge=1, le=16)], Annotated[float, Field(ge=0.1, le=1e6)]], ...
@@ -115,8 +114,7 @@ class Multiscale(Recipe):
 
     @cached_property
     def reach(self) -> tuple[int, ...]:
-        z, y, x = np.max([program.reach for program in self._programs], axis=0).tolist()
-        return z, y + 1, x + 1  # one more, for the neighbours that stand in for NaN
+        return tuple(np.add(self._filter_bank.reach, _NAN_HALO).tolist())
 
     @cached_property
     def margin(self) -> tuple[int, ...]:
@@ -150,7 +148,8 @@ class Multiscale(Recipe):
         return hashlib.sha256(features.encode()).digest()
 
     def features(self, request: Request) -> np.ndarray:
-        codes = self.compute(request.patch.mirrored(), request.exposure)
+        block, layout = self._block_for(request)
+        codes = self.compute(block, request.exposure, layout)
         if self.maps:
             maps = self.maps.features(request)
             squashed = self.squash(maps.reshape(len(maps), -1), first=-len(maps))
@@ -158,33 +157,33 @@ class Multiscale(Recipe):
         return codes
 
     def unsquashed(self, request: Request, places: np.ndarray) -> np.ndarray:
-        """(features, n) values before they are squashed, at (n, 3) places in the request's box."""
-        values = self.values(request.patch.mirrored(), request.exposure, places)
+        """(features, n) values before they are squashed, at (n, 3) places in the request's box.
+
+        The places must lie inside the image.
+        """
+        block, layout = self._block_for(request)
+        values = self.values(block, request.exposure, places, layout)
         if self.maps:
             values[-self.maps.size :] = self.maps.features(request)[:, *places.T]
         return values
 
-    def compute(self, block: np.ndarray, exposure: Exposure | None) -> np.ndarray:
-        """The filters' part of `features`, for a (C, Z, Y, X) block that includes the halo."""
-        shape = inner_shape(block, self.reach)
-        codes = recycled_bytes(self.size * math.prod(shape) + LANES)
-        row_starts = np.argwhere(np.ones((*shape[:2], 1), bool))
-        no_samples = np.empty((self.size, 0), np.float32)
-        self._run(block, exposure, row_starts, shape[2], codes, no_samples)
-        return codes[:-LANES].reshape(-1, *shape)
+    def compute(
+        self, block: np.ndarray, exposure: Exposure | None, layout: Layout | None = None
+    ) -> np.ndarray:
+        """The filters' part of `features`. With no `layout`, the block has the whole halo."""
+        layout = layout or Layout.with_halo(block.shape[1:], self.reach)
+        return self._filter_bank.codes(block, layout, exposure)
 
     def values(
-        self, block: np.ndarray, exposure: Exposure | None, places: np.ndarray
+        self,
+        block: np.ndarray,
+        exposure: Exposure | None,
+        places: np.ndarray,
+        layout: Layout | None = None,
     ) -> np.ndarray:
         """The filters' part of `unsquashed`."""
-        samples = np.empty((self.size, len(places)), np.float32)
-        unused_codes = np.empty(samples.size + LANES, np.uint8)
-        self._run(block, exposure, places, 1, unused_codes, samples)
-        # The morphological filters give 16-bit integers, which stand for zero + unit × value.
-        units = [p.units[p.is_feature][np.argsort(p.feature_rows)] for p in self._programs]
-        zero, unit = np.vstack(units).T[:, :, None]
-        samples[: len(zero)] = zero + unit * samples[: len(zero)]
-        return samples
+        layout = layout or Layout.with_halo(block.shape[1:], self.reach)
+        return self._filter_bank.values(block, layout, exposure, places)
 
     def squash(self, values: np.ndarray, first: int = 0) -> np.ndarray:
         """(features, n) values as 0 to 1, not yet rounded. They are those from the row `first`."""
@@ -254,84 +253,30 @@ class Multiscale(Recipe):
         return distances
 
     @cached_property
-    def _programs(self) -> list[Program]:
-        """One for each channel."""
-        distances = tuple(map(tuple, self._tap_distances.tolist()))
-        return [program_for(self.filters_of(c), distances) for c in self.channels]
+    def _filter_bank(self) -> FilterBank:
+        return FilterBank(
+            {channel: self.filters_of(channel) for channel in self.channels},
+            self._tap_distances,
+            self.voxel,
+            self.intensity,
+            self.centres,
+            self.steepness,
+        )
 
-    @cached_property
-    def _constants(self) -> list[np.ndarray]:
-        """For each channel's program, the (instructions, 3) constants of the interpreter."""
-        tap_lengths = np.maximum(self._tap_distances * self.voxel, 1)
-        derivative_scales = 2.0 ** np.arange(LEVELS)[:, None] / tap_lengths
-        tables = []
-        first_row = 0
-        for channel, program in zip(self.channels, self._programs, strict=True):
-            constants = derivative_scales[program.levels].astype(np.float32)
-            constants[program.ops == Op.SHARE, interpreter.LIFT] = self._lifts[channel]
-            rows = first_row + program.feature_rows
-            zero, unit = program.units[program.is_feature].T
-            constants[program.is_feature, interpreter.CENTRE] = (self.centres[rows] - zero) / unit
-            constants[program.is_feature, interpreter.STEEPNESS] = self.steepness[rows] * unit
-            tables.append(constants)
-            first_row += len(rows)
-        return tables
-
-    @cached_property
-    def _lifts(self) -> np.ndarray:
-        """What is added to each normalised channel so that 0 is no light again."""
-        return np.asarray(np.maximum(self.intensity.low, 0) / self.intensity.span)
-
-    def _run(
-        self,
-        block: np.ndarray,
-        exposure: Exposure | None,
-        places: np.ndarray,
-        width: int,
-        codes: np.ndarray,
-        samples: np.ndarray,
-    ) -> None:
-        """Runs each channel's program, for rows of `width` pixels from the tile's (n, 3) `places`.
-
-        The work array holds the programs' planes, then a plane for each channel, then spare room.
-        """
-        shape = block.shape[1:]
-        starts = places @ strides_of(shape)
-        program_planes = max(program.plane_count for program in self._programs)
-        spare = (program_planes + len(self.channels)) * plane_size(shape)
-        with scratch(spare + 2 * CHUNK) as work:
-            self._load_channels(block, exposure, work, program_planes)
-            first_row = 0
-            for k, program in enumerate(self._programs):
-                to_run = ~program.shared | (k == 0)
-                interpreter.run(
-                    program.instructions(shape, self.reach, program_planes + k)[to_run],
-                    self._constants[k][to_run],
-                    work,
-                    work.view(np.uint16),
-                    spare,
-                    starts,
-                    width,
-                    codes[first_row * len(places) * width :],
-                    samples[first_row:],
-                )
-                first_row += len(program.feature_rows)
-
-    def _load_channels(
-        self, block: np.ndarray, exposure: Exposure | None, work: np.ndarray, first_plane: int
-    ) -> None:
-        """Puts the normalised channels into the planes from `first_plane`, and their sum into 1."""
-        shape = block.shape[1:]
-        size = plane_size(shape)
-        count = shape[0] * strides_of(shape)[0]
-        low = self.intensity.low
-        span = self.intensity.span
-        work[size : 2 * size] = 0
-        for number, c in enumerate(self.channels, first_plane):
-            plane = work[number * size :][:count].reshape(*shape[:2], -1)
-            plane[..., shape[2] :] = 0  # the padding at each row's end
-            self.intensity.normalise(block, c, exposure, low[c], span[c], plane)
-            lift = self._lifts[c]
-            interpreter.clip_and_add(
-                work, number * size, size, count, np.float32(lift), np.float32(1 / (1 + lift))
-            )
+    def _block_for(self, request: Request) -> tuple[np.ndarray, Layout]:
+        """The (C, Z, Y, X) pixels that the filters need for the request's box."""
+        tile = np.array([(span.start, span.stop) for span in request.box[1:]]).T
+        grid = np.array(request.image.grid[1:])
+        # What the box has outside the image must be the mirror image of what it has inside.
+        if (np.minimum(-tile[0], grid) > tile[1]).any() or (
+            np.maximum(2 * grid - tile[1], 0) < tile[0]
+        ).any():
+            block = request.patch.mirrored()
+            return block, Layout.with_halo(block.shape[1:], self.reach)
+        past_border = np.add(self._filter_bank.tap_reach, _NAN_HALO)
+        start = np.maximum(tile[0] - self.reach, -past_border)
+        stop = np.minimum(tile[1] + self.reach, grid + past_border)
+        box = (request.box[0], *map(slice, start.tolist(), stop.tolist()))
+        block = Patch(request.image, box).mirrored()
+        image = np.array([np.maximum(start, 0), np.minimum(stop, grid)])
+        return block, Layout(block.shape[1:], tile - start, image - start)

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 _LARGEST_KEPT = 64 * 2**20
+_LARGE_SCRATCH_KEPT = 384 * 2**20  # all idle work space together; a volume's needs this much
 _idle_scratch: deque[np.ndarray] = deque(maxlen=16)
 _idle_bytes: deque[np.ndarray] = deque(maxlen=8)
 
@@ -27,7 +28,8 @@ def scratch(size: int) -> Iterator[np.ndarray]:
         buffer = buffer[-buffer.ctypes.data % 64 // 4 :]
         buffer[:] = 0  # stray denormal numbers would slow the filters down
     yield buffer[:size]
-    if buffer.nbytes <= _LARGEST_KEPT:
+    idle = sum(other.nbytes for other in _idle_scratch.copy())
+    if buffer.nbytes <= max(_LARGEST_KEPT, _LARGE_SCRATCH_KEPT - idle):
         _idle_scratch.append(buffer)
 
 

@@ -29,6 +29,10 @@ _MAPS_STEEPNESS = 0.45  # per standard deviation, as for most filters
 _SAMPLE_SIZE = 4096
 _WIDEST_REACH = (48, 80, 80)  # no set of filters has a wider halo
 _REPEATS = 0.35  # a channel repeats another that explains this much of its structure
+# So many channels get all filters. Past that, in multiplexed images, the features would not fit the
+# cache, and a marker's brightness says more than its texture.
+_MOST_FULL_CHANNELS = 16
+_MOST_STACKED = 4  # boxes that are filtered as one; it bounds the memory
 _GRADED_BY = 5  # so many marked pixels of each class show how bright it is
 # These filters give a plateau of noise where they find nothing.
 _PLATEAU_FILTERS = ("busy", "ringed", "walled")
@@ -204,23 +208,40 @@ class Survey:
         sampled = self._sampled()
         density = _SAMPLE_SIZE / sum(math.prod(shape_of(box)) for _, box in sampled)
 
-        def sample_box(number: int) -> tuple[np.ndarray, np.ndarray]:
-            index, box = sampled[number]
+        def pixels_in(number: int) -> np.ndarray:
+            """(n, 4) by a Kronecker sequence, which fills a box more evenly than random draws."""
+            _, box = sampled[number]
             shape = shape_of(box)[1:]
             count = math.ceil(density * math.prod(shape))
-            # A Kronecker sequence, which fills the box more evenly than random draws do.
             terms = np.arange(count)[:, None] + number * count
             fractions = (0.5 + terms * np.sqrt([7, 2, 5])) % 1
+            places = (fractions * shape).astype(np.int64)
+            return np.asarray(np.pad(places, ((0, 0), (1, 0))) + corner_of(box))
+
+        def sample_stack(numbers: list[int]) -> tuple[np.ndarray, np.ndarray]:
+            index, top = sampled[numbers[0]]
+            _, bottom = sampled[numbers[-1]]
+            box = (top[0], slice(top[1].start, bottom[1].stop), *top[2:])
+            pixels = np.vstack([pixels_in(number) for number in numbers])
             exposure = self._exposure(index, box[0].start)
             request = recipe.request(self.images[index], box, exposure, self._cache)
-            places = (fractions * shape).astype(np.int64)
-            values = recipe.unsquashed(request, places)
-            working = np.pad(places, ((0, 0), (1, 0))) + corner_of(box)
-            original = ((working + 0.5) * (1, 1, *self._factors[index])).astype(np.int64)
+            values = recipe.unsquashed(request, (pixels - corner_of(box))[:, 1:])
+            original = ((pixels + 0.5) * (1, 1, *self._factors[index])).astype(np.int64)
             original = np.minimum(original, np.subtract(self._originals[index].grid, 1))
-            return values, np.column_stack([np.full(count, index), original])
+            return values, np.column_stack([np.full(len(pixels), index), original])
 
-        values, origins = zip(*map_on_cores(sample_box, range(len(sampled))), strict=True)
+        # Boxes that lie right below each other are filtered together, since they share their halos.
+        stacks: list[list[int]] = []
+        for number, (index, box) in enumerate(sampled):
+            depth = box[1].stop - box[1].start
+            above_index, above = sampled[number - 1]
+            is_below = (above_index, above[0], above[2:]) == (index, box[0], box[2:])
+            is_below = is_below and above[1].stop == box[1].start and recipe.reach[0] > depth
+            if stacks and is_below and len(stacks[-1]) < _MOST_STACKED:
+                stacks[-1].append(number)
+            else:
+                stacks.append([number])
+        values, origins = zip(*map_on_cores(sample_stack, stacks), strict=True)
         return np.hstack(values), np.vstack(origins)
 
     def _repeating(self, channels: list[int]) -> list[int]:
@@ -228,6 +249,7 @@ class Survey:
 
         Structure is the band-pass filtered image, and one channel explains the share r² of
         another's. Channels are taken in turn, first those that explain most and have least noise.
+        Those that come after `_MOST_FULL_CHANNELS` unrelated ones count as repeating too.
         """
         if len(channels) == 1:
             return []
@@ -247,7 +269,7 @@ class Survey:
         signal_to_noise = norms / np.maximum(np.hstack(noise_by_box).sum(axis=1), 1e-6 * norms)
         kept: list[int] = []
         for k in np.argsort(-explained.sum(axis=1) * signal_to_noise**0.1, kind="stable").tolist():
-            if not (explained[kept, k] > _REPEATS).any():
+            if len(kept) < _MOST_FULL_CHANNELS and not (explained[kept, k] > _REPEATS).any():
                 kept.append(k)
         return [channel for k, channel in enumerate(channels) if k not in kept]
 

@@ -5,8 +5,8 @@ One compiled interpreter serves every set of filters, so choosing other filters 
 
 The block and all intermediate results are "planes": (Z, Y, X) volumes that lie flat, one after
 another, in a single work array. A neighbour along any axis is then a fixed jump away, and an
-operation is one long vector loop. Values that wrap around a row's end land in the halo, never in
-the tile. Planes are addressed by offsets, since slices compile far slower.
+operation on a slice is one long vector loop. Values that wrap around a row's end land in the halo,
+never in the tile. Planes are addressed by offsets, since array views compile far slower.
 
 A plane holds float32, or uint16 ("shorts") for the morphological filters, which then run twice as
 fast. A loop goes on to the end of a whole vector, so every plane and the output are followed by
@@ -39,11 +39,13 @@ _OUTPUT = 1  # an offset into the work array; for a feature, its row in the outp
 _A = 2  # the offsets of up to three inputs
 _B = 3
 _C = 4
-_COUNT = 5  # how many elements to compute
-_JUMP_Z = 6  # the distance between two taps along each axis, in elements; 0 skips the axis
-_JUMP_Y = 7
-_JUMP_X = 8
-_TARGET = 9
+_JUMP_Z = 5  # the distance between two taps along each axis, in elements; 0 skips the axis
+_JUMP_Y = 6
+_JUMP_X = 7
+_TARGET = 8
+# Two boxes, each as its start and then its stop along Z, Y and X.
+_COMPUTED = 9  # the part of the result that is computed, in whole rows
+_NEEDED = 15  # that part, and what is mirrored from it past the image's border
 
 # The columns of an instruction's constants. A derivative has one scale for each axis instead.
 CENTRE = 0
@@ -110,17 +112,22 @@ def run(
     floats: np.ndarray,
     shorts: np.ndarray,
     spare: int,
-    starts: np.ndarray,
+    strides: np.ndarray,
+    mirror_sources: np.ndarray,
+    rows: np.ndarray,
     width: int,
     codes: np.ndarray,
+    feature_size: int,
     samples: np.ndarray,
 ) -> None:
-    """Runs (n, 10) `instructions`, each with its row of the (n, 3) `constants`.
+    """Runs the `instructions`, each with its row of the (n, 3) `constants`.
 
     `floats` and `shorts` are two views of the work array, and `spare` is the offset of 2 × `CHUNK`
-    free floats in it. A feature is read in rows of `width` pixels, from each offset in `starts`.
-    Its 8-bit codes go into `codes`, which is a flat (features, len(starts), width) array.
-    If `samples` has columns, it is (features, len(starts)), and gets the unsquashed values instead.
+    free floats in it. `strides` and `mirror_sources` are those of the block's `Layout`.
+
+    A feature is read in rows of `width` pixels. `rows` is (n, 2): where each starts in a plane,
+    and where it goes within the `feature_size` elements that the feature has in the flat `codes`.
+    If `samples` has columns, it is (features, n), and gets the unsquashed values instead.
     """
     for k in range(len(instructions)):
         instruction = instructions[k]
@@ -130,31 +137,16 @@ def run(
         b = instruction[_B]
         c = instruction[_C]
         lift = constants[k, LIFT]
-        if op <= Op.ERODE.value:
-            _separable_filter(instruction, floats, shorts, spare)
-        elif op <= Op.HESSIAN_SPREAD.value:
-            _derivative(instruction, floats, constants[k])
-        elif instruction[_TARGET] != Target.FEATURE.value:
-            count = instruction[_COUNT]
-            as_shorts = instruction[_TARGET] == Target.SHORTS.value
-            p = 0
-            while p < count:
-                value = _pixelwise(op, floats, shorts, a + p, b + p, c + p, lift)
-                if as_shorts:
-                    store(shorts, output + p, converted(value, np.uint16))
-                else:
-                    store(floats, output + p, value)
-                p += LANES
-        else:
+        if instruction[_TARGET] == Target.FEATURE.value:
             centre = constants[k, CENTRE]
             steepness = constants[k, STEEPNESS]
             # The last vector runs over into the next feature, which may be finished already.
-            end = (output + 1) * len(starts) * width
+            end = (output + 1) * feature_size
             next_feature = load(codes, end, LANES)
-            for row in range(len(starts)):
-                p = starts[row]
-                to_codes = (output * len(starts) + row) * width - starts[row]
-                while p < starts[row] + width:
+            for row in range(len(rows)):
+                p = rows[row, 0]
+                to_codes = output * feature_size + rows[row, 1] - p
+                while p < rows[row, 0] + width:
                     value = _pixelwise(op, floats, shorts, a + p, b + p, c + p, lift)
                     if samples.shape[1]:
                         store(floats, spare, value)
@@ -165,20 +157,85 @@ def run(
                         store(codes, to_codes + p, converted(code, np.uint8))
                     p += LANES
             store(codes, end, next_feature)
+            continue
+
+        as_shorts = instruction[_TARGET] == Target.SHORTS.value
+        first_row = instruction[_COMPUTED + 1]
+        count = (instruction[_COMPUTED + 4] - first_row) * strides[1]
+        for depth in range(instruction[_COMPUTED], instruction[_COMPUTED + 3]):
+            start = depth * strides[0] + first_row * strides[1]
+            if op <= Op.ERODE.value:
+                _separable_filter(instruction, start, count, floats, shorts, spare)
+            elif op <= Op.HESSIAN_SPREAD.value:
+                _derivative(instruction, start, count, floats, constants[k])
+            else:
+                for p in range(start, start + count, LANES):
+                    value = _pixelwise(op, floats, shorts, a + p, b + p, c + p, lift)
+                    if as_shorts:
+                        store(shorts, output + p, converted(value, np.uint16))
+                    else:
+                        store(floats, output + p, value)
+        computed = instruction[_COMPUTED:]
+        needed = instruction[_NEEDED:]
+        if as_shorts:
+            mirror(shorts, output, strides, mirror_sources, computed, needed)
+        else:
+            mirror(floats, output, strides, mirror_sources, computed, needed)
+
+
+@lean_kernel
+def mirror(
+    values: np.ndarray,
+    offset: int,
+    strides: np.ndarray,
+    sources: np.ndarray,
+    known: np.ndarray,
+    needed: np.ndarray,
+) -> None:
+    """Fills the box `needed` of the volume at `offset`, by copying from the box `known`.
+
+    A box is its start and then its stop along Z, Y and X. `sources[axis, i]` is the position that
+    position i repeats. Unsigned indices need no check for negative ones.
+    """
+    for z in range(known[0], known[3]):
+        for y in range(known[1], known[4]):
+            row = offset + z * strides[0] + y * strides[1]
+            for x in range(needed[2], known[2]):
+                values[np.uint64(row + x)] = values[np.uint64(row + sources[2, np.uint64(x)])]
+            for x in range(known[5], needed[5]):
+                values[np.uint64(row + x)] = values[np.uint64(row + sources[2, np.uint64(x)])]
+    width = needed[5] - needed[2]
+    for z in range(needed[0], needed[3]):
+        for y in range(needed[1], needed[4]):
+            if sources[0, z] == z and sources[1, y] == y:
+                continue
+            write = offset + z * strides[0] + y * strides[1] + needed[2]
+            read = offset + sources[0, z] * strides[0] + sources[1, y] * strides[1] + needed[2]
+            if width < LANES:
+                for x in range(width):
+                    values[write + x] = values[read + x]
+                continue
+            for x in range(0, width - LANES, LANES):
+                store(values, write + x, load(values, read + x, LANES))
+            store(values, write + width - LANES, load(values, read + width - LANES, LANES))
 
 
 @lean_part
 def _separable_filter(
-    instruction: np.ndarray, floats: np.ndarray, shorts: np.ndarray, spare: int
+    instruction: np.ndarray,
+    start: int,
+    count: int,
+    floats: np.ndarray,
+    shorts: np.ndarray,
+    spare: int,
 ) -> None:
-    """Chunk by chunk: along Y into the spare room, and from there along X into the output.
+    """`count` elements from `start`: along Y into the spare room, and from there along X.
 
-    A pass along Z is an instruction of its own.
+    It goes chunk by chunk. A pass along Z is an instruction of its own.
     """
     op = instruction[_OP]
-    output = instruction[_OUTPUT]
-    source = instruction[_A]
-    count = instruction[_COUNT]
+    output = instruction[_OUTPUT] + start
+    source = instruction[_A] + start
     along_z = instruction[_JUMP_Z]
     along_y = instruction[_JUMP_Y]
     along_x = instruction[_JUMP_X]
@@ -236,16 +293,17 @@ def _separable_filter(
 
 
 @lean_part
-def _derivative(instruction: np.ndarray, floats: np.ndarray, scales: np.ndarray) -> None:
+def _derivative(
+    instruction: np.ndarray, start: int, count: int, floats: np.ndarray, scales: np.ndarray
+) -> None:
     """With the Hessian H over n axes: mean = trace(H) / n, and spread² = Σ Hᵢⱼ² / n - mean².
 
     `scales` turns each axis's jump into the level's unit length.
     """
     op = instruction[_OP]
-    output = instruction[_OUTPUT]
-    source = instruction[_A]
-    means = instruction[_B]
-    count = instruction[_COUNT]
+    output = instruction[_OUTPUT] + start
+    source = instruction[_A] + start
+    means = instruction[_B] + start
     p = 0
     while p < count:
         total = filled(np.float32(0), LANES)

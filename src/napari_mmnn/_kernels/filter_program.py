@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._kernels.filter_interpreter import LANES, Op, Target
+from napari_mmnn._kernels.filter_interpreter import Op, Target
+from napari_mmnn._kernels.filter_layout import Layout
 
 _RADIUS = {  # in taps; the other operations look at no neighbour
     Op.BLUR: 2,
@@ -51,12 +52,14 @@ class Program(NamedTuple):
     planes: np.ndarray  # (n, 4): the output's and the inputs'; a feature has its row as output
     per_float: np.ndarray  # (n, 4): elements in four bytes of that plane; 2 for shorts, else 1
     halos: np.ndarray  # (n, 3): how far past the tile the result is needed
+    tap_reaches: np.ndarray  # (n, 3): how far the farthest tap that reads the result looks
     jumps: np.ndarray  # (n, 3) voxels between taps
     levels: np.ndarray
     units: np.ndarray  # (n, 2): a feature's zero and unit
     shared: np.ndarray  # True where it blurs the sum of all channels, which is done only once
     plane_count: int
     reach: tuple[int, ...]  # the halo that the block needs along Z, Y and X
+    tap_reach: tuple[int, ...]  # how far any single tap looks
 
     @property
     def is_feature(self) -> np.ndarray:
@@ -67,34 +70,18 @@ class Program(NamedTuple):
         """For each instruction that gives a feature, that feature's number within the channel."""
         return np.asarray(self.planes[self.is_feature, 0])
 
-    def instructions(
-        self, shape: tuple[int, ...], reach: tuple[int, ...], channel_plane: int
-    ) -> np.ndarray:
-        """(n, 10), for a block of this `shape` whose tile lies `reach` in from each side.
+    def instructions(self, layout: Layout, channel_plane: int) -> np.ndarray:
+        """A row for each instruction, with the columns that `filter_interpreter` names.
 
         `channel_plane` holds the channel. Plane 0 stays empty, as slack before the others.
         """
-        strides = strides_of(shape)
-        starts = (np.array(reach) - self.halos) @ strides
-        row_padding = strides[1] - shape[2]
-        ends = shape[0] * strides[0] - row_padding - starts
-        starts -= np.where(self.is_feature, 0, starts % LANES)  # onto a cache line
         planes = np.where(self.planes, self.planes, channel_plane)
-        offsets = planes * plane_size(shape) * self.per_float + starts[:, None]
+        offsets = planes * layout.plane_size * self.per_float
         offsets[self.is_feature, 0] = self.feature_rows
-        jumps = self.jumps * strides
-        return np.column_stack([self.ops, offsets, ends - starts, jumps, self.targets])
-
-
-def strides_of(shape: tuple[int, ...]) -> np.ndarray:
-    """Of a plane, in elements. Rows are whole vectors: one across two cache lines costs double."""
-    row = -(-shape[2] // LANES) * LANES
-    return np.array([shape[1] * row, row, 1])
-
-
-def plane_size(shape: tuple[int, ...]) -> int:
-    """In floats, with the slack."""
-    return int(shape[0] * strides_of(shape)[0] + 2 * LANES)
+        computed = layout.around_tile(self.halos).reshape(-1, 6)
+        needed = layout.around_tile(self.halos, self.tap_reaches).reshape(-1, 6)
+        jumps = self.jumps * layout.strides
+        return np.column_stack([self.ops, offsets, jumps, self.targets, computed, needed])
 
 
 class _Node(NamedTuple):
@@ -111,7 +98,7 @@ def compile_program(
 ) -> Program:
     """Feature k is ``expressions[k]``. They are computed in the given `order`."""
     nodes = _listed(expressions, order, distances)
-    halos = _halos(nodes)
+    halos, tap_reaches = _halos(nodes)
     shared = {1}  # the sum of all channels, and its blurs
     for number, node in enumerate(nodes):
         if node.op == Op.BLUR and node.inputs[0] in shared:
@@ -132,12 +119,14 @@ def compile_program(
         planes=planes,
         per_float=per_float[operands],
         halos=halos[_GIVEN:],
+        tap_reaches=tap_reaches[_GIVEN:],
         jumps=np.array([node.jumps for node in computed]),
         levels=np.array([node.level for node in computed]),
         units=np.array([node.units for node in computed]),
         shared=np.isin(operands[:, 0], list(shared)),
         plane_count=plane_of.max() + 1,
         reach=tuple(halos[:_GIVEN].max(axis=0).tolist()),
+        tap_reach=tuple(tap_reaches.max(axis=0).tolist()),
     )
 
 
@@ -178,15 +167,20 @@ def _listed(
     return nodes
 
 
-def _halos(nodes: list[_Node]) -> np.ndarray:
-    """(nodes, 3), from the last node back. Only a node's first input is read at neighbours."""
+def _halos(nodes: list[_Node]) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's halo, and the reach of the taps that read it. Both are (nodes, 3).
+
+    They are found from the last node back. Only a node's first input is read at neighbours.
+    """
     halos = np.zeros((len(nodes), 3), int)
+    tap_reaches = np.zeros_like(halos)
     for number, node in reversed(list(enumerate(nodes))):
         for position, source in enumerate(node.inputs):
             radius = _RADIUS.get(node.op, 0) if position == 0 else 0
-            needed = halos[number] + radius * np.array(node.jumps)
-            halos[source] = np.maximum(halos[source], needed)
-    return halos
+            taps = radius * np.array(node.jumps)
+            halos[source] = np.maximum(halos[source], halos[number] + taps)
+            tap_reaches[source] = np.maximum(tap_reaches[source], taps)
+    return halos, tap_reaches
 
 
 def _allocate_planes(nodes: list[_Node], permanent: list[int]) -> np.ndarray:
