@@ -1,7 +1,9 @@
 """The accuracy of `auto` on the scoreboard's protocols, as balanced accuracy / IoU / area.
 
 forest       the lead over the forest on every set, and the plot
-halves       each half of the sets with the constants tuned on the other (needs --tunings)
+halves       each half of the sets with the constants tuned on the other (needs --tunings,
+             --stroke-tunings or both)
+rare         one rare class, from clicks and from strokes; and strokes as corrections
 ablation     `auto` with one thing taken away at a time
 network      `auto` with the maps of an ONNX network (needs --network)
 exposure     the rest of a folder at half and at double exposure
@@ -21,7 +23,8 @@ from typing import Any
 
 import numpy as np
 import scoreboard
-from common import arguments, print_table
+from common import arguments, print_table, rare_cases
+from scipy import ndimage as ndi
 from scoreboard import Mmnn
 
 from napari_mmnn import Example, Model
@@ -30,7 +33,7 @@ from napari_mmnn._inspection import clicks, uncertainty
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.build import build_auto
-from napari_mmnn._training.auto.tuning import TUNING, Tuning
+from napari_mmnn._training.auto.tuning import TUNING, StrokeTuning, Tuning
 from napari_mmnn._training.monitor import Monitor
 from napari_mmnn._training.settings import Settings
 
@@ -124,10 +127,44 @@ def halves(args: Namespace) -> None:
     theirs = forest_scores(args)
     parts = []
     for sets, other_half in (np.s_[::2], "odd.json"), (np.s_[1::2], "even.json"):
-        tuning = Tuning.from_json((args.tunings / other_half).read_text())
+        tuning = TUNING
+        if args.tunings:
+            tuning = Tuning.from_json((args.tunings / other_half).read_text())
+        if args.stroke_tunings:
+            constants = json.loads((args.stroke_tunings / other_half).read_text())
+            tuning = replace(tuning, strokes=StrokeTuning(**constants))
         parts.append(board(Variant(tuning), args, sets))
     lead = (means(parts[0]) + means(parts[1])) / 2 - means(theirs)
     print_table(["", *theirs], [["lead on sets left out", *cells(lead, "+")]])
+
+
+def rare_class(method: Mmnn, images: Any) -> Scores:
+    for name, image, mask in rare_cases(images):
+        for count in (3, 10):
+            model = method.fit_clicks(image, *scoreboard.random_clicks(mask, count, name))
+            yield f"rare: {count} per class", scoreboard.score(method.predict(model, image), mask)
+        model = method.fit_strokes(image, scoreboard.random_strokes(mask, 3, name))
+        yield "rare: 3 strokes", scoreboard.score(method.predict(model, image), mask)
+
+
+def corrective_strokes(method: Mmnn, images: Any) -> Scores:
+    """One stroke per class, then four more, each from the middle of the worst error."""
+    for name, image, mask in images:
+        paint = scoreboard.random_strokes(mask, 1, name)
+        for _ in range(4):
+            predicted = method.predict(method.fit_strokes(image, paint), image)
+            is_known = np.isin(mask[::2, ::2], scoreboard.present_classes(mask))
+            depth = ndi.distance_transform_edt(np.pad((predicted != mask[::2, ::2]) & is_known, 1))
+            y, x = 2 * np.array(np.unravel_index(depth.argmax(), depth.shape)).clip(1) - 2
+            stroke = np.s_[max(y - 1, 0) : y + 2, max(x - 10, 0) : x + 10]
+            paint[stroke][mask[stroke] == mask[y, x]] = mask[y, x]
+        predicted = method.predict(method.fit_strokes(image, paint), image)
+        yield "4 correcting strokes", scoreboard.score(predicted, mask)
+
+
+def rare(args: Namespace) -> None:
+    table = evaluate([rare_class, corrective_strokes], Mmnn(), args)
+    print_table(["", *table], [["`auto`", *cells(means(table))]])
 
 
 def changes(title: str, variants: dict[str, Variant], args: Namespace) -> None:
@@ -242,7 +279,8 @@ def suggestion(args: Namespace) -> None:
 
 
 PARTS = {
-    p.__name__: p for p in (forest, halves, ablation, network, exposure, calibration, suggestion)
+    p.__name__: p
+    for p in (forest, halves, rare, ablation, network, exposure, calibration, suggestion)
 }
 
 if __name__ == "__main__":
@@ -251,6 +289,7 @@ if __name__ == "__main__":
     parser.add_argument("--protocols", nargs="+", choices=PROTOCOLS, default=PROTOCOLS)
     parser.add_argument("--images", type=int, help="only the first few of each set")
     parser.add_argument("--tunings", type=Path, help="the folder that tune_auto.py --halves wrote")
+    parser.add_argument("--stroke-tunings", type=Path, help="the same for tune_strokes.py")
     parser.add_argument("--network", type=Path, help="an ONNX file")
     parser.add_argument("--plot", type=Path, help="where to save accuracy against clicks")
     given = parser.parse_args()

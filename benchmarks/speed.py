@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -181,13 +182,46 @@ def growth(data: Path) -> None:
         ["Points", "`fit`", "Peak memory of the process"],
         ([n, f"{seconds:.2f} s", f"{peak:.0f} MiB"] for n, (seconds, peak) in found.items()),
     )
-    rng, rows = np.random.default_rng(0), []
-    for count in (2, 8, 32):  # unrelated, so that none is spared its filters
-        image = ndi.uniform_filter(rng.random((512, 512, count), np.float32), (5, 5, 1))
-        clicks = rng.integers(512, size=(2, 2)), np.arange(2)
-        work = partial(fresh, OURS, (255 * image).astype(np.uint8), *clicks)
-        rows.append([count, f"{medians(work, runs=3)[0]:.2f} s"])
-    print_table(["Channels of 512 × 512", "Fit and predict"], rows)
+
+
+def shapes(data: Path) -> None:
+    """Synthetic images of blurred noise, so that no channel repeats another; two clicks on each."""
+    rng = np.random.default_rng(0)
+
+    def job(shape: tuple[int, ...], axes: str) -> Callable[[], None]:
+        widths = [1 if axis == "C" else 5 for axis in axes]
+        image = (255 * ndi.uniform_filter(rng.random(shape, np.float32), widths)).astype(np.uint8)
+        grid = [size for size, axis in zip(shape, axes, strict=True) if axis != "C"]
+        points = rng.integers(grid, size=(2, len(grid)))
+
+        def work() -> None:
+            pixels = image + np.uint8(next(SERIAL) % 256)  # so that no cache can serve
+            fit(Example(pixels, points, [0, 1], axes=axes)).predict(pixels, axes=axes)
+
+        return work
+
+    pairs = {
+        "64 × 128 × 128 voxels, against 1024 × 1024 pixels": (
+            job((64, 128, 128), "ZYX"),
+            job((1024, 1024), "YX"),
+        ),
+        "32 channels of 512 × 512, against 8": (
+            job((512, 512, 32), "YXC"),
+            job((512, 512, 8), "YXC"),
+        ),
+    }
+    rows = []
+    for name, works in pairs.items():
+        # (runs, the two jobs, the two clocks). The first round warms up.
+        seconds = [[clock_and_cpu(work) for work in works] for _ in range(RUNS + 1)][1:]
+        cells = [f"{a:.2f} s / {b:.2f} s = {a / b:.1f}" for a, b in np.median(seconds, axis=0).T]
+        rows.append([name, *cells])
+    print_table(["Fit and predict", "By the clock", "In processor time"], rows)
+
+
+def clock_and_cpu(work: Callable[[], None]) -> tuple[float, float]:
+    start = time.process_time()
+    return timed(work), time.process_time() - start
 
 
 def vector_instructions() -> None:
@@ -219,7 +253,7 @@ def vectors(data: Path) -> None:
         print(run_alone(data, "--vectors", NUMBA_CACHE_DIR=cache))
 
 
-PARTS = {part.__name__: part for part in (ratios, peaks, starts, growth, cores, vectors)}
+PARTS = {part.__name__: part for part in (ratios, peaks, starts, growth, shapes, cores, vectors)}
 
 if __name__ == "__main__":
     parser = arguments(__doc__)

@@ -14,55 +14,69 @@ from typing import NamedTuple
 import numpy as np
 import scoreboard
 from common import arguments, rare_cases
-from tune_auto import SHARPNESS, Images, Scored, scored, softmax
+from tune_auto import Images, Scored, scored, softmax
 
 from napari_mmnn import Example
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._training.annotations import Annotations
+from napari_mmnn._training.auto.ridge import Fitted
 from napari_mmnn._training.auto.samples import Samples, paint_samples, painted_pixels
 from napari_mmnn._training.auto.strokes import fit_strokes
 from napari_mmnn._training.auto.tuning import TUNING, StrokeTuning
 from napari_mmnn._training.settings import Settings
 
-# The search starts near what clicks get: no novelty penalty, and no bias of its own.
-START = StrokeTuning(1, -2.5, 1.4, 0, 0, 0, 0.1, 0, 0)
+# The search starts from the gains of clicks, with no novelty penalty and no term for rare classes.
+START = StrokeTuning(1, -3.5, 1.4, 0, 0, 0, 0.1, 0, 0)
 FIRST_STEPS = StrokeTuning(0.3, 1, 1.5, 0.7, 0.8, 1.5, 0.06, 0.05, 0.2)
 STEP_FACTORS = (1, 1, 0.5)
 LEAST_GAIN = 2e-4  # in IoU; a smaller one is not worth leaving the start for
 RARE_WEIGHT = 0.15  # of a set's rare cases, against its whole images
+OTHER_IMAGE_WEIGHT = 0.25  # of the score on another image, against 1 for both
 REPEATS = 3
-SCORED_PIXELS = 256
+SCORED_PIXELS = 320
+SHARPNESS = 60  # the IoU is nearly that of hard labels, but changes smoothly
 
 
 class Episode(NamedTuple):
     samples: Samples
     painted: Samples
     surveyed: Surveyed
-    to_score: Scored
+    here: Scored
+    elsewhere: Scored | None  # the next image of the set
     weight: float
 
 
 def episodes(images: Images, weight: float, rng: np.random.Generator) -> Iterator[Episode]:
-    for name, image, mask in images:
-        to_score = None
+    for index, (name, image, mask) in enumerate(images):
+        _, other, other_mask = images[(index + 1) % len(images)]
+        elsewhere = None
         for repeat in range(REPEATS):
             paint = scoreboard.random_strokes(mask, 3, f"{name} tuning {repeat}")
             example = Example(image, gold=paint, axes=scoreboard.axes(image))
             annotations = Annotations([example], Settings(gold_ids="classes"))
-            if to_score is None:
+            if repeat == 0:
                 surveyed = annotations.survey().multiscale(TUNING.steepness(), TUNING.smoothing)
                 recipe = surveyed.recipe
                 ids = scoreboard.present_classes(mask)
-                to_score = scored(image, mask, recipe, ids, rng, SCORED_PIXELS)
+                here = scored(image, mask, recipe, ids, rng, SCORED_PIXELS)
+                if weight == 1 and np.isin(ids, scoreboard.present_classes(other_mask)).all():
+                    elsewhere = scored(other, other_mask, recipe, ids, rng)
             samples = paint_samples(annotations, recipe)
             painted = painted_pixels(annotations, recipe)
-            yield Episode(samples, painted, surveyed, to_score, weight / len(images))
+            yield Episode(samples, painted, surveyed, here, elsewhere, weight / len(images))
 
 
-def soft_iou(constants: StrokeTuning, episode: Episode) -> float:
+def quality_of(constants: StrokeTuning, episode: Episode) -> float:
     tuning = replace(TUNING, strokes=constants)
     fitted = fit_strokes(episode.samples, episode.painted, episode.surveyed, tuning, local=False)
-    _, features, truth = episode.to_score
+    here = soft_iou(fitted, episode.here)
+    if episode.elsewhere is None:
+        return here
+    return here + OTHER_IMAGE_WEIGHT * (soft_iou(fitted, episode.elsewhere) - here)
+
+
+def soft_iou(fitted: Fitted, to_score: Scored) -> float:
+    _, features, truth = to_score
     scores = fitted.weights @ fitted.first_layer.compare(features.reshape(len(features), -1))
     smoothed = scores.reshape(len(scores), *features.shape[1:]).mean(axis=1)
     probabilities = softmax(SHARPNESS * (smoothed + fitted.bias[:, None]))
@@ -74,7 +88,7 @@ def search(tasks: list[Episode]) -> StrokeTuning:
     """Each constant in turn takes a step up or down, if that raises the mean IoU."""
 
     def quality(constants: StrokeTuning) -> float:
-        ious = [soft_iou(constants, task) for task in tasks]
+        ious = [quality_of(constants, task) for task in tasks]
         return float(np.average(ious, weights=[task.weight for task in tasks]))
 
     best = START

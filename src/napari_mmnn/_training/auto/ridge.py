@@ -48,6 +48,7 @@ class Fitted(NamedTuple):
     local_weights: np.ndarray  # (classes, neurons), which apply only near the neuron's sample
     sharpness: float  # log odds for a margin of 1
     tolerance_factor: float = 1  # on the smoothing's tolerances
+    guessed: int = 0  # so many of the last samples were not annotated, and have a guessed class
 
 
 def neurons_for(samples: Samples, gains: np.ndarray) -> NeuronLayer:
@@ -170,6 +171,7 @@ def with_background_sample(fitted: Fitted, sample: Samples) -> Fitted:
     one_more_column = ((0, 0), (0, 1))
     return fitted._replace(
         samples=samples,
+        guessed=fitted.guessed + 1,
         first_layer=first_layer,
         weights=np.pad(fitted.weights, one_more_column) - np.outer(deficits, combination),
         local_weights=np.pad(fitted.local_weights, one_more_column),

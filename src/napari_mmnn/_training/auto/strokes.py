@@ -5,7 +5,7 @@ alone often takes an unpainted kind of thing for the object, and so draws a rare
 large. Therefore the fit has two passes:
 
 1. A regression on the painted pixels and the clicks gives each unlabelled pixel a pseudo-label.
-   A pixel that is unlike all annotations leans to the commonest class, usually the background.
+   A pixel that is unlike all annotations leans to the background.
 2. A regression on both kinds of pixel gives the weights. It has more neurons: for the painted
    pixels that the first pass fitted worst, and for novel pixels that it took for an object.
 
@@ -55,7 +55,6 @@ from napari_mmnn._training.auto.tuning import Situation, StrokeTuning, Tuning
 _HARD_NEURONS = 8  # for the painted pixels that the first pass fits worst
 _NOVEL_NEURONS = 8  # for unlabelled pixels that are unlike all annotations
 _RANK_STEP = 3  # every third of those is taken, since neighbours in rank are often alike
-_DROPPED_SHARE = 0.04  # of the total gain; strokes can make use of weaker features than clicks
 _JITTER = 1e-4  # keeps the equations solvable where two neurons are equal
 _USUAL_SHARE = 0.15  # of the image, for a class of object
 _BORDER_WIDTH = 0.5  # pixels whose margin is within about this of 0 may lie on a border
@@ -77,11 +76,11 @@ def fit_strokes(
     statistics = feature_statistics(samples, surveyed, tuning)
     situation = situation_of(samples, statistics, surveyed, tuning)
     logs = log_gains(statistics, surveyed, tuning, situation)
-    gains = as_gains(constants.gain_exponent * logs, _DROPPED_SHARE)
+    gains = as_gains(constants.gain_exponent * logs)  # strokes can use even the weakest features
     commonest = commonest_class(samples, surveyed)
     class_ids = np.unique(samples.pixels.classes)
-    is_rarer = (np.arange(len(class_ids)) != commonest)[:, None]
-    labelled = _labelled_data(samples, painted, commonest, constants)
+    is_object = class_ids > 0
+    labelled = _labelled_data(samples, painted, constants)
     unlabelled_codes = surveyed.codes[:, :UNLABELLED]
     ridge = np.exp(constants.log_ridge + constants.log_ridge_if_correcting * situation.correcting)
 
@@ -93,13 +92,13 @@ def fit_strokes(
     # Novelty: how much less a pixel resembles its nearest neuron than the median pixel does.
     nearest = responses.max(axis=0)
     novelty = np.maximum(np.median(nearest) - nearest, 0)
-    leaning = scores - constants.novelty_penalty * novelty * is_rarer
+    leaning = scores - constants.novelty_penalty * novelty * is_object[:, None]
     pseudo_labels = softmax(SHARE_SHARPNESS * leaning, axis=0).T
 
     painted_scores = weights @ responses_to(first_layer, painted.means)
     agreement = (painted_scores.T * labelled.targets[len(samples.clicks) :]).sum(axis=1)
     hard = painted.take(_highest(-agreement, _HARD_NEURONS))
-    suspects = np.flatnonzero((scores.argmax(axis=0) != commonest) & (novelty > 0))
+    suspects = np.flatnonzero((scores.argmax(axis=0) > 0) & (novelty > 0))
     suspects = suspects[_highest(novelty[suspects], _NOVEL_NEURONS)]
     novel = unlabelled_samples(
         surveyed, suspects, class_ids[pseudo_labels[suspects].argmax(axis=1)]
@@ -117,7 +116,7 @@ def fit_strokes(
     weights /= _shrinkage(weights @ responses_to(first_layer, samples.means), samples)
     scores = weights @ first_layer.compare(surveyed.codes, slice(UNLABELLED))
     bias = class_bias(scores, commonest, situation, tuning)
-    bias += is_rarer[:, 0] * _rarer_class_bias(scores + bias[:, None], surveyed, constants)
+    bias += is_object * _object_bias(scores + bias[:, None], surveyed, constants)
 
     fitted = Fitted(
         samples=centres,
@@ -127,6 +126,7 @@ def fit_strokes(
         local_weights=np.zeros_like(weights),
         sharpness=tuning.sharpness,
         tolerance_factor=float(np.exp(np.dot(tuning.log_tolerance, situation))),
+        guessed=len(suspects),
     )
     if local:
         fitted.local_weights[:, :annotated_count] = _local_weights(
@@ -135,9 +135,7 @@ def fit_strokes(
     return fitted
 
 
-def _labelled_data(
-    samples: Samples, painted: Samples, commonest: int, constants: StrokeTuning
-) -> _Data:
+def _labelled_data(samples: Samples, painted: Samples, constants: StrokeTuning) -> _Data:
     """The samples, then the painted pixels. The weights sum to about the number of samples.
 
     A stroke's weight is split in two halves. Its samples are spread evenly, so through them a
@@ -152,7 +150,7 @@ def _labelled_data(
     pixel_weights = left_for_pixels[pixel_class] / np.bincount(pixel_class)[pixel_class]
 
     class_weights = sizes.mean() / sizes  # so that no class wins by being painted more
-    class_weights[commonest] *= np.exp(constants.log_commonest_weight)
+    class_weights[0] *= np.exp(constants.log_background_weight)
     class_index = np.append(sample_class, pixel_class)
     return _Data(
         codes=as_codes(np.hstack([samples.means, painted.means])),
@@ -195,9 +193,7 @@ def _shrinkage(scores: np.ndarray, samples: Samples) -> float:
     return max(float((scores.T * targets).sum() / (targets**2).sum()), 1e-3)
 
 
-def _rarer_class_bias(
-    scores: np.ndarray, surveyed: Surveyed, constants: StrokeTuning
-) -> np.ndarray:
+def _object_bias(scores: np.ndarray, surveyed: Surveyed, constants: StrokeTuning) -> np.ndarray:
     """(classes,) from the (classes, n) scores of the unlabelled pixels:
 
         bias = a + b × log(share / usual share) + c × border offset

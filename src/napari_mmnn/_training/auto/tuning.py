@@ -34,10 +34,10 @@ class StrokeTuning(NamedTuple):
     gain_exponent: float  # on the gains that clicks would get; below 1 they are more even
     log_ridge: float
     log_ridge_if_correcting: float  # is added, times `Situation.correcting`
-    log_commonest_weight: float  # of the commonest class's annotations, against another's
+    log_background_weight: float  # of the background's annotations, against an object's
     log_unlabelled_weight: float  # of all pseudo-labels together, against all annotations
-    novelty_penalty: float  # what a rarer class's score loses at a novelty of 1
-    bias: float  # these three are a, b and c in the bias of a rarer class
+    novelty_penalty: float  # what an object's score loses at a novelty of 1
+    bias: float  # these three are a, b and c in the bias of a class of object
     bias_by_log_share: float
     bias_by_border_offset: float
 
