@@ -161,6 +161,8 @@ def _filters(settings: ObjectSettings) -> str:
     reasons = []
     if settings.min_size > 1:
         reasons.append(f"had fewer than {settings.min_size:,} pixels")
+    if settings.radius is not None and settings.min_confidence:
+        reasons.append(f"were too faint (min_confidence = {settings.min_confidence:.2g})")
     if settings.exclude_border:
         reasons.append("touched the image's border")
     for column, (least, most) in settings.limits.items():
