@@ -50,6 +50,16 @@ def main() -> None:
     open_sample("nuclei")
     press(1, "count_objects")
     shoot("objects")
+    press(1, "count_check")
+    # The marks are simulated, from the model's own objects.
+    marking = state.count_check.session.marking
+    counted = state.counting.value
+    touching = counted.table.index.isin(counted.objects.ids_in(marking.picture.frame.box).ravel())
+    for y, x in counted.table[["y (px)", "x (px)"]][touching].to_numpy():
+        marking.click(y, x)
+    dock.refresh()
+    shoot("count-check")
+    state.count_check.finish()
 
     open_sample("immunohistochemistry")
     shoot("click")

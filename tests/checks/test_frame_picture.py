@@ -1,5 +1,7 @@
 """What the user sees of a frame, and what their clicks become. The images are synthetic."""
 
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -68,6 +70,15 @@ def test_objects_are_classed_in_one_contrast_for_all_images():
     checker, reader = check_of([as_image(IMAGE), as_image(IMAGE // 2)], MIDDLES, labels)
     bright, dim = (reader.read(checker.question._replace(image=k)).rgb(0) for k in range(2))
     assert dim.max() < 0.55 * bright.max()
+
+
+def test_channels_have_the_colours_of_their_dyes():
+    pixels = np.stack([IMAGE * 0, IMAGE])
+    image = replace(as_image(pixels, "CYX"), channels=("DAPI", "GFP"))
+    checker, reader = check_of([image], MIDDLES)
+    picture = reader.read(checker.question)
+    assert (picture.rgb(0).max(axis=(0, 1)) > 0.9).tolist() == [False, True, False]
+    assert not picture.rgb(0, channel=0).any()
 
 
 def test_a_slide_is_checked_without_being_read():

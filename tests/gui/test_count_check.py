@@ -62,6 +62,8 @@ def test_a_check_travels_into_the_export_the_project_and_the_batch(counted, tmp_
     assert frame_canvas(user).isHidden() and len(user.state.annotations.image.points) == 2
     assert "8 objects (exact; 9 before the check)" in page.checked_count.value
 
+    user.do(user.state.annotations.style_class, 1, name="nuclei")
+    assert "nuclei: 8 objects" in page.checked_count.value
     user.reopen(tmp_path / "p.mmnn")
     answer(tmp_path / "checked.csv")
     user.press(user.tab("Count").export_check)

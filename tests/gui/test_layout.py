@@ -8,10 +8,10 @@ from magicgui import widgets
 from qtpy.QtCore import QPoint
 from qtpy.QtWidgets import QScrollArea
 
-from napari_mmnn._gui.outputs.channel_colours import channel_colours
 from napari_mmnn._gui.panels import dialogs, docks
 from napari_mmnn._gui.panels.controls import Choice
 from napari_mmnn._gui.state.exports import OBJECT_FILES
+from napari_mmnn._inspection.channel_colours import channel_colours
 
 # By dock, page and type of widget, the names in release 0.2.0. One that starts with a dot was
 # reached through its page only, because an earlier page had a control of the same name.

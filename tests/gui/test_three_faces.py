@@ -91,7 +91,7 @@ def check_random_case(user, mmnn, folder, seed):
     counted = state.counting.value
     assert_same(state.areas.value.table, areas)
     assert_same(counted.table, objects)
-    assert list(state.areas.value.doubts) == area_warnings
+    assert list(state.areas.value.warnings) == area_warnings
     assert texts(counted.warnings) == object_warnings
     remarks = user.tab("Count").remarks.value
     assert all(text in remarks for text in [*object_warnings, *texts(counted.notes)])

@@ -22,6 +22,17 @@ from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.found import Found
 
+FITTED = (
+    "min_confidence",
+    "split_depth",
+    "radius",
+    "level",
+    "learned_share",
+    "local_contrast",
+    "smoothing",
+)
+"""The settings of learned objects that the marks can change."""
+
 _FEWEST_MARKS = 10  # fewer cannot tell one setting from another
 _MARGIN = 1.25  # around a frame, in diameters, so that the objects on its edge are whole
 _MOST_PIXELS = 2**22  # in all windows together, which bounds the time

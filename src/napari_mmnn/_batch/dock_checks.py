@@ -52,4 +52,4 @@ def _as_measured(record: CheckRecord, analysis: Analysis) -> CheckRecord | None:
     size = pixel_size(analysis.image)
     if (checked_size and f"{checked_size[1]:.5g}") != (size and f"{size[1]:.5g}"):
         return None
-    return record.changed(names={k: names.get(k, name) for k, name in record.names.items()})
+    return record.renamed(names)

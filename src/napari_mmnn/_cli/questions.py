@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CLASS_KEYS = string.digits + "".join(sorted(set(string.ascii_letters) - set("qu")))
-_NEAR, _FAR = 24, 256
+_NEAR = 24  # pixels on each side of the marked one
+_FAR = 256
 PICTURE_MARK = f"{SOFTWARE} check"  # which also keeps the picture out of a batch
 
 
@@ -61,12 +62,15 @@ class Questions:
 
     def shown(self) -> tuple[str, np.ndarray]:
         """A heading, and the pixel from near and from far."""
-        question, record = self.checker.question, self.checker.record
+        question = self.checker.question
+        record = self.checker.record
         assert question is not None
         views = [surroundings(self.folder, question, half) for half in (_NEAR, _FAR)]
         side = max(map(len, views)) + 8
-        edges = [(side - len(view)) // 2 for view in views]
-        framed = [np.pad(v, ((e, e), (e, e), (0, 0))) for v, e in zip(views, edges, strict=True)]
+        framed = []
+        for view in views:
+            edge = (side - len(view)) // 2
+            framed.append(np.pad(view, ((edge, edge), (edge, edge), (0, 0))))
         title = record.images[question.image].title
         heading = f"{len(record.answers) + 1} of {self.count}: {title} at {question.point}"
         return heading, np.hstack(framed)

@@ -12,6 +12,7 @@ from napari_mmnn._checks.frames.checker import CountChecker, Frame
 from napari_mmnn._checks.frames.record import Block, as_box
 from napari_mmnn._image.tiles import grown, overlap, shape_of, within
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._inspection.channel_colours import channel_colours
 
 _MARGIN = 1.5  # around a frame, in diameters of an object
 _DEPTH_MARGIN = 1.0  # above and below it
@@ -20,7 +21,8 @@ _CONTRAST_REACH = 256  # pixels on each side of a place, from which the contrast
 _CONTRAST_BLOCKS = 6
 _PERCENTILES = (0.1, 99.9)
 _OUTSIDE_REGIONS = 0.35  # of the brightness
-_TINTS = ("lime", "magenta", "#0066ff", "darkorange", "cyan", "red")
+# matplotlib's green is darker than napari's, and pure blue is hard to see on black.
+_BRIGHTER = {"green": "lime", "blue": "#2a6bff", "#0000ff": "#2a6bff"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +118,11 @@ class FrameReader:
         count = image.channel_count
         if count == 1:
             return np.ones((1, 3))
-        if len(self._colours) == count and not _is_colour_photo(image):
-            return np.array([to_rgb(colour) for colour in self._colours])
-        return np.eye(3) if count == 3 else np.resize([to_rgb(c) for c in _TINTS], (count, 3))
+        is_known = len(self._colours) == count
+        if _is_colour_photo(image) or (count == 3 and not (is_known or image.channels)):
+            return np.eye(3)
+        colours = self._colours if is_known else channel_colours(image.channels, count)
+        return np.array([to_rgb(_BRIGHTER.get(colour, colour)) for colour in colours])
 
 
 def _surroundings(frame: Frame, image: Image) -> Box:

@@ -1,5 +1,6 @@
 """All that a spot check consists of, in the form in which it is saved."""
 
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -58,6 +59,11 @@ class CheckRecord(Record):
     def of_sample(cls, sample: Sample, **fields: object) -> Self:
         columns = dict(zip(("groups", "places", "weights", "scores"), sample, strict=True))
         return cls.checked(fields | columns)
+
+    def renamed(self, names: Mapping[int, str]) -> Self:
+        """With today's names for the classes that still exist."""
+        current = {class_id: names.get(class_id, name) for class_id, name in self.names.items()}
+        return self.model_copy(update={"names": current})
 
     @property
     def sample(self) -> Sample:

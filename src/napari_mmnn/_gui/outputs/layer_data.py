@@ -8,10 +8,10 @@ import numpy as np
 from napari_mmnn._areas.regions import Shape
 from napari_mmnn._gui.inputs import points, shapes
 from napari_mmnn._gui.inputs.labels import class_features
-from napari_mmnn._gui.outputs.channel_colours import channel_colours
 from napari_mmnn._gui.state.arrival import KEY, Arrival, Tag
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
+from napari_mmnn._inspection.channel_colours import channel_colours
 from napari_mmnn._project.annotated_image import AnnotatedImage
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -1,17 +1,18 @@
 """Areas and fractions, in regions, and the spot check that says how far to trust them."""
 
 from functools import partial
-from typing import Any, get_args
+from typing import get_args
 
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Fold, TextBox, row
+from napari_mmnn._gui.panels.controls import Fold, Items, TextBox, row
 from napari_mmnn._gui.panels.count import correction_tools
 from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.panel import Panel
 from napari_mmnn._gui.panels.table import Table
 from napari_mmnn._gui.state import exports
+from napari_mmnn._gui.state.areas import Measured
 from napari_mmnn._gui.state.headlines import fraction_lines
 from napari_mmnn._gui.state.view import RegionShape
 
@@ -22,8 +23,11 @@ _UNCHECKED = "An area from a few clicks is often a third off. A spot check corre
 class AreaPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "area")
-        state, areas, check = self.state, self.state.areas, self.state.check
-        table, total = Table("areas_table"), self.text("fractions", self._fractions)
+        state = self.state
+        areas = state.areas
+        check = state.check
+        table = Table("areas_table")
+        total = self.text("fractions", self._fractions)
         total.native.setStyleSheet("font-weight: bold")
 
         def why_not_check() -> str:
@@ -84,12 +88,13 @@ class AreaPanel(Panel):
         self.on_refresh(lambda: table.native.setHidden(not (areas.value or self._shown)))
 
     @property
-    def _shown(self) -> Any:
+    def _shown(self) -> Measured | None:
         """The spot check's table where there is one, since it is the better number."""
         return self.state.check.estimate.value or self.state.areas.value
 
-    def _references(self) -> tuple[Any, str]:
-        model, now = self.state.training.model, self.state.areas.relative_to
+    def _references(self) -> tuple[Items, str]:
+        model = self.state.training.model
+        now = self.state.areas.relative_to
         ids = model.classes[1:] if model else ()
         sets = dict.fromkeys([(), *([ids, *((k,) for k in ids)] if len(ids) > 1 else ()), now])
         names = [
@@ -110,8 +115,10 @@ class AreaPanel(Panel):
         return "\n".join(line + stale for line in lines)
 
     def _remarks(self) -> str:
-        check, annotated, shown = self.state.check, self.state.annotations.image, self._shown
-        lines = list(shown.doubts) if shown else []
+        check = self.state.check
+        annotated = self.state.annotations.image
+        shown = self._shown
+        lines = list(shown.warnings) if shown else []
         has_regions_layer = "regions" in self.state.layers.roles
         if shown and has_regions_layer and annotated and annotated.measured_in is None:
             lines.insert(0, "No region is drawn, so this is the whole image.")
@@ -131,5 +138,7 @@ class AreaPanel(Panel):
         )
 
     def _export(self) -> None:
-        if path := dialogs.ask_to_save(self, "Export the areas", "areas.csv", *exports.TABLES):
-            exports.export_table(self.state, path, self._shown.table)
+        shown = self._shown
+        path = dialogs.ask_to_save(self, "Export the areas", "areas.csv", *exports.TABLES)
+        if shown and path:
+            exports.export_table(self.state, path, shown.table)

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from qtpy.QtWidgets import QMainWindow, QSizePolicy
+from qtpy.QtWidgets import QMainWindow
 
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
@@ -142,7 +142,6 @@ class FramePanel(Panel):
             self.text("marked", self._tally),
         )
         self.native.layout().addStretch()
-        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.on_refresh(self._show_labels)
         self.on_refresh(self._show_frame)
 

@@ -95,6 +95,8 @@ class Dock(Panel):
             self.append(self.shown_if(lambda: check.asking, self.part(QuestionPanel)))
             self.append(self.shown_if(lambda: self.state.count_check.asking, self.part(FramePanel)))
             self.on_refresh(lambda: self.tabs.setHidden(self.state.asking))
+            for question in (self.question, self.frame):  # or the message takes half of the room
+                self.native.layout().setStretchFactor(question.native, 1)
         # The pages stay this container's for the console, and Qt shows them in tabs.
         for title, page in zip(pages, self._pages, strict=True):
             page.margins = (2, 6, 2, 2)

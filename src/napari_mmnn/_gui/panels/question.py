@@ -17,20 +17,20 @@ class QuestionPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller, "question")
         check = self.state.check
-        self._answers, self._picture = Column(name="answers"), widgets.Image(name="surroundings")
-        self._shown: tuple[object, object] = None, None
+        self._answers = Column(name="answers")
+        self._picture = widgets.Image(name="surroundings")
+        self._shown_names: dict[int, str] = {}
+        self._shown_picture: object = None
         self._picture.native.setFixedSize(300, 300)
         self._picture.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         answered = unless(
-            lambda: check.checker and check.checker.answers, "Nothing is answered yet."
+            lambda: check.checker and check.checker.answered, "Nothing is answered yet."
         )
         self.add(
             self.text(
                 "asked",
                 lambda: (
-                    f"Pixel {len(check.checker.answers) + 1} of {check.goal}"
-                    if check.checker
-                    else ""
+                    f"Pixel {check.checker.answered + 1} of {check.goal}" if check.checker else ""
                 ),
             ),
             self.shown_if(lambda: check.folder, self._picture),
@@ -44,18 +44,19 @@ class QuestionPanel(Panel):
         )
         self.native.layout().setAlignment(self._picture.native, Qt.AlignmentFlag.AlignHCenter)
         self.native.layout().addStretch()
-        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.on_refresh(self._show)
 
     def _show(self) -> None:
         check = self.state.check
-        names, picture = check.checker.names if check.checker else {}, check.surroundings.value
-        if names != self._shown[0]:
-            keys = {k: key.strip() or "Space" for key, k in check.keys().items()}
+        names = check.checker.names if check.checker else {}
+        if names != self._shown_names:
+            self._shown_names = names
+            keys = {class_id: key.strip() or "Space" for key, class_id in check.keys().items()}
             self._answers.clear()
-            for k, name in [*names.items(), (None, "can't tell")]:
-                text = f"{keys.get(k, '')}   {name}".replace("&", "&&")
-                self._answers.append(self.button(text, "", partial(check.answer, k)))
-        if picture is not None and picture is not self._shown[1]:
+            for class_id, name in [*names.items(), (None, "can't tell")]:
+                text = f"{keys.get(class_id, '')}   {name}".replace("&", "&&")
+                self._answers.append(self.button(text, "", partial(check.answer, class_id)))
+        picture = check.surroundings.value
+        if picture is not None and picture is not self._shown_picture:
+            self._shown_picture = picture
             self._picture.value = picture
-        self._shown = names, picture

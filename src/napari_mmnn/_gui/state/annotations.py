@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from psygnal import Signal
 
+from napari_mmnn._analysis.marked_objects import FITTED
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.history import History
 from napari_mmnn._gui.state.layer_choices import LayerChoices
@@ -208,6 +209,13 @@ class Annotations:
         if objects and changed.objects != settings.objects:  # they belong to one way of splitting
             objects = {name: value for name, value in objects.items() if name in CHOSEN_BY_USER}
         self.change(settings=changed, objects=objects)
+
+    def forget_fitted_settings(self) -> None:
+        """Drop the object settings fitted to a count check, which suit only that model."""
+        choices = self._choices
+        if choices.learned_frames and choices.objects:
+            kept = {name: value for name, value in choices.objects.items() if name not in FITTED}
+            self.change(objects=kept, learned_frames=0)
 
     def choose_class(self, class_id: int) -> None:
         self.active_class = class_id

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 class Measured(NamedTuple):
     table: "pd.DataFrame"
-    doubts: Sequence[str]
+    warnings: Sequence[str]
 
 
 class Areas(Measurement[Measured]):

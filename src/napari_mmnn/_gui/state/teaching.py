@@ -47,6 +47,7 @@ class Teaching(Worker):
             corrections = replace(corrections, edits=(Keep(points=points, teaches=False),))
         paint = np.where(classes == 0, BACKGROUND_PAINT, classes).astype(np.uint16)
         self._annotations.change_settings(objects=True)
+        self._annotations.forget_fitted_settings()
         self._annotations.put({"accepted": SparseArray.of(paint)}, corrections=corrections)
         outside = "" if objects.regions is None else " Objects outside the regions are learned too."
         self._status.notify_after_update(
