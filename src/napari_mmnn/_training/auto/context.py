@@ -85,7 +85,9 @@ class ContextTrainer:
             )
             for image in annotations.images
         ]
-        self._chosen = balanced_subset(fitted.samples.pixels.classes, MOST_NEURONS)
+        classes = fitted.samples.pixels.classes
+        annotated = classes[: len(classes) - fitted.guessed]  # the filters' guesses are no evidence
+        self._chosen = balanced_subset(annotated, MOST_NEURONS)
         self._centres = fitted.samples.pixels.take(self._chosen)
         vectors = self._at(self._centres, lambda example: self._patches[example].of_window)
         names = prototype_names(fitted.samples.prototypes())
@@ -157,9 +159,8 @@ class ContextTrainer:
     def _statistics(self, context: Context) -> np.ndarray:
         """`class_statistics` of a few of the windows that hold samples."""
         windows = {}
-        for example, place in zip(
-            self._centres.examples.tolist(), self._centres.places, strict=True
-        ):
+        centres = self._centres
+        for example, place in zip(centres.examples.tolist(), centres.places, strict=True):
             window = self._patches[example].window_at(place)
             windows[example, name_of(window)] = example, window
         step = -(-len(windows) // _MOST_SURVEYED_WINDOWS)
