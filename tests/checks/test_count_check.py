@@ -1,6 +1,7 @@
 """The count check in Python. All images are synthetic, and all answers are simulated."""
 
 import json
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
@@ -11,13 +12,17 @@ import pytest
 from marked_scenes import disc_counter, disc_ids, field, grid_of_middles, within
 from object_scenes import picture
 
-from napari_mmnn import MmnnError, MmnnWarning
+from napari_mmnn import Example, MmnnError, MmnnWarning, fit
+from napari_mmnn._analysis import marked_objects
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._areas.regions import Regions
 from napari_mmnn._checks.frames.census import Census, new_record
 from napari_mmnn._checks.frames.checker import CountChecker
 from napari_mmnn._checks.frames.record import CountRecord, Label
 from napari_mmnn._checks.record import CheckedImage
 from napari_mmnn._image.tiles import overlap
+from napari_mmnn._image.view import as_image
+from napari_mmnn._objects.found import Found
 
 SAVED = Path(__file__).parents[1] / "saved"
 SHAPE = (400, 400)
@@ -188,6 +193,17 @@ def test_the_marks_improve_the_model():
     better = model.count_check(specked, lambda _: middles).model
     assert len(better.measure(specked)[1]) == 40
     assert better.spec.trained_on.count_check_frames > 0
+
+
+def test_a_window_is_not_taken_for_the_glass_in_the_images_corner():
+    image, middles = field()
+    example = Example(image, [*middles[:3], (0, 0)], [1, 1, 1, 0])
+    spec = fit(example, objects=True).spec
+    evidence = replace(find(spec, as_image(image)).evidence, is_glass=lambda box: box[3].start < 9)
+    window = (slice(0, 1), slice(0, 1), slice(0, 128), slice(80, 160))
+    cropped = marked_objects._cropped(evidence, window, with_scores=True)
+    objects = Found(cropped, cropped.image, spec.objects, spec.class_name).select(spec.objects)
+    assert objects.count >= (middles[:, 1] >= 82).sum()
 
 
 def test_too_few_frames_and_many_skipped_ones_are_warned_of():

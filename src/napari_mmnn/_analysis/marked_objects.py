@@ -144,6 +144,8 @@ def _searches(
 def _cropped(evidence: Evidence, box: Box, with_scores: bool) -> Evidence:
     """The evidence in a box, as if that were the whole image."""
     image = replace(evidence.image.like(evidence.image.read(box), "CTZYX"), channels=())
+    # Whatever takes a place in the whole image must not be given one in the window.
+    evidence = replace(evidence, is_glass=None)
     if with_scores and evidence.scores is not None:
         scores = evidence.scores(box)
         return replace(evidence, image=image, scores=lambda part: scores[:, *part[1:]].copy())
