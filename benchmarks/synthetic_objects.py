@@ -73,8 +73,9 @@ def _shades(rng: np.random.Generator, ids: np.ndarray, spread: float) -> np.ndar
 def _depth(ids: np.ndarray) -> np.ndarray:
     """From near 0 at each object's outline to 1 in its middle."""
     depth = ndi.distance_transform_edt(~find_boundaries(ids, mode="inner") & (ids > 0)) + 0.5
-    deepest = ndi.maximum(depth, ids, np.arange(ids.max() + 1))
-    return (ids > 0) * depth / np.asarray(deepest)[ids]
+    deepest = np.zeros(ids.max() + 1)
+    np.maximum.at(deepest, ids.ravel(), depth.ravel())
+    return (ids > 0) * depth / deepest[ids]
 
 
 def bacteria(seed: int) -> Scene:
@@ -173,3 +174,88 @@ KINDS: tuple[Callable[[int], Scene], ...] = (
     epithelium,
     yeast,
 )
+
+
+def _any_shape(rng: np.random.Generator, size: float, aspect: float, style: int) -> np.ndarray:
+    """A square mask with the area of a disc of radius `size`: round, bent, angular or lobed."""
+    half_width = size / aspect**0.5
+    reach = int(1.5 * half_width * aspect) + 2
+    y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    angle = rng.uniform(0, 2 * np.pi)
+    along = y * np.sin(angle) + x * np.cos(angle)
+    across = y * np.cos(angle) - x * np.sin(angle)
+    if style == 1:
+        across = across + rng.uniform(0, 0.4) * along**2 / (half_width * aspect)
+        return (
+            np.hypot(np.maximum(np.abs(along) - half_width * (aspect - 1), 0), across) < half_width
+        )
+    distance = np.hypot(along / aspect, across) / half_width
+    direction = np.arctan2(across, along / aspect)
+    if style == 2:
+        normals = np.linspace(0, 2 * np.pi, 5, endpoint=False) + rng.normal(0, 0.3, 5)
+        sides = np.max([np.cos(direction - normal) for normal in normals], axis=0)
+        return (distance * sides < 0.9) & (distance < 1.4)
+    depth = 0.13 if style == 3 else 0.025
+    waves = sum(rng.normal(0, depth) * np.sin(k * direction + 7 * k * angle) for k in (3, 4, 5))
+    return distance < 1 + np.clip(waves, -0.5, 0.45)
+
+
+def any_kind(seed: int, crowded: bool = False) -> Scene:
+    """A kind drawn at random: size, shape, crowding, shading, texture and clutter all vary.
+
+    `crowded` objects lie in heaps, and only a line or their shading tells them apart.
+    """
+    rng = np.random.default_rng([9 + crowded, seed])
+
+    def sometimes(chance: float, low: float, high: float) -> float:
+        return rng.uniform(low, high) * (rng.random() < chance)
+
+    style = int(rng.choice(4, p=[0.45, 0.2, 0.15, 0.2]))
+    aspect = rng.uniform(2.5, 11) if style == 1 else 1 + rng.exponential(0.4)
+    size = np.exp(rng.uniform(np.log(5), np.log(24))) * aspect**0.15
+    count = int(np.clip(np.exp(rng.uniform(-2.8, 0.1)) * SIZE**2 / np.pi / size**2, 14, 400))
+    sizes = np.clip(size * rng.lognormal(0, 0.08 + sometimes(0.6, 0, 0.45), count), 2.5, 50)
+    overlap = rng.uniform(0, 0.3)
+    places = np.argwhere(_noise(rng, 25) > rng.uniform(-2, 0.5))
+    if crowded:
+        sizes = np.resize(np.minimum(sizes, 22), int(len(places) / 3 / min(size, 22) ** 2) + 10)[
+            :400
+        ]
+        overlap = rng.uniform(0.15, 0.45)
+    ids = np.zeros((3 * SIZE, 3 * SIZE), int)
+    for number, radius in enumerate(np.sort(sizes)[::-1], 1):
+        mask = _any_shape(rng, radius, max(aspect * rng.lognormal(0, 0.15), 1), style)
+        for y, x in places[rng.integers(len(places), size=12)] + SIZE - len(mask) // 2:
+            under = ids[y : y + len(mask), x : x + len(mask)]
+            if mask.any() and (under[mask] > 0).mean() <= overlap:
+                under[mask & (under == 0)] = number
+                break
+    ids = ids[SIZE:-SIZE, SIZE:-SIZE]
+    ids = relabel_sequential(np.where(np.bincount(ids.ravel())[ids] < 12, 0, ids))[0]
+
+    depth = _depth(ids)
+    body = _shades(rng, ids, rng.uniform(0.05, 0.4)) * depth ** sometimes(0.7, 0, 0.5)
+    body *= 1 + sometimes(0.7, 0, 0.3) * _noise(rng, rng.uniform(0.8, 0.3 * size + 1))
+    body *= 1 + sometimes(0.25, -0.7, 0.8) * (depth > 0.6)
+    walls = ndi.gaussian_filter(find_boundaries(ids) * 1.0, rng.uniform(0.5, 1.5))
+    walls *= np.exp(0.4 * _noise(rng, 8))
+    relief = np.gradient(ndi.gaussian_filter(depth**0.5, 1))[0]
+    if rng.random() < 0.25:  # seen mostly by its outline, as in bright field
+        body = (
+            rng.uniform(0.1, 0.4) * body
+            + rng.choice([-1, 1]) * walls
+            + sometimes(0.4, 1, 4) * relief
+        )
+    elif crowded:
+        body += rng.choice([-1, -1, 1]) * rng.uniform(0.25, 0.7) * walls
+    else:
+        body += sometimes(0.5, -0.7, 0.5) * walls
+    clutter = sometimes(0.7, 0, 0.22) * _noise(rng, tuple(rng.uniform(1, 0.4 * size + 1, 2)))
+    specks = _noise(rng, rng.uniform(0.15, 0.5) * size) > rng.uniform(1.5, 2.5)
+    clutter += sometimes(0.4, 0.3, 0.9) * specks * (ids == 0) + sometimes(0.4, 0, 0.2) * _noise(
+        rng, 30
+    )
+    brightness = 0.25 + 0.3 * (
+        body + clutter + sometimes(0.3, -0.5, 0.5) * ndi.gaussian_filter(body, size)
+    )
+    return _photographed(rng, brightness, rng.uniform(0.6, 1.5), rng.uniform(0.005, 0.04)), ids
