@@ -1,14 +1,16 @@
 """Each fault puts its image first and names its cause, and sound images stay unmarked."""
 
+import base64
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 from folders import rows, write
+from imageio.v3 import imread
 from scipy import ndimage as ndi
 
-from napari_mmnn import Example, fit
+from napari_mmnn import Example, Model, fit
 from napari_mmnn._batch.run.batch import run_folder
 
 
@@ -72,3 +74,41 @@ def test_one_image_alone_is_held_against_training(tmp_path, gain, kinds):
     (alone,) = results(tmp_path, field(9) * gain, peers=0)
     assert {doubt.kind for doubt in alone.doubts} & {"exposure", "focus"} == kinds
     assert Path(tmp_path, "out/doubts.csv").exists() == bool(kinds)
+
+
+def test_a_real_difference_is_unlike_the_rest_and_a_fault_is_probably_wrong(tmp_path):
+    write(tmp_path / "saturated.tif", np.clip(field(8) * 3, 0, 4095).astype(np.uint16))
+    write(tmp_path / "sparse.tif", field(9, cells=1).astype(np.uint16))
+    for k in range(4):
+        write(tmp_path / f"{k}.tif", field(k, 9 + k).astype(np.uint16))
+    run_folder(spec(), [str(tmp_path)], tmp_path / "out")
+    listed = [row | {"image": Path(row["image"]).name} for row in rows(tmp_path / "out/doubts.csv")]
+    assert (listed[0]["image"], listed[0]["verdict"]) == ("saturated.tif", "probably wrong")
+    assert {row["verdict"] for row in listed if row["image"] == "sparse.tif"} == {"unlike the rest"}
+    page = " ".join((tmp_path / "out/report.html").read_text("utf-8").split())
+    assert "1 probably wrong, and 1 unlike the rest" in page
+
+
+def test_a_group_is_not_doubted_for_differing_from_another(tmp_path):
+    for group, cells, count in (("control", 14, 5), ("treated", 1, 2)):
+        (tmp_path / "in" / group).mkdir(parents=True)
+        for k in range(count):
+            write(tmp_path / "in" / group / f"{k}.tif", field(k, cells).astype(np.uint16))
+    write(tmp_path / "in/control/odd.tif", field(9, cells=1).astype(np.uint16))
+    folder = run_folder(spec(), [str(tmp_path / "in")], tmp_path / "out").folder
+    assert [result.source.name for result in folder.doubtful] == ["odd.tif"]
+
+
+def test_a_thumbnail_draws_each_class_of_object_in_its_colour(tmp_path):
+    pixels = field(0, 15)
+    pixels[:32] += 900 * (pixels[:32] > 1200)  # the first row is brighter
+    pixels = pixels.astype(np.uint16)
+    model = Model(spec()).with_object_classes(pixels, [(48, 16), (16, 16)], ["dim", "bright"])
+    write(tmp_path / "a.tif", pixels)
+    (result,) = run_folder(model.spec, [str(tmp_path)], tmp_path / "out").folder.results
+    picture = imread(base64.b64decode(result.record.findings.thumbnail)).astype(int)
+    blueness = picture[..., 2] - picture[..., 0]
+    first_row, other_rows = np.split(blueness, [len(picture) // 3])
+    assert first_row.max() > 150 and first_row.min() > -100  # the second colour is blue
+    assert other_rows.min() < -150 and other_rows.max() < 100  # the first is yellow
+    assert "</span>bright" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -27,6 +27,13 @@ class Measured:
     warnings: list[Notice]
     notes: list[Notice]
 
+    @property
+    def object_classes(self) -> list[str] | None:
+        """Each object's class of object, if the model has such classes."""
+        if self.objects is None or "object class" not in self.objects:
+            return None
+        return list(self.objects["object class"])
+
 
 def finds_objects(spec: ModelSpec, options: Options, work: ImageWork) -> bool:
     reasons = spec.objects, spec.object_classes, options.objects_from, work.instances

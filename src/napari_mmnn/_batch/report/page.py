@@ -10,7 +10,7 @@ from napari_mmnn._batch.report import plots
 from napari_mmnn._batch.report.checks import check_methods, check_sections
 from napari_mmnn._batch.report.figures import figure_data
 from napari_mmnn._batch.report.methods import methods
-from napari_mmnn._batch.report.thumbnails import class_colour, shown_plane
+from napari_mmnn._batch.report.thumbnails import legend, shown_plane
 from napari_mmnn._batch.store.check_tables import CheckTable
 from napari_mmnn._batch.store.folder import Folder, Result
 from napari_mmnn._version import __version__
@@ -35,7 +35,7 @@ def write_report(folder: Folder, checks: dict[str, CheckTable], path: Path) -> N
         release=__version__,
         date=made and datetime.fromtimestamp(made).strftime("%Y-%m-%d %H:%M"),
         files=[(path.name, quote(path.name)) for path in folder.files.values()],
-        legend=[(spec.class_name(k), class_colour(n)) for n, k in enumerate(spec.decision.classes)],
+        legend=legend(spec),
         plots=plots.plots(folder.results) if len(folder.results) > 1 else [],
         frame=plots,
         checks=check_sections(folder, checks),

@@ -27,6 +27,14 @@ def class_colour(index: int) -> str:
     return CLASS_COLOURS[index % len(CLASS_COLOURS)]
 
 
+def legend(spec: ModelSpec) -> list[tuple[str, str]]:
+    """The outlines' colours: by the classes of objects if there are any, or else of pixels."""
+    names = [spec.class_name(class_id) for class_id in spec.decision.classes]
+    if spec.object_classes is not None:
+        names = list(spec.object_classes.names)
+    return [(name, class_colour(index)) for index, name in enumerate(names)]
+
+
 def shown_plane(grid: Sequence[int]) -> tuple[int, int]:
     return grid[0] // 2, grid[1] // 2
 
@@ -38,8 +46,12 @@ def thumbnail(
     ids: Image | None,
     regions: Regions | None,
     side: int,
+    object_classes: Sequence[str] | None = None,
 ) -> str:
-    """A JPEG in base64, at most `side` pixels wide and high. Where `ids` differ is an outline."""
+    """A JPEG in base64, at most `side` pixels wide and high. Where `ids` differ is an outline.
+
+    `object_classes` has the class of each object, in the order of the ids.
+    """
     from PIL import Image as Pillow
 
     image = opened.image
@@ -50,12 +62,18 @@ def thumbnail(
     if regions is not None:
         pixels[_edges(_sampled(_RegionIds.image(regions), size)[0])] = _REGION_COLOUR
     classes = _sampled(labels, size)[0]
-    edges = _edges(classes if ids is None else _sampled(ids, size)[0])
+    outlined = classes if ids is None else _sampled(ids, size)[0]
+    edges = _edges(outlined)
     if max(size) > _WIDEST_WITH_THIN_LINES:  # a dark rim, which shows on a bright ground
         pixels[_edges(~edges)] //= 2
     pixels[edges] = _rgb(class_colour(0))  # another tool's objects may lie on the background
-    for index, class_id in enumerate(spec.decision.classes[1:], 1):
-        pixels[edges & (classes == class_id)] = _rgb(class_colour(index))
+    if object_classes is not None and spec.object_classes is not None:
+        names = np.array(object_classes, object)[outlined[edges] - 1]
+        for name, colour in legend(spec):
+            pixels[tuple(np.argwhere(edges)[names == name].T)] = _rgb(colour)
+    else:
+        for index, class_id in enumerate(spec.decision.classes[1:], 1):
+            pixels[edges & (classes == class_id)] = _rgb(class_colour(index))
     buffer = io.BytesIO()
     Pillow.fromarray(pixels).save(buffer, "JPEG", quality=70, subsampling=0, optimize=True)
     return base64.b64encode(buffer.getvalue()).decode()
@@ -65,10 +83,10 @@ def _colours(spec: ModelSpec, opened: Opened, size: Sequence[int]) -> np.ndarray
     """(Y, X, 3) in the training images' range of values, so that another exposure shows."""
     image = opened.image
     if image.lazy:
-        fine = [one for one in opened.levels() if one.size("X") >= size[1]] or [image]
+        fine = [level for level in opened.levels() if level.size("X") >= size[1]] or [image]
         image = fine[-1]
     chosen = model_input(spec, image)
-    twice = [min(2 * length, own) for length, own in zip(size, image.grid[2:], strict=True)]
+    twice = [min(2 * length, full) for length, full in zip(size, image.grid[2:], strict=True)]
     values = np.nan_to_num(_sampled(chosen, twice).astype(np.float32), posinf=0, neginf=0)
     intensity = spec.features.intensity
     low, high = intensity.low, intensity.low + intensity.span
@@ -83,9 +101,9 @@ def _colours(spec: ModelSpec, opened: Opened, size: Sequence[int]) -> np.ndarray
     if rgb or len(values) == 1:
         tints = np.eye(len(values), 3) * 255 if rgb else np.full((1, 3), 255)
     else:
-        own = opened.colours if chosen.channels == image.channels else ()
-        own = own if len(set(own)) == len(values) else _CHANNEL_COLOURS
-        tints = np.array([_rgb(own[c % len(own)]) for c in range(len(values))])
+        stored = opened.colours if chosen.channels == image.channels else ()
+        palette = stored if len(set(stored)) == len(values) else _CHANNEL_COLOURS
+        tints = np.array([_rgb(palette[c % len(palette)]) for c in range(len(values))])
     return np.minimum(np.tensordot(shares, tints, (0, 0)), 255).astype(np.uint8)
 
 

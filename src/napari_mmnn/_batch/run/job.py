@@ -159,7 +159,13 @@ def run_job(
         notes=notes + _notes(spec, job, image) + texts(measured.notes) + check_notes,
         corrected=corrected,
         thumbnail=thumbnail(
-            spec, opened, measured.labels, measured.ids, regions, setup.thumbnail_side
+            spec,
+            opened,
+            measured.labels,
+            measured.ids,
+            regions,
+            setup.thumbnail_side,
+            measured.object_classes,
         )
         if setup.keeps_records
         else "",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path, PurePath
 
-from napari_mmnn._batch.checks.doubts import Doubt, find_doubts
+from napari_mmnn._batch.checks.doubts import PROBABLY_WRONG, UNLIKE_THE_REST, Doubt, find_doubts
 from napari_mmnn._batch.checks.headlines import Headline, headlines
 from napari_mmnn._batch.run.opening import read_regions
 from napari_mmnn._batch.store.design import Described, Design, ImageKey, group_label
@@ -52,6 +52,15 @@ class Result:
     @property
     def axes(self) -> str:
         return self.record.findings.axes
+
+    @property
+    def is_probably_wrong(self) -> bool:
+        return any(doubt.verdict == PROBABLY_WRONG for doubt in self.doubts)
+
+    @property
+    def verdict(self) -> str:
+        """The gravest of its doubts' verdicts, or nothing."""
+        return PROBABLY_WRONG if self.is_probably_wrong else UNLIKE_THE_REST if self.doubts else ""
 
     @property
     def flags(self) -> dict[str, bool | None]:
@@ -155,7 +164,7 @@ class Folder:
         if doubtful := self.doubtful:
             lines.append(f"{len(doubtful)} of {len(self.results)} images are doubtful:")
             for result in doubtful[:_MOST_NAMED]:
-                lines.append(f"  {result.title}: {result.doubts[0].text}")
+                lines.append(f"  {result.title} ({result.verdict}): {result.doubts[0].text}")
         tables = [path.name for path in self.files.values() if path.suffix == ".csv"]
         if self.report:
             lines.append(f"See {self.report}" + (f", and {', '.join(tables)}." if tables else "."))
@@ -234,7 +243,7 @@ def _results(
     """The most doubtful first."""
     groups = [group_label(fields, described.group_by) for fields in described.fields]
     numbers = [headlines(spec, record.findings) for record in records]
-    doubts = find_doubts(spec, [record.findings for record in records], numbers)
+    doubts = find_doubts(spec, [record.findings for record in records], numbers, groups)
     names = _short_names([record.title for record in records])
     results = [
         Result(
@@ -249,8 +258,13 @@ def _results(
         )
         for index, record in enumerate(records)
     ]
-    results.sort(key=lambda result: (-sum(doubt.weight for doubt in result.doubts), result.title))
+    results.sort(key=_most_doubtful_first)
     return results
+
+
+def _most_doubtful_first(result: Result) -> tuple[bool, float, str]:
+    weight = sum(doubt.weight for doubt in result.doubts)
+    return not result.is_probably_wrong, -weight, result.title
 
 
 def _short_names(titles: Sequence[str]) -> list[str]:

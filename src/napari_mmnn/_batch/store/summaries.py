@@ -207,7 +207,7 @@ def _tables(folder: Folder) -> dict[str, Rows]:
         for name, rows in result.record.findings.tables.items():
             tables[name] += [image | row | fields | result.flags for row in rows]
     tables["doubts"] = [
-        {"image": result.title, "kind": doubt.kind, "reason": doubt.text}
+        {"image": result.title, "kind": doubt.kind, "reason": doubt.text, "verdict": doubt.verdict}
         for result in folder.results
         for doubt in result.doubts
     ]

@@ -165,6 +165,8 @@ class BatchPanel(Panel):
     def _open(self, at: int) -> None:
         result = self.state.batch.folder.results[at]  # type: ignore[union-attr]
         self._doubts = " ".join(doubt.text for doubt in result.doubts)
+        if result.doubts:
+            self._doubts = f"{result.verdict.capitalize()}. {self._doubts}"
         self.state.files.open_image(result.source, result.scene, result.axes, result.record.names)
         self.state.view.choose_tool("prototype")
 
@@ -183,7 +185,8 @@ def _result_table(folder: Folder) -> "pd.DataFrame":
 
     rows = []
     for result in folder.results:
-        row: dict[str, object] = {"": "⚠" if result.doubts else "", "click to open": result.name}
+        mark = "⚠" if result.is_probably_wrong else "≠" if result.doubts else ""
+        row: dict[str, object] = {"": mark, "click to open": result.name}
         for kind, name, value in result.headlines:
             heading = textwrap.fill(name if kind == "count" else f"{name} (%)", _HEADING_WIDTH)
             row[heading] = round(value, 1) if kind == "count" else float(f"{100 * value:.3g}")
