@@ -121,6 +121,8 @@ def _from_model(
         drawn=labels_are_given,
         zoom=zoom_of(predictor.spec, image),
         is_glass=scores.is_glass,
+        splitting=predictor.spec.splitting,
+        exposure=predictor.source.exposure,
     )
 
 

@@ -87,6 +87,12 @@ class Scores:
         return out
 
 
+def with_usual_middle(scores: np.ndarray, middle_score: float) -> np.ndarray:
+    """The scores of a model with a depth network, from those that it gives with a middle of 1."""
+    by_margin = _MARGIN_IN_MIDDLE * scores[1:].max(axis=0)
+    return np.concatenate([[(scores[0] - by_margin) / middle_score + by_margin], scores[1:]])
+
+
 def _even_parts(box: Box, tile: Sequence[int]) -> list[Box]:
     """Off the grid of tiles: a sliver of a halo would cost a whole tile's margins."""
     spans = []

@@ -18,6 +18,7 @@ from napari_mmnn._model.trained_on import TrainedOn
 from napari_mmnn._network import layers
 from napari_mmnn._network.layers import Network, NeuronLayer
 from napari_mmnn._objects import ObjectSettings
+from napari_mmnn._objects.splitting import Splitting
 from napari_mmnn._schema import Numbers, Schema
 
 UNLIKENESS_PERCENTILES = (50, 90, 99)
@@ -101,6 +102,7 @@ class ModelSpec(Schema):
     objects: ObjectSettings | None = None
     middle_score: float = Field(default=0.5, gt=0)  # what learned objects usually score inside
     depth: "ModelSpec | None" = None  # how deep in an object a pixel lies, learned from outlines
+    splitting: Splitting | None = None  # for planes; older models split by the saddles' depth
     object_classes: ObjectClasses | None = None
     prototypes: tuple[Prototype, ...]
     features: Discs | Multiscale = Field(discriminator="kind")
@@ -212,6 +214,8 @@ class ModelSpec(Schema):
         still belong to it when it is trained again.
         """
         added = {"trained_on", "skips_glass"}
+        if self.splitting is None:
+            added.add("splitting")
         return self.model_dump_json(exclude=dict.fromkeys(added, True) | {"depth": added})
 
     def with_bias(self, extra: Sequence[float]) -> "ModelSpec":

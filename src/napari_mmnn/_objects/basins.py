@@ -15,7 +15,7 @@ from napari_mmnn._image.view import Box
 from napari_mmnn._kernels.compile import kernel
 from napari_mmnn._objects.blocks import Block
 from napari_mmnn._objects.components import linked
-from napari_mmnn._objects.partition import column, first_pieces
+from napari_mmnn._objects.partition import Partition, column, first_pieces
 
 # Saved models depend on these constants, so they must not change.
 _SIZE_EXPONENT = 1.5  # a part of half the usual size needs a saddle 2.8 times as deep
@@ -23,6 +23,9 @@ _RIPPLE_DEPTH = 0.25  # of the depth: a shallower saddle is noise, however large
 _FRAGMENT_SIZE = 0.12  # of the usual size: a smaller part joins its neighbour...
 _FRAGMENT_SADDLE = 0.3  # ...unless the saddle is below this share of its peak
 _LEAST_PEAK = 0.1  # keeps the relative depth finite for peaks near 0
+_SMALL = 0.7  # of the usual size: such an object needs twice the confidence
+_SMALLNESS_EXPONENT = 1.25
+_SEEN_AT_BORDER = 0.37  # the share of an object that is left where the border cuts it
 
 
 class TileBasins(NamedTuple):
@@ -51,31 +54,38 @@ class TileBasins(NamedTuple):
 class BasinGraph(NamedTuple):
     """The region adjacency graph of a whole image's basins.
 
-    `basins` has the basin of each piece of each tile. `peaks` and `sizes` describe the basins.
+    `basins` has the basin of each piece of each tile. `peaks`, `sizes` and `classes` describe them.
     `pairs` is (2, n) basins that touch, in the order of their `saddles`, the highest first.
     """
 
     basins: np.ndarray
     peaks: np.ndarray
     sizes: np.ndarray
+    classes: np.ndarray
     pairs: np.ndarray
     saddles: np.ndarray
 
-    def merged(self, depth: float, usual_size: float | None) -> np.ndarray:
+    def merged(self, depth: float, usual_sizes: np.ndarray | None) -> np.ndarray:
         """A group for each piece, after merging across shallow saddles.
 
-        With p the lower peak and s the smaller size over `usual_size`, two groups stay apart if
+        With p the lower peak and s the smaller size over its usual size, two groups stay apart if
         (p - saddle) / p × s^1.5 ≥ `depth`. With no usual size, s is 1.
         """
-        sizes = self.sizes / (usual_size or 1)
+        sizes = self.sizes / (1 if usual_sizes is None else usual_sizes)
         peaks = self.peaks.copy()
         parent = np.arange(len(peaks))
         # Ripples go first, so that sizes are those of whole hills when they are judged.
-        ripple = depth * _RIPPLE_DEPTH if usual_size else depth
+        ripple = depth if usual_sizes is None else depth * _RIPPLE_DEPTH
         _merge(self.pairs, self.saddles, parent, peaks, sizes, float(ripple), False)
-        if usual_size:
+        if usual_sizes is not None:
             _merge(self.pairs, self.saddles, parent, peaks, sizes, float(depth), True)
         return parent[self.basins]
+
+
+def least_confidence(objects: Partition, least: float, usual_sizes: np.ndarray) -> np.ndarray:
+    """The mean score that each merged object needs to count: least × (1 + (small / size)^1.25)."""
+    small = _SMALL * usual_sizes * np.where(objects.on_border(), _SEEN_AT_BORDER, 1)
+    return np.asarray(least * (1 + (small / objects.sizes) ** _SMALLNESS_EXPONENT))
 
 
 def tile_basins(
@@ -84,23 +94,11 @@ def tile_basins(
     """`classes` and `height` are (Z, Y, X) in `rim`, which is `box` and one pixel around it."""
     if not classes.any():
         return no_basins(box, rim)
-    # A frame of background spares the kernels any check of bounds.
-    is_volume = len(classes) > 1
-    pad = np.array([is_volume, 1, 1])
-    framed = np.pad(classes.astype(np.int32, copy=False), pad[:, None])
-    heights = np.pad(height.astype(np.float32, copy=False), pad[:, None]).ravel()
-    spans = zip(within(box, rim)[1:], pad, strict=True)
-    core = tuple(slice(span.start + shift, span.stop + shift) for span, shift in spans)
-    ids = np.zeros(framed.shape, np.int32)
-    ids[core] = -1
+    ids, framed, heights, core, pad, tops, onward = _watershed(box, rim, classes, height, sides)
     flat_ids = ids.ravel()
-    strides = np.array(ids.strides) // ids.itemsize
-
-    moves, lengths = _moves(is_volume, strides, sides)
-    tops, onward = _climb(framed.ravel(), heights, flat_ids, moves, 1 / lengths)
 
     # Each border between two pixels is seen once, from the earlier pixel.
-    face_strides = strides[int(not is_volume) :].copy()
+    face_strides = (np.array(ids.strides) // ids.itemsize)[pad > 0]
     borders = np.flatnonzero(_borders(framed.ravel(), flat_ids, face_strides))
     axis, here = np.divmod(borders, ids.size)
     there = here + face_strides[axis]
@@ -123,6 +121,48 @@ def tile_basins(
         exits=np.stack([exit_pieces, exit_pixels]).astype(np.int32),
         exit_heights=np.append(passes[~in_tile], np.full(len(climbing_on), np.inf, np.float32)),
     )
+
+
+def climbed(
+    box: Box, rim: Box, classes: np.ndarray, height: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The basins alone: their ids in `rim`, from 1 and only in `box`.
+
+    Then for each basin the pixel of another tile that it climbs on to, as a flat index, or -1.
+    """
+    ids, _, _, _, pad, _, onward = _watershed(box, rim, classes, height, sides)
+    places = np.array(np.unravel_index(np.maximum(onward, 0), ids.shape)) - pad[:, None]
+    in_rim = np.ravel_multi_index(tuple(places), classes.shape, mode="clip")
+    unframed = tuple(map(slice, pad, pad + classes.shape))
+    return np.ascontiguousarray(ids[unframed]), np.where(onward >= 0, in_rim, -1)
+
+
+class _Watershed(NamedTuple):
+    """Images in a frame of background `pad` wide, which spares the kernels any check of bounds."""
+
+    ids: np.ndarray
+    classes: np.ndarray
+    flat_heights: np.ndarray
+    core: tuple[slice, ...]
+    pad: np.ndarray
+    tops: np.ndarray
+    onward: np.ndarray
+
+
+def _watershed(
+    box: Box, rim: Box, classes: np.ndarray, height: np.ndarray, sides: np.ndarray
+) -> _Watershed:
+    is_volume = len(classes) > 1
+    pad = np.array([is_volume, 1, 1])
+    framed = np.pad(classes.astype(np.int32, copy=False), pad[:, None])
+    heights = np.pad(height.astype(np.float32, copy=False), pad[:, None]).ravel()
+    spans = zip(within(box, rim)[1:], pad, strict=True)
+    core = tuple(slice(span.start + shift, span.stop + shift) for span, shift in spans)
+    ids = np.zeros(framed.shape, np.int32)
+    ids[core] = -1
+    moves, lengths = _moves(is_volume, np.array(ids.strides) // ids.itemsize, sides)
+    tops, onward = _climb(framed.ravel(), heights, ids.ravel(), moves, 1 / lengths)
+    return _Watershed(ids, framed, heights, core, pad, tops, onward)
 
 
 def no_basins(box: Box, rim: Box) -> TileBasins:
@@ -159,6 +199,8 @@ def basin_graph(tiles: Sequence[TileBasins], tile_shape: Sequence[int]) -> Basin
     peaks = np.full(count, -np.inf, np.float32)
     np.maximum.at(peaks, basins, np.concatenate([tile.peaks for tile in tiles]))
     sizes = np.bincount(basins, column(blocks, "sizes"), count).astype(float)
+    classes = np.zeros(count, np.int64)
+    classes[basins] = column(blocks, "classes")
     first_pixels = np.full(count, 2**62)
     np.minimum.at(first_pixels, basins, column(blocks, "keys"))
 
@@ -168,7 +210,7 @@ def basin_graph(tiles: Sequence[TileBasins], tile_shape: Sequence[int]) -> Basin
     ends = first_pixels[pairs]
     order = np.lexsort((ends.max(axis=0), ends.min(axis=0), -saddles))
     pairs = np.ascontiguousarray(pairs[:, order], np.int64)
-    return BasinGraph(basins, peaks, sizes, pairs, saddles[order])
+    return BasinGraph(basins, peaks, sizes, classes, pairs, saddles[order])
 
 
 def _links(tiles: Sequence[TileBasins], tile_shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -28,10 +28,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_GOLD_PIXELS = 2**26
-# Saved models depend on these three, so they must not change.
-_SMALL = 0.7  # of the usual size: such an object needs twice the confidence
-_SMALLNESS_EXPONENT = 1.25
-_SEEN_AT_BORDER = 0.37  # the share of an object that is left where the border cuts it
 _MOST_LOST = 0.5  # of the children's area: a filter that drops more was meant for their parents
 _CLASS_LIMIT = re.compile(r"class (\d+): (.+)")  # as in "class 1: pixels"
 
@@ -41,8 +37,8 @@ class Objects:
 
     `classes`, `times`, `sizes` and `parents` have an entry for each object. `left_out` says how
     many objects each filter dropped, `corrected` how many of those counted were changed by hand,
-    and `warnings` what the user must be told along with the numbers. `usual_size` is in pixels,
-    and None unless the objects were split as learned.
+    and `warnings` what the user must be told along with the numbers. `is_faint` marks the learned
+    objects whose confidence is too low, and is None unless they were split as learned.
     """
 
     def __init__(
@@ -53,7 +49,7 @@ class Objects:
         regions: Regions | None,
         image: Image,
         class_name: Callable[[int], str],
-        usual_size: float | None,
+        is_faint: np.ndarray | None,
         progress: Progress | None,
     ) -> None:
         self.settings = settings
@@ -62,7 +58,7 @@ class Objects:
         self.image = image
         self.measured = measures.image
         self.class_name = class_name
-        self.usual_size = usual_size
+        self._is_faint = is_faint
         self.warnings: list[Notice] = []
         self.left_out: dict[str, int] = {}
         self._measures = measures
@@ -94,11 +90,11 @@ class Objects:
         settings = self.settings
         measures = self._measures
         doubtable = ~measures.vouched
-        self._leave_out("too small", doubtable & (self._all.sizes < settings.min_size))
-        if self.usual_size and settings.min_confidence:
-            least = least_confidence(self._all, settings, self.usual_size)
-            is_faint = (measures.confidence < least) & (measures.levels == 0)
-            self._leave_out("too faint", doubtable & is_faint)
+        dimensions = 2 if self.image.grid[1] == 1 else 3
+        smallest = settings.min_size * settings.scales_of(self._all.classes) ** dimensions
+        self._leave_out("too small", doubtable & (self._all.sizes < smallest))
+        if self._is_faint is not None:
+            self._leave_out("too faint", doubtable & self._is_faint)
         self._detected = self._kept.copy()
         self._parents = measures.parents(self._detected)
 
@@ -317,13 +313,6 @@ class Objects:
             columns["region"] = self._region[rows].astype(np.int64)
             columns["region name"] = _named(self._region[rows], self.regions.name)
         return pd.DataFrame(columns, copy=False)
-
-
-def least_confidence(objects: Partition, settings: ObjectSettings, usual_size: float) -> np.ndarray:
-    """What each learned object needs to be counted: min_confidence × (1 + (small / size)^1.25)."""
-    small = _SMALL * usual_size * np.where(objects.on_border(), _SEEN_AT_BORDER, 1)
-    smallness = (small / objects.sizes) ** _SMALLNESS_EXPONENT
-    return np.asarray(settings.min_confidence * (1 + smallness))
 
 
 def _numbered(chosen: np.ndarray) -> np.ndarray:

@@ -23,10 +23,11 @@ def missing_values(count: int, grid: Sequence[int]) -> list[Notice]:
     return [Notice(NoticeKind.MISSING_PIXELS, text)]
 
 
-def clumps(sizes: np.ndarray, classes: np.ndarray, usual_size: float | None) -> list[Notice]:
-    """With no learned `usual_size`, the usual size is the median of each class."""
-    usual = np.full(len(sizes), usual_size or np.inf)
-    if not usual_size:
+def clumps(sizes: np.ndarray, classes: np.ndarray, usual_sizes: np.ndarray | None) -> list[Notice]:
+    """With no learned `usual_sizes`, the usual size is the median of each class."""
+    usual = usual_sizes
+    if usual is None:
+        usual = np.full(len(sizes), np.inf)
         for class_id in np.unique(classes):
             class_sizes = sizes[(classes == class_id) & (sizes >= _SPECK_PIXELS)]
             if len(class_sizes) >= _FEWEST_OBJECTS:
@@ -37,7 +38,7 @@ def clumps(sizes: np.ndarray, classes: np.ndarray, usual_size: float | None) -> 
         return []
     remedy = (
         "put counter-prototypes in the gaps between objects that touch"
-        if usual_size
+        if usual_sizes is not None
         else "let the model learn to split objects that touch"
     )
     text = (

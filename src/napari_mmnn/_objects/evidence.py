@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_mmnn._features.exposure import Exposure
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._objects.splitting import Splitting
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Evidence:
     `zoom` is how many of the image's pixels span one of those that the objects were learned on.
     `is_glass` says that the model skips all of a box as empty glass.
     `class_of_id` has the class of each of the `instances`, if they come from outlines.
+    `splitting` is the model's, and `exposure` matches a time point to the training image.
     """
 
     image: Image
@@ -32,3 +35,10 @@ class Evidence:
     zoom: tuple[float, float, float] = (1, 1, 1)
     is_glass: Callable[[Box], bool] | None = None
     class_of_id: Mapping[int, int] | None = None
+    splitting: Splitting | None = None
+    exposure: Callable[[int], Exposure | None] | None = None
+
+    @property
+    def has_merge_tree(self) -> bool:
+        """Whether learned objects are split by a merge tree, and not by the depth of saddles."""
+        return self.splitting is not None and self.scores is not None and self.image.grid[1] == 1

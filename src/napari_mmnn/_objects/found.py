@@ -26,8 +26,9 @@ from napari_mmnn._image.tiles import (
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._notices import Notice
 from napari_mmnn._objects import nesting
-from napari_mmnn._objects.basins import basin_graph
+from napari_mmnn._objects.basins import basin_graph, least_confidence
 from napari_mmnn._objects.blocks import MISSING_CLASS, Block
+from napari_mmnn._objects.by_tree import cut_settings, objects_from, tile_fragments
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces, with_holes_filled
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.counted import Objects
@@ -40,14 +41,12 @@ from napari_mmnn._objects.memo import Memo
 from napari_mmnn._objects.necks import cut_at_necks
 from napari_mmnn._objects.partition import Partition, clipped, column, sides_of
 from napari_mmnn._objects.settings import ObjectSettings
-from napari_mmnn._objects.surface import (
-    ball_size,
-    basins_in,
-    halo_of,
-    learned_sides,
-)
+from napari_mmnn._objects.sizes import learned_sides, usual_sizes
+from napari_mmnn._objects.surface import basins_in, halo_of
 
 MAX_SIDE = 2**23 - 2
+# A model that learned in a plane has a probability as `min_confidence`. In a stack it meets scores.
+_SCORE_PER_PROBABILITY = 0.25
 
 
 def in_one_piece(grid: Sequence[int]) -> bool:
@@ -98,12 +97,12 @@ class Found:
         with self._lock:
             every, labels, warnings = self._all_levels(settings, corrections, progress)
 
+            inside = settings.inside
+
             def corrected() -> Measures:
                 whole = self.evidence.instances or corrections.fixed is not None
                 result = edited(every, corrections, self.image, paint=whole)
-                return Measures(
-                    result, labels, self._measured, self._memo, self._run, settings.inside
-                )
+                return Measures(result, labels, self._measured, self._memo, self._run, inside)
 
             stamp = every, corrections.digest(), settings.inside
             measures = self._memo.get("edited", stamp, corrected)
@@ -111,22 +110,33 @@ class Found:
             settings.radius is None or self.evidence.instances or corrections.fixed is not None
         )
         settings = settings.zoomed(self.evidence.zoom)
-        usual = self._usual_size(settings) if learned else None
+        is_faint = self._is_faint(measures, settings) if learned else None
         objects = Objects(
-            measures, settings, corrections, regions, self.image, self._name_of, usual, progress
+            measures, settings, corrections, regions, self.image, self._name_of, is_faint, progress
         )
         objects.warnings += warnings
         objects.warnings += objects.nesting_warnings()
         if self.evidence.instances:
             objects.warnings += unused_settings(settings)
         # With specks left in, there is no telling what size is usual.
-        if (usual or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
+        if (learned or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
+            sides = learned_sides(self.evidence)
+            usual = usual_sizes(settings, sides, objects.classes) if learned else None
             objects.warnings += clumps(objects.sizes, objects.classes, usual)
         return objects
 
-    def _usual_size(self, settings: ObjectSettings) -> float:
-        """In this image's pixels."""
-        return settings.elongation * ball_size(settings.radius or 1, learned_sides(self.evidence))
+    def _is_faint(self, measures: Measures, settings: ObjectSettings) -> np.ndarray:
+        """For each learned object, whether its confidence is too low for it to count."""
+        if self.evidence.has_merge_tree:
+            return np.asarray(measures.confidence < settings.min_confidence)
+        objects = measures.objects
+        usual = usual_sizes(settings, learned_sides(self.evidence), objects.classes)
+        least = least_confidence(objects, settings.min_confidence, usual)
+        if self.evidence.splitting is not None:
+            least *= _SCORE_PER_PROBABILITY
+        # Children that have no size of their own would all be too small for their confidence.
+        has_size = (measures.levels == 0) | np.isin(objects.classes, list(settings.class_scales))
+        return np.asarray(has_size & (measures.confidence < least) & (least > 0))
 
     def _all_levels(
         self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
@@ -163,18 +173,9 @@ class Found:
             return memo.get("given", None, partial(given_objects, image.grid, blocks, classes))
         paint = Corrections(corrections.paint)
         if settings.radius is not None:
-            learn, tile = partial(basins_in, self.evidence, settings, paint), self._learned_tile
-            reach = halo_of(self.evidence, settings)
-            basins = self._tiles(learn, tile, settings.surface, paint, progress, reach)
-            blocks = [one.block for one in basins]
-            landscape = memo.get("landscape", blocks, partial(basin_graph, basins, tile))
-            rule = settings.split_depth / settings.radius, self._usual_size(settings)
-            objects = memo.get(
-                "hills",
-                (blocks, rule),
-                lambda: Partition(image.grid, blocks, landscape.merged(*rule)),
-            )
-            return objects, None, missing_values(sum(one.missing for one in basins), image.grid)
+            search = self._by_merge_tree if self.evidence.has_merge_tree else self._by_saddles
+            objects, missing = search(settings, paint, progress)
+            return objects, None, missing_values(missing, image.grid)
         blocks = self._tiles(
             partial(_pieces, self.evidence, paint), self._tile, None, paint, progress
         )
@@ -192,6 +193,42 @@ class Found:
             arguments = objects, unfilled, settings.split_depth, sides, self._tile, memo, progress
             objects = memo.get("split", arguments[:3], lambda: cut_at_necks(*arguments))
         return objects, None, missing_values(missing, image.grid)
+
+    def _by_merge_tree(
+        self, settings: ObjectSettings, paint: Corrections, progress: Progress | None
+    ) -> tuple[Partition, int]:
+        """Learned objects in planes, and the number of missing pixels."""
+        tile = self._learned_tile
+        in_tiles = tuple(tile) != self.image.grid
+        made_with = settings.surface, in_tiles and cut_settings(settings)
+        work = partial(tile_fragments, self.evidence, settings, paint)
+        parts = self._tiles(
+            work, tile, made_with, paint, progress, halo_of(self.evidence, settings)
+        )
+        stamp = [part.block for part in parts], cut_settings(settings)
+        objects = self._memo.get(
+            "cut", stamp, partial(objects_from, parts, tile, self.evidence, settings)
+        )
+        return objects, sum(part.missing for part in parts)
+
+    def _by_saddles(
+        self, settings: ObjectSettings, paint: Corrections, progress: Progress | None
+    ) -> tuple[Partition, int]:
+        """Learned objects in volumes and of older models, and the number of missing pixels."""
+        tile = self._learned_tile
+        work = partial(basins_in, self.evidence, settings, paint)
+        reach = halo_of(self.evidence, settings)
+        parts = self._tiles(work, tile, settings.surface, paint, progress, reach)
+        blocks = [part.block for part in parts]
+        graph = self._memo.get("graph", blocks, partial(basin_graph, parts, tile))
+
+        def merge() -> Partition:
+            usual = usual_sizes(settings, learned_sides(self.evidence), graph.classes)
+            groups = graph.merged(settings.split_depth / (settings.radius or 1), usual)
+            return Partition(self.image.grid, blocks, groups)
+
+        objects = self._memo.get("merged", (blocks, cut_settings(settings)), merge)
+        return objects, sum(part.missing for part in parts)
 
     def _tiles(
         self,

@@ -48,4 +48,4 @@ def _map(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.ndarra
     if name == "depth by look":
         return np.asarray(np.maximum(surface.confidence[core], 0))
     values = surface.height if name == "depth" else surface.distance / (settings.radius or 1)
-    return np.asarray((values * (surface.classes > 0))[core])
+    return np.asarray((np.maximum(values, 0) * (surface.classes > 0))[core])

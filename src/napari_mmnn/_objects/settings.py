@@ -1,8 +1,9 @@
 """How pixels become objects, and which objects count."""
 
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import (
     Field,
     SerializerFunctionWrapHandler,
@@ -15,9 +16,10 @@ from napari_mmnn._schema import Schema
 
 MAX_RADIUS = 200
 MAX_RING = 100
+LEAST_SMOOTHING = 0.7  # pixels: less than this leaves single noisy pixels as objects
 # These are saved only when they are set. A folder of results knows its model by the model's JSON,
 # which must stay the same for a model that was saved before they existed.
-_SAVED_ONLY_IF_SET = ("ring", "inside", "skeleton")
+_SAVED_ONLY_IF_SET = ("ring", "inside", "skeleton", "class_scales")
 
 
 class ObjectSettings(Schema):
@@ -84,8 +86,13 @@ class ObjectSettings(Schema):
         default=0,
         ge=0,
         le=2,
-        description="With a radius: fainter objects are dropped. A usual middle has 1, and small "
-        "objects count as fainter.",
+        description="With a radius: objects with a lower confidence are dropped. Raise it if "
+        "false objects are counted.",
+    )
+    class_scales: dict[int, Annotated[float, Field(ge=1 / MAX_RADIUS, le=MAX_RADIUS)]] = Field(
+        default={},
+        description="With a radius: for a class of another size, its radius over the usual one. "
+        "Its smoothing and its smallest size follow.",
     )
     limits: dict[str, tuple[float | None, float | None]] = Field(
         default={}, description="For columns of the table, the least and most that is counted."
@@ -145,7 +152,20 @@ class ObjectSettings(Schema):
     def surface(self) -> tuple[Any, ...]:
         """All that shapes the surface of learned objects: with any other change it is reused."""
         learned = self.radius, self.smoothing, self.level, self.local_contrast, self.learned_share
-        return *learned, self.fill_holes
+        return *learned, self.fill_holes, self.class_scales
+
+    def scales_of(self, classes: np.ndarray) -> np.ndarray:
+        """For each entry of `classes`, its radius over `radius`."""
+        scales = np.ones(len(classes))
+        for class_id, scale in self.class_scales.items() if self.radius else ():
+            scales[classes == class_id] = scale
+        return scales
+
+    def at_scale(self, scale: float) -> Self:
+        """The settings of the surface for objects `scale` times as wide."""
+        radius = min(max((self.radius or 1) * scale, 1), MAX_RADIUS)
+        smoothing = max(self.smoothing * scale, min(self.smoothing, LEAST_SMOOTHING))
+        return self.model_copy(update={"radius": radius, "smoothing": smoothing})
 
     def zoomed(self, zoom: tuple[float, float, float]) -> Self:
         """For an image in which `zoom` pixels along Z, Y and X span one of the training image."""

@@ -7,10 +7,13 @@ background. With r the objects' radius, the steps are:
 2. Mask: the pixels where margin + gain, smoothed, is above the level. Small holes are filled.
 3. height = (1 - share) × distance to the mask's outline / r + share × middle score + gain / 4.
 
+With a merge tree (`Evidence.has_merge_tree`) the hills only have to be parts of objects. So the r
+of steps 1 and 3 is at most 16 pixels, and the image's edges are cut into the height. The mask is
+also trimmed to the stain's outline level: see `edges`.
+
 Saved models depend on the constants here, so they must not change.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,10 +26,18 @@ from napari_mmnn._image.view import Box
 from napari_mmnn._objects.basins import TileBasins, no_basins, tile_basins
 from napari_mmnn._objects.blocks import FULL_CONFIDENCE, Block
 from napari_mmnn._objects.corrections import Corrections
+from napari_mmnn._objects.edges import RIM, Edges, edges_in, reach_of_edges, rim_of, step_share
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.filters import box_mean, distance_inside, gaussian
-from napari_mmnn._objects.partition import clipped, sides_of
+from napari_mmnn._objects.partition import clipped
 from napari_mmnn._objects.settings import ObjectSettings
+from napari_mmnn._objects.sizes import (
+    ball_size,
+    detail_radius,
+    learned_sides,
+    of_classes,
+    size_groups,
+)
 
 # Lengths in radii. Together they set the margin that a tile needs.
 _LONGEST_DISTANCE = 3.0
@@ -42,37 +53,34 @@ _GAIN_IN_HEIGHT = 0.25
 _GAIN_IN_CONFIDENCE = 0.45
 _LARGEST_HOLE = 0.6  # of a ball of the radius
 _CLEAR_GAP = -0.7  # a hole whose mean margin is lower is background between objects
+_EDGE_IN_HEIGHT = 1.6
+_LARGEST_MARGIN = 1.5  # for the merge tree: a surer pixel says no more
 
 
 class Surface(NamedTuple):
     """(Z, Y, X) images of a box, and its number of pixels without a value.
 
     `distance` is to the mask's outline. `confidence` and `height` are about 1 in a usual middle.
+    The images from `margin` on serve the merge tree.
     """
 
+    missing: int
     classes: np.ndarray
     distance: np.ndarray
     confidence: np.ndarray
     height: np.ndarray
-    missing: int
-
-
-def learned_sides(evidence: Evidence) -> np.ndarray:
-    """A voxel's sides along Z, Y and X in the settings' unit, the training image's pixels."""
-    sides = sides_of(dict(evidence.image.spacing), evidence.image.grid)
-    return np.asarray(sides / (sides[2] * evidence.zoom[2]) * max(sides[2], 1))
-
-
-def ball_size(radius: float, sides: np.ndarray) -> float:
-    """The pixels in a disc, or the voxels in a ball where Z has a finite side."""
-    if np.isinf(sides[0]):
-        return math.pi * radius**2 / float(sides[1:].prod())
-    return 4 / 3 * math.pi * radius**3 / float(sides.prod())
+    margin: np.ndarray
+    gain: np.ndarray
+    middle: np.ndarray
+    painted: np.ndarray
+    stain: np.ndarray
+    edge: np.ndarray
+    relative_edge: np.ndarray
 
 
 def halo_of(evidence: Evidence, settings: ObjectSettings) -> list[int]:
     """Along Z, Y and X, from how far away paint can change a tile's surface."""
-    radius = settings.radius or 1
+    radius = settings.at_scale(max([1, *settings.class_scales.values()])).radius or 1
     reach = 3 * _height_blur(radius) + (_LONGEST_DISTANCE + _WIDEST_HOLE) * radius
     return list((np.ceil(reach / learned_sides(evidence)).astype(int) + 5).tolist())
 
@@ -82,7 +90,7 @@ def basins_in(
 ) -> TileBasins:
     """The watershed of one tile's surface."""
     rim = clipped(grown(box, (1, 1, 1)), evidence.image.grid)
-    if _is_bare_glass(evidence, settings, paint, rim):
+    if is_bare_glass(evidence, settings, paint, rim):
         return no_basins(box, rim)
     surface = surface_in(evidence, settings, paint, rim, box)
     basins = tile_basins(box, rim, surface.classes, surface.height, learned_sides(evidence))
@@ -91,17 +99,39 @@ def basins_in(
     return basins._replace(block=block, missing=surface.missing)
 
 
-def _is_bare_glass(
+def is_bare_glass(
     evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box
 ) -> bool:
     """Skipped glass has one score throughout, so one pixel shows that none is in the mask."""
     if evidence.is_glass is None or evidence.scores is None or evidence.drawn:
         return False
-    seen = _boxes_around(box, evidence, settings).scores
+    largest = settings.at_scale(max([1, *settings.class_scales.values()]))
+    seen = _boxes_around(box, evidence, largest, largest.radius or 1).scores
     if not evidence.is_glass(seen) or (paint and paint.paint_in(evidence.image, seen).any()):
         return False
     margin = evidence.scores(tuple(slice(span.start, span.start + 1) for span in box))[1:].max()
     return bool(margin * (1 - _FAR_WEIGHT * settings.local_contrast) < settings.level)
+
+
+def surface_in(
+    evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box, core: Box
+) -> Surface:
+    """The surface in `box`. Missing pixels are counted in `core`, which lies within it.
+
+    Classes of different sizes get a surface each, and the smaller are laid over the larger.
+    """
+    surface = None
+    for scale, class_ids in size_groups(settings, evidence.class_ids).items():
+        group = of_classes(evidence, class_ids)
+        upper = _surface_of_one_size(group, settings.at_scale(scale), paint, box, core)
+        if surface is None:
+            surface = upper
+        else:
+            covers = np.isin(upper.classes, class_ids)
+            layers = zip(upper[1:], surface[1:], strict=True)
+            surface = Surface(upper.missing, *(np.where(covers, *pair) for pair in layers))
+    assert surface is not None
+    return surface
 
 
 class _Boxes(NamedTuple):
@@ -112,27 +142,28 @@ class _Boxes(NamedTuple):
     scores: Box
 
 
-def surface_in(
+def _surface_of_one_size(
     evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box, core: Box
 ) -> Surface:
-    """The surface in `box`. Missing pixels are counted in `core`, which lies within it."""
     image = evidence.image
     sides = learned_sides(evidence)
     radius = settings.radius or 1
-    boxes = _boxes_around(box, evidence, settings)
+    detail = detail_radius(radius) if evidence.has_merge_tree else radius
+    boxes = _boxes_around(box, evidence, settings, detail)
+    flat = np.zeros(shape_of(box)[1:], np.float32)
     scores = None
     gain = np.broadcast_to(np.float32(0), shape_of(boxes.scores)[1:])
     if evidence.scores is not None:
         scores = _scores_unless_empty(evidence, settings, paint, box, boxes.scores)
         if scores is None:
-            flat = np.zeros(shape_of(box)[1:], np.float32)
             missing = missing_pixels(image, core)
             missing_count = 0 if missing is None else int(missing.sum())
-            return Surface(flat.astype(np.int32), flat, flat, flat, missing_count)
+            return Surface(missing_count, flat.astype(np.int32), *[flat] * 10)
         if settings.local_contrast:
-            gain = _local_gain(scores[1:], radius / sides, settings.local_contrast)
+            gain = _local_gain(scores[1:], detail / sides, settings.local_contrast)
 
     classes = _mask(evidence, settings, boxes, scores, gain)
+    edges = _edges_and_trimming(evidence, classes, boxes.mask, detail)
     strokes = paint.paint_in(image, boxes.mask)[0] if paint else None
     if strokes is not None:
         np.copyto(classes, strokes.astype(np.int32) - 1, where=strokes > 0)
@@ -146,22 +177,58 @@ def surface_in(
     distance = distance_inside(classes, sides, _LONGEST_DISTANCE * radius)[in_mask]
     gain = gain[in_scores]
     middle = np.minimum(distance / radius, 1) if scores is None else scores[0][in_scores]
+    painted = np.zeros(distance.shape, bool) if strokes is None else strokes[in_mask] > 1
     if strokes is not None:
         # A painted object has a middle by its shape, whatever the network makes of it.
         by_shape = np.maximum(middle, np.minimum(distance / radius, 1))
-        middle = np.where(strokes[in_mask] > 1, by_shape, middle)
-    height = (1 - settings.learned_share) / radius * distance
+        middle = np.where(painted, by_shape, middle)
+    height = (1 - settings.learned_share) / detail * distance
     height += settings.learned_share * middle
     height += _GAIN_IN_HEIGHT * gain
-    height = gaussian(height, _height_blur(radius) / sides)
+    if edges is not None:
+        height -= _EDGE_IN_HEIGHT * edges.relative[in_mask]
+    height = gaussian(height, _height_blur(detail) / sides)
     if scores is None or evidence.drawn:
         confidence = np.ones_like(middle)
     else:
         confidence = middle + _GAIN_IN_CONFIDENCE * gain
 
     tile = within(box, boxes.height)[1:]
-    classes = classes[in_mask][tile]
-    return Surface(classes, distance[tile], confidence[tile], height[tile], missing_count)
+    images = [classes[in_mask], distance, confidence, height]
+    if scores is None or edges is None:
+        return Surface(missing_count, *(values[tile] for values in images), *[flat] * 7)
+    margin = np.where(painted, 1, scores[1:, *in_scores].max(axis=0))
+    images += [np.clip(margin, -_LARGEST_MARGIN, _LARGEST_MARGIN), gain, middle, painted]
+    images += [values[in_mask] for values in edges]
+    return Surface(missing_count, *(np.ascontiguousarray(values[tile]) for values in images))
+
+
+def mask_in(evidence: Evidence, settings: ObjectSettings, detail: float) -> np.ndarray:
+    """Steps 1 and 2 alone, for a whole image with classes of one size."""
+    assert evidence.scores is not None
+    whole = evidence.image.whole
+    scores = evidence.scores(whole)
+    gain = _local_gain(scores[1:], detail / learned_sides(evidence), settings.local_contrast)
+    return _mask(evidence, settings, _Boxes(whole, whole, whole), scores, gain) > 0
+
+
+def _edges_and_trimming(
+    evidence: Evidence, classes: np.ndarray, box: Box, radius: float
+) -> Edges | None:
+    """The edges in `box`, if there is a merge tree. The mask `classes` is trimmed in place."""
+    if evidence.splitting is None or not evidence.has_merge_tree:
+        return None
+    sides = learned_sides(evidence)
+    stain = evidence.splitting.stain_of(evidence.class_ids[0])
+    wide = clipped(
+        grown(_around(box, reach_of_edges(radius), evidence), (0, 2, 2)), evidence.image.grid
+    )
+    edges = edges_in(evidence, stain, wide, radius, sides)
+    inside = within(box, wide)[1:]
+    if stain.outline_level and not evidence.drawn:
+        is_low = step_share(edges.stain, radius, sides)[inside] < stain.outline_level
+        classes[is_low & rim_of(classes, radius, sides)] = 0
+    return Edges(*(values[inside] for values in edges))
 
 
 def _height_blur(radius: float) -> float:
@@ -174,15 +241,17 @@ def _around(box: Box, reach: float, evidence: Evidence) -> Box:
     return clipped(grown(box, pixels.tolist()), evidence.image.grid)
 
 
-def _boxes_around(box: Box, evidence: Evidence, settings: ObjectSettings) -> _Boxes:
+def _boxes_around(box: Box, evidence: Evidence, settings: ObjectSettings, detail: float) -> _Boxes:
     radius = settings.radius or 1
-    height = _around(box, 3 * _height_blur(radius), evidence)
+    height = _around(box, 3 * _height_blur(detail), evidence)
     mask = _around(height, _LONGEST_DISTANCE * radius, evidence)
     mask = _around(mask, _WIDEST_HOLE * radius + learned_sides(evidence)[1:].max(), evidence)
+    if evidence.has_merge_tree:
+        mask = _around(mask, RIM * detail + 1, evidence)
     mask = clipped(grown(mask, (1, 0, 0)), evidence.image.grid)
     scores = _around(mask, 3 * settings.smoothing, evidence)
     if settings.local_contrast:
-        scores = _around(scores, _FAR_REACH * radius, evidence)
+        scores = _around(scores, _FAR_REACH * detail, evidence)
     return _Boxes(height, mask, scores)
 
 

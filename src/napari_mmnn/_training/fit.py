@@ -113,10 +113,12 @@ def train(
             raise MmnnError(f"Image {number} is unlike the first. {error}") from None
     spacing = {axis: step for axis, step in examples[0].spacing.items() if axis != "T"}
 
-    def train_pixels(examples: Sequence[Example], settings: Settings) -> ModelSpec:
+    def train_pixels(
+        examples: Sequence[Example], settings: Settings, most_steps: int | None = None
+    ) -> ModelSpec:
         annotations = Annotations(examples, settings, keep, cache)
         if settings.preset == "auto":
-            spec = build_auto(annotations, monitor)
+            spec = build_auto(annotations, monitor, most_steps=most_steps)
         else:
             spec = PresetBuilder(annotations, monitor).build()
         return spec.changed(inputs=inputs, spacing=spacing, skips_glass=True)

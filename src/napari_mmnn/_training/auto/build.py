@@ -48,7 +48,12 @@ _FLAT_IMAGE_THRESHOLD = 0.99
 _PIXELS_PER_ADDED_MATCH = 20
 
 
-def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNING) -> ModelSpec:
+def build_auto(
+    annotations: Annotations,
+    monitor: Monitor,
+    tuning: Tuning = TUNING,
+    most_steps: int | None = None,
+) -> ModelSpec:
     settings = annotations.settings
     has_masks = from_gold.is_enough(annotations.gold, settings)
 
@@ -66,7 +71,7 @@ def build_auto(annotations: Annotations, monitor: Monitor, tuning: Tuning = TUNI
     surveyed, samples = sampled_at(settings.scale or best_scale(sampled_at, annotations, tuning))
     if has_masks:
         clicks = samples.take(np.flatnonzero(samples.clicks != NO_CLICK))
-        fitted = from_gold.train(annotations, surveyed, clicks, tuning, monitor)
+        fitted = from_gold.train(annotations, surveyed, clicks, tuning, monitor, most_steps)
         spec = _weighted_sum_spec(annotations, surveyed, fitted, tuning, monitor)
     elif 0 in annotations.classes:
         if annotations.gold.sizes:

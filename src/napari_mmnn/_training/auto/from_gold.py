@@ -95,6 +95,7 @@ def train(
     clicks: Samples,
     tuning: Tuning,
     monitor: Monitor,
+    most_steps: int | None = None,
 ) -> Fitted:
     """The result's classes are the background and then the objects."""
     rng = annotations.rng
@@ -114,7 +115,7 @@ def train(
 
     schedule = _FOR_OBJECTS if annotations.settings.objects else _FOR_AREAS
     usual_steps = int(np.clip(len(truth) // _PIXELS_PER_STEP, _FEWEST_STEPS, schedule.most_steps))
-    steps = annotations.settings.steps or usual_steps
+    steps = annotations.settings.steps or min(usual_steps, most_steps or usual_steps)
     chances = _drawing_chances(pixels, truth, schedule.class_balance)
     batches = rng.choice(len(truth), (steps, _BATCH_SIZE), p=chances)
 

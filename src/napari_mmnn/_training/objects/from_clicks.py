@@ -1,117 +1,147 @@
-"""Objects from clicks in their middles: their size is read from the prediction around them."""
+"""Objects from clicks in their middles: their size is read from the scores around the clicks."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.filters import distance_inside
 from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
-from napari_mmnn._objects.shapes import shape_measures
-from napari_mmnn._objects.surface import ball_size
+from napari_mmnn._objects.sizes import ball_size, learned_sides, of_classes
 from napari_mmnn._training.objects.hills import Hills
-from napari_mmnn._training.objects.tuning import FROM_CLICKS, Signs, Tuning
-from napari_mmnn._training.objects.windows import Window
+from napari_mmnn._training.objects.tuning import PLANE_FROM_CLICKS, SADDLES_FROM_CLICKS
+from napari_mmnn._training.objects.windows import scores_of, with_scores
 
 _RADII = np.geomspace(2, MAX_RADIUS, 21)
-_CENTRE, _SURROUND = 0.51, 1.02  # the sigmas, in radii, that answer best to a disc
-_BY_SIZE = -0.2  # a clump has contrast too, so a larger radius must have more: this is the power
-_KEENNESS = 10  # the power of a radius's contrast that is its say
-_MOST_CLICKS = 24
-_UNSURE = 0.4  # of a middle's score
-_CLEAR_NECK = 0.25
+# The sigmas, in radii, of the difference of Gaussians that responds most to a disc.
+_CENTRE_SIGMA = 0.51
+_SURROUND_SIGMA = 1.02
+_RADIUS_EXPONENT = -0.2  # a clump responds too, so a larger radius needs a larger response
+_VOTE_EXPONENT = 10  # high, so that only the radii near the best one vote
+_MOST_CLICKS = 24  # more would cost time and change the radius little
+_LEAST_CLICK_SCORE = 0.2  # these two keep the scaled scores finite for a poor network
+_LEAST_MIDDLE_SCORE = 0.1
+_CLEAR_NECK = 0.25  # of the peak's height
+# The radius is often a quarter off, so classes within this ratio are taken to be of one size.
+_OTHER_SIZE = 1.8
+
+
+class Clicks(NamedTuple):
+    """In one window: (n, 3) places in objects' middles, and their classes."""
+
+    places: np.ndarray
+    classes: np.ndarray
 
 
 def settings_from_clicks(
-    windows: Sequence[Window],
-    scores: Sequence[np.ndarray],
-    middles: Sequence[np.ndarray],
-    class_ids: Sequence[int],
-    tuning: Tuning = FROM_CLICKS,
+    windows: Sequence[Evidence], clicks: Sequence[Clicks]
 ) -> tuple[ObjectSettings, float]:
-    """The settings, and what the usual middle scores. Each window has (n, 3) `middles`."""
-    clicks = [
-        (own[0, z], (y, x), window.sides[1:])
-        for window, own, places in zip(windows, scores, middles, strict=True)
-        for z, y, x in places
-    ]
-    clicks = clicks[:: len(clicks) // _MOST_CLICKS + 1]
-    scale = max(float(np.median([plane[at] for plane, at, _ in clicks])), 0.2)
-    contrast = np.mean([_contrasts(*click, scale) for click in clicks], axis=0)
-    votes = (np.maximum(contrast, 1e-3) * _RADII**_BY_SIZE) ** _KEENNESS
-    radius = float(np.exp(np.average(np.log(_RADII), weights=votes)))
+    """The settings, and the score of a usual middle. The windows' scores are not yet scaled."""
+    radii = _class_radii(windows, clicks)
+    largest = max(radii.values())
+    smaller = {k: radius for k, radius in radii.items() if radius * _OTHER_SIZE < largest}
+    class_ids = [k for k in windows[0].class_ids if k not in smaller]
+    windows = [_against_background(window, class_ids) for window in windows]
+    radius = largest if len(radii) == 1 else _radius(windows, clicks)
 
-    depths = [
-        distance_inside(own[0] > 0, w.sides, radius / 2)
-        for w, own in zip(windows, scores, strict=True)
-    ]
-    deepest = 0.99 * max(float(depth.max()) for depth in depths)
-    cores = [own[0][depth >= deepest] for own, depth in zip(scores, depths, strict=True)]
-    middle = max(float(np.median(np.concatenate(cores))), 0.1)
-    scores = [own / middle for own in scores]
-    unsure = sum(np.count_nonzero(np.abs(own[0]) < _UNSURE) for own in scores)
-    sure = sum(np.count_nonzero(own[0] > _UNSURE) for own in scores)
-    sides, signs = windows[0].sides, Signs(radius, (int(unsure) + 1) / (int(sure) + 1), middle)
-    settings = tuning.settings(signs, 1, sides)
-    hills = [Hills(*each, class_ids, settings) for each in zip(windows, scores, strict=True)]
-    elongation = _weighted_median([_elongations(one) for one in hills])
-    settings = tuning.settings(signs, elongation, sides)
-    each = [_solidities(one, settings, own) for one, own in zip(hills, middles, strict=True)]
-    clicked, counted = map(np.concatenate, zip(*each, strict=True))
-    if len(clicked) and len(counted):
-        signs = signs._replace(raggedness=float(clicked.mean() - counted.mean()))
-    return tuning.settings(signs, elongation, sides), middle
+    middle = _middle_score(windows, radius)
+    windows = [with_scores(window, scores_of(window) / middle) for window in windows]
+    sides = learned_sides(windows[0])
+    round_objects = SADDLES_FROM_CLICKS.settings(radius, 1, sides)
+    elongation = _usual_elongation([Hills(window, round_objects) for window in windows])
+    defaults = PLANE_FROM_CLICKS if np.isinf(sides[0]) else SADDLES_FROM_CLICKS
+    scales = {k: round(small / radius, 4) for k, small in smaller.items()}
+    return defaults.settings(radius, elongation, sides).changed(class_scales=scales), middle
 
 
-def _contrasts(
-    plane: np.ndarray, at: tuple[int, int], sides: np.ndarray, scale: float
-) -> np.ndarray:
-    """For each of `_RADII`, how far the scores at a click lie above those around it.
+def _against_background(window: Evidence, class_ids: list[int]) -> Evidence:
+    """These classes alone, so that smaller objects inside them make no holes."""
+    margins = scores_of(window)[1:][np.isin(window.class_ids, class_ids)]
+    scores = np.concatenate([margins.max(axis=0, keepdims=True), margins])
+    return replace(with_scores(window, scores), class_ids=tuple(class_ids))
+
+
+def _class_radii(windows: Sequence[Evidence], clicks: Sequence[Clicks]) -> dict[int, float]:
+    """The radius of each clicked class, against the background and the other classes."""
+    clicked = np.concatenate([window.classes for window in clicks])
+    class_ids = [k for k in windows[0].class_ids if k in clicked]
+    if len(class_ids) < 2:
+        return dict.fromkeys(windows[0].class_ids, _radius(windows, clicks))
+    return {k: _radius([of_classes(window, [k]) for window in windows], clicks) for k in class_ids}
+
+
+def _radius(windows: Sequence[Evidence], clicks: Sequence[Clicks]) -> float:
+    """By scale selection: the radius whose difference of Gaussians is highest at the clicks.
 
     Unlike the width of a mask, this holds where objects touch and where they have holes.
     """
-    y, x = (
-        (np.arange(size) - own) * side
-        for size, own, side in zip(plane.shape, at, sides, strict=True)
-    )
+    samples = []
+    for window, (places, classes) in zip(windows, clicks, strict=True):
+        scores = scores_of(window)[0]
+        # A network that joins several classes into one has none of the clicks' classes.
+        wanted = np.isin(classes, window.class_ids)
+        samples += [(scores[z], (y, x)) for z, y, x in places[wanted | ~wanted.any()]]
+    samples = samples[:: len(samples) // _MOST_CLICKS + 1]
+    scale = max(float(np.median([plane[place] for plane, place in samples])), _LEAST_CLICK_SCORE)
+    sides = learned_sides(windows[0])[1:]
+    responses = [_blob_responses(plane / scale, place, sides) for plane, place in samples]
+    response = np.maximum(np.mean(responses, axis=0), 1e-3)
+    votes = (response * _RADII**_RADIUS_EXPONENT) ** _VOTE_EXPONENT
+    return math.exp(np.average(np.log(_RADII), weights=votes))
+
+
+def _blob_responses(plane: np.ndarray, place: tuple[int, int], sides: np.ndarray) -> np.ndarray:
+    """The difference of Gaussians at `place` for each of `_RADII`, from the radial profile."""
+    y = (np.arange(plane.shape[0]) - place[0]) * sides[0]
+    x = (np.arange(plane.shape[1]) - place[1]) * sides[1]
     rings = np.sqrt(y[:, None] ** 2 + x**2).astype(np.intp).ravel()
-    counts, sums = np.bincount(rings), np.bincount(rings, np.clip(plane / scale, -1, 1.5).ravel())
-    sigmas = np.outer((_CENTRE, _SURROUND), _RADII)[..., None]
+    counts = np.bincount(rings)
+    sums = np.bincount(rings, np.clip(plane, -1, 1.5).ravel())
+    sigmas = np.outer((_CENTRE_SIGMA, _SURROUND_SIGMA), _RADII)[..., None]
     weights = np.exp(-0.5 * (np.arange(len(counts)) / sigmas) ** 2)
     centre, surround = weights @ sums / (weights @ counts)
     return np.asarray(centre - surround)
 
 
-def _elongations(hills: Hills) -> np.ndarray:
-    """Of the objects that clear necks part; then weights, more for the larger and surer."""
-    objects = hills.parted(_CLEAR_NECK, None)
-    ids = objects.drawn(hills.block.box)[0]
-    sizes, radii = sizes_and_radii(ids, hills.sides, 3 * hills.radius, parted=False)
-    balls = np.array([ball_size(radius, hills.sides) for radius in radii])
-    return np.array([sizes / balls, np.clip(objects.confidence(), 0, 1) ** 2 * np.sqrt(sizes)])
+def _middle_score(windows: Sequence[Evidence], radius: float) -> float:
+    """The median score of the pixels that lie half a radius deep in objects, or else deepest."""
+    scores = [scores_of(window)[0] for window in windows]
+    sides = learned_sides(windows[0])
+    depths = [distance_inside(values > 0, sides, radius / 2) for values in scores]
+    deep = 0.99 * max(float(depth.max()) for depth in depths)
+    cores = [values[depth >= deep] for values, depth in zip(scores, depths, strict=True)]
+    return max(float(np.median(np.concatenate(cores))), _LEAST_MIDDLE_SCORE)
 
 
-def _solidities(hills: Hills, settings: ObjectSettings, middles: np.ndarray) -> list[np.ndarray]:
-    """Of the clicked objects, and of all that would be counted."""
-    (objects, counted), pieces = hills.objects(settings), hills.block.pieces_at(middles)
-    shapes = shape_measures(objects, np.where(np.isinf(hills.sides), 1, hills.sides), "px")
-    solidity = shapes["solidity" if hills.grid[1] == 1 else "sphericity"]
-    return [solidity[objects.owner[pieces[pieces >= 0]] - 1], solidity[counted]]
-
-
-def _weighted_median(parts: Sequence[np.ndarray]) -> float:
-    """Of (2, n) values and weights; 1 if there are none."""
-    values, weights = np.hstack([np.array([[1], [1e-9]]), *parts])
+def _usual_elongation(windows: Sequence[Hills]) -> float:
+    """The median over the objects that clear necks give. Large and sure ones count more."""
+    elongations = [np.ones(1)]  # in case there are no objects
+    weights = [np.full(1, 1e-9)]
+    for hills in windows:
+        objects = hills.split_at(_CLEAR_NECK)
+        ids = objects.drawn(hills.block.box)[0]
+        sizes, radii = sizes_and_radii(ids, hills.sides, 3 * hills.radius, in_clump=True)
+        elongations.append(sizes / np.array([ball_size(radius, hills.sides) for radius in radii]))
+        weights.append(np.clip(objects.confidence(), 0, 1) ** 2 * np.sqrt(sizes))
+    values = np.concatenate(elongations)
     order = np.argsort(values)
-    running = np.cumsum(weights[order])
+    running = np.cumsum(np.concatenate(weights)[order])
     return float(values[order[np.searchsorted(running, running[-1] / 2)]])
 
 
 def sizes_and_radii(
-    ids: np.ndarray, sides: np.ndarray, limit: float, parted: bool = True
+    ids: np.ndarray, sides: np.ndarray, limit: float, in_clump: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For ids from 1: the pixels, and the radius of the largest ball in it (or in its clump)."""
+    """For ids from 1: each object's pixels, and the radius of the largest ball centred in it.
+
+    The ball lies in the object, or with `in_clump` in it and the objects that it touches.
+    """
     inside = ids > 0
-    own, count = ids[inside].astype(np.intp) - 1, int(ids.max())
-    radii = np.zeros(count, np.float32)
-    np.maximum.at(radii, own, distance_inside(ids if parted else inside, sides, limit)[inside])
-    return np.bincount(own, minlength=count), radii.astype(float)
+    owners = ids[inside].astype(np.intp) - 1
+    radii = np.zeros(int(ids.max()), np.float32)
+    depth = distance_inside(inside if in_clump else ids, sides, limit)
+    np.maximum.at(radii, owners, depth[inside])
+    return np.bincount(owners, minlength=len(radii)), radii.astype(float)

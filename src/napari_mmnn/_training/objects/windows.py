@@ -1,7 +1,7 @@
 """The parts of annotated images that objects are learned in: small enough to hold in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,16 +52,29 @@ class Window:
             scores[:, missing[0]] = -1
         return scores
 
-    def evidence(self, scores: np.ndarray, class_ids: Sequence[int]) -> Evidence:
-        """As if it were a whole image."""
-        image = self.image.like(np.broadcast_to(np.uint8(0), scores.shape[1:]), "ZYX")
-        return Evidence(
+    def evidence(self, spec: ModelSpec, cache: FeatureCache | None) -> Evidence:
+        """As if the window were a whole image. Its scores are computed once."""
+        predictor = Predictor(spec, self.image, None, cache)
+        exposure = predictor.source.exposure(self.box[0].start)
+        image = self.image.like(self.image.read(self.box), "CTZYX")
+        evidence = Evidence(
             image,
-            lambda box: image.read(box)[0, 0],
-            scores=lambda box: scores[:, *box[1:]],
-            class_ids=tuple(class_ids),
+            lambda box: np.zeros(shape_of(box)[1:], np.uint8),  # only read if `drawn`
+            class_ids=spec.decision.classes,
             drawn=False,
+            exposure=lambda _: exposure,
         )
+        return with_scores(evidence, self.scores(spec, cache))
+
+
+def with_scores(evidence: Evidence, scores: np.ndarray) -> Evidence:
+    """`scores` are (1 + classes, Z, Y, X) for the whole image."""
+    return replace(evidence, scores=lambda box: scores[:, *box[1:]])
+
+
+def scores_of(evidence: Evidence) -> np.ndarray:
+    assert evidence.scores is not None
+    return evidence.scores(evidence.image.whole)
 
 
 def windows_around(images: Sequence[Image], marks: Sequence[np.ndarray]) -> list[Window]:
