@@ -3,10 +3,11 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from magicgui import widgets
 from qtpy.QtCore import QPoint
-from qtpy.QtWidgets import QScrollArea
+from qtpy.QtWidgets import QAbstractButton, QAbstractSpinBox, QComboBox, QScrollArea
 
 from napari_mmnn._gui.panels import dialogs, docks
 from napari_mmnn._gui.panels.controls import Choice
@@ -62,3 +63,18 @@ def test_export_offers_each_program_by_name_and_adds_its_suffix(qtbot):
 )
 def test_channels_get_the_colours_of_their_dyes_and_no_two_the_same(names, colours):
     assert channel_colours(names, len(colours.split())) == colours.split()
+
+
+def test_the_first_screen_has_no_control_that_the_first_release_lacked(user):
+    user.viewer.add_image(np.zeros((20, 20, 3), np.uint8))
+    dock = user.open_dock()
+    controls = dock.native.findChildren((QAbstractButton, QComboBox, QAbstractSpinBox))
+    shown = [getattr(x, "text", lambda: "a list")() for x in controls if x.isVisible()]
+    assert sorted(shown) == sorted(
+        [
+            *("Stop", "a list", "a list", "", "Name", "New", "Prototype", "Counter-prototype"),
+            *("Undo", "Redo", "Live", "Segment", "Result", "Outlines", "Uncertainty"),
+            *("Where should I click next?", "▸ Channels", "▸ Use my own layers"),
+        ]
+    )
+    assert dock.tabs.count() == 6
