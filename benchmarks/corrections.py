@@ -1,4 +1,4 @@
-"""What simulated corrections of one image are worth, on that image and on the rest of its set.
+"""What simulated corrections are worth, on the corrected image and on the rest of its set.
 
 corrections.py DATA [DATA ...]
 
@@ -18,11 +18,10 @@ from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnError, MmnnWarning, fit
 from napari_mmnn._analysis.analysis import Analysis
-from napari_mmnn._analysis.marks import Marks
-from napari_mmnn._image.view import as_image
+from napari_mmnn._image.view import Image, as_image
 from napari_mmnn._model.spec import ModelSpec
-from napari_mmnn._objects.corrections import Add, Edit, Merge, Remove, Split
-from napari_mmnn._training.objects.from_corrections import try_learning
+from napari_mmnn._objects.corrections import Add, Corrections, Edit, Merge, Remove, Split
+from napari_mmnn._objects.counted import Objects
 
 MOST_CORRECTIONS = 60
 OTHER_IMAGES = 3
@@ -72,41 +71,46 @@ def mistakes(ids: np.ndarray, truth: np.ndarray) -> Iterator[Edit]:
             yield Merge(points=at(*(ids == k for k in inside)))
 
 
-def measure(folder: Path) -> tuple[list[np.ndarray], int, bool]:
-    """The scores, the number of corrections, and whether the dock would keep the learning."""
-    (title, pixels, truth), *others = scoreboard.read_set(folder, "instances")
-    image = as_image(pixels)
-    points, classes = clicks(truth, title)
-    spec = fit(Example(image, points, classes), objects=True).spec
-    search = Analysis(spec, image, interactive=True).search
-    objects = clicked = search.select()
+def correct(spec: ModelSpec, image: Image, truth: np.ndarray) -> tuple[Objects, Objects]:
+    """The objects before and after the corrections."""
+    search = Analysis(spec, image).search
+    before = objects = search.select()
     edits = list(mistakes(np.asarray(objects.ids), truth))
     for k in np.random.default_rng(0).permutation(len(edits))[:MOST_CORRECTIONS]:
         try:
             objects = search.select(None, objects.with_edit(edits[k]))
         except MmnnError:  # the middle of a missed object can lie in another
             continue
-    corrections = objects.corrections
+    return before, objects
+
+
+def measure(images: list[tuple[str, np.ndarray, np.ndarray]]) -> tuple[list[np.ndarray], int]:
+    """The scores, and the number of corrections."""
+    (title, pixels, truth), *others = images
+
+    def score(objects: Objects, ids: np.ndarray) -> np.ndarray:
+        return np.array(scoreboard.score_objects(np.asarray(objects.ids), ids))
 
     def on_others(model: ModelSpec) -> np.ndarray:
         scores = [
-            scoreboard.score_objects(np.asarray(Analysis(model, as_image(other)).objects.ids), ids)
+            score(Analysis(model, as_image(other)).objects, ids)
             for _, other, ids in others[:OTHER_IMAGES]
         ]
         return np.asarray(np.mean(scores, axis=0))
 
-    lessons = Example(image, points, classes, corrections=corrections.as_lessons())
-    gold, outlines = objects.as_gold()
-    outlined = Example(image, points, classes, gold, corrections=outlines)
-    before = on_others(spec)
-    learned = on_others(fit(lessons, objects=True).spec)
-    helps = try_learning(spec, [(image, Marks(corrections=corrections))]).helps
-    scores = [
-        np.array(scoreboard.score_objects(np.asarray(x.ids), truth)) for x in (clicked, objects)
-    ]
-    scores += [before, learned, learned if helps else before]
-    scores.append(on_others(fit(outlined, objects=True).spec))
-    return scores, len(corrections.edits), helps
+    image = as_image(pixels)
+    marks = clicks(truth, title)
+    spec = fit(Example(image, *marks), objects=True).spec
+    clicked, corrected = correct(spec, image, truth)
+    lessons = tuple(edit.changed(teaches=True) for edit in corrected.corrections.edits)
+    gold, outlines = corrected.as_gold()
+    examples = (
+        Example(image, *marks, corrections=Corrections(edits=lessons)),
+        Example(image, *marks, gold, corrections=outlines),
+    )
+    scores = [score(clicked, truth), score(corrected, truth), on_others(spec)]
+    scores += [on_others(fit(example, objects=True).spec) for example in examples]
+    return scores, len(lessons)
 
 
 def main(folders: list[str]) -> None:
@@ -116,14 +120,17 @@ def main(folders: list[str]) -> None:
     rows = []
     all_scores = []
     for path in sorted(path for folder in folders for path in Path(folder).glob("*/instances")):
-        scores, corrections, helps = measure(path.parent)
+        images = list(scoreboard.read_set(path.parent, "instances"))
+        if len(images) < 2:
+            continue
+        scores, corrections = measure(images)
         all_scores.append(scores)
-        rows.append([path.parent.name, str(corrections), "yes" if helps else "no", *cells(scores)])
+        rows.append([path.parent.name, str(corrections), *cells(scores)])
         print(*rows[-1], file=sys.stderr, flush=True)
-    rows.append(["mean", "", "", *cells(np.mean(all_scores, axis=0))])
+    rows.append(["mean", "", *cells(np.mean(all_scores, axis=0))])
     on_image = ["This image: clicked", "corrected"]
-    elsewhere = ["Others: clicked", "always learned", "learned if it helps", "trained on outlines"]
-    print_table(["F1 / count", "Corrections", "Helps", *on_image, *elsewhere], rows)
+    elsewhere = ["Others: clicked", "learned from the edits", "trained on outlines"]
+    print_table(["F1 / count", "Corrections", *on_image, *elsewhere], rows)
 
 
 if __name__ == "__main__":

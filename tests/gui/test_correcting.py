@@ -60,37 +60,9 @@ def test_each_correction_leaves_the_model_and_the_other_objects_and_their_colour
     assert (page.part_button.text, page.join.text) == ("Split", "Merge")
 
 
-def test_the_model_learns_from_corrections_when_asked_and_only_if_that_helps(user, page, tmp_path):
-    model = user.state.training.base
-    assert not page.learn_from_corrections.enabled
-    user.press(page.remove_button)
-    for centre in CENTRES[4], CENTRES[8]:
-        user.click(*centre)
-    user.press(page.learn_from_corrections)
-    assert "would not help" in user.message
-    assert user.state.training.base is model
-
-    user.press(page.clear_corrections)
-    other = user.viewer.add_image(scene(1))
-    user.show_image(other)
-    user.press(page.count_objects)
-    user.press(page.remove_button)
-    for centre in DEBRIS:
-        user.click(*centre)
-    user.press(page.learn_from_corrections)
-    assert "learns from your corrections" in user.message
-    assert len(user.model.measure(scene(2))[1]) == 9
-    user.press(page.undo)
-    assert (len(user.model.measure(scene(2))[1]), total(user)) == (14, 9)
-    user.press(page.redo)
-    user.reopen(tmp_path / "p.mmnn")
-    user.press(user.tab("Click").segment)
-    assert len(user.model.measure(scene(2))[1]) == 9
-
-
-def test_one_button_turns_a_corrected_image_into_outlines_for_other_images(user, page):
+def test_one_button_turns_a_corrected_image_into_outlines_for_other_images(user, page, tmp_path):
     user.set(page.objects, False)
-    user.set(page.min_size, 150)
+    user.do(user.state.counting.change_settings, min_size=150, ring=3)
     user.press(page.remove_button)
     for centre in DEBRIS:
         if user.viewer.layers["objects"].data[centre]:
@@ -103,10 +75,20 @@ def test_one_button_turns_a_corrected_image_into_outlines_for_other_images(user,
     assert np.array_equal(user.viewer.layers["objects"].data, ids)
     assert page.objects_table.frame["corrected"].sum() == 2
     assert user.model.spec.depth is not None
+    assert user.model.spec.objects.ring == 3
     assert "run the folder" in user.message
     found = user.model.measure(scene(2))[0]
     assert not any(found[centre] for centre in DEBRIS)
     assert all(found[centre] for centre in CENTRES[1::3][2:])
+
+    model = user.state.training.base
+    user.press(page.remove_button)
+    user.click(*CENTRES[5])
+    user.do(user.state.view.choose_tool, "pan")
+    assert user.state.training.base is model
+    assert "'Train on outlines' again" in user.message
+    user.reopen(tmp_path / "p.mmnn")
+    assert total(user) == 9
 
 
 def test_a_correction_leaves_the_classes_of_the_other_objects(user, page, answer):

@@ -3,6 +3,7 @@ import pytest
 from scenes import spots, spots_example
 
 from napari_mmnn import fit
+from napari_mmnn._gui.state import display
 
 IMAGE, MASK = spots()
 
@@ -23,15 +24,16 @@ def test_the_diagram_and_the_probe(user):
     assert f"{responses['output'][40, 70]:+.3f}  output" in page.values.value
 
 
-def test_many_neurons_are_computed_when_shown(user):
+def test_many_neurons_are_computed_when_shown(user, monkeypatch):
+    monkeypatch.setattr(display, "MOST_NEURONS_AT_ONCE", 4)
     user.start()
-    user.viewer.layers["counter-prototypes"].add(np.c_[np.full(23, 60), np.arange(23) * 4])
+    user.viewer.layers["counter-prototypes"].add(np.c_[np.full(3, 60), np.arange(3) * 4])
     user.press(user.tab("Inspect").all_neurons)
-    layer = user.viewer.layers["counter-prototype 9 (neuron)"]
+    layer = user.viewer.layers["counter-prototype 3 (neuron)"]
     assert (layer.visible, layer.data.size) == (False, 1)
     layer.visible = True
     user.wait()
-    assert np.array_equal(layer.data, user.model.responses(IMAGE)["counter-prototype 9"])
+    assert np.array_equal(layer.data, user.model.responses(IMAGE)["counter-prototype 3"])
 
 
 def test_a_click_in_the_landscape_previews_its_weights(user):

@@ -66,7 +66,7 @@ def test_channels_get_the_colours_of_their_dyes_and_no_two_the_same(names, colou
 
 
 def test_the_first_screen_has_no_control_that_the_first_release_lacked(user):
-    user.viewer.add_image(np.zeros((20, 20, 3), np.uint8))
+    user.viewer.add_image(np.zeros((20, 20, 3), np.uint8), rgb=True)
     dock = user.open_dock()
     controls = dock.native.findChildren((QAbstractButton, QComboBox, QAbstractSpinBox))
     shown = [getattr(x, "text", lambda: "a list")() for x in controls if x.isVisible()]

@@ -1,35 +1,30 @@
-"""What corrections teach the model, on synthetic scenes."""
+"""What the corrections of release 0.2.0 teach the model, on synthetic scenes."""
 
 from functools import cache
 
 import numpy as np
-import pytest
 from object_scenes import clicks_on, discs, picture, touching_discs
 
 from napari_mmnn import Example, fit
-from napari_mmnn._analysis.analysis import Analysis
-from napari_mmnn._analysis.marks import Marks
-from napari_mmnn._image.view import as_image
 from napari_mmnn._objects.corrections import Corrections, Merge, Remove, Split
-from napari_mmnn._training.objects.from_corrections import try_learning
 
 CENTRES = [(16 + 32 * (k // 5), 16 + 32 * (k % 5)) for k in range(15)]
 DEBRIS = np.arange(15) % 3 == 0
 CLICKS = [*CENTRES[1:3], (32, 32), (64, 100), (5, 64)], [1, 1, 0, 0, 0]
 
 
-def with_debris(brightness=0.65, seed=0):
+def with_debris():
     ids = discs(CENTRES, shape=(96, 160))
-    return picture(np.append(0, np.where(DEBRIS, brightness, 1))[ids], seed)
+    return picture(np.append(0, np.where(DEBRIS, 0.65, 1))[ids])
 
 
-def removing(numbers, teaches=None):
+def removing(numbers, teaches):
     edits = (Remove(points=[(0, 0, *CENTRES[k])], teaches=teaches) for k in numbers)
     return Corrections(edits=tuple(edits))
 
 
 @cache
-def confidence(*removed, teaches=None):
+def confidence(*removed, teaches=True):
     image = with_debris()
     model = fit(Example(image, *CLICKS, corrections=removing(removed, teaches)), objects=True)
     assert [p.click for p in model.spec.prototypes][:5] == [0, 1, 2, 3, 4]
@@ -43,7 +38,7 @@ def test_corrections_of_some_objects_teach_the_model_about_similar_ones():
     assert confidence(4, 5)[~DEBRIS].all()  # objects like the clicked ones are not unlearned
 
 
-def test_corrections_teach_nothing_until_the_user_asks():
+def test_new_corrections_teach_nothing():
     assert np.array_equal(confidence(0, 3, 6, teaches=False), confidence())
 
 
@@ -58,19 +53,3 @@ def test_splits_and_merges_move_the_depth_of_a_neck():
         for edits in [(Split(points=point),) * 3, (), (Merge(points=point),) * 3]
     ]
     assert depths[0] < depths[1] < depths[2]
-
-
-@pytest.mark.parametrize("images", [1, 2])
-def test_learning_is_found_to_help_only_where_corrections_have_something_in_common(images):
-    views = [as_image(with_debris(0.6, seed)) for seed in range(images)]
-    spec = fit(Example(views[0], *CLICKS), objects=True).spec
-    assert Analysis(spec, views[0]).objects.count == 15
-
-    def trial(removed):
-        marks = Marks(corrections=removing(removed, teaches=False))
-        return try_learning(spec, [(view, marks) for view in views])
-
-    of_debris, at_random = trial(np.flatnonzero(DEBRIS)), trial([4, 8])
-    assert (of_debris.errors_before, at_random.errors_before) == (5 * images, 2 * images)
-    assert (of_debris.helps, at_random.helps) == (True, False)
-    assert of_debris.on_other_images == (images == 2)

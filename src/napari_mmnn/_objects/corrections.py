@@ -26,13 +26,10 @@ Place = tuple[float, float, float, float]
 
 
 class _Edit(Schema):
-    """`teaches` says whether the user has had the model learn from it.
-
-    It is None in version 1, where every edit on an image with clicks or paint taught the model.
-    """
+    """`teaches` is true for edits of version 1, which the model learns from. New ones do not."""
 
     points: tuple[Place, ...] = Field(min_length=1)
-    teaches: bool | None = None
+    teaches: bool = True
 
     @property
     def pixels(self) -> np.ndarray:
@@ -137,17 +134,12 @@ class Corrections:
     @property
     def lessons(self) -> tuple[Edit, ...]:
         """The edits that the model learns from."""
-        return tuple(edit for edit in self.edits if edit.teaches is not False)
+        return tuple(edit for edit in self.edits if edit.teaches)
 
     @property
     def unlearned(self) -> tuple[Edit, ...]:
-        """The edits that the model could still be asked to learn from."""
-        return tuple(e for e in self.edits if e.teaches is False and not isinstance(e, Keep))
-
-    def as_lessons(self) -> "Corrections":
-        """The same corrections, with the model to learn from every edit."""
-        edits = [e.changed(teaches=True) if e.teaches is False else e for e in self.edits]
-        return replace(self, edits=tuple(edits))
+        """The edits that change objects, and that the model knows nothing of."""
+        return tuple(e for e in self.edits if not (e.teaches or isinstance(e, Keep)))
 
     def with_paint(self, paint: SparseArray, image: Image) -> "Corrections":
         """Where `paint` is new, it overrules the objects that were added or removed before."""
@@ -228,7 +220,7 @@ class Corrections:
         # Corrections of version 1 keep their bytes, since finished batches have their digests.
         version = 1
         for edit in edits:
-            if edit["teaches"] is None:
+            if edit["teaches"]:
                 del edit["teaches"]
             if edit.get("targets") == []:
                 del edit["targets"]

@@ -83,8 +83,7 @@ class AnnotatedImage:
     @property
     def annotated(self) -> bool:
         painted = self.paint is not None or self.strokes is not None
-        taught = any(edit.teaches for edit in self.corrections.edits)
-        return len(self.points) > 0 or painted or taught
+        return len(self.points) > 0 or painted
 
     @property
     def marked(self) -> bool:

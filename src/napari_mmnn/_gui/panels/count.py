@@ -69,21 +69,13 @@ class CountPanel(Panel):
                 )
             ),
             row(*correction_tools(self), *undo_buttons(self)),
-            row(
-                self.button(
-                    "Train on outlines",
-                    "When every object in this image is right: the model learns from all their "
-                    "outlines, which is the best way to count the rest of the folder.",
-                    state.use_as_gold,
-                    self._why_not_export,
-                    name="use_as_gold_standard",
-                ),
-                self.button(
-                    "Learn from corrections",
-                    "Test if your corrections improve the model, and use them only if they do.",
-                    state.teaching.learn_from_corrections,
-                    lambda: self._why_not_export() or state.teaching.why_not_learn(),
-                ),
+            self.button(
+                "Train on outlines",
+                "When every object in this image is right: the model learns from all their "
+                "outlines, to count the rest of the folder.",
+                state.use_as_gold,
+                self._why_not_export,
+                name="use_as_gold_standard",
             ),
             TextBox(total, self.text("remarks", self._remarks), lines=5),
             self.part(CheckedCountPanel),

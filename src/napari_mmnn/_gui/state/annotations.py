@@ -10,7 +10,6 @@ from napari_mmnn._analysis.marked_objects import FITTED
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.history import History
 from napari_mmnn._gui.state.layer_choices import LayerChoices
-from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
 from napari_mmnn._project.project import ClassStyle, Project
 from napari_mmnn._training.gold import MOST_CLASSES
@@ -25,7 +24,15 @@ STARTING_LAYERS = (
 )
 NOT_IN_LAYERS = ("strokes", "corrections", "object_clicks")
 _ALSO_SAVED = ("check", "checked_regions", "count_check", "counted_regions", "set_aside")
-CHOSEN_BY_USER = {"min_size", "fill_holes", "exclude_border", "limits"}
+CHOSEN_BY_USER = {
+    "min_size",
+    "fill_holes",
+    "exclude_border",
+    "limits",
+    "ring",
+    "inside",
+    "skeleton",
+}
 """The object settings that hold for any way of splitting objects."""
 
 LayerContents = Mapping[str, Any]
@@ -192,11 +199,6 @@ class Annotations:
         if self.image:
             self._store(str(self._layers.active), replace(self.image, **values))
             self.changed.emit()
-
-    def change_corrections(self, id_: str, corrections: Corrections) -> None:
-        """Of any image."""
-        self._store(id_, replace(self.images[id_], corrections=corrections))
-        self.changed.emit()
 
     def change_settings(self, **values: Any) -> None:
         settings = self._choices.settings

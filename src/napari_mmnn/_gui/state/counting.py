@@ -17,10 +17,13 @@ from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import Pixel, Tool, View
 from napari_mmnn._gui.state.viewport import is_huge
+from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import corner_of, shape_of
 from napari_mmnn._inspection.object_colours import coloured_by
-from napari_mmnn._objects.corrections import Add, Cut, Edit, Merge, Remove, Split
+from napari_mmnn._objects.corrections import Add, Cut, Edit, Keep, Merge, Remove, Split
+from napari_mmnn._objects.counted import Objects
 from napari_mmnn._objects.settings import WITHOUT_SPECKS, ObjectSettings
+from napari_mmnn._project.annotated_image import BACKGROUND_PAINT
 
 OBJECT_CLASS = "object class"
 _IN_VAIN = {
@@ -138,6 +141,21 @@ class Counting(Measurement[Counted]):
             points = list(dict.fromkeys(path))
             return Cut(points=points) if len(points) > 1 else None
         return _EDITS[tool](points=path[:1])
+
+    def train_on_outlines(self) -> Objects:
+        """Make the counted objects the gold standard, and fix them on this image."""
+        if self.value is None:
+            raise MmnnError("Press 'Count objects' first.")
+        objects = self.value.objects
+        classes, corrections = objects.as_gold()
+        by_hand = self.value.table.index[self.value.table["corrected"]]
+        if points := [self.pixel_in(number) for number in by_hand]:
+            corrections = replace(corrections, edits=(Keep(points=points, teaches=False),))
+        paint = np.where(classes == 0, BACKGROUND_PAINT, classes).astype(np.uint16)
+        self._annotations.change_settings(objects=True)
+        self._annotations.forget_fitted_settings()
+        self._annotations.put({"accepted": SparseArray.of(paint)}, corrections=corrections)
+        return objects
 
     def example_marks(self) -> list[tuple[Pixel, str]]:
         clicks = self._annotations.image.object_clicks if self._annotations.image else ()

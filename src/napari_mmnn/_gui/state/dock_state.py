@@ -27,7 +27,6 @@ from napari_mmnn._gui.state.prediction import Prediction
 from napari_mmnn._gui.state.pretrained import Pretrained
 from napari_mmnn._gui.state.spot_check import SpotCheck
 from napari_mmnn._gui.state.status import Status
-from napari_mmnn._gui.state.teaching import Teaching
 from napari_mmnn._gui.state.training import Training
 from napari_mmnn._gui.state.view import OBJECT_TOOLS, View
 from napari_mmnn._gui.state.viewport import is_huge
@@ -75,7 +74,6 @@ class DockState:
         self.display = Display(view, post)
         self.inspection = inspection = Inspection(training, annotations, layers, view, status, post)
         self.counting = Counting(annotations, training, view, post)
-        self.teaching = Teaching(annotations, training, self.counting, status, post)
         self.areas = Areas(annotations, training, post)
         self.batch = Batch(annotations, training, status, post)
         self.check = SpotCheck(annotations, training, self.areas, self.batch, view, post)
@@ -106,7 +104,6 @@ class DockState:
             self.batch,
             self.check,
             self.count_check,
-            self.teaching,
             self.counting,
             self.areas,
             inspection.scores,
@@ -320,7 +317,13 @@ class DockState:
         self.display.show_result()
 
     def use_as_gold(self) -> None:
-        self.teaching.use_outlines()
+        """The objects as they are become outlines to train on, and stay so on this image."""
+        objects = self.counting.train_on_outlines()
+        text = "This image keeps its objects, and the model learns their outlines"
+        if objects.regions is not None:
+            text += ", also outside the regions"
+        text += ". Next, run the folder on the Files tab."
+        self.status.notify_after_update(text, error=False)
 
     def _segmenting(self) -> bool:
         """Never for a huge image, whose overlay may take minutes."""

@@ -94,6 +94,9 @@ def _hint(state: DockState) -> str:
             return "Press 'Train on outlines' again, so that the model learns the new corrections."
         return "This image keeps the outlines that you trained on, until 'Clear corrections'."
     if state.display.result == OBJECTS:
-        return "Correct single objects with the tools under Count. If many are wrong, add clicks."
+        return (
+            "If many objects are wrong, add clicks. Then correct single objects, and "
+            "press 'Train on outlines'."
+        )
     part = "Only the part in view is segmented. " if is_huge(annotated.image) else ""
     return f"{part}Click where the result is wrong. When it is right, go on to Count or Area."

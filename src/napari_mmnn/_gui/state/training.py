@@ -234,6 +234,6 @@ class Training:
 
 
 def _lessons_key(corrections: Corrections) -> Hashable:
-    """Changes only with those corrections that the user has had the model learn from."""
+    """Changes only with those corrections that the model learns from."""
     outlines = None if corrections.fixed is None else corrections.fixed.digest()
     return outlines, tuple((edit.kind, edit.points) for edit in corrections.lessons)

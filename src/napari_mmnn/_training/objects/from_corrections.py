@@ -1,4 +1,7 @@
-"""Learning from the corrections of single objects, and testing whether that helps.
+"""Learning from corrections of single objects, as projects of release 0.2.0 did.
+
+It is kept so that those projects train as they did. New corrections do not teach, because this
+makes the counts of other images worse on average (benchmarks/corrections.py).
 
 Corrections lie where the network is wrong, so as clicks they would change it too much. They are
 weighed as evidence instead, as the answers of a spot check are.
@@ -6,23 +9,16 @@ weighed as evidence instead, as the answers of a spot check are.
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._analysis.analysis import Analysis
 from napari_mmnn._analysis.answers import can_grow, with_neurons
-from napari_mmnn._analysis.marks import Marks
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.source import sample_features
-from napari_mmnn._image.tiles import Progress
-from napari_mmnn._image.view import Image
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec, Prototype
 from napari_mmnn._network.layers import as_real
-from napari_mmnn._objects.corrections import Corrections, Edit
-from napari_mmnn._objects.settings import ObjectSettings
+from napari_mmnn._objects.corrections import Edit
 from napari_mmnn._training.example import Example
 
 _SQUARE = np.array([(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1)])
@@ -34,23 +30,6 @@ _RIM = 0.4  # a pixel whose margin is below this share of a middle's lies on an 
 _MOST_FACTOR = 4  # by which corrections can change a setting
 _PRIOR_EDITS = 10  # the objects that were left alone speak for the setting, like so many edits
 _CHANCE_LEAD = 2  # edits of one kind must outnumber the opposite ones by more than this
-_CONFIDENCES = np.geomspace(0.02, 1, 18).round(3).tolist()  # that are tried, a quarter apart
-_UNTOUCHED_WEIGHT = 0.25  # an object that was left alone may only have been overlooked
-
-
-class Trial(NamedTuple):
-    """The false and missed objects, in corrections that were held out of the learning.
-
-    With `on_other_images`, whole images were held out, and otherwise every second correction.
-    """
-
-    errors_before: int
-    errors_after: int
-    on_other_images: bool
-
-    @property
-    def helps(self) -> bool:
-        return self.errors_after < self.errors_before
 
 
 def corrected(
@@ -59,7 +38,7 @@ def corrected(
     """`spec` after learning from those edits of the examples that are `lessons`.
 
     Splits lower `split_depth` and merges raise it. Added and removed objects get a neuron each,
-    if the network can take more, and they set `min_confidence`.
+    or move `min_confidence` in a network that can take no more neurons.
     """
     edits = Counter(edit.kind for example in examples for edit in _lessons(example))
     settings = spec.objects
@@ -67,100 +46,12 @@ def corrected(
         return spec
     depth = settings.split_depth * _factor(edits["join"], edits["part"] + edits["cut"])
     settings = settings.changed(split_depth=round(min(depth, 100), 3))
-    learned = spec
     if can_grow(spec):
         for kind in _VARIANCE:
-            learned = _with_neurons(learned, examples, kind, cache)
-    else:
-        confidence = settings.min_confidence * _factor(edits["remove"], edits["add"])
-        settings = settings.changed(min_confidence=round(confidence, 3))
-    learned = learned.changed(objects=settings)
-    # Edits of version 1 were never chosen by the user, and teach no more than they did then.
-    chosen = [example for example in examples if any(e.teaches for e in _lessons(example))]
-    if not chosen:
-        return learned
-    return learned.changed(objects=_with_best_confidence(spec, learned, chosen))
-
-
-def _with_best_confidence(
-    before: ModelSpec, learned: ModelSpec, examples: Sequence[Example]
-) -> ObjectSettings:
-    """The learned settings, with the `min_confidence` that gives the corrected objects best.
-
-    The cost is the number of removed objects that are found and of added ones that are not,
-    plus `_UNTOUCHED_WEIGHT` for every difference from the corrected objects.
-    """
-    settings = learned.objects
-    assert settings is not None
-    candidates = [settings, *(settings.changed(min_confidence=least) for least in _CONFIDENCES)]
-    costs = np.zeros(len(candidates))
-    for example in examples:
-        edits = tuple(_lessons(example))
-        marks = Marks(corrections=Corrections(edits=edits))
-        truth = np.asarray(Analysis(before, example.view, marks).objects.ids)
-        search = Analysis(learned, example.view).search
-        for k, candidate in enumerate(candidates):
-            objects = search.select(candidate)
-            repeated = sum(
-                bool(objects.at(edit.points[0])) == (edit.kind == "remove")
-                for edit in edits
-                if edit.kind in ("add", "remove")
-            )
-            costs[k] += repeated + _UNTOUCHED_WEIGHT * _errors(np.asarray(objects.ids), truth)
-    best = np.flatnonzero(costs == costs.min())
-    if best[0] == 0:
-        return settings
-    return candidates[best[len(best) // 2]]  # the middle of a plateau is safest for other images
-
-
-def try_learning(
-    spec: ModelSpec,
-    images: Sequence[tuple[Image, Marks]],
-    cache: FeatureCache | None = None,
-    progress: Progress | None = None,
-) -> Trial:
-    """Two-fold cross-validation of learning from the `unlearned` edits of these images.
-
-    The corrected objects are the truth. The model learns from one half of the edits, and is
-    compared with `spec` where the other half was made; then the halves change places.
-    """
-    on_other_images = len(images) > 1
-    errors_before = errors_after = 0
-    for fold in (0, 1):
-        examples = []
-        held_out = []
-        for number, (image, marks) in enumerate(images):
-            edits = marks.corrections.unlearned
-            shown = edits[fold::2]
-            if on_other_images:
-                shown = edits if number % 2 == fold else ()
-            lessons = Corrections(edits=shown).as_lessons()
-            examples.append(Example(image, corrections=lessons))
-            if len(shown) < len(edits):
-                rest = replace(marks.corrections, edits=(*marks.corrections.lessons, *shown))
-                held_out.append((image, marks, replace(marks, corrections=rest)))
-        learned = corrected(spec, examples, cache)
-        for image, all_marks, known_marks in held_out:
-            analysis = Analysis(spec, image, all_marks, progress=progress)
-            truth = np.asarray(analysis.objects.ids)
-            before = analysis.revised(known_marks, analysis.settings, progress)
-            after = Analysis(learned, image, known_marks, progress=progress)
-            errors_before += _errors(np.asarray(before.objects.ids), truth)
-            errors_after += _errors(np.asarray(after.objects.ids), truth)
-    return Trial(errors_before, errors_after, on_other_images)
-
-
-def _errors(ids: np.ndarray, truth: np.ndarray) -> int:
-    """False plus missed objects. Two match if they share over half of their union."""
-    sizes = np.bincount(ids.ravel())
-    true_sizes = np.bincount(truth.ravel())
-    both = (ids > 0) & (truth > 0)
-    codes = ids[both].astype(np.int64) * len(true_sizes) + truth[both]
-    pairs, shared = np.unique(codes, return_counts=True)
-    found_id, true_id = np.divmod(pairs, len(true_sizes))
-    union = sizes[found_id] + true_sizes[true_id] - shared
-    matches = int((2 * shared > union).sum())
-    return len(sizes) - 1 + len(true_sizes) - 1 - 2 * matches
+            spec = _with_neurons(spec, examples, kind, cache)
+        return spec.changed(objects=settings)
+    confidence = settings.min_confidence * _factor(edits["remove"], edits["add"])
+    return spec.changed(objects=settings.changed(min_confidence=round(confidence, 3)))
 
 
 def _factor(up: int, down: int) -> float:
