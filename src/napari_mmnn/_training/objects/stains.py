@@ -18,7 +18,7 @@ _STRIDE = 3  # every third row and column is enough for a few numbers
 _UNRELATED_CHANNEL = 0.1  # the squared weight of a channel that does not go with the scores
 _RIDGE = 0.02  # channels that repeat each other must not get large opposite weights
 # Outlines follow the stain if trimming them to their usual level moves them by at most this.
-_MOST_SHIFT = 0.6  # pixels, on average
+_MOST_SHIFT = 0.8  # pixels, on average
 _LEVEL_SLACK = 0.9  # so that an outline at the usual level is left as it is
 _LEVEL_RANGE = 0.1, 0.35  # below it trimming changes nothing; above it, it would cut into objects
 
