@@ -74,6 +74,7 @@ def report_rows(table_id):
 def test_the_counts_get_intervals_in_the_tables_and_the_report(folder, check, predict):
     status, printed = check("--frames", 6)
     assert status == 0 and "Only 6 frame(s)" in printed and "95 % interval" in printed
+    assert "Fewer than 4 frames were checked in the group" in printed
     pooled = pd.read_csv("out/count-check.csv").set_index("image").loc["all images"]
     assert pooled["unchecked objects"] == 85 and pooled["low"] <= 95 <= pooled["high"]
     assert report_rows("count-check")[0][2:5] == [
@@ -84,6 +85,7 @@ def test_the_counts_get_intervals_in_the_tables_and_the_report(folder, check, pr
 
     status, printed = check("--frames", 40, "-o", "better.json")
     assert status == 0 and "95 objects (exact; 85 before the check)" in printed
+    assert "Warning" not in printed
     counts = pd.read_csv("out/counts.csv")
     assert counts["objects"].tolist() == [40, 25, 20]
     assert counts["checked objects"].tolist() == counts["checked low"].tolist() == [40, 25, 30]

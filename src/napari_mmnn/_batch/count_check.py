@@ -41,7 +41,7 @@ def check_folder(
     if uncounted := [result for result in results if result.record.object_table is None]:
         raise MmnnError(
             f"The batch counted no objects in {uncounted[0].title}, so there is no count to check: "
-            "press 'Count objects' or give --set objects=true, and run the batch again."
+            "press 'Count objects' or give --set min_size=20, and run the batch again."
         )
     if not afresh and (kept := kept_check(folder, CountChecker.kind)):
         record = CountRecord.checked(kept)

@@ -1,7 +1,12 @@
 """What is done with a folder's answers, whichever kind of check gave them."""
 
 from napari_mmnn._batch import count_check, spot_check
-from napari_mmnn._batch.store.check_tables import ALL_IMAGES, groups_of
+from napari_mmnn._batch.store.check_tables import (
+    ALL_IMAGES,
+    as_rows,
+    groups_of,
+    thin_group_warnings,
+)
 from napari_mmnn._batch.store.folder import Folder
 from napari_mmnn._batch.store.summaries import add_check
 from napari_mmnn._checks.frames.checker import CountChecker
@@ -28,10 +33,13 @@ def improved_model(folder: Folder, checker: AnyChecker) -> ModelSpec:
 
 
 def result_lines(folder: Folder, checker: AnyChecker, most: int) -> list[str]:
-    """The result for all images together and then for each group, in at most `most` lines."""
+    """The result for all images together and then for each group, in `most` lines; and warnings."""
     lines = checker.sentences(checker.pooled())
+    warnings = checker.warnings()
     if groups := groups_of(folder, checker.record):
-        lines += checker.sentences(checker.by_group(groups))
+        table = checker.by_group(groups)
+        lines += checker.sentences(table)
+        warnings += thin_group_warnings(as_rows(table))
     if len(lines) > most:
-        return [*lines[:most], f"and {len(lines) - most:,} more"]
-    return lines
+        lines[most:] = [f"and {len(lines) - most:,} more"]
+    return lines + [f"Warning: {warning}" for warning in warnings]

@@ -130,8 +130,6 @@ def _print_result(folder: Folder, checker: folder_checks.AnyChecker) -> None:
     print(f"{checker.answered} answers over {len(checker.record.images)} image(s), pooled:")
     for line in folder_checks.result_lines(folder, checker, _MOST_LINES):
         print(f"  {line}")
-    for warning in checker.warnings():
-        print(f"Warning: {warning}")
     if table := folder.files.get(f"{checker.kind}.csv"):
         print(f"The numbers of each image are in {table}.")
     if "counts.csv" in folder.files and CountChecker.kind not in folder.checks:

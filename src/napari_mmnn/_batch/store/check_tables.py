@@ -1,6 +1,7 @@
 """A folder's checks as tables: those of the whole folder, and the dock's of single images."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 ALL_IMAGES = "all images"
 WHOLE_GROUP = "all images of the group"
 _NO_GROUP = "no group"
+_FEWEST_FRAMES_IN_GROUP = 4
+_FEWEST_PIXELS_IN_GROUP = 10
 
 # For each of the batch's tables: the check that corrects it, and its new columns by the check's.
 _CHECKED_COLUMNS = {
@@ -96,6 +99,27 @@ def groups_of(folder: Folder, record: Record) -> dict[str, str]:
     return groups if len(set(groups.values())) > 1 else {}
 
 
+def thin_group_warnings(rows: Rows) -> list[str]:
+    """About the groups that have too few answers for an interval of their own."""
+    answers: Counter[str] = Counter()
+    for row in rows:
+        if "frames" in row:  # each class's row has all the frames
+            enough = _FEWEST_FRAMES_IN_GROUP if row["exact"] else row["frames"]
+            answers[row["group"]] = max(answers[row["group"]], enough)
+        else:
+            answers[row["group"]] += row["answers"]
+    is_count = "frames" in rows[0]
+    fewest = _FEWEST_FRAMES_IN_GROUP if is_count else _FEWEST_PIXELS_IN_GROUP
+    thin = [group for group, count in answers.items() if count < fewest]
+    if not thin:
+        return []
+    others = f" and {len(thin) - 1:,} more" if len(thin) > 1 else ""
+    return [
+        f"Fewer than {fewest} {'frames' if is_count else 'pixels'} were checked in the group "
+        f"{thin[0]}{others}, so the interval there rests mostly on the other groups: check more."
+    ]
+
+
 def as_rows(table: "pd.DataFrame") -> Rows:
     rows: Rows = json.loads(table.to_json(orient="records", double_precision=15))
     return rows
@@ -114,6 +138,7 @@ def _of_folder(folder: Folder, kind: str, check: Json) -> CheckTable:
             table.pooled.append(row)
     if groups := groups_of(folder, checker.record):
         table.groups = [{"image": WHOLE_GROUP} | row for row in as_rows(checker.by_group(groups))]
+        table.warnings += thin_group_warnings(table.groups)
     return table
 
 

@@ -183,7 +183,7 @@ class Batch(Worker):
         def land(saved: tuple[Folder, list[str]]) -> None:
             self.folder, lines = saved
             self.checked = checker
-            self.log = "\n".join(["All images together:", *lines, *checker.warnings()])
+            self.log = "\n".join(["All images together:", *lines])
             table = self.folder.files[f"{checker.kind}.csv"].name
             name = checker.kind.replace("-", " ")
             self._status.notify(f"The {name} is in the report, and in {table}.")
