@@ -6,6 +6,7 @@ The strokes are not those that the scoreboard draws.
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -14,42 +15,49 @@ from typing import NamedTuple
 import numpy as np
 import scoreboard
 from common import arguments, rare_cases
-from tune_auto import Images, Scored, scored, softmax
+from scipy.optimize import minimize
+from scipy.special import softmax
+from tune_auto import Images, Scored, scored
 
 from napari_mmnn import Example
+from napari_mmnn._features.moments import UNLABELLED
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._training.annotations import Annotations
 from napari_mmnn._training.auto.ridge import Fitted
 from napari_mmnn._training.auto.samples import Samples, paint_samples, painted_pixels
-from napari_mmnn._training.auto.strokes import fit_strokes
+from napari_mmnn._training.auto.strokes import fit_strokes, object_bias_terms
 from napari_mmnn._training.auto.tuning import TUNING, StrokeTuning
 from napari_mmnn._training.settings import Settings
 
-# The search starts from the gains of clicks, with no novelty penalty and no term for rare classes.
-START = StrokeTuning(1, -3.5, 1.4, 0, 0, 0, 0.1, 0, 0)
-FIRST_STEPS = StrokeTuning(0.3, 1, 1.5, 0.7, 0.8, 1.5, 0.06, 0.05, 0.2)
-STEP_FACTORS = (1, 1, 0.5)
-LEAST_GAIN = 2e-4  # in IoU; a smaller one is not worth leaving the start for
-RARE_WEIGHT = 0.15  # of a set's rare cases, against its whole images
-OTHER_IMAGE_WEIGHT = 0.25  # of the score on another image, against 1 for both
+# The search starts from the gains of clicks, with no novelty penalty and no bias of its own.
+START = StrokeTuning(1, -1, 0, 0, 0, object_bias=(0, 0, 0))
+STEPS = {
+    "novelty_penalty": 1,
+    "gain_exponent": 0.25,
+    "log_ridge_factor": 1.2,
+    "log_background_weight": 0.7,
+    "log_unlabelled_weight": 0.8,
+}
+LEAST_GAIN = 1e-4  # in IoU; a smaller one is not worth a step
+# Against 1 for a set's whole images: its rare cases, and its images with another one's strokes.
+RARE_WEIGHT = 0.25
+OTHER_IMAGE_WEIGHT = 0.1
 REPEATS = 3
 SCORED_PIXELS = 320
-SHARPNESS = 60  # the IoU is nearly that of hard labels, but changes smoothly
+SHARPNESS = 40  # the IoU is nearly that of hard labels, but changes smoothly
 
 
 class Episode(NamedTuple):
     samples: Samples
     painted: Samples
     surveyed: Surveyed
-    here: Scored
-    elsewhere: Scored | None  # the next image of the set
-    weight: float
+    targets: list[tuple[Scored, float]]  # the pixels of each image to score, with its weight
 
 
-def episodes(images: Images, weight: float, rng: np.random.Generator) -> Iterator[Episode]:
+def episodes(images: Images, is_rare: bool, rng: np.random.Generator) -> Iterator[Episode]:
     for index, (name, image, mask) in enumerate(images):
         _, other, other_mask = images[(index + 1) % len(images)]
-        elsewhere = None
+        ids = scoreboard.present_classes(mask)
         for repeat in range(REPEATS):
             paint = scoreboard.random_strokes(mask, 3, f"{name} tuning {repeat}")
             example = Example(image, gold=paint, axes=scoreboard.axes(image))
@@ -57,52 +65,71 @@ def episodes(images: Images, weight: float, rng: np.random.Generator) -> Iterato
             if repeat == 0:
                 surveyed = annotations.survey().multiscale(TUNING.steepness(), TUNING.smoothing)
                 recipe = surveyed.recipe
-                ids = scoreboard.present_classes(mask)
                 here = scored(image, mask, recipe, ids, rng, SCORED_PIXELS)
-                if weight == 1 and np.isin(ids, scoreboard.present_classes(other_mask)).all():
+                targets = [(here, (RARE_WEIGHT if is_rare else 1) / len(images))]
+                if not is_rare and np.isin(ids, scoreboard.present_classes(other_mask)).all():
                     elsewhere = scored(other, other_mask, recipe, ids, rng)
+                    targets.append((elsewhere, OTHER_IMAGE_WEIGHT / len(images)))
             samples = paint_samples(annotations, recipe)
-            painted = painted_pixels(annotations, recipe)
-            yield Episode(samples, painted, surveyed, here, elsewhere, weight / len(images))
+            yield Episode(samples, painted_pixels(annotations, recipe), surveyed, targets)
 
 
-def quality_of(constants: StrokeTuning, episode: Episode) -> float:
-    tuning = replace(TUNING, strokes=constants)
-    fitted = fit_strokes(episode.samples, episode.painted, episode.surveyed, tuning, local=False)
-    here = soft_iou(fitted, episode.here)
-    if episode.elsewhere is None:
-        return here
-    return here + OTHER_IMAGE_WEIGHT * (soft_iou(fitted, episode.elsewhere) - here)
+def with_best_bias(constants: StrokeTuning, tasks: list[Episode]) -> tuple[StrokeTuning, float]:
+    """The constants with the `object_bias` that suits them best, and their mean IoU.
+
+    The bias is added last, so each episode is fitted only once.
+    """
+    tuning = replace(TUNING, strokes=constants._replace(object_bias=(0, 0, 0)))
+    by_shape = defaultdict(list)
+    for samples, painted, surveyed, targets in tasks:
+        fitted = fit_strokes(samples, painted, surveyed, tuning, local=False)
+        terms = object_bias_terms(scores_of(fitted, surveyed.codes[:, :UNLABELLED]), surveyed)
+        for (_, features, truth), weight in targets:
+            smoothed = scores_of(fitted, features).mean(axis=1)
+            by_shape[truth.shape].append((smoothed, terms, truth, weight))
+    groups = [
+        [np.array(column, np.float32) for column in zip(*rows, strict=True)]
+        for rows in by_shape.values()
+    ]
+
+    def loss(bias: np.ndarray) -> float:
+        total = 0.0
+        for scores, terms, truth, weights in groups:  # the arrays are (episodes, classes, pixels)
+            logits = SHARPNESS * (scores + (bias.astype(np.float32) @ terms)[..., None])
+            probabilities = softmax(logits, axis=1)
+            hits = (probabilities * truth).sum(axis=2)
+            predicted = (probabilities * truth.sum(axis=1, keepdims=True)).sum(axis=2)
+            total += weights @ (hits / (truth.sum(axis=2) + predicted - hits)).mean(axis=1)
+        return -total / sum(weights.sum() for *_, weights in groups)
+
+    simplex = constants.object_bias + np.vstack([np.zeros(3), np.diag([0.08, 0.04, 0.15])])
+    options = {"initial_simplex": simplex, "maxfev": 40}
+    best = minimize(loss, simplex[0], method="Nelder-Mead", options=options)
+    return constants._replace(object_bias=tuple(best.x.round(3).tolist())), -float(best.fun)
 
 
-def soft_iou(fitted: Fitted, to_score: Scored) -> float:
-    _, features, truth = to_score
-    scores = fitted.weights @ fitted.first_layer.compare(features.reshape(len(features), -1))
-    smoothed = scores.reshape(len(scores), *features.shape[1:]).mean(axis=1)
-    probabilities = softmax(SHARPNESS * (smoothed + fitted.bias[:, None]))
-    hits = (probabilities * truth).sum(axis=1)
-    return float(np.mean(hits / (truth.sum(axis=1) + probabilities @ truth.sum(axis=0) - hits)))
+def scores_of(fitted: Fitted, codes: np.ndarray) -> np.ndarray:
+    """(classes, ...) from (features, ...)."""
+    responses = fitted.first_layer.compare(np.ascontiguousarray(codes).reshape(len(codes), -1))
+    return (fitted.weights @ responses + fitted.bias[:, None]).reshape(-1, *codes.shape[1:])
 
 
 def search(tasks: list[Episode]) -> StrokeTuning:
-    """Each constant in turn takes a step up or down, if that raises the mean IoU."""
-
-    def quality(constants: StrokeTuning) -> float:
-        ious = [quality_of(constants, task) for task in tasks]
-        return float(np.average(ious, weights=[task.weight for task in tasks]))
-
-    best = START
-    best_quality = quality(best)
-    for factor in STEP_FACTORS:
-        for name, step in FIRST_STEPS._asdict().items():
-            for change in factor * step, -factor * step:
+    """Each constant in turn takes steps up or down, for as long as they raise the mean IoU."""
+    best, best_iou = with_best_bias(START, tasks)
+    for name, step in STEPS.items():
+        first_value = getattr(best, name)
+        for change in step, -step:
+            while True:
                 trial = best._replace(**{name: round(getattr(best, name) + change, 3)})
-                trial_quality = quality(trial)
-                if trial_quality > best_quality + LEAST_GAIN:
-                    best = trial
-                    best_quality = trial_quality
+                trial, iou = with_best_bias(trial, tasks)
+                if iou < best_iou + LEAST_GAIN:
                     break
-        print(f"{100 * best_quality:.2f}", best, flush=True)
+                best = trial
+                best_iou = iou
+            if getattr(best, name) != first_value:
+                break
+        print(f"{100 * best_iou:.2f}", best, flush=True)
     return best
 
 
@@ -116,7 +143,7 @@ if __name__ == "__main__":
     for path in sorted(args.data.glob("*/images")):
         whole = list(scoreboard.read_set(path.parent))[:4]
         rare = rare_cases(whole[:2])
-        by_set.append([*episodes(whole, 1, random), *episodes(rare, RARE_WEIGHT, random)])
+        by_set.append([*episodes(whole, False, random), *episodes(rare, True, random)])
     plans = {"all": by_set} | ({"even": by_set[::2], "odd": by_set[1::2]} if args.halves else {})
     args.out.mkdir(parents=True, exist_ok=True)
     for plan, sets in plans.items():

@@ -114,9 +114,10 @@ NO_WEIGHTING = {"statistic_weights": scaled(TUNING.statistic_weights, 0)}
         ("rare", 1, 0.5, {"filter_priors": REVERSED_PRIORS}),
         ("rare", 8, 0.75, {"bias": scaled(TUNING.bias, 0)}),
         ("rare", 8, 0.75, {"log_ridge": (3, 0, 0, 0)}),
-        ("rare", "strokes", 0.77, with_strokes(log_unlabelled_weight=-20)),
+        ("rare", "strokes", 0.77, with_strokes(object_bias=(0.6, 0, 0))),
+        ("unpainted debris", "strokes", 0.62, with_strokes(log_unlabelled_weight=-20)),
         ("unpainted debris", "strokes", 0.62, with_strokes(novelty_penalty=0)),
-        ("unequal brightness", "strokes", 0.92, with_strokes(bias=-0.6)),
+        ("unequal brightness", "strokes", 0.92, with_strokes(object_bias=(-0.6, 0, 0))),
     ],
 )
 def test_the_tuning_reaches_what_a_broken_one_misses(name, how, least_iou, broken):

@@ -82,7 +82,7 @@ def fit_strokes(
     is_object = class_ids > 0
     labelled = _labelled_data(samples, painted, constants)
     unlabelled_codes = surveyed.codes[:, :UNLABELLED]
-    ridge = np.exp(constants.log_ridge + constants.log_ridge_if_correcting * situation.correcting)
+    ridge = np.exp(np.dot(tuning.log_ridge, situation) + constants.log_ridge_factor)
 
     centres = _within_limit(samples)
     first_layer, weights = _regress(centres, gains, labelled, ridge)
@@ -116,7 +116,7 @@ def fit_strokes(
     weights /= _shrinkage(weights @ responses_to(first_layer, samples.means), samples)
     scores = weights @ first_layer.compare(surveyed.codes, slice(UNLABELLED))
     bias = class_bias(scores, commonest, situation, tuning)
-    bias += is_object * _object_bias(scores + bias[:, None], surveyed, constants)
+    bias += constants.object_bias @ object_bias_terms(scores + bias[:, None], surveyed)
 
     fitted = Fitted(
         samples=centres,
@@ -193,10 +193,10 @@ def _shrinkage(scores: np.ndarray, samples: Samples) -> float:
     return max(float((scores.T * targets).sum() / (targets**2).sum()), 1e-3)
 
 
-def _object_bias(scores: np.ndarray, surveyed: Surveyed, constants: StrokeTuning) -> np.ndarray:
-    """(classes,) from the (classes, n) scores of the unlabelled pixels:
+def object_bias_terms(scores: np.ndarray, surveyed: Surveyed) -> np.ndarray:
+    """(3, classes) from the (classes, n) scores of the unlabelled pixels. An object's bias grows by
 
-        bias = a + b × log(share / usual share) + c × border offset
+        a + b × log(share / usual share) + c × border offset
 
     The second term is the class's prior: a rare class needs more evidence. The third moves the
     class's border to where the image has edges, since strokes keep away from borders. The offset
@@ -215,11 +215,9 @@ def _object_bias(scores: np.ndarray, surveyed: Surveyed, constants: StrokeTuning
 
     on_edges = near_border * (gradient / gradient.mean()) ** 2
     border_offset = mean_margin(on_edges) - mean_margin(near_border)
-    return np.asarray(
-        constants.bias
-        + constants.bias_by_log_share * np.log(shares / _USUAL_SHARE)
-        + constants.bias_by_border_offset * border_offset
-    )
+    terms = np.array([np.ones(len(scores)), np.log(shares / _USUAL_SHARE), border_offset])
+    terms[:, 0] = 0  # the background
+    return terms
 
 
 def _local_weights(

@@ -32,14 +32,11 @@ class StrokeTuning(NamedTuple):
     """The fitted constants of `strokes.fit_strokes`."""
 
     gain_exponent: float  # on the gains that clicks would get; below 1 they are more even
-    log_ridge: float
-    log_ridge_if_correcting: float  # is added, times `Situation.correcting`
+    log_ridge_factor: float  # on the ridge penalty that clicks would get
     log_background_weight: float  # of the background's annotations, against an object's
     log_unlabelled_weight: float  # of all pseudo-labels together, against all annotations
     novelty_penalty: float  # what an object's score loses at a novelty of 1
-    bias: float  # these three are a, b and c in the bias of a class of object
-    bias_by_log_share: float
-    bias_by_border_offset: float
+    object_bias: Coefficients  # of `strokes.object_bias_terms`
 
 
 def _read(name: str) -> str:
