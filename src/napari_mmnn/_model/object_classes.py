@@ -174,13 +174,14 @@ def _rows(
 
 
 def _channel_order(measured: Image, count: int, names: Sequence[str]) -> list[int]:
-    own = measured.channels
-    if names and all(own.count(name) == 1 == names.count(name) for name in names):
-        return [own.index(name) for name in names]
-    moved = any(name in own and own[c : c + 1] != (name,) for c, name in enumerate(names))
+    present = measured.channels
+    if names and all(present.count(name) == 1 == names.count(name) for name in names):
+        return [present.index(name) for name in names]
+    moved = any(name in present and present[c : c + 1] != (name,) for c, name in enumerate(names))
     if measured.channel_count != count or moved:
         raise MmnnError(
             f"The classes of objects were learned on the channels {', '.join(names) or count}, and "
-            f"this image has {', '.join(own) or measured.channel_count}: measure the same channels."
+            f"this image has {', '.join(present) or measured.channel_count}: "
+            "measure the same channels."
         )
     return list(range(count))

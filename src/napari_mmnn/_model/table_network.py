@@ -10,7 +10,8 @@ from napari_mmnn._network.layers import MAX_WEIGHTS, NeuronLayer, check_network
 from napari_mmnn._schema import Numbers, Schema
 
 MOST_EXAMPLES = 1500
-STRICTNESS, RIDGE = 2.0, 0.01
+STRICTNESS = 2.0
+RIDGE = 0.01
 _ROWS_AT_ONCE = 2048
 
 
@@ -41,10 +42,10 @@ class TableNetwork(Schema):
         parts = [(np.empty((0, len(self.network[1].names))), np.empty(0, int), np.empty(0))]
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             x = _encoded(rows[start : start + _ROWS_AT_ONCE], self.centres, self.steepness)
-            alike = self.network[0].compare(x).astype(float)
-            scores = self.network[1].compare(alike)
-            alike[np.array(self.classes)[:, None] != scores.argmax(axis=0)] = -1
-            parts.append((scores.T, alike.argmax(axis=0), alike.max(axis=0)))
+            responses = self.network[0].compare(x).astype(float)
+            scores = self.network[1].compare(responses)
+            responses[np.array(self.classes)[:, None] != scores.argmax(axis=0)] = -1
+            parts.append((scores.T, responses.argmax(axis=0), responses.max(axis=0)))
         scores, example, likeness = map(np.concatenate, zip(*parts, strict=True))
         return scores, example, likeness
 
@@ -75,16 +76,21 @@ def learn_table(
         weights=x[:, chosen].T,
     )
     targets = members.T - 1 / len(members)
-    kinship = first.compare(x[:, chosen]).astype(float)
-    if len(chosen) < len(rows):
-        # Every row still teaches the second layer, though only some have a neuron.
-        kinship, pull = ridge * kinship, np.zeros((len(chosen), len(members)))
+    gram = first.compare(x[:, chosen]).astype(float)
+    if len(chosen) == len(rows):
+        # Kernel ridge regression: W = (K + λ I)⁻¹ Y.
+        left_side = gram
+        right_side = targets
+    else:
+        # Nyström's method, for m neurons and n rows: W = (Kₘₙ Kₙₘ + λ Kₘₘ + λ I)⁻¹ Kₘₙ Y.
+        left_side = ridge * gram
+        right_side = np.zeros((len(chosen), len(members)))
         for start in range(0, len(rows), _ROWS_AT_ONCE):
-            alike = first.compare(x[:, start : start + _ROWS_AT_ONCE]).astype(float)
-            kinship += alike @ alike.T
-            pull += alike @ targets[start : start + _ROWS_AT_ONCE]
-        targets = pull
-    weights = linalg.lu_solve(linalg.lu_factor(kinship + ridge * np.eye(len(chosen))), targets)
+            responses = first.compare(x[:, start : start + _ROWS_AT_ONCE]).astype(float)
+            left_side += responses @ responses.T
+            right_side += responses @ targets[start : start + _ROWS_AT_ONCE]
+    factors = linalg.lu_factor(left_side + ridge * np.eye(len(chosen)))
+    weights = linalg.lu_solve(factors, right_side)
     names = tuple(f"output {k + 1}" for k in range(len(members)))
     second = NeuronLayer(names=names, similarity="inner", weights=weights.T)
     network = TableNetwork(
@@ -116,9 +122,9 @@ def _examples(classes: np.ndarray, most: int) -> np.ndarray:
 
 
 def _gains(x: np.ndarray, members: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """A column counts by how far apart it puts the classes, against its scatter within them."""
+    """A power of Fisher's ratio: a column's variance between the classes over that within them."""
     counts = members.sum(axis=1)
-    means = np.stack([x[:, own].mean(axis=1, dtype=float) for own in members], axis=1)
+    means = np.stack([x[:, in_class].mean(axis=1, dtype=float) for in_class in members], axis=1)
     scatter = ((x - means[:, members.argmax(axis=0)]) ** 2).sum(axis=1)
     # A few examples may agree by chance, so one more is imagined that scatters as all rows do.
     within = (scatter + variance + 1e-9) / (counts.sum() - len(counts) + 1)

@@ -75,10 +75,10 @@ class Annotations:
 
     def survey(self, scale: int = 1) -> Survey:
         marked, normalise = self._marked, self.settings.normalise
-        own = [marked.examples == k for k in range(len(self.examples))]
+        by_example = [marked.examples == k for k in range(len(self.examples))]
         return Survey(
             self.images,
-            [Marks(marked.places[which], marked.classes[which]) for which in own],
+            [Marks(marked.places[which], marked.classes[which]) for which in by_example],
             slicewise=self.settings.slicewise,
             normalise=normalise if self.settings.preset == "auto" else bool(normalise),
             scale=scale,
@@ -91,8 +91,8 @@ class Annotations:
         """The first and the last few clicks of each class, and a few pixels of its paint."""
         kept = [np.empty(0, int)]
         for k in self.classes:
-            own = np.flatnonzero(self.clicks.classes == k)
-            kept += [own[:_MARKS], own[-_MARKS:]]
+            in_class = np.flatnonzero(self.clicks.classes == k)
+            kept += [in_class[:_MARKS], in_class[-_MARKS:]]
         marked = self.clicks.take(np.unique(np.concatenate(kept)))
         if self.gold.sizes:
             return joined([marked, self.gold.sample(4, np.random.default_rng(0))])
@@ -102,8 +102,10 @@ class Annotations:
         """Where the pixels lie on the grid of their image's features."""
         places = pixels.places.copy()
         for index in np.unique(pixels.examples).tolist():
-            own = pixels.examples == index
-            places[own] = resampled_pixels(places[own], self.source(recipe, index).factors)
+            in_image = pixels.examples == index
+            places[in_image] = resampled_pixels(
+                places[in_image], self.source(recipe, index).factors
+            )
         return places
 
     def source(self, recipe: Recipe, index: int) -> FeatureSource:
@@ -127,8 +129,10 @@ class Annotations:
         """float32 (features, n, steps), at each of the (Z, Y, X) `steps` from each pixel."""
         out = np.empty((recipe.size, len(pixels.classes), len(steps)), np.float32)
         for index in np.unique(pixels.examples).tolist():
-            own = pixels.examples == index
-            out[:, own] = as_real(self.source(recipe, index).near(pixels.places[own], steps))
+            in_image = pixels.examples == index
+            out[:, in_image] = as_real(
+                self.source(recipe, index).near(pixels.places[in_image], steps)
+            )
         return out
 
     def features(self, recipe: Recipe, pixels: Pixels) -> np.ndarray:
@@ -154,9 +158,9 @@ class Annotations:
         """float32 (features, n) from all over the images."""
         return as_real(sample_features([self.source(recipe, k) for k in range(len(self.images))]))
 
-    def prototypes(self, found: Pixels | None = None) -> list[Prototype]:
-        """One for each click, then one for each pixel `found` in the gold standard."""
-        pixels = self.clicks if found is None else joined([self.clicks, found])
+    def prototypes(self, from_gold: Pixels | None = None) -> list[Prototype]:
+        """One for each click, then one for each pixel `from_gold`."""
+        pixels = self.clicks if from_gold is None else joined([self.clicks, from_gold])
         numbers = [n for example in self.examples for n in range(len(example.classes))]
         return [
             Prototype(

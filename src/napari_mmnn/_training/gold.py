@@ -45,7 +45,7 @@ class Gold:
         self._counts: list[tuple[int, Box, Counter[int]]] = []
         self._kept: dict[object, np.ndarray] = {}
         self.complete = True
-        found: Counter[int] = Counter()
+        id_sizes: Counter[int] = Counter()
         for index, example in enumerate(examples):
             if example.gold is None:
                 continue
@@ -55,20 +55,26 @@ class Gold:
                 self.complete &= counts.total() == block.size
                 if counts:
                     self._counts.append((index, box, counts))
-                    found.update(counts)
+                    id_sizes.update(counts)
         clicked = {int(k) for example in examples for k in example.classes}
         if ids == "auto" and any(getattr(e.gold, "holds_classes", False) for e in examples):
             ids = "classes"
-        if ids == "auto" and not clicked - {0} and self._are_objects(found.keys() - {0}):
+        if ids == "auto" and not clicked - {0} and self._are_objects(id_sizes.keys() - {0}):
             ids = "objects"
-        few = 1 < len(found) <= MOST_CLASSES
-        if ids == "auto" and self.complete and few and 0 not in found and len(clicked - {0}) == 1:
+        few = 1 < len(id_sizes) <= MOST_CLASSES
+        if (
+            ids == "auto"
+            and self.complete
+            and few
+            and 0 not in id_sizes
+            and len(clicked - {0}) == 1
+        ):
             raise MmnnError(
-                f"The gold standard has ids {', '.join(map(str, sorted(found)[:5]))} and no 0, as "
-                "ilastik numbers its classes, and here 0 is the background: set its id to 0."
+                f"The gold standard has ids {', '.join(map(str, sorted(id_sizes)[:5]))} and no 0, "
+                "as ilastik numbers its classes, and here 0 is the background: set its id to 0."
             )
-        self.single_class = _single_class(set(found), clicked, ids)
-        self.sizes = self._by_class(found)
+        self.single_class = _single_class(set(id_sizes), clicked, ids)
+        self.sizes = self._by_class(id_sizes)
         if max(self.sizes, default=0) > MAX_CLASS_ID:
             raise MmnnError(f"The gold standard has ids past {MAX_CLASS_ID}: renumber its classes.")
 
@@ -81,10 +87,10 @@ class Gold:
         """As by an inverted mask, or one whose classes are numbered otherwise."""
         if not self._counts:
             return
-        some = clicks.take(np.arange(0, len(clicks.classes), len(clicks.classes) // 32 + 1))
+        checked = clicks.take(np.arange(0, len(clicks.classes), len(clicks.classes) // 32 + 1))
         pairs = [
             (k, self.classes_in(index, tuple(slice(at, at + 1) for at in place)).item())
-            for index, place, k in zip(*(column.tolist() for column in some[:3]), strict=True)
+            for index, place, k in zip(*(column.tolist() for column in checked[:3]), strict=True)
             if self._examples[index].gold is not None
         ]
         pairs = [pair for pair in pairs if pair[1] >= 0]
@@ -102,10 +108,10 @@ class Gold:
 
     def sample(self, per_class: int, rng: np.random.Generator) -> Pixels:
         """Up to `per_class` pixels of each class, in random order."""
-        counts = [self._by_class(found) for _, _, found in self._counts]
+        counts = [self._by_class(in_box) for _, _, in_box in self._counts]
         parts = []
         for class_id, size in sorted(self.sizes.items()):
-            held = np.array([found[class_id] for found in counts])
+            held = np.array([in_box[class_id] for in_box in counts])
             if np.count_nonzero(held) > _MOST_TILES:
                 chosen = rng.choice(len(held), _MOST_TILES, replace=False, p=held / size)
                 held = np.where(np.isin(np.arange(len(held)), chosen), held, 0)
@@ -144,23 +150,24 @@ class Gold:
         for index, box, counts in self._counts:
             block, pixels = self._read(index, box), self._examples[index].view.read(box)
             for k in counts:
-                own = np.nan_to_num(pixels[:, block == k].astype(float), posinf=0, neginf=0)
-                sums[k] = sums.get(k, 0) + np.append(own.sum(axis=1), own.shape[1])
+                colours = np.nan_to_num(pixels[:, block == k].astype(float), posinf=0, neginf=0)
+                sums[k] = sums.get(k, 0) + np.append(colours.sum(axis=1), colours.shape[1])
         if 0 not in sums:
             return False
-        ground, *means = (sums[k][:-1] / sums[k][-1] for k in (0, *ids))
+        background, *means = (sums[k][:-1] / sums[k][-1] for k in (0, *ids))
         middle = np.mean(means, axis=0)
         spread = np.linalg.norm(means - middle, axis=1).mean()
         return bool(
-            spread < np.linalg.norm(middle - ground) * (0.5 if len(ids) >= _SURELY_OBJECTS else 0.1)
+            spread
+            < np.linalg.norm(middle - background) * (0.5 if len(ids) >= _SURELY_OBJECTS else 0.1)
         )
 
     def _one_patch_each(self) -> bool:
         for index, example in enumerate(self._examples):
             blocks = [
                 connected_pieces(box, np.maximum(self._read(index, box)[0], 0))
-                for own, box, _ in self._counts
-                if own == index
+                for example_index, box, _ in self._counts
+                if example_index == index
             ]
             patches = Partition(example.view.grid, blocks, joined_across_faces(blocks))
             owners = patches.low[:, 0].astype(np.int64) * 2**31 + patches.classes
@@ -180,8 +187,8 @@ class Gold:
 
     def _by_class(self, counts: Counter[int]) -> Counter[int]:
         merged: Counter[int] = Counter()
-        for found, count in counts.items():
-            merged[self.single_class if self.single_class and found else found] += count
+        for gold_id, count in counts.items():
+            merged[self.single_class if self.single_class and gold_id else gold_id] += count
         return merged
 
 
@@ -207,7 +214,7 @@ def boxes_to_read(example: Example) -> list[Box]:
 
 
 def annotated_region(example: Example) -> Box:
-    """A gold standard that covers a small part of a huge image says so, and spares the search."""
+    """The box that holds all annotations. Sparse paint states it, so the rest is not read."""
     return getattr(example.gold, "annotated_region", example.view.whole)
 
 
@@ -216,27 +223,27 @@ def _count(block: np.ndarray) -> Counter[int]:
     return Counter(dict(zip(ids.tolist(), counts.tolist(), strict=True)))
 
 
-def _single_class(found: set[int], clicked: set[int], ids: str) -> int | None:
+def _single_class(drawn: set[int], clicked: set[int], ids: str) -> int | None:
     """The one class that every id above 0 stands for, in a 0/255 or an instance mask."""
-    found, clicked = found - {0}, clicked - {0}
-    if ids == "classes" or not found:
+    drawn, clicked = drawn - {0}, clicked - {0}
+    if ids == "classes" or not drawn:
         return None
     if ids == "objects" and len(clicked) > 1:
         raise MmnnError(
             "A gold standard of objects has one class, and the points have several: give class ids."
         )
-    few = len(found) <= MOST_CLASSES
-    if ids == "objects" or (len(clicked) == 1 and not (few and clicked < found)):
+    few = len(drawn) <= MOST_CLASSES
+    if ids == "objects" or (len(clicked) == 1 and not (few and clicked < drawn)):
         return min(clicked, default=1)
-    if len(clicked) != 1 and (few or found <= clicked):
+    if len(clicked) != 1 and (few or drawn <= clicked):
         return None
     if len(clicked) > 1:
         raise MmnnError(
-            f"The gold standard has {len(found)} ids and the points have {len(clicked)} classes: "
+            f"The gold standard has {len(drawn)} ids and the points have {len(clicked)} classes: "
             "give a gold standard of class ids, or set gold_ids to 'classes'."
         )
     warnings.warn(
-        f"The gold standard's {len(found)} ids are taken as objects of one class: set gold_ids to "
+        f"The gold standard's {len(drawn)} ids are taken as objects of one class: set gold_ids to "
         "'objects' to confirm that, or to 'classes'.",
         MmnnWarning,
         stacklevel=2,

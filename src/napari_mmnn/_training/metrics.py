@@ -53,18 +53,18 @@ def evaluate(predicted: Any, gold: Any) -> dict[str, float]:
     counts: Confusion = Counter()
     for index in _blocks(gold.shape):
         counts.update(confusion(np.asarray(predicted[index]), np.asarray(gold[index])))
-    found, true = ({pair[side] for pair in counts} - {0} for side in (1, 0))
+    given, true = ({pair[side] for pair in counts} - {0} for side in (1, 0))
     if (
         len(true) > 1
         and not any(pair[0] == 0 for pair in counts)
-        and len(found) < len(true)
+        and len(given) < len(true)
         and any(pair[1] == 0 for pair in counts)
     ):
         raise MmnnError(
             f"The gold standard has ids {', '.join(map(str, sorted(true)[:5]))} and no 0, as "
             "ilastik numbers its classes, and here 0 is the background: set its id to 0."
         )
-    if len(found) <= 1 or (len(true) == 1 and not true & found):
+    if len(given) <= 1 or (len(true) == 1 and not true & given):
         counts = as_binary(counts)
     return scores(counts)
 
@@ -97,8 +97,8 @@ def confusion(predicted: np.ndarray, gold: np.ndarray) -> Confusion:
 
 def as_binary(counts: Confusion) -> Confusion:
     merged: Confusion = Counter()
-    for (true, found), count in counts.items():
-        merged[min(true, 1), min(found, 1)] += count
+    for (true, predicted), count in counts.items():
+        merged[min(true, 1), min(predicted, 1)] += count
     return merged
 
 
@@ -109,7 +109,7 @@ def scores(counts: Confusion) -> dict[str, float]:
             "The gold standard has only one class: mark both an object and the background."
         )
     hits = np.array([counts[k, k] for k in classes])
-    true, found = (
+    true, predicted = (
         np.array([sum(n for pair, n in counts.items() if pair[side] == k) for k in classes])
         for side in (0, 1)
     )
@@ -118,8 +118,8 @@ def scores(counts: Confusion) -> dict[str, float]:
     values = (
         hits / true,
         (hits / true)[objects],
-        (1 - (found - hits) / others)[objects],
-        (2 * hits / (true + found))[objects],
-        (hits / (true + found - hits))[objects],
+        (1 - (predicted - hits) / others)[objects],
+        (2 * hits / (true + predicted))[objects],
+        (hits / (true + predicted - hits))[objects],
     )
     return {name: float(value.mean()) for name, value in zip(METRIC_NAMES, values, strict=True)}

@@ -37,10 +37,10 @@ def any_prototype(classes: np.ndarray, objects: Sequence[int]) -> NeuronLayer:
 
 
 def _for_and_against(
-    own: np.ndarray, against: np.ndarray, objects: Sequence[int]
+    in_class: np.ndarray, against: np.ndarray, objects: Sequence[int]
 ) -> tuple[NeuronLayer, np.ndarray]:
     """Two ORs for each class, and the weights (1, -1) that set one against the other."""
-    links = np.stack([own, against], axis=1).reshape(-1, own.shape[1])
+    links = np.stack([in_class, against], axis=1).reshape(-1, in_class.shape[1])
     names = [f"any prototype {side} class {k}" for k in objects for side in ("of", "against")]
     if len(objects) == 1:
         names = ["any prototype", "any counter-prototype"]
@@ -51,8 +51,8 @@ def _for_and_against(
 def logical(classes: np.ndarray, objects: Sequence[int]) -> list[NeuronLayer]:
     if 0 not in classes:
         return [any_prototype(classes, objects)]
-    own = _members(classes, objects)
-    joins, veto = _for_and_against(own, np.broadcast_to(classes == 0, own.shape), objects)
+    in_class = _members(classes, objects)
+    joins, veto = _for_and_against(in_class, np.broadcast_to(classes == 0, in_class.shape), objects)
     names = output_names(objects)
     return [joins, NeuronLayer(names=names, similarity="inner", activation="relu", weights=veto)]
 
@@ -60,11 +60,11 @@ def logical(classes: np.ndarray, objects: Sequence[int]) -> list[NeuronLayer]:
 def two_layer(
     classes: np.ndarray, objects: Sequence[int], settings: Settings, trained: bool
 ) -> list[NeuronLayer]:
-    own, names = _members(classes, objects), output_names(objects)
+    in_class, names = _members(classes, objects), output_names(objects)
     if trained or len(classes) == 2:
-        return [_sigmoid(settings, names, np.where(own, 1, -1), trained=trained)]
+        return [_sigmoid(settings, names, np.where(in_class, 1, -1), trained=trained)]
     # Fixed weights would add a side's clicks up, and favour the side with more of them.
-    joins, weights = _for_and_against(own, ~own, objects)
+    joins, weights = _for_and_against(in_class, ~in_class, objects)
     return [joins, _sigmoid(settings, names, weights, mask=weights != 0)]
 
 

@@ -31,9 +31,8 @@ def backpropagate(
     cut = None
     for step, sharpness in enumerate(np.geomspace(*_SHARPNESS, steps), 1):
         gradient, cut = _gradient(problem, problem.with_vector(vector), sharpness, cut)
-        vector = vector + _STRIDE * rate * min(1, 1.55 - 1.5 * step / steps) * adam.direction(
-            gradient
-        )
+        decay = min(1, 1.55 - 1.5 * step / steps)  # constant for a third, then linearly to 5 %
+        vector = vector + _STRIDE * rate * decay * adam.direction(gradient)
         if step % _CHECK_EVERY == 0 or step == steps:
             cut = None
             monitor.record(vector, *problem.assess(vector))
@@ -43,7 +42,9 @@ def backpropagate(
 def _gradient(
     problem: Problem, network: Network, sharpness: float, cut: tuple[float, int] | None
 ) -> tuple[np.ndarray, tuple[float, int]]:
-    stack, inputs = [], [problem.x]
+    """The gradient by the trained weights, and the (threshold, orientation) that it used."""
+    stack = []
+    inputs = [problem.x]
     for layer in network[problem.first : -1]:
         z = layer.compare(inputs[-1])
         stack.append(_softened(layer, z, sharpness))
@@ -75,7 +76,12 @@ def _through_decision(
     sharpness: float,
     cut: tuple[float, int] | None,
 ) -> tuple[np.ndarray, tuple[float, int]]:
-    """The gradient of the weighted chance that a soft threshold gives each pixel its class."""
+    """The gradient by z, which is (outputs, pixels), of a soft accuracy.
+
+    A softmax over the background and the outputs gives each pixel a probability p for each class.
+    The soft accuracy is Σ importance × p(true class), and its gradient by an output's logit is
+    importance × p(true class) × ([that output is the true class] - p(that output)).
+    """
     # J^D crowds most pixels near 0. Its root has the same order, and so the same decisions.
     root = 1 / max(last.strictness, 1) if last.similarity in ("coincidence", "jaccard") else 1
     magnitude = np.abs(z) + np.float32(1e-20)
@@ -86,7 +92,9 @@ def _through_decision(
     scale = cut[1] * sharpness / (float(value.std()) + 1e-9)
     odds = np.exp(np.clip((value - cut[0]) * scale, -30, 30))
     chances = odds / (1 + odds.sum(axis=0))
-    own = problem.truth == np.arange(1, len(z) + 1)[:, None]
-    right = np.where(problem.truth == 0, 1 - chances.sum(axis=0), (chances * own).sum(axis=0))
-    upstream = (own - chances) * (right * problem.importance * scale) * (root * stretch)
+    is_true_class = problem.truth == np.arange(1, len(z) + 1)[:, None]
+    right = np.where(
+        problem.truth == 0, 1 - chances.sum(axis=0), (chances * is_true_class).sum(axis=0)
+    )
+    upstream = (is_true_class - chances) * (right * problem.importance * scale) * (root * stretch)
     return upstream.astype(z.dtype), cut

@@ -57,7 +57,11 @@ def _search(
                 {k: _random(problem.network[k], k, rng) for k in problem.trained}
             )
             vector = problem.vector(
-                dict(enumerate(one.weights for one in problem.upright(problem.with_vector(vector))))
+                dict(
+                    enumerate(
+                        layer.weights for layer in problem.upright(problem.with_vector(vector))
+                    )
+                )
             )
         monitor.start()
         monitor.record(vector, *problem.assess(vector))

@@ -51,15 +51,17 @@ class PresetBuilder:
         self.kinds = annotations.objects
         self.outputs = [1] if settings.preset in JOINING else self.kinds
         self.pixels, self.sample = labelled_sample(annotations, self.recipe, self.outputs)
-        found = typical_pixels(self.sample.x, self.pixels.classes, self._missing(), annotations.rng)
-        self.prototypes = annotations.prototypes(self.pixels.take(found))
+        typical = typical_pixels(
+            self.sample.x, self.pixels.classes, self._missing(), annotations.rng
+        )
+        self.prototypes = annotations.prototypes(self.pixels.take(typical))
         self.classes = np.array([prototype.class_id for prototype in self.prototypes])
         clicked = annotations.features(self.recipe, annotations.clicks)
         self.first = NeuronLayer(
             names=prototype_names(self.prototypes),
             strictness=settings.strictness,
             trained=settings.train_first_layer,
-            weights=np.hstack([clicked, self.sample.x[:, found]]).T,
+            weights=np.hstack([clicked, self.sample.x[:, typical]]).T,
         )
 
     def build(self) -> ModelSpec:

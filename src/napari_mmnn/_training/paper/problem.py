@@ -18,7 +18,7 @@ class Sample(NamedTuple):
     weights: np.ndarray
 
     def thinned(self, factor: float, least: int = 400, most: int = 10_000) -> "Sample":
-        """One in `factor` of the pixels stood for, but never a small class away."""
+        """One pixel for every `factor` in the image, but `least` to `most` for each class."""
         kept, weights = [], []
         for output in np.unique(self.truth):
             members = np.flatnonzero(self.truth == output)
@@ -45,17 +45,20 @@ class Problem:
         self.trained = [k for k, layer in enumerate(network) if layer.trained]
         self.first = min(self.trained, default=len(network) - 1)
         self.x = layers.last_output(network[: self.first], sample.x)
-        self.truth, self.shares = sample.truth, sample.balanced_weights()
+        self.truth = sample.truth
+        self.shares = sample.balanced_weights()
         self.pixel_count = float(sample.weights.sum()) if objective == "A" else 1.0
         self.importance = sample.weights / self.pixel_count if objective == "A" else self.shares
-        own = self.truth == np.arange(1, len(network[-1].names) + 1)[:, None]
-        self.signs = np.where(own, sample.weights, -sample.weights)
+        in_class = self.truth == np.arange(1, len(network[-1].names) + 1)[:, None]
+        # The objective is Σ signs × output. The paper's A sums over the pixels: + on the object,
+        # and - elsewhere. The default divides each of the two sums by its number of pixels.
+        self.signs = np.where(in_class, sample.weights, -sample.weights)
         if objective != "A":
             sides = [
                 np.maximum((side * sample.weights).sum(1, keepdims=True), 1e-9)
-                for side in (own, ~own)
+                for side in (in_class, ~in_class)
             ]
-            self.signs /= np.where(own, *sides) * len(own)
+            self.signs /= np.where(in_class, *sides) * len(in_class)
         # Negating such a layer negates its evidence, so its output never has to mean the reverse.
         last = network[-1]
         self.may_invert = not (

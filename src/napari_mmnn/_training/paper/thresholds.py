@@ -28,10 +28,10 @@ def best_cuts(
     single = len(evidence) == 1
     strongest = np.ascontiguousarray(evidence[0] if single else evidence.max(axis=0), np.float32)
     right = np.tile(truth == 1, (len(strongest), 1)) if single else evidence.argmax(0) + 1 == truth
-    found = np.empty((len(strongest), 3))
+    results = np.empty((len(strongest), 3))
     below = np.where(truth == 0, shares, 0)
-    _scan(strongest, right, shares, below, single and may_invert, found)
-    return found
+    _scan(strongest, right, shares, below, single and may_invert, results)
+    return results
 
 
 @kernel
@@ -64,12 +64,18 @@ def _scan(
     shares: np.ndarray,
     won_below: np.ndarray,
     may_invert: bool,
-    found: np.ndarray,
+    results: np.ndarray,
 ) -> None:
-    """Raise the cut past one pixel at a time."""
+    """Fills `results` by a sweep over the sorted values, as for a ROC curve.
+
+    With the cut below all values, the pixels in `right_above` are right. As the cut passes a pixel,
+    that pixel becomes background: the accuracy gains its `won_below`, and loses what it had.
+    """
     for row in range(len(values)):
         order = _order(values[row])
-        accuracy, best, count = 0.0, -1.0, len(shares)
+        accuracy = 0.0
+        best = -1.0
+        count = len(shares)
         for p in range(count):
             accuracy += shares[p] * right_above[row, p]
         lower = values[row, order[0]] - 2e-3
@@ -80,6 +86,8 @@ def _scan(
             merit = 1 - accuracy if inverted else accuracy
             if merit > best + 1e-12 and upper > lower:  # there is no cut between equal values
                 best = merit
-                found[row, 0], found[row, 1], found[row, 2] = merit, (lower + upper) / 2, inverted
+                results[row, 0] = merit
+                results[row, 1] = (lower + upper) / 2
+                results[row, 2] = inverted
             accuracy += won_below[p] - shares[p] * right_above[row, p]
             lower = upper
