@@ -32,7 +32,7 @@ class BatchDesignPanel(Panel):
         self._table = Table("images_found")
         self._table.view.setFixedHeight(_TABLE_HEIGHT)
         self._shown: Preview | None = None
-        self._has_opened_itself = False
+        self._opened_for = ""  # the folder for which it has opened itself
         self._results: Folder | None = None
         proposal = Column(
             self.text("proposal", self._proposal),
@@ -105,8 +105,9 @@ class BatchDesignPanel(Panel):
             return
         self._shown = found
         self._table.show_frame(_image_table(found) if found else None)
-        if found and (found.proposed or found.described.columns) and not self._has_opened_itself:
-            self._has_opened_itself = True
+        source = self.state.batch.source
+        if found and (found.proposed or found.described.columns) and source != self._opened_for:
+            self._opened_for = source
             self._fold.set_open(True)
 
 
