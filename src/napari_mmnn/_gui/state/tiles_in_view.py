@@ -1,9 +1,11 @@
 """Which tiles' features the dock keeps for the next click."""
 
 import math
+from collections.abc import Sequence
 
 from napari_mmnn._features.source import cached_size
 from napari_mmnn._gui.state.view import View
+from napari_mmnn._gui.state.viewport import window_on
 from napari_mmnn._image.tiles import corner_of, overlap, shape_of, tile_at
 from napari_mmnn._image.view import Box
 from napari_mmnn._model.pixel_size import zoom
@@ -22,6 +24,7 @@ class TilesInView:
     def __init__(self, predictor: Predictor, view: View) -> None:
         spec = predictor.spec
         self._image = predictor.image
+        self._tile = predictor.tile
         self._chunk = predictor.chunk
         self._cache = predictor.source.cache
         self._view = view
@@ -43,11 +46,17 @@ class TilesInView:
             return
         pixels = 0
         if seen := self._seen():
-            pixels = math.prod(
-                min(math.ceil(span.stop / side) * side, size) - span.start // side * side
-                for span, side, size in zip(seen, self._chunk, self._image.grid, strict=True)
-            )
+            # Of the chunks that are seen, only the tiles in the layer's window are computed.
+            computed = self._grown(window_on(self._image, seen).box, self._tile)
+            pixels = math.prod(shape_of(overlap(self._grown(seen, self._chunk), computed) or seen))
         self._cache.limit_to(SPARE_BYTES + int(pixels * self._bytes_per_pixel))
+
+    def _grown(self, box: Box, tile: Sequence[int]) -> Box:
+        """The smallest box of whole tiles around `box`."""
+        return tuple(
+            slice(span.start // side * side, min(math.ceil(span.stop / side) * side, size))
+            for span, side, size in zip(box, tile, self._image.grid, strict=True)
+        )
 
     def _seen(self) -> Box | None:
         """The part on screen, unless its features would take more than half of the cache."""
