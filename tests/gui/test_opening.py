@@ -60,6 +60,8 @@ def test_one_channels_file_offers_the_others_and_keeps_the_clicks(user, tmp_path
     assert button.native.isVisibleTo(user.dock.native) and "2 channels" in button.text
 
     user.press(button)
+    assert user.names[:2] == ["plate_A01 w1", "plate_A01 w2"]
+    assert "Under Channels" in user.message
     for _ in range(2):
         annotated = user.state.annotations.image
         assert annotated.image.channels == user.model.spec.inputs.channel_names == ("w1", "w2")

@@ -33,8 +33,15 @@ class FeatureCache:
             self._budget = size
 
     def limit_to(self, size: int | None) -> None:
-        """Holds at most `size` bytes from the next value on, or with None the whole budget."""
-        self._limit = size
+        """Holds at most `size` bytes from now on, or with None the whole budget."""
+        with self._lock:
+            self._limit = size
+            self._drop_oldest()
+
+    def _drop_oldest(self) -> None:
+        while self._used > min(self.budget, self._limit or self.budget):
+            _, oldest = self._values.popitem(last=False)
+            self._used -= _size_of(oldest)
 
     def __reduce__(self) -> tuple[type["FeatureCache"], tuple[int]]:
         return FeatureCache, (self.budget,)  # a worker starts with an empty one
@@ -54,9 +61,7 @@ class FeatureCache:
             if key not in self._values:
                 self._values[key] = value
                 self._used += _size_of(value)
-            while self._used > min(self.budget, self._limit or self.budget):
-                _, oldest = self._values.popitem(last=False)
-                self._used -= _size_of(oldest)
+            self._drop_oldest()
         return value
 
     def clear(self) -> None:

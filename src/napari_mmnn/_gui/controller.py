@@ -136,9 +136,15 @@ class Controller(QObject):
             action()
         self.schedule()
 
-    def remove_layers(self, ids: Iterable[str]) -> None:
-        for id_ in ids:
-            self.viewer.layers.remove(self._registry.find(id_))
+    def replace_layers(self, ids: Iterable[str]) -> None:
+        """The layers of the image on show take the place of these, below the clicks."""
+        layers, group = self.viewer.layers, self.state.layers.group
+        old = [self._registry.find(id_) for id_ in ids]
+        if old and group:
+            new = [layers.index(self._registry.find(id_)) for id_ in group.channels]
+            layers.move_multiple(new, layers.index(old[0]))
+            for layer in old:
+                layers.remove(layer)
 
     def schedule(self, _event: Any = None) -> None:
         """One pass serves all the events of a user's action."""

@@ -11,7 +11,7 @@ class OtherChannelsPanel(Panel):
         self._button = self.button(
             "Open its other channels",
             "Join the files that hold the channels of this image. Your clicks are kept.",
-            lambda: controller.remove_layers(other_channels.open_all(self.state)),
+            lambda: controller.replace_layers(other_channels.open_all(self.state)),
         )
         self.append(self._button)
         self.on_refresh(self._show_offer)

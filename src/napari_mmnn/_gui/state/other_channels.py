@@ -62,5 +62,7 @@ def open_all(state: DockState) -> tuple[str, ...]:
     layers.choose_image(old_layers[0])
     layers.choose_channels(new_layers)
     if not arrival.notes:
-        state.status.notify("All channels are measured. Under Channels, tick those to segment on.")
+        state.status.notify_after_update(
+            "All channels are measured. Under Channels, tick those to segment on.", error=False
+        )
     return old_layers

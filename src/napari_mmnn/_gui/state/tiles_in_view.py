@@ -1,8 +1,10 @@
 """Which tiles' features the dock keeps for the next click."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
+from napari_mmnn._features.scratch import release
 from napari_mmnn._features.source import cached_size
 from napari_mmnn._gui.state.view import View
 from napari_mmnn._gui.state.viewport import window_on
@@ -13,6 +15,8 @@ from napari_mmnn._model.prediction import Predictor
 
 # Beside the tiles on screen, the cache holds the surroundings of the clicks and a coarse level.
 SPARE_BYTES = 128 * 2**20
+# The allocator keeps the gaps between the many small results, unless it is asked to give them back.
+_CALLS_BETWEEN_RELEASES = 64
 
 
 class TilesInView:
@@ -28,6 +32,7 @@ class TilesInView:
         self._chunk = predictor.chunk
         self._cache = predictor.source.cache
         self._view = view
+        self._calls = itertools.count(1)
         size = cached_size(self._image, spec.features, zoom(spec, self._image))
         self._fits_whole = size <= self._cache.budget
         self._bytes_per_pixel = size / math.prod(self._image.grid)
@@ -44,6 +49,8 @@ class TilesInView:
         if self._fits_whole:
             self._cache.limit_to(None)
             return
+        if next(self._calls) % _CALLS_BETWEEN_RELEASES == 0:
+            release()
         pixels = 0
         if seen := self._seen():
             # Of the chunks that are seen, only the tiles in the layer's window are computed.
