@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 from napari_mmnn import Example, MmnnError, MmnnWarning, fit
 from napari_mmnn._analysis.analysis import Analysis, AnalysisSettings
 from napari_mmnn._analysis.marks import Marks
+from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.view import as_image
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._model.object_classes import learn_object_classes
@@ -333,3 +334,23 @@ def test_a_ring_keeps_its_width_at_another_magnification():
     fine = discs([(60, 60)], 16, (128, 192))
     _, table = model.measure(picture(fine), spacing=(0.5, 0.5), instances=fine)
     assert table["ring area (unit²)"].item() == pytest.approx(np.pi * (12**2 - 8**2), rel=0.05)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_model_that_learned_its_objects_finds_faint_and_bright_foci(ndim):
+    shape = (24, 96, 96)[-ndim:]
+    middles = np.array([(12, 24, 24), (12, 28, 70), (12, 70, 46)])[:, -ndim:]
+    offsets = np.array([(0, -9, -6), (0, 8, -7), (0, -6, 9), (0, 9, 7)])[:, -ndim:]
+    spots = np.vstack([middles[0] + offsets, middles[1] + offsets[:2]])
+    foci = np.append(0, [1, 0.7, 0.6, 0.8, 0.9, 0.6])[discs(spots, 2.5, shape)]
+    nuclei = discs(middles, 19, shape) > 0
+    image = np.stack([picture(nuclei), picture(0.2 * nuclei + foci, seed=1)])
+    background = np.array([(12, 5, 48), (12, 80, 10), (12, 85, 85), (12, 48, 46)])[:, -ndim:]
+    points = np.vstack([middles, spots[[0, 1, 4]], background])
+    axes = "C" + "ZYX"[-ndim:]
+    model = fit(Example(image, points, np.repeat([1, 2, 0], [3, 3, 4]), axes=axes), objects=True)
+    model = model.with_objects(inside={2: 1})
+    ids, table = model.measure(image, axes)
+    assert table.loc[table["class"] == 1, "children"].tolist() == [4, 2, 0]
+    tiled = find(model.spec, as_image(image, axes), tile=(1, 24, 48, 48)).select()
+    assert np.array_equal(tiled.ids, ids)

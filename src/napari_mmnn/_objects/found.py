@@ -126,17 +126,20 @@ class Found:
         return objects
 
     def _is_faint(self, measures: Measures, settings: ObjectSettings) -> np.ndarray:
-        """For each learned object, whether its confidence is too low for it to count."""
+        """For each learned object, whether its confidence is too low for it to count.
+
+        A child's confidence is its class's mean lead over its parent's class. Any lead is enough.
+        """
+        is_child = measures.levels > 0
+        is_faint_child = measures.confidence < 0
         if self.evidence.has_merge_tree:
-            return np.asarray(measures.confidence < settings.min_confidence)
+            return np.where(is_child, is_faint_child, measures.confidence < settings.min_confidence)
         objects = measures.objects
         usual = usual_sizes(settings, learned_sides(self.evidence), objects.classes)
         least = least_confidence(objects, settings.min_confidence, usual)
         if self.evidence.splitting is not None:
             least *= _SCORE_PER_PROBABILITY
-        # Children that have no size of their own would all be too small for their confidence.
-        has_size = (measures.levels == 0) | np.isin(objects.classes, list(settings.class_scales))
-        return np.asarray(has_size & (measures.confidence < least) & (least > 0))
+        return np.where(is_child, is_faint_child, (measures.confidence < least) & (least > 0))
 
     def _all_levels(
         self, settings: ObjectSettings, corrections: Corrections, progress: Progress | None
@@ -149,7 +152,8 @@ class Found:
         searches = self._memo.get("levels", inside, partial(self._searches, inside))
         for level, search in enumerate(searches):
             paint = Corrections(nesting.paint_for_level(corrections.paint, level, inside))
-            objects, _, warnings = search._objects(settings, paint, progress)
+            on_level = nesting.settings_for_level(settings, level)
+            objects, _, warnings = search._objects(on_level, paint, progress)
             levels.append(objects)
         return self._memo.get("stacked", levels, partial(nesting.stacked, levels)), None, warnings
 
