@@ -1,7 +1,7 @@
 """Objects beyond the scoreboard.
 
 objects.py DATA speed         finding and measuring, against the segmentation, on one core
-objects.py DATA kinds         the scoreboard's protocol, on kinds that no constant was tuned on
+objects.py DATA learning      learning from one outlined image, on one core
 """
 
 import os
@@ -16,9 +16,6 @@ from common import arguments, print_table
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, MmnnWarning, Model, fit
-
-# A set and a class of its masks, whose connected areas are the objects.
-KINDS = (("bbbc030_dic", 1), ("ovary_confocal", 2), ("superalloy_sem", 2), ("vnc_em", 0))
 
 
 def middle(mask: np.ndarray) -> tuple[int, ...]:
@@ -70,28 +67,27 @@ def speed(data: Path) -> None:
     print_table(["1 Mpx", "Objects", "Found", "Segmenting", "Finding and measuring", "Ratio"], rows)
 
 
-def kinds(data: Path) -> None:
+def learning(data: Path) -> None:
+    os.environ["MMNN_THREADS"] = "1"
     rows = []
-    for name, class_id in KINDS:
-        images = []
-        for title, image, mask in scoreboard.read_set(data / name):
-            ids = ndi.label(mask == class_id)[0]
-            ids[np.bincount(ids.ravel())[ids] < 25] = 0
-            images += [(title, image, ids)] * (len(np.unique(ids)) > 3)
-        cells = [f"{name}, class {class_id}"]
-        methods = scoreboard.Mmnn(), scoreboard.Forest(scoreboard.ilastik_style_features)
-        results = [list(scoreboard.objects(method, images[:3])) for method in methods]
-        for condition in dict(results[0]):
-            for own in results:
-                f1, count = np.mean([score for c, score in own if c == condition], axis=0)
-                cells.append(f"{f1:.1f} / {count:.1f}")
-        rows.append([*cells, "", ""][:5])  # outlines need a second image
-    print_table(["F1 / count", "Clicked", "Forest", "Outlined", "Forest"], rows)
+    for name in ("fibroblast_phase", "ihc_ki67"):
+        _, image, ids = next(scoreboard.read_set(data / name, "instances"))
+
+        def learn(pixels: np.ndarray, ids: np.ndarray = ids) -> None:
+            fit(Example(pixels, gold=ids, axes=scoreboard.axes(pixels)), objects=True)
+
+        times = []
+        for run in range(3):
+            start = time.process_time()
+            learn(image ^ np.uint8(run))  # new pixels, so that no cache can serve
+            times.append(time.process_time() - start)
+        rows.append([name, f"{min(times):.2f} s"])
+    print_table(["512 × 512", "Learning from outlines"], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", MmnnWarning)
-    parser, parts = arguments(__doc__), {f.__name__: f for f in (speed, kinds)}
+    parser, parts = arguments(__doc__), {f.__name__: f for f in (speed, learning)}
     parser.add_argument("part", choices=parts)
     given = parser.parse_args()
     parts[given.part](given.data)

@@ -17,6 +17,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scoreboard
@@ -28,8 +29,10 @@ from scipy.special import expit
 from skimage.transform import rescale
 
 from napari_mmnn import Example, MmnnWarning, fit
+from napari_mmnn._features.exposure import Exposure
 from napari_mmnn._image.view import as_image
 from napari_mmnn._model.spec import ModelSpec
+from napari_mmnn._objects.doubts import unsure_objects
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.fragments import Sum
 from napari_mmnn._objects.merge_tree import best_cut, candidate_features, merge_tree
@@ -66,12 +69,12 @@ class Case:
     image: np.ndarray
     ids: np.ndarray
     scores: np.ndarray
-    gain: object
+    exposure: Exposure | None
     teacher: "Case | None" = None
 
     def evidence(self) -> Evidence:
         image = as_image(self.image, scoreboard.axes(self.image))
-        evidence = Evidence(image, np.zeros, drawn=False, exposure=lambda _: self.gain)
+        evidence = Evidence(image, np.zeros, drawn=False, exposure=lambda _: self.exposure)
         return replace(with_scores(evidence, self.scores), splitting=self.spec.splitting)
 
     def prepare(self) -> None:
@@ -249,8 +252,18 @@ def fitted(cases: Sequence[Case], folds: np.ndarray) -> list[Perceptrons]:
     return list(map(Perceptrons, pairs, candidates))
 
 
-def score(case: Case, splitting: Splitting) -> tuple[float, float]:
-    """The scoreboard's F1 and count."""
+class Score(NamedTuple):
+    """The scoreboard's F1 and count, and whether the count got a warning."""
+
+    f1: float
+    count: float
+    warned: bool
+
+
+def score(case: Case, perceptrons: Perceptrons) -> Score:
+    splitting = case.splitting(perceptrons)
+    if case.teacher is not None:
+        splitting = adapted(splitting, [case.teacher.outlined])
     window = case.outlined
     settings = case.spec.objects
     tree = merge_tree(window.fragments, window.usual, splitting.pairs)
@@ -260,9 +273,9 @@ def score(case: Case, splitting: Splitting) -> tuple[float, float]:
     chosen = chosen[tree.candidates.sums[chosen, Sum.COUNT] >= settings.min_size]
     iou, _ = window.matches(window.overlaps_in(tree)[chosen])
     true = len(window.true_sizes)
-    return 200 * (iou > 0.5).sum() / (len(chosen) + true), 100 * scoreboard.agreement(
-        len(chosen), true
-    )
+    f1 = 200 * (iou > 0.5).sum() / (len(chosen) + true)
+    warned = bool(unsure_objects(expit(is_object[chosen])))
+    return Score(f1, 100 * scoreboard.agreement(len(chosen), true), warned)
 
 
 GROUPS = "outlined sets", "classes of masks", "synthetic"
@@ -273,22 +286,29 @@ def group_of(kind: str) -> str:
 
 
 def report(cases: Sequence[Case], perceptrons: Sequence[Perceptrons]) -> None:
-    """`perceptrons` has an entry for each case."""
-    scores = defaultdict(lambda: ([], []))
-    for case, fitted_without in zip(cases, perceptrons, strict=True):
-        if case.reported:
-            splitting = case.splitting(fitted_without)
-            if case.teacher is not None:
-                splitting = adapted(splitting, [case.teacher.outlined])
-            scores[case.kind][case.teacher is not None].append(score(case, splitting))
-    means = {kind: np.array([np.mean(s, axis=0) for s in both]) for kind, both in scores.items()}
+    """`perceptrons` has an entry for each case. The random kinds serve only the fit."""
+    by_kind = defaultdict(lambda: ([], []))
+    by_group = defaultdict(list)
+    for case, left_out in zip(cases, perceptrons, strict=True):
+        if "random" not in case.kind and (case.spec.depth is None or case.teacher is not None):
+            by_group[group_of(case.kind)].append(result := score(case, left_out))
+            if case.reported:
+                by_kind[case.kind][case.teacher is not None].append(result[:2])
+    means = {kind: np.array([np.mean(s, axis=0) for s in both]) for kind, both in by_kind.items()}
     for group in GROUPS:
-        members = [mean for kind, mean in means.items() if group_of(kind) == group]
+        members = [means[kind] for kind in by_kind if group_of(kind) == group]
         means[f"mean of {group}"] = np.mean(members, axis=0)
-    rows = [
-        [kind, *(f"{f1:.1f} / {count:.1f}" for f1, count in mean)] for kind, mean in means.items()
-    ]
+    rows = [[kind, *("{:.1f} / {:.1f}".format(*s) for s in mean)] for kind, mean in means.items()]
     print_table(["F1 / count, left out of the fit", "5 objects clicked", "1 image outlined"], rows)
+
+    rows = []
+    for group, results in by_group.items():
+        bands = np.digitize([result.count for result in results], (200 / 3, 85))
+        warned = np.array([result.warned for result in results])
+        rows.append(
+            [group, *(f"{warned[bands == k].sum()} of {sum(bands == k)}" for k in range(3))]
+        )
+    print_table(["Counts with a warning", "Under 67", "67 to 85", "85 or more"], rows)
 
 
 def folds_of(cases: Sequence[Case]) -> np.ndarray:

@@ -20,6 +20,7 @@ class NoticeKind(StrEnum):
     GIVEN_LABELS = "given labels"
     GIVEN_OBJECTS = "given objects"
     CLUMPS = "clumps"
+    UNSURE_OBJECTS = "unsure objects"
     HOLES = "holes"
     OBJECT_CLASSES = "object classes"
     CHECK = "check"

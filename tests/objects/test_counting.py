@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from object_scenes import clicks_on, discs, matched, picture, scattered, touching_discs
+from object_scenes import blobs, clicks_on, discs, matched, picture, scattered, touching_discs
 from scipy import ndimage as ndi
 
-from napari_mmnn import Example, MmnnError, fit, load
+from napari_mmnn import Example, MmnnError, MmnnWarning, fit, load
 from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.view import as_image
 
@@ -125,3 +125,12 @@ def test_a_damaged_perceptron_is_refused(tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(document))
     with pytest.raises(MmnnError, match="a weight for each feature"):
         load(tmp_path / "model.json")
+
+
+def test_a_count_of_objects_unlike_the_clicked_ones_gets_a_warning():
+    image, ids = touching_discs(0)
+    model = clicked(image, ids)
+    model.measure(image)  # a warning would be an error
+    ragged = picture(blobs(ids.shape, 0, classes=3, sigma=1.5) == 1)
+    with pytest.warns(MmnnWarning, match=r"unsure of \d+ of \d+ objects"):
+        model.measure(ragged)

@@ -87,7 +87,9 @@ def test_clumps_are_doubted_until_they_are_parted():
     singles = [(20 + 30 * (k // 5), 20 + 30 * (k % 5)) for k in range(10)]
     ids = discs(singles + row, shape=(160, 160))
     example = Example(image := picture(ids > 0), *clicks_on(ids, image))
-    with pytest.warns(MmnnWarning, match=r"1 object\(s\), with \d+ % .* count is too low"):
+    with pytest.warns(
+        MmnnWarning, match=r"1 object\(s\), with \d+ % .* count is too low.* too high"
+    ):
         assert len(fit(example).with_objects(min_size=10).measure(image)[1]) == 11
     assert len(fit(example, objects=True).measure(image)[1]) == 20
 

@@ -83,6 +83,10 @@ class Objects:
     def __bool__(self) -> bool:
         return True
 
+    @property
+    def confidence(self) -> np.ndarray:
+        return np.asarray(self._measures.confidence[self._rows])
+
     # Filters
 
     def _apply_filters(self, progress: Progress | None) -> None:

@@ -11,6 +11,24 @@ _CLUMP_RATIO = 4  # an object this many times the usual size is probably several
 _AREA_IN_CLUMPS = 0.3  # the share of the counted area in clumps that is worth a warning
 _SPECK_PIXELS = 30  # smaller objects say nothing about the usual size
 _FEWEST_OBJECTS = 8  # needed to tell a usual size
+_UNSURE = 0.5  # a probability
+_MANY_UNSURE = 0.4  # of the counted objects; benchmarks/tune_objects.py has its hits and misses
+_FEWEST_UNSURE = 5
+
+
+def unsure_objects(probabilities: np.ndarray) -> list[Notice]:
+    """From the confidence that a merge tree gave each counted object.
+
+    Faint, ragged and oddly sized objects have a low one, so the count moves much with its limit.
+    """
+    unsure = int((probabilities < _UNSURE).sum())
+    if unsure < _FEWEST_UNSURE or unsure <= _MANY_UNSURE * len(probabilities):
+        return []
+    text = (
+        f"The model is unsure of {unsure:,} of {len(probabilities):,} objects, so the count may be "
+        "far off. Look at the outlines, add clicks where they are wrong, and check the count."
+    )
+    return [Notice(NoticeKind.UNSURE_OBJECTS, text)]
 
 
 def missing_values(count: int, grid: Sequence[int]) -> list[Notice]:
@@ -39,7 +57,8 @@ def clumps(sizes: np.ndarray, classes: np.ndarray, usual_sizes: np.ndarray | Non
     remedy = (
         "put counter-prototypes in the gaps between objects that touch"
         if usual_sizes is not None
-        else "let the model learn to split objects that touch"
+        else "let the model learn to split objects that touch. If they are the real objects, the "
+        "count is too high: raise the smallest size, so that the specks are left out"
     )
     text = (
         f"{large.sum():,} object(s), with {100 * share:.0f} % of the counted area, are over "

@@ -32,7 +32,7 @@ from napari_mmnn._objects.by_tree import cut_settings, objects_from, tile_fragme
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces, with_holes_filled
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.counted import Objects
-from napari_mmnn._objects.doubts import clumps, missing_values
+from napari_mmnn._objects.doubts import clumps, missing_values, unsure_objects
 from napari_mmnn._objects.editing import edited
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.given import given_objects, given_pieces, unused_settings
@@ -118,12 +118,20 @@ class Found:
         objects.warnings += objects.nesting_warnings()
         if self.evidence.instances:
             objects.warnings += unused_settings(settings)
-        # With specks left in, there is no telling what size is usual.
-        if (learned or settings.min_size) and not self.evidence.drawn and corrections.fixed is None:
-            sides = learned_sides(self.evidence)
-            usual = usual_sizes(settings, sides, objects.classes) if learned else None
-            objects.warnings += clumps(objects.sizes, objects.classes, usual)
+        if not self.evidence.drawn and corrections.fixed is None:
+            objects.warnings += self._count_warnings(objects, learned)
         return objects
+
+    def _count_warnings(self, objects: Objects, learned: bool) -> list[Notice]:
+        """Signs in the objects themselves that their count is wrong."""
+        if learned and self.evidence.has_merge_tree:
+            is_outermost = ~np.isin(objects.classes, list(objects.settings.inside))
+            return unsure_objects(objects.confidence[is_outermost])
+        if learned:
+            usual = usual_sizes(objects.settings, learned_sides(self.evidence), objects.classes)
+            return clumps(objects.sizes, objects.classes, usual)
+        # With specks left in, there is no telling what size is usual.
+        return clumps(objects.sizes, objects.classes, None) if objects.settings.min_size else []
 
     def _is_faint(self, measures: Measures, settings: ObjectSettings) -> np.ndarray:
         """For each learned object, whether its confidence is too low for it to count.
@@ -244,18 +252,25 @@ class Found:
         reach: Sequence[int] = (0, 0, 0),
     ) -> list[Any]:
         """Tiles that were done before a stop are kept, so that asking again goes on from there."""
-        image, boxes = self.image, tiles(self.image.whole, tile)
+        image = self.image
+        boxes = tiles(image.whole, tile)
+        # A tile's stamp has the settings, and the paint within `reach` of it.
         stamps: dict[Hashable, list[Any]] = {corner_of(box): [made_with] for box in boxes}
         for box, values in paint.paint_blocks(image):
             for part in tiles(clipped(grown(box, reach), image.grid), tile):
                 cell = tile_at(corner_of(part), tile, image.grid)
                 seen = overlap(grown(cell, reach), box)
-                if seen and (own := values[within(seen, box)]).any():
-                    stamps[corner_of(cell)].append((corner_of(seen), checksum(own)))
-        stale = [b for b in boxes if self._memo.held(c := corner_of(b), stamps[c]) is None]
+                if seen and (strokes := values[within(seen, box)]).any():
+                    stamps[corner_of(cell)].append((corner_of(seen), checksum(strokes)))
+        stale = [
+            box
+            for box, held in zip(boxes, stamps.items(), strict=True)
+            if self._memo.held(*held) is None
+        ]
         results: Iterable[Any] = self._run(work, stale, progress) if stale else ()
         for result in results:
-            self._memo.put(corner := corner_of(result.box), stamps[corner], result)
+            corner = corner_of(result.box)
+            self._memo.put(corner, stamps[corner], result)
         return [self._memo.held(corner, stamp) for corner, stamp in stamps.items()]
 
     def _fixed(self, corrections: Corrections) -> Partition:

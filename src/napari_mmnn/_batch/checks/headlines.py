@@ -26,12 +26,13 @@ def as_text(kind: str, value: float) -> str:
 
 
 def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
-    found, each = [], " per time point" if findings.frames > 1 else ""
+    found = []
+    per_frame = " per time point" if findings.frames > 1 else ""
     counts = _sums(findings, "counts", "class name", "objects")
     if len(counts) == 1:  # an object in two regions is in two rows
         counts[next(iter(counts))] = findings.objects or 0
     for name, count in counts.items():
-        found.append(Headline("count", f"Count of {name}{each}", count / findings.frames))
+        found.append(Headline("count", f"Count of {name}{per_frame}", count / findings.frames))
     kinds = _sums(findings, "shares", "object class", "objects")
     if kinds.total():
         found += [Headline("share", f"Share of {k}", n / kinds.total()) for k, n in kinds.items()]
@@ -44,7 +45,8 @@ def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
         if row["fraction"]
     }
     whole = sum(wholes.values())
-    size, of = "Volume" if _deep(findings) else "Area", f" over {reference}" if reference else ""
+    size = "Volume" if findings.size("Z") > 1 else "Area"
+    of = f" over {reference}" if reference else ""
     if whole:
         names = {k: spec.class_name(k) for k in spec.decision.classes}
         found += [
@@ -53,10 +55,6 @@ def headlines(spec: ModelSpec, findings: Findings) -> list[Headline]:
             if name != reference
         ]
     return found
-
-
-def _deep(findings: Findings) -> bool:
-    return "Z" in findings.axes and findings.shape[findings.axes.index("Z")] > 1
 
 
 def _sums(findings: Findings, table: str, by: str, column: str) -> Counter:

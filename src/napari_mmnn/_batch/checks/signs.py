@@ -10,8 +10,9 @@ from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import UNLIKENESS_PERCENTILES
 
 LEVEL_PERCENTILES = (1, 50, 99)
-_SAMPLE = 40_000
-_FAR = 8
+_SAMPLE = 40_000  # pixels
+_FAR = 8  # pixels: a step over this distance hardly changes with the focus
+_NEAR_THE_TOP = 0.9  # of the training range: a pile of equal values below it is no saturation
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def read_signs(predictor: Predictor) -> Signs:
 def _clipped(values: np.ndarray, usual_top: float) -> float:
     """A camera's ceiling need not be that of the type, so any pile at a high top counts."""
     top = values.max()
-    return float(np.mean(values == top)) if top > 0 and top >= 0.9 * usual_top else 0.0
+    return float(np.mean(values == top)) if top > 0 and top >= _NEAR_THE_TOP * usual_top else 0.0
 
 
 def _sharpness(blocks: list[np.ndarray]) -> float:

@@ -54,7 +54,7 @@ class Defaults(NamedTuple):
 # teach the network where objects meet, so its score has the larger share in the height.
 # An object with a probability below a half is counted, to make up for those that were merged.
 PLANE_FROM_CLICKS = Defaults(-0.3, 0.28, USUAL_DEPTH, 0.25)
-PLANE_FROM_OUTLINES = Defaults(-0.2, 0.65, USUAL_DEPTH, 0.25)
+PLANE_FROM_OUTLINES = Defaults(-0.2, 0.65, USUAL_DEPTH, 0.2)
 # For the depth of saddles, which splits volumes. There the confidence is a mean score.
 SADDLES_FROM_CLICKS = Defaults(-0.2, 0.28, 0.074, 0.078)
 SADDLES_FROM_OUTLINES = Defaults(-0.12, 0.65, 0.095, 0.175)
