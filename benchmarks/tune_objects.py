@@ -40,6 +40,7 @@ from napari_mmnn._objects.splitting import PAIR_FEATURES, Perceptron, Splitting
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.objects import tuning
 from napari_mmnn._training.objects.merging import Outlined, Rows, adapted, candidate_rows, pair_rows
+from napari_mmnn._training.objects.outlines import numbered
 from napari_mmnn._training.objects.tuning import Perceptrons, situation
 from napari_mmnn._training.objects.windows import Window, scores_of, with_scores
 
@@ -269,7 +270,14 @@ def score(case: Case, perceptrons: Perceptrons) -> Score:
     tree = merge_tree(window.fragments, window.usual, splitting.pairs)
     is_whole, is_object = splitting.candidates.log_odds(candidate_features(tree, window.usual)).T
     chosen = np.unique(best_cut(tree, is_whole, 1)[: len(window.fragments.keys)])
-    chosen = chosen[expit(is_object[chosen]) >= settings.min_confidence]
+    least = settings.min_confidence
+    if case.teacher is None and len(chosen):  # as `fit` would set it with these perceptrons
+        places = np.array([p.place[2:] for p in case.spec.prototypes if p.class_id])
+        clicked = numbered(case.ids)[tuple(places.T)] + 1
+        overlaps = window.overlaps_in(tree)[chosen][:, clicked].toarray()
+        confidence = expit(is_object[chosen])[overlaps.argmax(axis=0)] * overlaps.any(axis=0)
+        least = tuning.least_probability(confidence)
+    chosen = chosen[expit(is_object[chosen]) >= least]
     chosen = chosen[tree.candidates.sums[chosen, Sum.COUNT] >= settings.min_size]
     iou, _ = window.matches(window.overlaps_in(tree)[chosen])
     true = len(window.true_sizes)

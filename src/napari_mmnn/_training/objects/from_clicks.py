@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_mmnn._objects.by_tree import objects_from, tile_fragments
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.filters import distance_inside
 from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
@@ -55,6 +57,19 @@ def settings_from_clicks(
     defaults = PLANE_FROM_CLICKS if np.isinf(sides[0]) else SADDLES_FROM_CLICKS
     scales = {k: round(small / radius, 4) for k, small in smaller.items()}
     return defaults.settings(radius, elongation, sides).changed(class_scales=scales), middle
+
+
+def clicked_confidence(
+    windows: Sequence[Evidence], clicks: Sequence[Clicks], settings: ObjectSettings
+) -> np.ndarray:
+    """The confidence that the merge tree gives the object at each click, or 0 if there is none."""
+    confidences = []
+    for window, (places, _) in zip(windows, clicks, strict=True):
+        tile = tile_fragments(window, settings, Corrections(), window.image.whole)
+        objects = objects_from([tile], window.image.grid, window, settings)
+        numbers = np.append(objects.owner, 0)[tile.block.pieces_at(places)]
+        confidences.append(np.append(0, objects.confidence())[numbers])
+    return np.concatenate(confidences)
 
 
 def _against_background(window: Evidence, class_ids: list[int]) -> Evidence:

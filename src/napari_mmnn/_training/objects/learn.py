@@ -1,6 +1,7 @@
 """From examples to a model that counts objects."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,11 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._image.tiles import corner_of
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example, clicked_pixels
-from napari_mmnn._training.objects.from_clicks import Clicks, settings_from_clicks
+from napari_mmnn._training.objects.from_clicks import (
+    Clicks,
+    clicked_confidence,
+    settings_from_clicks,
+)
 from napari_mmnn._training.objects.from_corrections import corrected
 from napari_mmnn._training.objects.from_outlines import learn_from_outlines
 from napari_mmnn._training.objects.outlines import (
@@ -18,7 +23,7 @@ from napari_mmnn._training.objects.outlines import (
     read_outlines,
 )
 from napari_mmnn._training.objects.stains import learn_stains
-from napari_mmnn._training.objects.tuning import fitted_perceptrons, situation
+from napari_mmnn._training.objects.tuning import fitted_perceptrons, least_probability, situation
 from napari_mmnn._training.objects.windows import Window, scores_of, windows_around, with_scores
 from napari_mmnn._training.settings import Settings
 
@@ -89,4 +94,8 @@ def _from_clicks(
     evidence = [with_scores(window, scores_of(window) / middle) for window in evidence]
     stains = learn_stains(evidence, objects)
     splitting = fitted_perceptrons().splitting(stains, situation(middle, outlined=False))
-    return spec.changed(splitting=splitting)
+    if not objects.class_scales:  # one limit serves all classes, and the smaller ones score lower
+        evidence = [replace(window, splitting=splitting) for window in evidence]
+        least = least_probability(clicked_confidence(evidence, clicks, objects))
+        objects = objects.changed(min_confidence=least)
+    return spec.changed(objects=objects, splitting=splitting)
