@@ -145,7 +145,8 @@ def _cropped(evidence: Evidence, box: Box, with_scores: bool) -> Evidence:
     """The evidence in a box, as if that were the whole image."""
     image = replace(evidence.image.like(evidence.image.read(box), "CTZYX"), channels=())
     # Whatever takes a place in the whole image must not be given one in the window.
-    evidence = replace(evidence, is_glass=None)
+    exposure = evidence.exposure(box[0].start) if evidence.exposure else None
+    evidence = replace(evidence, is_glass=None, exposure=lambda _: exposure)
     if with_scores and evidence.scores is not None:
         scores = evidence.scores(box)
         return replace(evidence, image=image, scores=lambda part: scores[:, *part[1:]].copy())
