@@ -299,7 +299,9 @@ def report(cases: Sequence[Case], perceptrons: Sequence[Perceptrons]) -> None:
     by_group = defaultdict(list)
     for case, left_out in zip(cases, perceptrons, strict=True):
         if "random" not in case.kind and (case.spec.depth is None or case.teacher is not None):
-            by_group[group_of(case.kind)].append(result := score(case, left_out))
+            result = score(case, left_out)
+            if case.teacher is None:
+                by_group[group_of(case.kind)].append(result)
             if case.reported:
                 by_kind[case.kind][case.teacher is not None].append(result[:2])
     means = {kind: np.array([np.mean(s, axis=0) for s in both]) for kind, both in by_kind.items()}
@@ -316,7 +318,7 @@ def report(cases: Sequence[Case], perceptrons: Sequence[Perceptrons]) -> None:
         rows.append(
             [group, *(f"{warned[bands == k].sum()} of {sum(bands == k)}" for k in range(3))]
         )
-    print_table(["Counts with a warning", "Under 67", "67 to 85", "85 or more"], rows)
+    print_table(["Counts from clicks with a warning", "Under 67", "67 to 85", "85 or more"], rows)
 
 
 def folds_of(cases: Sequence[Case]) -> np.ndarray:

@@ -94,7 +94,7 @@ def with_usual_middle(scores: np.ndarray, middle_score: float) -> np.ndarray:
 
 
 def _even_parts(box: Box, tile: Sequence[int]) -> list[Box]:
-    """Off the grid of tiles: a sliver of a halo would cost a whole tile's margins."""
+    """Off the grid of tiles: a sliver of a halo would cost a whole tile's halo."""
     spans = []
     for span, size, side in zip(box, shape_of(box), tile, strict=True):
         ends = np.linspace(span.start, span.stop, max(round(size / side), 1) + 1).astype(int)

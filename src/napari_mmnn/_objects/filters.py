@@ -1,6 +1,6 @@
 """Blurs and a distance transform whose value at a pixel does not depend on where the array starts.
 
-So a tile with a wide enough margin gives exactly the values of the whole image. Arrays are
+So a tile with a wide enough halo gives exactly the values of the whole image. Arrays are
 (Z, Y, X). A saved model's objects depend on the exact arithmetic here.
 """
 

@@ -185,8 +185,8 @@ def pair_features(nodes: Candidates, borders: Borders, usual: Usual) -> np.ndarr
     a, b = borders.pairs
     surplus = nodes.sums[a, Sum.COUNT] - nodes.sums[b, Sum.COUNT]
     a_is_larger = (surplus > 0) | ((surplus == 0) & (nodes.keys[a] > nodes.keys[b]))
-    small = np.where(a_is_larger, b, a)
-    large = np.where(a_is_larger, a, b)
+    small: np.ndarray = np.asarray(np.where(a_is_larger, b, a))
+    large = a + b - small
     small_sums = nodes.sums[small]
     large_sums = nodes.sums[large]
     union_sums = small_sums + large_sums

@@ -1,15 +1,20 @@
-"""The height map whose hills are learned objects. A pixel's height does not depend on its tile.
+"""The height map whose hills are learned objects, or their parts. It does not depend on the tiles.
 
-A class's margin is its score less the background's: about 1 in an object's middle, and -1 in the
-background. With r the objects' radius, the steps are:
+The network gives each pixel a middle score, `scores[0]`, and a margin for each class: the class's
+score less the background's. Both are about 1 in an object's middle, and a margin is about -1 in the
+background. With r the objects' radius, and the settings' names, the steps are:
 
-1. Local contrast: gain = 1.15 (margin - its mean within r) - 0.5 (its mean within 2 r).
-2. Mask: the pixels where margin + gain, smoothed, is above the level. Small holes are filled.
-3. height = (1 - share) × distance to the mask's outline / r + share × middle score + gain / 4.
+1. gain = local_contrast × (1.15 (margin - its mean within r) - 0.5 (its mean within 2 r)).
+   The last mean is clipped to ±1, and a pixel that is surely background gains nothing.
+2. Mask: the pixels where margin + gain, smoothed, is above `level`. Small holes are filled.
+3. height = (1 - learned_share) × distance to the outline / r + learned_share × middle + gain / 4.
 
-With a merge tree (`Evidence.has_merge_tree`) the hills only have to be parts of objects. So the r
-of steps 1 and 3 is at most 16 pixels, and the image's edges are cut into the height. The mask is
-also trimmed to the stain's outline level: see `edges`.
+With a merge tree (`Evidence.has_merge_tree`) the hills are only parts of objects, which
+`merge_tree` joins later. So the r of steps 1 and 3 is at most 16 pixels, and the image's edges are
+cut into the height. The mask is also trimmed to the stain's outline level: see `edges`.
+
+If the user gave a whole label image (`Evidence.drawn`), that is the mask. Corrections by brush
+(`paint`) are laid over either mask. A tile's halo is the padding around it that its result needs.
 
 Saved models depend on the constants here, so they must not change.
 """
@@ -39,7 +44,7 @@ from napari_mmnn._objects.sizes import (
     size_groups,
 )
 
-# Lengths in radii. Together they set the margin that a tile needs.
+# Lengths in radii. Together they set the halo that a tile needs.
 _LONGEST_DISTANCE = 3.0
 _WIDEST_HOLE = 2.0
 _HEIGHT_BLUR = 0.065
@@ -135,7 +140,7 @@ def surface_in(
 
 
 class _Boxes(NamedTuple):
-    """Nested boxes around a tile. Each holds what the step before it needs."""
+    """Nested boxes around a tile. The height needs a wider mask, and that needs wider scores."""
 
     height: Box  # before it is blurred
     mask: Box
@@ -258,7 +263,7 @@ def _boxes_around(box: Box, evidence: Evidence, settings: ObjectSettings, detail
 def _scores_unless_empty(
     evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box, wanted: Box
 ) -> np.ndarray | None:
-    """The scores in `wanted`; or None if `box` holds only background, which skips its margin."""
+    """The scores in `wanted`; or None if `box` holds only background, which skips its halo."""
     assert evidence.scores is not None
     smoothed = _around(box, 3 * settings.smoothing, evidence)
     # A hole that gets filled can reach into a box, but cannot cover a wide one.
@@ -266,7 +271,7 @@ def _scores_unless_empty(
     is_wide = width > _WIDEST_HOLE * (settings.radius or 1) + 2
     if not is_wide or evidence.drawn or paint or wanted == smoothed:
         return evidence.scores(wanted)
-    # Scoring the margin apart costs more, so a sample says whether that is likely to pay.
+    # Scoring the halo apart costs more, so a sample says whether that is likely to pay.
     background = min(settings.level, _SURELY_BACKGROUND) - 1e-3
     if not evidence.scores(_middle_fifth(box))[1:].max() < background:
         return evidence.scores(wanted)

@@ -25,7 +25,7 @@ _LEVEL_RANGE = 0.1, 0.35  # below it trimming changes nothing; above it, it woul
 
 def learn_stains(windows: Sequence[Evidence], settings: ObjectSettings) -> dict[int, Stain]:
     """A stain for each class. Classes of one size share theirs."""
-    stains = {}
+    stains: dict[int, Stain] = {}
     for scale, class_ids in size_groups(settings, windows[0].class_ids).items():
         group = [replace(of_classes(window, class_ids), splitting=None) for window in windows]
         stains |= dict.fromkeys(class_ids, _stain(group, settings.at_scale(scale)))

@@ -19,7 +19,7 @@ from napari_mmnn._objects.splitting import Perceptron, Splitting, Stain
 _SMOOTHING = 0.065  # in radii: it removes the outline's noise and keeps its corners
 _SPECK = 0.02  # of the usual size: a smaller object is dropped
 _SHARE_OF_CLICKED = 0.4  # from 0.3 to 0.45, the counts are about as good
-_LEAST_PROBABILITY = 0.08  # below it are the specks of any mask
+_PROBABILITY_RANGE = 0.08, 0.28  # below it are the specks of any mask; above it, small objects
 _LONGEST = 1000  # the elongation of the longest objects
 
 
@@ -65,9 +65,9 @@ SADDLES_FROM_OUTLINES = Defaults(-0.12, 0.65, 0.095, 0.175)
 def least_probability(clicked: np.ndarray) -> float:
     """`min_confidence`, from the clicked objects' confidence.
 
-    Where they are clear, what is much less so is a look-alike. Where they are not, it must count.
+    If the model is unsure even of those, the limit falls, so that their like is counted.
     """
-    return round(max(_SHARE_OF_CLICKED * float(np.median(clicked)), _LEAST_PROBABILITY), 3)
+    return round(float(np.clip(_SHARE_OF_CLICKED * np.median(clicked), *_PROBABILITY_RANGE)), 3)
 
 
 class Perceptrons(NamedTuple):
