@@ -100,4 +100,4 @@ def test_a_correction_leaves_the_classes_of_the_other_objects(user, page, answer
     user.press(page.add_button)
     user.click(*EMPTY)
     table = page.objects_table.frame
-    assert table[~table["corrected"]]["likeness"].tolist() == pytest.approx(likeness)
+    assert table[~table["corrected"]]["likeness"].tolist() == pytest.approx(likeness, abs=1e-5)

@@ -1,7 +1,7 @@
 """Corrections by hand. They are tied to places and not to ids, so that they outlast new clicks."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -30,6 +30,10 @@ class _Edit(Schema):
 
     points: tuple[Place, ...] = Field(min_length=1)
     teaches: bool = True
+
+    @classmethod
+    def at(cls, points: Sequence[Sequence[float]], **fields: object) -> Self:
+        return cls.checked({"points": points, **fields})
 
     @property
     def pixels(self) -> np.ndarray:

@@ -136,11 +136,11 @@ class Counting(Measurement[Counted]):
 
     def _edit_for(self, tool: Tool, path: Sequence[Pixel]) -> Edit | None:
         if tool == "add":
-            return Add(points=path[:1], class_id=self._annotations.active_class)
+            return Add.at(path[:1], class_id=self._annotations.active_class)
         if tool == "cut":
             points = list(dict.fromkeys(path))
-            return Cut(points=points) if len(points) > 1 else None
-        return _EDITS[tool](points=path[:1])
+            return Cut.at(points) if len(points) > 1 else None
+        return _EDITS[tool].at(path[:1])
 
     def train_on_outlines(self) -> Objects:
         """Make the counted objects the gold standard, and fix them on this image."""
@@ -150,7 +150,7 @@ class Counting(Measurement[Counted]):
         classes, corrections = objects.as_gold()
         by_hand = self.value.table.index[self.value.table["corrected"]]
         if points := [self.pixel_in(number) for number in by_hand]:
-            corrections = replace(corrections, edits=(Keep(points=points, teaches=False),))
+            corrections = replace(corrections, edits=(Keep.at(points, teaches=False),))
         paint = np.where(classes == 0, BACKGROUND_PAINT, classes).astype(np.uint16)
         self._annotations.change_settings(objects=True)
         self._annotations.forget_fitted_settings()
@@ -245,7 +245,7 @@ class Counting(Measurement[Counted]):
         if 0 < label <= objects.count and self.colour_by not in self.value.table:
             class_id = int(objects.classes[label - 1])
             if others := {k for *_, mark in stroke for k in mark.old} - {0, label}:
-                merge = Merge(points=[self.pixel_in(k) for k in (label, *others)])
+                merge = Merge.at([self.pixel_in(k) for k in (label, *others)])
                 edits = objects.with_edit(merge).edits[-1:]
         as_classes = [(box, mask, mark._replace(new=class_id)) for box, mask, mark in stroke]
         correct(self._annotations, as_classes, edits)
