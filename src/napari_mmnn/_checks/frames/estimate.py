@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Standard deviations on each side. Normal errors would need 2.0, but a model's errors come in
-# clumps, which 20 frames often miss. With 2.0, benchmarks/count_check.py holds in about 92 %.
+# clumps, which 20 frames often miss. With 2.0, several models in benchmarks/count_check.py are
+# covered in less than 90 % of the folders.
 _REACH = 2.2
 # The errors of two classes are taken to be at most this much correlated. A positive correlation
 # narrows the interval of a share, and its estimate from 20 frames is too noisy to rely on.

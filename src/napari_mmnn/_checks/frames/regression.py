@@ -1,21 +1,24 @@
 """The number of objects outside the frames: a regression estimator with random effects.
 
-For a frame f with x_f found objects of the kind in question, o_f found objects of other kinds and
-a_f pixels, the true number is modelled as
+Here "the model" is always the segmentation. It found x_f objects of the kind in question in the
+frame f, and o_f of other kinds. The frame has a_f pixels. The regression for its true number is
 
-    y_f = b1 x_f + b2 o_f + b3 a_f + b4 a_f h_f⁴ + e_f (u_image + u_group + u_region) + noise_f
+    y_f = b0 e_f + b1 x_f + b2 o_f + b3 a_f + b4 a_f h_f⁴ + e_f (u_image + u_group + u_region)
+          + noise_f
 
-`h_f` is the shortfall of its image (see `cutting`), which lets the model be blind in whole images.
-`e_f` is the number expected in the frame. The noise has the variance ``s² e_f``, times a factor for
-how often the model errs in the frame's group and region. The `u` say that the model can err
-differently in each image (or time point), group of images and region. The `b` and `u` are normal,
-so given the variances the prediction for the unseen area is the best linear unbiased predictor
-(Royall 1976; for the random effects, Battese, Harter and Fuller 1988).
-The variances are unknown: predictions are averaged over a grid of them, each weighted by its
-posterior probability.
+`e_f` is a first guess of y_f (see `_prior`). `h_f` is the *shortfall* of the frame's image: 1 if
+the model found nothing in it, and 0 if it found at least the mean density. Such an image is either
+empty, or the model is *blind* there and misses all its objects; b4 tells which.
 
-Frames have about equal sizes and equal chances, so the total is close to the design-based
-regression estimator of survey sampling, which holds however the model errs.
+The `u` say that the model can err differently in each image (or time point), group of images and
+region. The noise has the variance ``s² e_f``, times a factor for how often the model errs in the
+frame's group and region. The `b` and `u` are normal, so given the variances the prediction for the
+unseen area is the best linear unbiased predictor (Royall 1976; for the random effects, Battese,
+Harter and Fuller 1988). The variances are unknown: predictions are averaged over a grid of them,
+each weighted by its posterior probability.
+
+A frame's chance to be drawn depends only on x, o, a, h and its group, which are all in the
+regression. So the unequal chances need no weights.
 """
 
 import itertools
@@ -47,7 +50,7 @@ _SHARED_FRAMES = 3  # average frames that steady a group's rate of errors
 
 
 class Places(NamedTuple):
-    """n frames, or the unseen rest of n parts.
+    """n frames, or the unseen rest of n parts (a part is a region of an image at a time point).
 
     `covariates` is (n, 3): x, o and a. `shortfall` is (n,): h. `sizes` is (n,), the size that
     frames are drawn by.
@@ -72,7 +75,7 @@ def predict_unseen(
     prior_mean, expected, slopes, image_terms, blind = _prior(places, marked)
     residuals = marked - prior_mean[:count]
 
-    # Each term of the model is a matrix of (places, coefficients) with standard normal
+    # Each term of the regression is a matrix of (places, coefficients) with standard normal
     # coefficients. Its covariances follow from products of its rows.
     by_slope = _Term.of(sparse.csr_array(slopes), rows, count)
     by_image = _Term.of(_effects(image_terms, places.levels[:, :1]), rows, count)
@@ -94,21 +97,24 @@ def predict_unseen(
     terms = list(zip(by_slope, by_image, by_group, by_blindness, strict=True))
     for spreads in itertools.product(_IMAGE_SPREAD, group_spreads, blind_spreads):
         image_spread, group_spread, blind_spread = spreads
-        among, between, within = (
+        among_frames, with_rows, of_rows = (
             slope + image_spread**2 * image + group_spread**2 * group + blind_spread**2 * blindness
             for slope, image, group, blindness in terms
         )
+        # It matters for single frames only: over the many frames of the unseen area it evens out.
         patchiness = np.diag((_PATCHINESS * blind_spread * blind[:count]) ** 2)
         # With E the diagonal of `noise_terms`, the covariance of the frames is A + s² E. In the
         # eigenvectors of E^-½ A E^-½ it is diagonal for every s², so all are solved at once.
-        eigenvalues, eigenvectors = np.linalg.eigh((among + patchiness) * np.outer(scale, scale))
+        eigenvalues, eigenvectors = np.linalg.eigh(
+            (among_frames + patchiness) * np.outer(scale, scale)
+        )
         rotation = eigenvectors.T * scale
         rotated_residuals = rotation @ residuals
-        rotated_between = rotation @ between
+        rotated_with_rows = rotation @ with_rows
         precisions = 1 / (np.maximum(eigenvalues, 0) + noises[:, None])  # (noises, frames)
-        means.append(row_mean + (precisions * rotated_residuals) @ rotated_between)
-        explained = precisions @ rotated_between**2
-        variances.append(within - explained + noises[:, None] * row_noise)
+        means.append(row_mean + (precisions * rotated_residuals) @ rotated_with_rows)
+        explained = precisions @ rotated_with_rows**2
+        variances.append(of_rows - explained + noises[:, None] * row_noise)
         log_likelihoods = (np.log(precisions).sum(axis=1) - precisions @ rotated_residuals**2) / 2
         log_weights.append(
             log_likelihoods
@@ -142,7 +148,7 @@ class _Term(NamedTuple):
 
 
 def _prior(places: Places, marked: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The model's terms for n places, of which the first are the frames with `marked` objects.
+    """The regression's terms for n places, of which the first are the frames with `marked` objects.
 
     Returns the (n,) prior mean, the (n,) expected number `e`, the (n, 4) terms of the slopes, the
     (n, 2) terms that a random effect multiplies, and the (n,) term of b4. All are scaled by a
