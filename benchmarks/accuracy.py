@@ -50,7 +50,8 @@ class Variant(Mmnn):
             examples = given if isinstance(given, list) else [given]
             return Model(build_auto(Annotations(examples, Settings(**settings)), Monitor(), tuning))
 
-        self.api = SimpleNamespace(Example=Example, fit=fit)
+        self.api = SimpleNamespace(Example=Example)
+        self.fit = fit
 
 
 def set_names(args: Namespace) -> list[str]:

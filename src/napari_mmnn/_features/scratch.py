@@ -9,8 +9,9 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-_LARGEST_KEPT = 64 * 2**20
-_LARGE_SCRATCH_KEPT = 384 * 2**20  # all idle work space together; a volume's needs this much
+_ALWAYS_KEPT = 64 * 2**20
+# Volumes and many channels need larger buffers. Those are kept up to this total, for each kind.
+_MOST_IDLE = 384 * 2**20
 _idle_scratch: deque[np.ndarray] = deque(maxlen=16)
 _idle_bytes: deque[np.ndarray] = deque(maxlen=8)
 
@@ -28,9 +29,7 @@ def scratch(size: int) -> Iterator[np.ndarray]:
         buffer = buffer[-buffer.ctypes.data % 64 // 4 :]
         buffer[:] = 0  # stray denormal numbers would slow the filters down
     yield buffer[:size]
-    idle = sum(other.nbytes for other in _idle_scratch.copy())
-    if buffer.nbytes <= max(_LARGEST_KEPT, _LARGE_SCRATCH_KEPT - idle):
-        _idle_scratch.append(buffer)
+    _keep(buffer, _idle_scratch)
 
 
 def recycled_bytes(size: int) -> np.ndarray:
@@ -38,8 +37,7 @@ def recycled_bytes(size: int) -> np.ndarray:
     buffer = _take_bytes(size)
     # Through a memoryview, so that views of `array` keep it alive, and not just `buffer`.
     array = np.frombuffer(buffer.data, np.uint8, size)
-    if size <= _LARGEST_KEPT:
-        weakref.finalize(array, _idle_bytes.append, buffer)
+    weakref.finalize(array, _keep, buffer, _idle_bytes)
     return array
 
 
@@ -52,6 +50,12 @@ def release() -> None:
     _idle_bytes.clear()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
+
+
+def _keep(buffer: np.ndarray, idle: deque[np.ndarray]) -> None:
+    idle_size = sum(other.nbytes for other in idle.copy())  # a copy, since other threads change it
+    if buffer.nbytes <= max(_ALWAYS_KEPT, _MOST_IDLE - idle_size):
+        idle.append(buffer)
 
 
 def _take_bytes(size: int) -> np.ndarray:
