@@ -24,6 +24,11 @@ def timed(work: Callable[..., object], *arguments: object) -> float:
     return time.perf_counter() - start
 
 
+def clock_and_cpu(work: Callable[[], object]) -> tuple[float, float]:
+    start = time.process_time()
+    return timed(work), time.process_time() - start
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """In Markdown, as the docs hold it."""
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")

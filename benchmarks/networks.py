@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import scoreboard
-from common import arguments, megapixel, print_table, timed
+from common import arguments, clock_and_cpu, megapixel, print_table
 
 from napari_mmnn import Example, evaluate, fit
 from napari_mmnn._inspection.landscape import landscape
@@ -96,7 +96,7 @@ def race(example: Example) -> tuple[float, ...]:
 
     def run(optimiser: str) -> tuple[np.ndarray, np.ndarray, float]:
         log: list[tuple[float, float]] = []
-        monitor = Monitor(on_accuracy=lambda _, found: log.append((time.perf_counter(), found)))
+        monitor = Monitor(on_accuracy=lambda _, found: log.append((time.process_time(), found)))
         model = train([example], Settings(preset="four-layer", optimiser=optimiser), monitor)
         times, found = np.transpose(log)
         result = np.concatenate([weights.ravel() for weights in model.weights[1:]])
@@ -138,9 +138,9 @@ def times(data: Path) -> None:
         "one forest prediction, features given": lambda: forest.predict(trees, features, stride=1),
     }
     print_table(
-        ["1 Mpx", "Time"],
+        ["1 Mpx", "Processor time"],
         (
-            [name, f"{np.median([timed(work) for _ in range(3)]):.2f} s"]
+            [name, f"{np.median([clock_and_cpu(work)[1] for _ in range(3)]):.2f} s"]
             for name, work in works.items()
         ),
     )

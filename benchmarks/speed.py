@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import scoreboard
-from common import arguments, megapixel, peak_memory, print_table, timed
+from common import arguments, clock_and_cpu, megapixel, peak_memory, print_table, timed
 from scipy import ndimage as ndi
 from skimage import color
 
@@ -217,11 +216,6 @@ def shapes(data: Path) -> None:
         cells = [f"{a:.2f} s / {b:.2f} s = {a / b:.1f}" for a, b in np.median(seconds, axis=0).T]
         rows.append([name, *cells])
     print_table(["Fit and predict", "By the clock", "In processor time"], rows)
-
-
-def clock_and_cpu(work: Callable[[], None]) -> tuple[float, float]:
-    start = time.process_time()
-    return timed(work), time.process_time() - start
 
 
 def vector_instructions() -> None:

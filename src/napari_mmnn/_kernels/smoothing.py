@@ -6,7 +6,9 @@ pixels weakens as their 8-bit guide images differ:
     link(p) = 1 / (1 + (Σ |guide(p) - guide(p + j)| / tolerance)²)
     new(p) = (2 old(p) + link(p - j) old(p - j) + link(p) old(p + j)) / (2 + link(p - j) + link(p))
 
-The images are flat, so a pass along Y is one whose jump is a multiple of the width.
+The sum Σ runs over the guides. The images are flattened, so a pass along Y is one whose jump is a
+multiple of the width. A tap past a row's end wraps into the next row. The caller leaves a border as
+wide as all steps together, and discards it, so wrapped values never reach a pixel that is used.
 """
 
 from collections.abc import Sequence
@@ -65,7 +67,7 @@ def _as_arrays(passes: Passes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_slack(guides: np.ndarray) -> np.ndarray:
-    """The kernel goes on to the end of a whole vector."""
+    """Pads the guides, because vector loads read past the end."""
     padded = np.zeros((len(guides), guides.shape[1] + _LANES), np.uint8)
     padded[:, :-_LANES] = guides
     return padded
@@ -96,7 +98,7 @@ def _run_passes(
             stop = start + _CHUNK if start + _CHUNK < end else end
             p = start
             while p < stop:
-                difference = filled(np.uint16(0), _LANES)  # 256 guides of 255 fit
+                difference = filled(np.uint16(0), _LANES)  # 256 guides of 255 fit in uint16
                 at = p
                 while at < guides.size:  # guide by guide
                     a = load(guides, at, _LANES)

@@ -6,6 +6,15 @@ to the samples, and Y the (n, classes) centred one-hot targets, the second layer
     W = (K + diag(λ))⁻¹ Y
 
 and a pixel's score for each class is Wᵀ k + bias, where k holds the neurons' responses to it.
+
+A response is the coincidence of a pixel's features x and a sample's w, each multiplied by the
+gains, which are the features' weights (see `gains`):
+
+    (Σ min(x, w))² / (Σ max(x, w) × min(Σ x, Σ w))
+
+Local terms add a spatial kernel to K, so that a sample counts more near its own place (see
+`_model.local`). λ and the bias depend on the `Situation`: how many samples there are, and whether
+they are corrections.
 """
 
 from typing import NamedTuple
@@ -33,6 +42,7 @@ SHARE_SHARPNESS = 12  # log odds for a score of 1, when the classes' shares are 
 SHARE_FLOOR = 0.005  # keeps the logarithm of an absent class's share finite
 
 _LEAVE_ONE_OUT_RIDGE = 0.03
+# An empty field is an image with no objects: see `samples.empty_field_sample`.
 _EMPTY_FIELD_MARGIN = 0.25  # by how much the background should win on an empty field
 _EMPTY_FIELD_RIDGE = 0.01
 _LEAST_EMPTY_FIELD_RESPONSE = 0.3  # limits the weights where a true sample is much like that field
@@ -63,7 +73,10 @@ def responses_to(layer: NeuronLayer, features: np.ndarray) -> np.ndarray:
 
 
 def fit_ridge(samples: Samples, surveyed: Surveyed, tuning: Tuning, local: bool) -> Fitted:
-    """The result has the samples' classes, sorted. `local` allows local terms."""
+    """The result has the samples' classes, sorted.
+
+    `local` adds the spatial kernel. It is ignored with more than `MOST_NEURONS` samples.
+    """
     statistics = feature_statistics(samples, surveyed, tuning)
     situation = situation_of(samples, statistics, surveyed, tuning)
     gains = as_gains(log_gains(statistics, surveyed, tuning, situation), tuning.dropped_share)
@@ -116,8 +129,9 @@ def leave_one_out_errors(samples: Samples, gains: np.ndarray) -> np.ndarray:
     """(n,) from 0 where the other samples predict a sample's class, to 1 where they deny it.
 
     Ridge regression gives these predictions in closed form. With A = (K + diag(λ))⁻¹, the scores
-    of sample i when it is left out are Yᵢ - (A Y)ᵢ / Aᵢᵢ. The error is 0.5 less the margin of its
-    true class, clipped. The only sample of a class cannot be predicted, and gets 0.
+    of sample i when it is left out are Yᵢ - (A Y)ᵢ / Aᵢᵢ. The error is clip(0.5 - margin, 0, 1),
+    where the margin is its true class's score minus the highest other one. The only sample of a
+    class cannot be predicted, and gets 0.
     """
     targets, penalties = targets_and_penalties(samples.pixels.classes, _LEAVE_ONE_OUT_RIDGE)
     is_true_class = targets == targets.max(axis=1, keepdims=True)
