@@ -19,11 +19,13 @@ _BLOCK_SIDES = (1, 2, 4, 8, 16)
 _CHUNK = (1, 1, 1024, 1024)
 
 # In standard deviations of the blocks' means.
-_LIMIT = 6.0  # normal noise passes it once in 500 million blocks
+_LIMIT = 6.0  # normal noise exceeds it once in 500 million blocks
 _LARGEST_IN_SAMPLE = 8.0  # a sample with more than this holds dust or a cell
 _BEYOND_SAMPLE = 1.3  # photon noise has longer tails, so the limit also exceeds what was seen
+# The largest blocks' standard deviation over the pixels' is 0.06 for white noise, and more after
+# JPEG compression. Tissue lies above this.
+_COARSEST_NOISE = 0.4
 # In standard deviations of the pixels.
-_COARSEST_NOISE = 0.4  # of the largest blocks: 0.06 for white noise, more after JPEG, 0.7 in tissue
 _LEVEL_SLACK = 0.5  # on either side of the levels that were seen
 _FARTHEST_LEVEL = 5.0  # uneven light moves the level of the glass, but no further
 
@@ -55,7 +57,10 @@ class Glass:
 
 
 def find_glass(samples: Sequence[np.ndarray]) -> Glass | None:
-    """From (C, Y, X) boxes spread over a slide. None if none of them shows noise alone."""
+    """From (C, Y, X) boxes spread over a slide. None if none of them shows noise alone.
+
+    Boxes that the slide's border has cut to no whole number of squares are not used.
+    """
     noise = [
         (sample, found)
         for sample in samples
@@ -85,7 +90,7 @@ class GlassMap:
         self.glass = glass
         self._by_chunk: dict[tuple[int, ...], np.ndarray] = {}
 
-    def clear(self, box: Box, reach: int) -> np.ndarray:
+    def empty_around(self, box: Box, reach: int) -> np.ndarray:
         """(rows, columns) of the squares that `box` touches: is all within `reach` pixels empty?"""
         around = -(-reach // SQUARE)
         first_row, first_column = (span.start // SQUARE - around for span in box[2:])

@@ -80,7 +80,7 @@ class Skipping:
         return margins
 
     def _skipped_squares(self, box: Box) -> np.ndarray:
-        skipped = self.squares.clear(box, self.reach)
+        skipped = self.squares.empty_around(box, self.reach)
         top, left = (span.start // SQUARE * SQUARE for span in box[2:])
 
         def has_terms(row: int, column: int, rows: int = 1, columns: int = 1) -> bool:
