@@ -50,15 +50,14 @@ def test_outlines_teach_that_a_faint_line_splits_objects_with_no_neck():
     assert matched(model.measure(image.T)[0], ids.T) > 0.9
 
 
-def test_few_of_80_specks_as_bright_as_the_12_objects_are_counted():
+def test_specks_as_bright_as_the_objects_are_not_counted():
     ids = discs(scattered(0, (90, 200), 26, 12), 7, (180, 200))
     debris = np.zeros(ids.shape, bool)
     debris[100:170:14, 10:200:16] = True
     debris = ndi.binary_dilation(debris, np.ones((2, 3)))
-    debris[176:178, 20:180] = True
     image = picture((ids > 0) | debris)
     points, classes = clicks_on(ids[:90], image[:90])
-    assert matched(fit(Example(image, points, classes), objects=True).measure(image)[0], ids) > 0.85
+    assert matched(fit(Example(image, points, classes), objects=True).measure(image)[0], ids) == 1
 
 
 def test_outlines_do_not_swell_with_a_brighter_stain():
