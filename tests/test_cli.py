@@ -153,7 +153,7 @@ def test_the_help_lists_the_commands_without_loading_the_library():
     code = "import sys; sys.modules['numpy'] = None; from napari_mmnn._cli import main; main()"
     done = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)
     listed = [line.split()[0] for line in done.stdout.split("Commands:")[1].strip().splitlines()]
-    assert listed == ["demo", "train", "predict", "check", "evaluate", "plot"]
+    assert listed == ["demo", "train", "predict", "check", "evaluate", "plot", "download"]
 
 
 @pytest.mark.filterwarnings("ignore:.*EXIF rotation")

@@ -52,7 +52,7 @@ def test_the_next_click_goes_to_an_object_between_the_classes():
 
 
 @pytest.mark.parametrize(
-    "pair", [((3, 0, 0), (3, 0, 1)), ((1, 0, 0), (2, 1, 1)), ((2, 0, 0), (0, 1, 5))]
+    "pair", [((3, 0, 0), (3, 0, 1)), ((1, 0, 0), (2, 1, 1)), ((3, 0, 0), (0, 1, 5))]
 )
 def test_a_landscape_is_the_accuracy_of_the_models_on_it(pair):
     example = bean_example({(1, 1): 1, (0, 0): 2}, beans().gold > 0)

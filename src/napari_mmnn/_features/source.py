@@ -48,7 +48,8 @@ class FeatureSource:
     grid of `image`.
 
     With `keep`, tiles go into the cache; by default they do if the whole image would fit.
-    `needed_again` can hold some of them back.
+    `needed_again` can hold some of them back. A caller that has read the `frame_sample` of the
+    first time point gives it as `sample`, so that it is not read twice.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class FeatureSource:
         keep: bool | None = None,
         cache: FeatureCache | None = None,
         zoom: Factors = SAME,
+        sample: Sequence[np.ndarray] = (),
     ) -> None:
         recipe.check_files()
         self.recipe = recipe
@@ -75,6 +77,8 @@ class FeatureSource:
         self._whole_image = self.image  # `loaded` replaces `image` by a part
         self._is_in_memory = not image.lazy
         self._exposures: dict[int, Exposure | None] = {}
+        if sample and recipe.intensity.matching is not None:
+            self._exposures[0] = recipe.intensity.matching.exposure(levels_of(sample))
         self.exposure(0)  # here, and not by each worker that gets a copy
 
     def exposure(self, time: int) -> Exposure | None:
@@ -246,12 +250,17 @@ def _tile_of(recipe: Recipe, zoom: Factors) -> tuple[int, ...]:
     return times, depth, int(height * stretch), int(width * stretch)
 
 
+def frame_sample(image: Image, time: int) -> list[np.ndarray]:
+    """(C, Z, Y, X) boxes from all over one time point."""
+    boxes = _spread_boxes((1, *image.grid[1:]), survey_tile(image.size("Z")), 1)
+    return [image.read((slice(time, time + 1), *box[1:]))[:, 0] for box in boxes]
+
+
 def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:
     """The (8, C) percentiles and noise of one time point, from a sample of its pixels."""
 
     def measure() -> np.ndarray:
-        boxes = _spread_boxes((1, *image.grid[1:]), survey_tile(image.size("Z")), 1)
-        return levels_of([image.read((slice(time, time + 1), *box[1:]))[:, 0] for box in boxes])
+        return levels_of(frame_sample(image, time))
 
     if image.content is None:
         return measure()

@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.dinov2.patches import PatchVectors
 from napari_mmnn._features.multiscale import Multiscale
-from napari_mmnn._features.source import FeatureSource, sample_features
-from napari_mmnn._image.glass import GlassMap
+from napari_mmnn._features.source import FeatureSource, frame_sample, sample_features
+from napari_mmnn._image.glass import GlassMap, find_glass
 from napari_mmnn._image.tiles import (
     Progress,
     corner_of,
@@ -30,7 +30,7 @@ from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.local import PlacedTerms, Terms
 from napari_mmnn._model.margins import unsmoothed_margins
 from napari_mmnn._model.pixel_size import zoom
-from napari_mmnn._model.skipping import Skipping
+from napari_mmnn._model.skipping import Skipping, is_slide
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 
@@ -59,7 +59,9 @@ class Predictor:
         image = model_input(spec, image)
         self.spec = spec
         self.image = image
-        self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
+        may_skip = spec.skips_glass and spec.features.is_local and is_slide(image)
+        sample = frame_sample(image, 0) if may_skip and glass is None else []
+        self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image), sample)
         self.tile = self.source.tile
         self._margins_of_uniform: dict[Hashable, np.ndarray] = {}
         source = self.source
@@ -75,8 +77,10 @@ class Predictor:
             if source.keep:  # to see one slice must not cost the transformer's pass over 32
                 self.tile = (1, 1, *source.tile[2:])
         self._skipping: Skipping | None = None
-        if spec.skips_glass:
-            self._skipping = Skipping.of(source, self._terms, self._margins_of, glass)
+        if sample and (found := find_glass([block[:, 0] for block in sample])):
+            glass = GlassMap(image, found)
+        if may_skip and glass:
+            self._skipping = Skipping.of(glass, source, self._terms, self._margins_of)
 
     @property
     def glass(self) -> GlassMap | None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_mmnn._features.source import FeatureSource, survey_boxes
-from napari_mmnn._image.glass import SQUARE, Glass, GlassMap, find_glass
+from napari_mmnn._features.source import FeatureSource
+from napari_mmnn._image.glass import SQUARE, Glass, GlassMap
 from napari_mmnn._image.tiles import shape_of
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._model.local import PlacedTerms
@@ -15,6 +15,10 @@ from napari_mmnn._model.local import PlacedTerms
 SMALLEST_SLIDE = 2**23  # pixels; a camera's image is segmented sooner than its glass is surveyed
 # With twice its noise, a sample has blocks beyond the limits within which a square is empty.
 _NOISE_GAIN = 2
+
+
+def is_slide(image: Image) -> bool:
+    return image.grid[:2] == (1, 1) and math.prod(image.grid) > SMALLEST_SLIDE
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,25 +38,17 @@ class Skipping:
     @classmethod
     def of(
         cls,
+        squares: GlassMap,
         source: FeatureSource,
         terms: PlacedTerms,
         margins_of: Callable[[Image], np.ndarray],
-        squares: GlassMap | None = None,
     ) -> "Skipping | None":
-        """None unless the image is a slide with glass, on which the model finds nothing.
+        """None if the model finds something on glass like this.
 
         `margins_of` gives (outputs, Z, Y, X) for other pixels, as if they lay on this slide.
-        `squares` may come from another model on the same image.
         """
-        image, recipe = source.image, source.recipe
-        is_slide = image.grid[:2] == (1, 1) and math.prod(image.grid) > SMALLEST_SLIDE
-        if not (is_slide and recipe.is_local):
-            return None
-        if squares is None:
-            glass = find_glass([image.read(box)[:, 0, 0] for box in survey_boxes(image)])
-            if glass is None:
-                return None
-            squares = GlassMap(image, glass)
+        image = source.image
+        recipe = source.recipe
         for pixels in _hardest_cases(squares.glass):
             if not margins_of(image.like(pixels, "CYX")).max() < 0:
                 return None
