@@ -130,7 +130,7 @@ def test_a_folder_for_each_channel_is_no_group(plate, predict):
     assert (counts(), groups()) == ({"by/A01/a": 2, "by/B02/a": 2}, ["A01", "B02"])
 
 
-@pytest.mark.parametrize("spelling", ["a", "a.tif", "in/a.tif"])
+@pytest.mark.parametrize("spelling", ["a", "a.tif", "in/a.tif", "in\\a.tif"])
 def test_a_table_may_name_the_images(counter, predict, spelling):
     write_images("in/a.tif")
     Path("in/map.csv").write_text(f"IMAGE,objects\n{spelling},many\n")

@@ -112,11 +112,13 @@ def group_label(fields: Mapping[str, str], group_by: Sequence[str]) -> str:
 
 def _join_keys(metadata: Metadata, images: Sequence[ImageKey]) -> list[dict[str, str]]:
     """A table that was started from counts.csv names the images by their titles."""
-    cells = {cell for sheet in metadata.sheets for row in sheet.rows.values() for cell in row}
+    rows = [row for sheet in metadata.sheets for row in sheet.rows.values()]
+    # The table may have been typed on a system with the other kind of slash.
+    cells = {cell.replace("\\", "/") for row in rows for cell in row}
     return [
         {
             **image.fields,
-            "image": image.title if image.title in cells else image.name,
+            "image": image.title if image.title.replace("\\", "/") in cells else image.name,
             "file": image.file,
         }
         for image in images
