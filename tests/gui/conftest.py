@@ -70,9 +70,9 @@ def make_user(make_napari_viewer, qtbot, caplog, request):
 
     def make():
         viewer = make_napari_viewer()  # its own wait for the window goes by the clock
-        viewer.window.resize(1366, 740)
         viewer.show()
         wait_until(qtbot, viewer.window._qt_window.windowHandle().isExposed)
+        viewer.window.resize(1366, 740)
         set_backend(TriangulationBackend.pure_python)  # numba's takes 20 s to compile
         users.append(User(viewer, qtbot))
         users[-1].canvas.setUpdatesEnabled(bool(request.node.get_closest_marker("draws")))

@@ -19,7 +19,7 @@ class QuestionPanel(Panel):
         check = self.state.check
         self._answers = Column(name="answers")
         self._picture = widgets.Image(name="surroundings")
-        self._shown_names: dict[int, str] = {}
+        self._shown_names: dict[int, str] | None = None
         self._shown_picture: object = None
         self._picture.native.setFixedSize(300, 300)
         self._picture.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
