@@ -137,6 +137,12 @@
         add(svg, "rect", {x: x - half, y: y(box[3]), width: 2 * half, height: y(box[1]) - y(box[3]), fill: "#eee", ...grey});
         line(svg, x - half, y(box[2]), x + half, y(box[2]), grey);
       }
+      if (known(series.low[m])) {
+        const black = {"stroke-width": 1.3, "pointer-events": "none"};
+        line(svg, x - half / 2, y(series.mean[m]), x + half / 2, y(series.mean[m]), {...black, "stroke-width": 2.2, class: "mean"});
+        line(svg, x, y(series.low[m]), x, y(series.high[m]), black);
+        for (const end of [series.low[m], series.high[m]]) line(svg, x - 4, y(end), x + 4, y(end), black);
+      }
       points.forEach(({replicate, value}, p) => {
         // Steps of the golden ratio spread any number of points evenly, and alike each time.
         const offset = ((0.5 + p * 0.618) % 1 - 0.5) * 1.7 * half;
@@ -144,19 +150,13 @@
           fill: replicate.doubtful ? "#fff" : colour, "fill-opacity": 0.75, stroke: colour});
         leadsToImages(point, replicate, shortNumber(value));
       });
-      if (known(series.low[m])) {
-        const black = {"stroke-width": 1.3, "pointer-events": "none"};
-        line(svg, x - half / 2, y(series.mean[m]), x + half / 2, y(series.mean[m]), {...black, "stroke-width": 2.2, class: "mean"});
-        line(svg, x, y(series.low[m]), x, y(series.high[m]), black);
-        for (const end of [series.low[m], series.high[m]]) line(svg, x - 4, y(end), x + 4, y(end), black);
-      }
       label(svg, x, BOTTOM + 14, `n = ${points.length}`, {"font-size": step < 45 ? 8 : 10, fill: "#444"});
       if (upright) label(svg, x + 4, BOTTOM + 22, names[k], {"text-anchor": "end", ...turned(x + 4, BOTTOM + 22, -90)});
       else label(svg, x, BOTTOM + 30, names[k]);
     });
 
     const below = BOTTOM + (upright ? 40 + longest : 50);
-    if (data.groupBy) label(svg, (LEFT + right) / 2, below, data.groupBy, {"font-weight": "bold"});
+    if (data.groupBy && data.groupBy !== "folder") label(svg, (LEFT + right) / 2, below, data.groupBy, {"font-weight": "bold"});
     const caption = [`Each point is ${pointMeaning(measurement)}${atTime()}; n is the number of ${data.unit}s.`];
     if (shown.some(series => known(series.low[m]))) {
       caption.push(`Black: the mean of the ${data.unit}s, with its 95 % confidence interval (Student's t).`);
@@ -165,6 +165,10 @@
     if (shown.some(boxOf)) {
       const objects = shown.some(series => series.sampled) ? "a random sample of the objects" : "all objects";
       caption.push(`Grey: the median, the quartiles, and the 5th and 95th percentiles of ${objects}.`);
+    }
+    // With several classes, the number of all objects would not be that of the class on show.
+    if (measurement.spread && shown.length <= 12 && shown.every(series => Object.keys(series.spread).length === 1)) {
+      caption.push(`Objects, from left to right: ${shown.map(series => series.objects).join(", ")}.`);
     }
     if (shown.some(series => pointsOf(series, m).some(point => point.replicate.doubtful))) {
       caption.push("Open points have an image that was flagged as doubtful; they are included.");
