@@ -20,7 +20,8 @@ def with_debris():
 
 def removing(numbers, teaches):
     edits = (Remove(points=[(0, 0, *CENTRES[k])], teaches=teaches) for k in numbers)
-    return Corrections(edits=tuple(edits))
+    # One split teaches nothing. It marks an older project, so all its confidences have one scale.
+    return Corrections(edits=(*edits, Split(points=[(0, 0, 2, 2)], teaches=teaches)))
 
 
 @cache
@@ -39,7 +40,7 @@ def test_corrections_of_some_objects_teach_the_model_about_similar_ones():
 
 
 def test_new_corrections_teach_nothing():
-    assert np.array_equal(confidence(0, 3, 6, teaches=False), confidence())
+    assert np.array_equal(confidence(0, 3, 6, teaches=False), confidence(teaches=False))
 
 
 def test_splits_and_merges_move_the_depth_of_a_neck():

@@ -1,6 +1,6 @@
 """Learning from corrections of single objects, as projects of release 0.2.0 did.
 
-It is kept so that those projects train as they did. New corrections do not teach, because this
+It is kept so that their corrections still teach. New corrections do not teach, because this
 makes the counts of other images worse on average (benchmarks/corrections.py).
 
 Corrections lie where the network is wrong, so as clicks they would change it too much. They are
@@ -40,7 +40,7 @@ def corrected(
     Splits lower `split_depth` and merges raise it. Added and removed objects get a neuron each,
     or move `min_confidence` in a network that can take no more neurons.
     """
-    edits = Counter(edit.kind for example in examples for edit in _lessons(example))
+    edits = Counter(edit.kind for example in examples for edit in lessons_of(example))
     settings = spec.objects
     if not edits or settings is None:
         return spec
@@ -67,7 +67,7 @@ def _with_neurons(
     prototypes = [
         Prototype(class_id=class_id, example=k, click=None, place=edit.pixels[0].tolist())
         for k, example in enumerate(examples)
-        for edit in _lessons(example)
+        for edit in lessons_of(example)
         if edit.kind == kind and (class_id := getattr(edit, "class_id", 0)) in spec.decision.ids
     ]
     prototypes = prototypes[:: len(prototypes) // _MOST_NEURONS + 1]
@@ -100,5 +100,5 @@ def _with_neurons(
     )
 
 
-def _lessons(example: Example) -> Sequence[Edit]:
+def lessons_of(example: Example) -> Sequence[Edit]:
     return example.corrections.lessons if example.corrections else ()

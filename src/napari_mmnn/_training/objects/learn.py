@@ -14,7 +14,7 @@ from napari_mmnn._training.objects.from_clicks import (
     clicked_confidence,
     settings_from_clicks,
 )
-from napari_mmnn._training.objects.from_corrections import corrected
+from napari_mmnn._training.objects.from_corrections import corrected, lessons_of
 from napari_mmnn._training.objects.from_outlines import learn_from_outlines
 from napari_mmnn._training.objects.outlines import (
     are_outlines,
@@ -89,7 +89,9 @@ def _from_clicks(
     evidence = [window.evidence(spec, cache) for window in windows]
     objects, middle = settings_from_clicks(evidence, clicks)
     spec = spec.changed(objects=objects, middle_score=middle)
-    if np.isfinite(windows[0].sides[0]):
+    # The merge tree serves planes only. It judges objects mostly by their shape, so it would
+    # hardly follow what the corrections of an older project have taught about their look.
+    if np.isfinite(windows[0].sides[0]) or any(map(lessons_of, examples)):
         return spec
     evidence = [with_scores(window, scores_of(window) / middle) for window in evidence]
     stains = learn_stains(evidence, objects)
