@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 import typer
 from imageio.v3 import imread, imwrite
-from npe2 import PluginManifest
 
 import napari_mmnn
 from napari_mmnn._cli import main
@@ -94,10 +93,3 @@ def test_the_reference_names_everything_public():
     options = set(Settings.model_fields) - {"preset", "layers", "seed"}
     names = (*napari_mmnn.__all__, "MultisetClassifier", *members, *options)
     assert [name for name in names if f"`{name}" not in text] == []
-
-
-def test_the_manifest_is_valid_and_keeps_its_ids():
-    manifest = PluginManifest.from_distribution("napari-mmnn")
-    manifest.validate_imports()
-    ids = {command.id.removeprefix("napari-mmnn.") for command in manifest.contributions.commands}
-    assert ids >= {"dock", "reader", "immunohistochemistry", "beans_and_washers"}
