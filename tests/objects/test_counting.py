@@ -14,6 +14,7 @@ from scipy import ndimage as ndi
 from napari_mmnn import Example, MmnnError, MmnnWarning, fit, load
 from napari_mmnn._analysis.objects import find
 from napari_mmnn._image.view import as_image
+from napari_mmnn._samples import bean_clicks, beans_and_washers
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -133,3 +134,10 @@ def test_a_count_of_objects_unlike_the_clicked_ones_gets_a_warning():
     ragged = picture(blobs(ids.shape, 0, classes=3, sigma=1.5) == 1)
     with pytest.warns(MmnnWarning, match=r"unsure of \d+ of \d+ objects"):
         model.measure(ragged)
+
+
+def test_thin_rings_beside_solid_objects_are_counted_whole():
+    scene = beans_and_washers()
+    model = fit(Example(scene.image, *bean_clicks(scene)), objects=True)
+    found = model.measure(scene.image)[1]["class"].value_counts().to_dict()
+    assert found == {k: ndi.label(scene.gold == k)[1] for k in (1, 2)}

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage as ndi
 
 from napari_mmnn._objects.by_tree import objects_from, tile_fragments
 from napari_mmnn._objects.corrections import Corrections
@@ -44,7 +45,13 @@ def settings_from_clicks(
     """The settings, and the score of a usual middle. The windows' scores are not yet scaled."""
     radii = _class_radii(windows, clicks)
     largest = max(radii.values())
-    smaller = {k: radius for k, radius in radii.items() if radius * _OTHER_SIZE < largest}
+    # A ring or a rod is narrow too. With a size of its own, it would be cut into pieces.
+    small_area = ball_size(largest, learned_sides(windows[0])) / 2
+    smaller = {
+        k: radius
+        for k, radius in radii.items()
+        if radius * _OTHER_SIZE < largest and _clicked_area(windows, clicks, k) < small_area
+    }
     class_ids = [k for k in windows[0].class_ids if k not in smaller]
     windows = [_against_background(window, class_ids) for window in windows]
     radius = largest if len(radii) == 1 else _radius(windows, clicks)
@@ -86,6 +93,17 @@ def _class_radii(windows: Sequence[Evidence], clicks: Sequence[Clicks]) -> dict[
     if len(class_ids) < 2:
         return dict.fromkeys(windows[0].class_ids, _radius(windows, clicks))
     return {k: _radius([of_classes(window, [k]) for window in windows], clicks) for k in class_ids}
+
+
+def _clicked_area(windows: Sequence[Evidence], clicks: Sequence[Clicks], class_id: int) -> float:
+    """The median number of pixels of the class's connected areas that were clicked."""
+    areas = []
+    for window, (places, classes) in zip(windows, clicks, strict=True):
+        ids, _ = ndi.label(scores_of(of_classes(window, [class_id]))[0] > 0)
+        sizes = np.bincount(ids.ravel())
+        sizes[0] = 0
+        areas += sizes[ids[tuple(places[classes == class_id].T)]].tolist()
+    return float(np.median(areas))
 
 
 def _radius(windows: Sequence[Evidence], clicks: Sequence[Clicks]) -> float:
