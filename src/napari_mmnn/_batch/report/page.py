@@ -1,7 +1,6 @@
 """`report.html`: one file that needs nothing else, and that shows users' names as text."""
 
 from datetime import datetime
-from importlib.resources import files
 from pathlib import Path
 from urllib.parse import quote
 
@@ -26,10 +25,9 @@ def write_report(folder: Folder, checks: dict[str, CheckTable], path: Path) -> N
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     spec = folder.spec
     made = max((result.record.made for result in folder.results), default=None)
-    page = environment.from_string(template).render(
+    page = environment.get_template("report.html.jinja").render(
         folder=folder,
         name=folder.path.resolve().name,
         release=__version__,
