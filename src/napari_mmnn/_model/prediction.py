@@ -17,6 +17,7 @@ from napari_mmnn._image.glass import GlassMap, find_glass
 from napari_mmnn._image.tiles import (
     Progress,
     corner_of,
+    in_memory,
     map_on_cores,
     shape_of,
     tile_at,
@@ -76,6 +77,7 @@ class Predictor:
             self.context = ContextOnImage(spec.context, patches, spec.network[0], source)
             if source.keep:  # to see one slice must not cost the transformer's pass over 32
                 self.tile = (1, 1, *source.tile[2:])
+        self._stored_margins: Image | None = None
         self._skipping: Skipping | None = None
         if sample and (found := find_glass([block[:, 0] for block in sample])):
             glass = GlassMap(image, found)
@@ -96,11 +98,17 @@ class Predictor:
         """Whether training clicks were made on this very image, and have a local effect on it."""
         return len(self._terms.neurons) > 0
 
+    def with_stored_margins(self, margins: Image) -> "Predictor":
+        """A copy that reads its margins back. Those on skipped glass need not have been stored."""
+        predictor = copy(self)
+        predictor._stored_margins = margins
+        return predictor
+
     def margins(self, box: Box) -> np.ndarray:
         """(outputs, Z, Y, X)."""
         if self._skipping is None:
-            return self._computed_margins(box)
-        return self._skipping.margins_in(box, self._computed_margins)
+            return self._unskipped_margins(box)
+        return self._skipping.margins_in(box, self._unskipped_margins)
 
     def _margins_of(self, other: Image) -> np.ndarray:
         """For a small image, with the exposure of this one. It lies in no context."""
@@ -113,7 +121,9 @@ class Predictor:
         )
         return predictor.region(Predictor.margins, np.float32, outputs, other.whole)[:, 0]
 
-    def _computed_margins(self, box: Box) -> np.ndarray:
+    def _unskipped_margins(self, box: Box) -> np.ndarray:
+        if self._stored_margins is not None:
+            return self._stored_margins.read(box)[:, 0].copy()
         margins = self.filter_margins(box)
         return margins + self.context.margins(box) if self.context else margins
 
@@ -225,7 +235,11 @@ class Predictor:
 
     def loaded(self, region: Box) -> "Predictor":
         """A predictor for `region` alone, which reads it once and not again for every tile."""
-        if self.skips(region) or self.tile != self.source.tile:
+        if self.skips(region):
+            return self
+        if self._stored_margins is not None:
+            return self.with_stored_margins(in_memory(self._stored_margins, region))
+        if self.tile != self.source.tile:
             return self
         local = copy(self)
         local.source = self.source.loaded(region)

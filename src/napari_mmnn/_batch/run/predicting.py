@@ -7,7 +7,6 @@ and the search for objects reads them back.
 import math
 import shutil
 from collections.abc import Sequence
-from copy import copy
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,8 +17,8 @@ from napari_mmnn._analysis.areas import class_names
 from napari_mmnn._batch.run import chunks
 from napari_mmnn._batch.run.workers import Runner
 from napari_mmnn._features.cache import FeatureCache
-from napari_mmnn._image.tiles import Progress, within
-from napari_mmnn._image.view import Box, Image
+from napari_mmnn._image.tiles import Progress
+from napari_mmnn._image.view import Image
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
 
@@ -36,26 +35,6 @@ class Predicted(NamedTuple):
     predictor: Predictor
     results: dict[str, Image]
     in_chunks: bool
-
-
-class _WithStoredMargins(Predictor):
-    """A predictor that reads its margins back. All else is as in the one that computed them."""
-
-    def __init__(self, predictor: Predictor, margins: Image) -> None:
-        vars(self).update(vars(predictor))
-        self._stored = margins
-        self._stored_box = margins.whole
-
-    def _computed_margins(self, box: Box) -> np.ndarray:
-        return self._stored.read(within(box, self._stored_box))[:, 0].copy()
-
-    def loaded(self, region: Box) -> Predictor:
-        if self.skips(region):
-            return self
-        local = copy(self)
-        local._stored = Image(self._stored.read(within(region, self._stored_box)), "CTZYX")
-        local._stored_box = region
-        return local
 
 
 def predict(
@@ -86,7 +65,7 @@ def predict(
         kinds = [*kinds, chunks.MARGINS] if needs_margins else kinds
         results = _in_memory(predictor, kinds, progress)
     if (margins := results.pop(chunks.MARGINS, None)) is not None:
-        predictor = _WithStoredMargins(predictor, margins)
+        predictor = predictor.with_stored_margins(margins)
     return Predicted(predictor, results, in_chunks)
 
 
