@@ -2,6 +2,7 @@ import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pytest
 import tifffile
@@ -257,3 +258,14 @@ def test_names():
     assert [image_stem(name) for name in names] == ["a.1"] * 3
     assert all(map(is_image_path, names))
     assert not is_image_path("a.csv")
+
+
+def test_a_lazy_image_reads_its_file_directly_until_its_array_is_changed(tmp_path):
+    pixels = np.arange(48 * 64, dtype=np.uint16).reshape(48, 64)
+    tifffile.imwrite(tmp_path / "tiled.tif", pixels, tile=(16, 16))
+    image = read_image(tmp_path / "tiled.tif", lazy=True)
+    box = slice(0, 1), slice(0, 1), slice(5, 40), slice(9, 33)
+    with dask.config.set(array_optimize=lambda *_, **__: pytest.fail("read through dask")):
+        assert np.array_equal(image.read(box)[0, 0, 0], pixels[5:40, 9:33])
+    image.data[10, 10] = pixels[10, 10] = 7
+    assert np.array_equal(image.read(box)[0, 0, 0], pixels[5:40, 9:33])

@@ -9,10 +9,14 @@ import zarr
 from scipy import ndimage as ndi
 
 from napari_mmnn import Example, Model, fit, run_batch
-from napari_mmnn._image.glass import find_glass
+from napari_mmnn._analysis.objects import find
+from napari_mmnn._image.glass import GlassMap, _square_statistics, find_glass
+from napari_mmnn._image.sparse import SparseArray
+from napari_mmnn._image.tiles import trimmed
 from napari_mmnn._image.view import as_image
 from napari_mmnn._model import skipping
 from napari_mmnn._model.prediction import Predictor
+from napari_mmnn._objects.corrections import Corrections
 
 LEVEL, NOISE = 1000, 20
 TISSUE = [(40, 40), (50, 130), (120, 80), (160, 160)]
@@ -114,3 +118,52 @@ def test_a_cell_fainter_than_the_noise_and_a_missing_pixel_are_not_empty():
 def test_tissue_and_a_filled_area_are_no_sample_of_glass():
     texture = ndi.gaussian_filter(np.random.default_rng(0).normal(0, 1, (1, 256, 256)), (0, 3, 3))
     assert find_glass([texture, np.full((1, 256, 256), 255, np.uint8)]) is None
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16, np.float64])
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_the_statistics_of_squares_are_those_of_their_blocks(dtype, interleaved):
+    pixels = np.random.default_rng(0).integers(200, 256, (128, 192, 3)).astype(dtype)
+    pixels = np.moveaxis(pixels, -1, 0) if interleaved else np.moveaxis(pixels, -1, 0).copy()
+    means, extremes = _square_statistics(pixels)
+    assert np.allclose(means, pixels.reshape(3, 2, 64, 3, 64).mean(axis=(2, 4)))
+    for side, found in zip([1, 2, 4, 8, 16], extremes, strict=True):
+        blocks = pixels.reshape(3, 2, 64 // side, side, 3, 64 // side, side).mean(axis=(3, 6))
+        expected = np.abs(blocks - means[:, :, None, :, None]).max(axis=(2, 4))
+        assert np.allclose(found, expected, atol=1e-4)
+
+
+def test_a_box_is_trimmed_to_the_strips_that_hold_something():
+    rng = np.random.default_rng(0)
+    box = slice(0, 1), slice(0, 1), slice(10, 110), slice(20, 95)
+    for count in [0, *[1, 2, 3] * 20]:
+        y, x = rng.integers(10, 110, count), rng.integers(20, 95, count)
+        mask = np.zeros((1, 1, 120, 120), bool)
+        mask[0, 0, y, x] = True
+        part = trimmed(box, lambda part, mask=mask: not mask[part].any(), 8)
+        assert (part is None) == (count == 0)
+        for span, places in zip(part[2:], (y, x), strict=True) if part else ():
+            assert 0 <= places.min() - span.start < 8
+            assert 0 < span.stop - places.max() <= 8
+
+
+def test_tiles_that_are_partly_glass_give_the_objects_of_the_whole_image():
+    """One cell lies across two tiles, one is in the last row, and one is painted on bare glass."""
+    slide = as_image(scene((768, 1280), [(40, 40), (300, 640), (763, 1270)], seed=6))
+    paint = SparseArray((768, 1280), np.uint8)
+    paint[700:712, 100:112] = 2
+    model = trained(objects=True)
+    tiled = find(model.spec, slide, tile=(1, 1, 768, 640)).select(None, Corrections(paint))
+    whole = find(unskipped(model).spec, slide).select(None, Corrections(paint))
+    assert tiled.count == 4
+    assert np.array_equal(tiled.ids, whole.ids)
+    pd.testing.assert_frame_equal(tiled.table(), whole.table(), rtol=1e-9)
+
+
+def test_the_overview_has_the_pixels_of_the_slide_once_all_are_read():
+    pixels = scene((1030, 2100), [])
+    squares = GlassMap(as_image(pixels), find_glass([pixels[None, :256, :256]]))
+    squares.empty_around((slice(0, 1), slice(0, 1), slice(0, 64), slice(0, 2100)), 0)
+    assert squares.overview() is None
+    squares.empty_around(squares.image.whole, 0)
+    assert np.array_equal(squares.overview().data[0], pixels[::3, ::3])

@@ -52,13 +52,14 @@ def tally_tile(
     if not (parts := list(regions.parts(box))):
         return tally
     classes = labels(box).reshape([span.stop - span.start for span in box])
-    if classes.min() < 0 or int(classes.max()) >= 2**31:
+    highest = int(classes.max())
+    if classes.min() < 0 or highest >= 2**31:
         raise MmnnError("The labels must be class ids, from 0 up: check that these are labels.")
     # A region and a class are packed into one number, so that one histogram counts all pairs.
-    code_count = int(classes.max()) - MISSING + 1
+    code_count = highest - MISSING + 1
     missing = missing_pixels(image, box)
     t = box[0].start
-    if missing is None and not classes.any():  # as on the glass of a slide
+    if missing is None and highest == 0:  # as on the glass of a slide
         for part, ids in parts:
             _tally_background(tally, np.broadcast_to(ids, classes[within(part, box)].shape), t)
         return tally
@@ -75,7 +76,8 @@ def tally_tile(
 
 
 def _tally_background(tally: Tally, region_ids: np.ndarray, t: int) -> None:
-    if region_ids.min() == region_ids.max():
+    is_one_value = not any(region_ids.strides)  # broadcast, as where there are no regions
+    if is_one_value or region_ids.min() == region_ids.max():
         present, counts = np.array([region_ids.flat[0]]), np.array([region_ids.size])
     else:
         present, counts = counted(region_ids)

@@ -6,8 +6,9 @@ means over blocks of 1, 2, 4, 8 and 16 pixels are compared with the square's own
 the glass. Large blocks average the noise away, so they show even a cell that is fainter than it.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from napari_mmnn._image.view import Box, Image
 SQUARE = 64
 _BLOCK_SIDES = (1, 2, 4, 8, 16)
 _CHUNK = (1, 1, 1024, 1024)
+_LONGEST_OVERVIEW = 1024
 
 # In standard deviations of the blocks' means.
 _LIMIT = 6.0  # normal noise exceeds it once in 500 million blocks
@@ -46,14 +48,12 @@ class Glass:
     def empty_squares(self, pixels: np.ndarray) -> np.ndarray:
         """(rows, columns) for (C, Y, X) pixels. A square with a NaN is not empty."""
         padding = [(0, -size % SQUARE) for size in pixels.shape[1:]]
-        is_empty = np.ones([-(-size // SQUARE) for size in pixels.shape[1:]], bool)
-        for channel, plane in enumerate(pixels):
-            means, extremes = _square_statistics(np.pad(plane, padding, "symmetric"))
-            is_empty &= (means >= self.lowest[channel]) & (means <= self.highest[channel])
-            is_empty &= (extremes <= self.limits[:, channel, None, None]).all(axis=0)
-            if not is_empty.any():
-                break
-        return is_empty
+        if np.any(padding):
+            pixels = np.pad(pixels, [(0, 0), *padding], "symmetric")
+        means, extremes = _square_statistics(pixels)
+        is_empty = (means >= self.lowest[:, None, None]) & (means <= self.highest[:, None, None])
+        is_empty &= (extremes <= self.limits[..., None, None]).all(axis=0)
+        return np.asarray(is_empty.all(axis=0))
 
 
 def find_glass(samples: Sequence[np.ndarray]) -> Glass | None:
@@ -89,6 +89,19 @@ class GlassMap:
         self.image = image
         self.glass = glass
         self._by_chunk: dict[tuple[int, ...], np.ndarray] = {}
+        self._overview_step = -(-max(image.grid[2:]) // _LONGEST_OVERVIEW)
+        self._overview_parts: dict[tuple[int, ...], np.ndarray] = {}
+
+    def overview(self) -> Image | None:
+        """Every few pixels of the slide, which spares a thumbnail from reading it all again.
+
+        None unless the whole slide has been read by this process.
+        """
+        rows, columns = (range(0, size, _CHUNK[-1]) for size in self.image.grid[2:])
+        if len(self._overview_parts) < len(rows) * len(columns):
+            return None
+        parts = [[self._overview_parts[0, 0, y, x] for x in columns] for y in rows]
+        return replace(self.image, data=np.block(parts), axes="CYX", spacing={}, content=None)
 
     def empty_around(self, box: Box, reach: int) -> np.ndarray:
         """(rows, columns) of the squares that `box` touches: is all within `reach` pixels empty?"""
@@ -117,7 +130,11 @@ class GlassMap:
     def _chunk(self, chunk: Box) -> np.ndarray:
         corner = corner_of(chunk)
         if corner not in self._by_chunk:
-            self._by_chunk[corner] = self.glass.empty_squares(self.image.read(chunk)[:, 0, 0])
+            pixels = self.image.read(chunk)[:, 0, 0]
+            step = self._overview_step
+            y, x = (slice(-start % step, None, step) for start in corner[2:])
+            self._overview_parts[corner] = pixels[:, y, x].copy()
+            self._by_chunk[corner] = self.glass.empty_squares(pixels)
         return self._by_chunk[corner]
 
 
@@ -140,45 +157,66 @@ class _Noise:
 
 def _noise_of(sample: np.ndarray) -> _Noise | None:
     """None for a box with any structure, and for one that the scanner has filled with one value."""
-    means, deviations, extremes = [], [], []
-    for plane in sample:
-        square_means, square_extremes = _square_statistics(plane)
-        with np.errstate(invalid="ignore"):
-            residuals = plane - square_means.repeat(SQUARE, axis=0).repeat(SQUARE, axis=1)
-            deviation = np.array([blocks.std() for blocks in _block_means(residuals)])
-        extreme = square_extremes.max(axis=(1, 2))
-        is_fine_grained = deviation[-1] <= _COARSEST_NOISE * deviation[0]
-        if not (is_fine_grained and (extreme <= _LARGEST_IN_SAMPLE * deviation).all()):
-            return None
-        means.append(square_means.ravel())
-        deviations.append(deviation)
-        extremes.append(extreme)
-    if not np.any(deviations):
+    means, square_extremes = _square_statistics(sample)
+    extremes = square_extremes.max(axis=(2, 3))
+    with np.errstate(invalid="ignore", over="ignore"):
+        residuals = sample - means.repeat(SQUARE, axis=1).repeat(SQUARE, axis=2)
+        block_means = [sums[..., ::step] / side**2 for side, sums, step in _block_sums(residuals)]
+        deviations = np.array([blocks.std(axis=(1, 2), dtype=float) for blocks in block_means])
+    is_fine_grained = (deviations[-1] <= _COARSEST_NOISE * deviations[0]).all()
+    has_no_outlier = (extremes <= _LARGEST_IN_SAMPLE * deviations).all()
+    if not (is_fine_grained and has_no_outlier and deviations.any()):
         return None
-    return _Noise(np.array(means), np.transpose(deviations), np.transpose(extremes))
+    return _Noise(means.reshape(len(means), -1), deviations, extremes)
 
 
-def _block_means(plane: np.ndarray) -> list[np.ndarray]:
-    """The plane itself, and then its means over blocks of each of the other `_BLOCK_SIDES`."""
-    levels = [plane]
-    for _ in _BLOCK_SIDES[1:]:
-        pairs_of_rows = np.add(levels[-1][::2], levels[-1][1::2], dtype=np.float32)
-        levels.append((pairs_of_rows[:, ::2] + pairs_of_rows[:, 1::2]) * np.float32(0.25))
-    return levels
+class _Blocks(NamedTuple):
+    """`sums[..., ::step]` is (C, rows, columns): the sums over blocks of `side` × `side` pixels."""
+
+    side: int
+    sums: np.ndarray
+    step: int
 
 
-def _square_statistics(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each square's mean, and (block sides, rows, columns) how far its farthest block lies off."""
-    rows, columns = (size // SQUARE for size in plane.shape)
+def _block_sums(pixels: np.ndarray) -> Iterator[_Blocks]:
+    """Of (C, Y, X) pixels, for each of the `_BLOCK_SIDES`.
 
-    def by_square(combine: np.ufunc, blocks: np.ndarray) -> np.ndarray:
+    Where the channels are interleaved, as in RGB, picking every other pixel is several times as
+    slow as adding whole rows. So there a sum is kept for each pixel at which a block could start.
+    """
+    dtype = np.uint16 if pixels.dtype == np.uint8 else np.float32  # 16 × 16 × 255 fits 16 bits
+    is_interleaved = len(pixels) > 1 and pixels.strides[0] < pixels.strides[2]
+    sums = pixels
+    yield _Blocks(1, sums, 1)
+    for side in _BLOCK_SIDES[1:]:
+        pairs_of_rows = np.add(sums[:, ::2], sums[:, 1::2], dtype=dtype)
+        if is_interleaved:
+            sums = pairs_of_rows[..., : -side // 2] + pairs_of_rows[..., side // 2 :]
+        else:
+            sums = pairs_of_rows[..., ::2] + pairs_of_rows[..., 1::2]
+        yield _Blocks(side, sums, side if is_interleaved else 1)
+
+
+def _square_statistics(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From (C, Y, X) pixels, the (C, rows, columns) means of the squares.
+
+    Also (block sides, C, rows, columns): how far the farthest block's mean lies from its square's.
+    """
+    channels, height, width = pixels.shape
+    rows, columns = height // SQUARE, width // SQUARE
+
+    def by_square(combine: np.ufunc, blocks: _Blocks) -> np.ndarray:
+        per_side = SQUARE // blocks.side
         # Along Y first, which runs over whole rows at the speed of the memory.
-        along_y = combine.reduce(blocks.reshape(rows, len(blocks) // rows, -1), axis=1)
-        return np.asarray(combine.reduce(along_y.reshape(rows, columns, -1), axis=2))
+        along_y = combine.reduce(blocks.sums.reshape(channels, rows, per_side, -1), axis=2)
+        strips = along_y[..., :: blocks.step].reshape(channels, rows, columns, per_side)
+        along_x = combine.reduce(np.moveaxis(strips, -1, 0).astype(np.float32, "C"))
+        return np.asarray(along_x / blocks.side**2)
 
     with np.errstate(invalid="ignore", over="ignore"):
-        levels = _block_means(plane)
-        means = by_square(np.add, levels[-1]) / (SQUARE // _BLOCK_SIDES[-1]) ** 2
-        above = [by_square(np.maximum, blocks) - means for blocks in levels]
-        below = [means - by_square(np.minimum, blocks) for blocks in levels]
-    return means, np.maximum(above, below)
+        highest, lowest = [], []
+        for blocks in _block_sums(pixels):
+            highest.append(by_square(np.maximum, blocks))
+            lowest.append(by_square(np.minimum, blocks))
+        means = by_square(np.add, blocks) / (SQUARE // blocks.side) ** 2
+        return means, np.maximum(highest - means, means - lowest)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -71,6 +72,38 @@ def grown(box: Box, margin: Sequence[int]) -> Box:
         slice(span.start - extra, span.stop + extra)
         for span, extra in zip(box, (0, *margin), strict=True)
     )
+
+
+def trimmed(box: Box, is_empty: Callable[[Box], bool], step: int) -> Box | None:
+    """`box` without the empty strips along its four sides, or None if all of it is empty.
+
+    The strips' widths are multiples of `step`. Every part of an empty box must be empty too.
+    """
+    if is_empty(box):
+        return None
+    for axis in (2, 3):
+        for at_start in (True, False):
+            box = _trimmed_side(box, is_empty, step, axis, at_start)
+    return box
+
+
+def _trimmed_side(
+    box: Box, is_empty: Callable[[Box], bool], step: int, axis: int, at_start: bool
+) -> Box:
+    start, stop = box[axis].start, box[axis].stop
+
+    def strip_and_rest(width: int) -> list[Box]:
+        cut = start + width if at_start else stop - width
+        parts = slice(start, cut), slice(cut, stop)
+        return [(*box[:axis], part, *box[axis + 1 :]) for part in parts[:: 1 if at_start else -1]]
+
+    def is_too_wide(width: int) -> bool:
+        return not is_empty(strip_and_rest(width)[0])
+
+    widths = range(step, stop - start, step)
+    if not widths or is_too_wide(step):  # most boxes have nothing to trim
+        return box
+    return strip_and_rest(step * bisect_left(widths, True, key=is_too_wide))[1]
 
 
 class Patch:

@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import pairwise
 from os import PathLike
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +29,9 @@ Array: TypeAlias = Any
 
 # A pixel size that was typed with three digits still counts as the file's.
 SAME_SIZE_TOLERANCE = 0.005
+
+# By the name of a dask array, the array that it wraps. Any change to a dask array renames it.
+_WRAPPED: WeakValueDictionary[str, Array] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +92,7 @@ class Image:
     def read(self, box: Box) -> np.ndarray:
         """The pixels of `box` as a (C, T, Z, Y, X) array, which may be a view of the data."""
         by_axis = dict(zip(GRID_AXES, box, strict=True))
-        block = self.data[tuple(by_axis.get(axis, slice(None)) for axis in self.axes)]
+        block = _unwrapped(self.data)[tuple(by_axis.get(axis, slice(None)) for axis in self.axes)]
         if hasattr(block, "compute"):
             # Callers are already spread over threads or workers.
             block = block.compute(scheduler="synchronous")
@@ -106,6 +110,23 @@ class Image:
 
     def from_grid(self, points: np.ndarray) -> np.ndarray:
         return points[..., [GRID_AXES.index(axis) for axis in self.label_axes]]
+
+
+def as_dask(array: Array, chunks: tuple[int, ...]) -> Array:
+    """A dask array of `array`. `Image.read` goes past it, and reads from `array` itself.
+
+    dask plans each read for milliseconds, with the GIL held, which is longer than decoding takes.
+    """
+    import dask.array as da
+
+    meta = np.empty((0,) * len(chunks), array.dtype)
+    wrapper = da.from_array(array, chunks, name=False, meta=meta)
+    _WRAPPED[wrapper.name] = array
+    return wrapper
+
+
+def _unwrapped(data: Array) -> Array:
+    return _WRAPPED.get(data.name, data) if hasattr(data, "dask") else data
 
 
 def rearrange(array: Any, source: str, target: str) -> Any:

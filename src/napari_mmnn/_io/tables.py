@@ -1,9 +1,10 @@
 """Tables as CSV files and Excel workbooks."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ MOST_SHEET_ROWS, MOST_SHEET_COLUMNS = 2**20, 2**14
 BLOCK_ROWS = 4096
 
 Cell = str | bool | int | float | None
+Value = TypeVar("Value", bound=Cell)
 
 
 def write_table(path: str | PathLike[str], frame: "pd.DataFrame") -> None:
@@ -25,7 +27,7 @@ def write_table(path: str | PathLike[str], frame: "pd.DataFrame") -> None:
     if Path(path).suffix.lower() == ".xlsx":
         _write_workbook(Path(path), frame)
         return
-    write_lines(path, map(csv_line, _rows(frame)))
+    write_lines(path, _csv_lines(frame))
 
 
 def write_lines(path: str | PathLike[str], lines: Iterable[str]) -> None:
@@ -41,12 +43,30 @@ def csv_line(cells: Iterable[Cell]) -> str:
     return ",".join(map(_csv_cell, cells)) or '""'
 
 
-def _rows(frame: "pd.DataFrame") -> Iterator[Sequence[Cell]]:
-    """The header first. In blocks, since all cells as Python objects could fill the memory."""
-    yield [spellable(str(name)) for name in frame.columns]
+def _csv_lines(frame: "pd.DataFrame") -> Iterator[str]:
+    yield csv_line(_header(frame))
+    for row in _rows(frame, _csv_cells):
+        yield ",".join(row) or '""'
+
+
+def _header(frame: "pd.DataFrame") -> list[str]:
+    return [spellable(str(name)) for name in frame.columns]
+
+
+def _rows(
+    frame: "pd.DataFrame", convert: Callable[["pd.Series"], Sequence[Value]]
+) -> Iterator[Sequence[Value]]:
+    """In blocks, since all cells as Python objects could fill the memory."""
     for start in range(0, len(frame), BLOCK_ROWS):
         block = frame.iloc[start : start + BLOCK_ROWS]
-        yield from zip(*(_cells(column) for _, column in block.items()), strict=True)
+        yield from zip(*(convert(column) for _, column in block.items()), strict=True)
+
+
+def _csv_cells(column: "pd.Series") -> list[str]:
+    """A column of plain numbers, as most are, needs no look at each cell's type."""
+    if column.dtype in (np.float64, np.int64) and not column.hasnans:
+        return list(map(repr, column.tolist()))
+    return list(map(_csv_cell, _cells(column)))
 
 
 def _cells(column: "pd.Series") -> list[Cell]:
@@ -81,6 +101,6 @@ def _write_workbook(path: Path, frame: "pd.DataFrame") -> None:
     with atomic_path(path) as draft, draft.open("wb") as file, Workbook(file, options) as book:
         sheet = book.add_worksheet()
         sheet.freeze_panes(1, 0)
-        for row, cells in enumerate(_rows(frame)):
+        for row, cells in enumerate(chain([_header(frame)], _rows(frame, _cells))):
             for column, value in enumerate(cells):
                 (sheet.write_string if isinstance(value, str) else sheet.write)(row, column, value)

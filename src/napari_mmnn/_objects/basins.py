@@ -166,8 +166,7 @@ def _watershed(
 
 
 def no_basins(box: Box, rim: Box) -> TileBasins:
-    block = Block.of(box, np.zeros(shape_of(box)[1:], np.uint8))
-    block = replace(block, confidence=np.empty(0))
+    block = replace(Block.empty(box), confidence=np.empty(0))
     pairs = np.empty((2, 0), np.int32)
     heights = np.empty(0, np.float32)
     return TileBasins(block, heights, pairs, heights, rim, pairs, heights)

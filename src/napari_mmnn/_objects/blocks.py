@@ -5,7 +5,7 @@ its pixels along X.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +105,11 @@ class Block:
         columns = starts, lengths, pieces, piece_classes, sizes, low.T, high.T
         keys = raster_order(places[:, first].T + corner_of(box)[1:])
         return cls(box, *map(_compact, columns), keys)  # type: ignore[call-arg]
+
+    @classmethod
+    def empty(cls, box: Box) -> "Block":
+        corner = tuple(slice(span.start, span.start + 1) for span in box)
+        return replace(cls.of(corner, np.zeros((1, 1, 1), np.uint8)), box=box)
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from napari_mmnn._image.tiles import corner_of, grown, shape_of
+from napari_mmnn._image.glass import SQUARE
+from napari_mmnn._image.tiles import corner_of, grown, shape_of, trimmed, within
 from napari_mmnn._image.view import Box
 from napari_mmnn._objects.basins import no_basins
 from napari_mmnn._objects.blocks import FULL_CONFIDENCE, Block
@@ -58,23 +59,32 @@ def tile_fragments(
     evidence: Evidence, settings: ObjectSettings, paint: Corrections, box: Box
 ) -> TileFragments:
     """If the box is the whole image, all fragments wait, so that `cut_settings` can change."""
-    rim = clipped(grown(box, (1, 1, 1)), evidence.image.grid)
-    if is_bare_glass(evidence, settings, paint, rim):
+
+    def rim_of(part: Box) -> Box:
+        return clipped(grown(part, (1, 1, 1)), evidence.image.grid)
+
+    def is_glass(part: Box) -> bool:
+        return is_bare_glass(evidence, settings, paint, rim_of(part))
+
+    is_whole = box == evidence.image.whole
+    searched = box if is_whole else trimmed(box, is_glass, SQUARE)
+    if searched is None:
         return _empty_tile(box, 0)
-    surface = surface_in(evidence, settings, paint, rim, box)
-    if not surface.classes.any():
+    rim = rim_of(searched)
+    surface = surface_in(evidence, settings, paint, rim, searched)
+    if not surface.classes[within(searched, rim)[1:]].any():
         return _empty_tile(box, surface.missing)
-    block, fragments, exits = fragments_in(box, rim, surface, learned_sides(evidence))
-    if box == evidence.image.whole or not len(block):
+    block, fragments, exits = fragments_in(searched, rim, surface, learned_sides(evidence))
+    if is_whole:
         return TileFragments(block, fragments, exits, np.empty(0), surface.missing)
 
     clumps = linked(len(block), *fragments.borders.pairs)
-    at_side = (block.low == 0) | (block.high == np.subtract(shape_of(box)[1:], 1))
+    at_side = (block.low == 0) | (block.high == np.subtract(shape_of(searched)[1:], 1))
     waits = np.isin(clumps, clumps[at_side[:, 1:].any(axis=1)])
     objects, confidence = _objects_of(fragments.take(~waits), evidence, settings)
     pieces = np.cumsum(waits) - 1
     pieces[~waits] = waits.sum() + objects
-    block = Block.of(box, block.drawn(pieces + 1), block.drawn(block.classes))
+    block = Block.of(box, block.drawn(pieces + 1, box), block.drawn(block.classes, box))
     exits = exits._replace(borders=exits.borders._replace(pairs=pieces[exits.borders.pairs]))
     return TileFragments(block, fragments.take(waits), exits, confidence, surface.missing)
 

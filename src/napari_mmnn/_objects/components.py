@@ -21,7 +21,7 @@ from napari_mmnn._objects.partition import Partition, column, first_pieces
 def connected_pieces(box: Box, classes: np.ndarray) -> Block:
     """Pixels touch by faces, not by corners."""
     if classes.min() == classes.max():
-        return Block.of(box, classes, classes)
+        return Block.of(box, classes, classes) if classes.flat[0] else Block.empty(box)
     return Block.of(box, label(classes, connectivity=1).reshape(classes.shape), classes)
 
 

@@ -47,17 +47,19 @@ def thumbnail(
     regions: Regions | None,
     side: int,
     object_classes: Sequence[str] | None = None,
+    overview: Image | None = None,
 ) -> str:
     """A JPEG in base64, at most `side` pixels wide and high. Where `ids` differ is an outline.
 
-    `object_classes` has the class of each object, in the order of the ids.
+    `object_classes` has the class of each object, in the order of the ids. An `overview` is a
+    reduced copy of the channels that the model reads, and is used if the file has no pyramid.
     """
     from PIL import Image as Pillow
 
     image = opened.image
     scale = min(side / max(image.grid[2:]), 2)
     size = [max(1, round(length * scale)) for length in image.grid[2:]]
-    picture = Pillow.fromarray(_colours(spec, opened, size))
+    picture = Pillow.fromarray(_colours(spec, opened, size, overview))
     pixels = np.array(picture.resize(size[::-1], Pillow.Resampling.BILINEAR))
     if regions is not None:
         pixels[_edges(_sampled(_RegionIds.image(regions), size)[0])] = _REGION_COLOUR
@@ -79,14 +81,18 @@ def thumbnail(
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _colours(spec: ModelSpec, opened: Opened, size: Sequence[int]) -> np.ndarray:
+def _colours(
+    spec: ModelSpec, opened: Opened, size: Sequence[int], overview: Image | None
+) -> np.ndarray:
     """(Y, X, 3) in the training images' range of values, so that another exposure shows."""
     image = opened.image
     if image.lazy:
         fine = [level for level in opened.levels() if level.size("X") >= size[1]] or [image]
         image = fine[-1]
     chosen = model_input(spec, image)
-    twice = [min(2 * length, full) for length, full in zip(size, image.grid[2:], strict=True)]
+    if overview is not None and image.grid == opened.image.grid:
+        chosen = overview
+    twice = [min(2 * length, full) for length, full in zip(size, chosen.grid[2:], strict=True)]
     values = np.nan_to_num(_sampled(chosen, twice).astype(np.float32), posinf=0, neginf=0)
     intensity = spec.features.intensity
     low, high = intensity.low, intensity.low + intensity.span

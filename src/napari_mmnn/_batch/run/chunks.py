@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_mmnn._atomic import remove
-from napari_mmnn._image.tiles import tiles
-from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
+from napari_mmnn._atomic import any_length, remove
+from napari_mmnn._image.tiles import shape_of, tiles
+from napari_mmnn._image.view import GRID_AXES, Array, Box, Image, rearrange
 from napari_mmnn._io.writers import zarr as write_zarr
 from napari_mmnn._model.decision import Decision, leads
 from napari_mmnn._model.prediction import Predictor
@@ -48,13 +48,42 @@ class Assignment:
         return [box for box in boxes if not self.marker(box).exists()]
 
     def result(self, what: str) -> Image:
-        image, store = self.predictor.image, self.stores[what]
+        image = self.predictor.image
+        store = _SparseStore(self.stores[what], any_length(store_path(self.folder, what) / "0"))
         axes = result_axes(image, what)
         if axes != (stored := write_zarr.store_axes(axes)):
             import dask.array as da
 
-            store = rearrange(da.from_zarr(store), stored, axes)
+            store = rearrange(da.from_zarr(store.array), stored, axes)
         return image.like(store, axes)
+
+
+class _SparseStore:
+    """A zarr array in `folder`, whose chunks of zeros have no file, as on the glass of a slide.
+
+    To look for the files takes far less time than a read through zarr's event loop.
+    """
+
+    def __init__(self, array: Array, folder: Path) -> None:
+        self.array = array
+        self.folder = folder
+        self.shape = array.shape
+        self.ndim = array.ndim
+        self.dtype = array.dtype
+        self.chunks = array.chunks
+
+    def __getitem__(self, index: Box) -> np.ndarray:
+        is_box = isinstance(index, tuple) and len(index) == self.ndim
+        if is_box and all(isinstance(span, slice) and span.step is None for span in index):
+            spans = zip(index, self.shape, strict=True)
+            box = tuple(slice(*span.indices(size)[:2]) for span, size in spans)
+            if not any(self._has_file(part) for part in tiles(box, self.chunks)):
+                return np.zeros(shape_of(box), self.dtype)
+        return np.asarray(self.array[index])
+
+    def _has_file(self, part: Box) -> bool:
+        cell = tuple(span.start // side for span, side in zip(part, self.chunks, strict=True))
+        return (self.folder / self.array.metadata.encode_chunk_key(cell)).is_file()
 
 
 def store_path(folder: Path, what: str) -> Path:

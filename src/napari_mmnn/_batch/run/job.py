@@ -166,6 +166,7 @@ def run_job(
             regions,
             setup.thumbnail_side,
             measured.object_classes,
+            predictor.glass.overview() if predictor.glass else None,
         )
         if setup.keeps_records
         else "",

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.view import Array
+from napari_mmnn._image.view import Array, as_dask
 
 LARGE_BYTES = 256 * 2**20
 BLOCK_SIDE = 1024
@@ -241,14 +241,11 @@ class FileArray:
 
     def as_dask(self, axes: str, stored_chunks: Sequence[int] | None = None) -> Any:
         """Blocks hold whole stored chunks, so that none is decoded twice for one block."""
-        import dask.array as da
-
         chunks = tuple(
             -1 if axis == "S" else step * max(1, BLOCK_SIDE // step) if axis in "YX" else step
             for axis, step in zip(axes, stored_chunks or [1] * self.ndim, strict=True)
         )
-        meta = np.empty((0,) * self.ndim, self.dtype)
-        return da.from_array(self, chunks, name=False, meta=meta)
+        return as_dask(self, chunks)
 
     def pixels(self, axes: str, lazy: bool, stored_chunks: Sequence[int] | None = None) -> Any:
         """In memory, unless the array is large or `lazy` is set."""

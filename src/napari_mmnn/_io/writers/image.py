@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mmnn._atomic import atomic_path
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._image.view import Image, rearrange
+from napari_mmnn._image.view import Image, as_dask, rearrange
 from napari_mmnn._io.formats import ZARR_MARKERS
 from napari_mmnn._io.marks import SOFTWARE, holds_result
 from napari_mmnn._io.writers.tiff import write_tiff
@@ -79,9 +79,7 @@ def _with_file_dtype(image: Image, labels: bool) -> Image:
         if not isinstance(data, da.Array):
             # Naming it would pickle it, and dask's own chunks are 128 MiB.
             sides = getattr(data, "chunks", None) or [1024 if a in "YX" else 1 for a in image.axes]
-            data = da.from_array(
-                data, sides, name=False, meta=np.empty((0,) * len(sides), data.dtype)
-            )
+            data = as_dask(data, tuple(sides))
     dtype = image.dtype if labels or not holds_result(image.dtype, labels) else np.dtype("f4")
     if labels and dtype not in (np.uint8, np.uint16, np.uint32):
         if dtype.kind == "f" or data.min() < 0 or (largest := int(data.max())) >= 2**32:

@@ -1,5 +1,6 @@
 """Writing calibrated TIFF files: ImageJ's kind where it fits, and OME-TIFF otherwise."""
 
+import math
 import tempfile
 import threading
 import zlib
@@ -11,8 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_mmnn._image.tiles import core_count, corner_of, tiles, within
-from napari_mmnn._image.view import Image, rearrange
+from napari_mmnn._image.tiles import core_count, corner_of, map_on_cores, tiles, within
+from napari_mmnn._image.view import GRID_AXES, Box, Image, rearrange
 from napari_mmnn._io.marks import SOFTWARE, holds_result
 from napari_mmnn._io.readers.stored import Region
 
@@ -53,7 +54,7 @@ def write_tiff(
     }
     with tifffile.TiffWriter(path, bigtiff=big, ome=ome, imagej=not ome) as tiff:
         if tiled:
-            _write_tiles(tiff, data, path.parent, options)
+            _write_tiles(tiff, image, axes, path.parent, options)
             return
         if not image.lazy or data.nbytes <= SMALL_BYTES:
             tiff.write(np.asarray(data), compression="zlib", **options)
@@ -64,17 +65,23 @@ def write_tiff(
     data.store(room, lock=False, scheduler="threads", num_workers=core_count())
 
 
-def _write_tiles(tiff: Any, data: Any, folder: Path, options: dict[str, Any]) -> None:
-    import dask.array as da
-
-    if isinstance(data, np.ndarray):
-        data = da.from_array(data, (*[1] * (data.ndim - 2), 2048, 2048), name=False)
-    sides = [TILE_SIDE * -(-side // TILE_SIDE) for side in data.chunksize[-2:]]
+def _write_tiles(tiff: Any, image: Image, axes: str, folder: Path, options: dict[str, Any]) -> None:
+    """`axes` are the file's. The image is read in whole chunks, so that each is computed once."""
+    chunk = dict(zip(image.axes, image.data.chunksize, strict=True)) if image.lazy else {}
+    sides = [TILE_SIDE * math.ceil(chunk.get(axis, 1024) / TILE_SIDE) for axis in "YX"]
+    boxes = tiles(image.whole, (chunk.get("T", 1), chunk.get("Z", 1), *sides))
+    shape = tuple(image.size(axis) for axis in axes)
     with tempfile.TemporaryFile(dir=folder) as file:
-        waiting = _WaitingTiles(file, data.shape)
-        blocks = data.rechunk((*data.chunks[:-2], *sides))
-        blocks.store(waiting, lock=False, scheduler="threads", num_workers=core_count())
-        about = {"shape": data.shape, "dtype": data.dtype, "tile": (TILE_SIDE, TILE_SIDE)}
+        waiting = _WaitingTiles(file, shape)
+
+        def compress(box: Box) -> None:
+            spans = dict(zip(GRID_AXES, box, strict=True), C=slice(0, image.channel_count))
+            block = rearrange(image.read(box), "C" + GRID_AXES, axes)
+            waiting[tuple(spans[axis] for axis in axes)] = block
+
+        for _ in map_on_cores(compress, boxes):
+            pass
+        about = {"shape": shape, "dtype": image.dtype, "tile": (TILE_SIDE, TILE_SIDE)}
         tiff.write(waiting.in_order(), compression="zlib", **about, **options)
 
 
@@ -164,12 +171,18 @@ class _WaitingTiles:
     def __setitem__(self, region: Region, block: np.ndarray) -> None:
         for box in tiles(region, self._tile):
             part = block[within(box, region)]
-            whole = np.zeros(self._tile, block.dtype)
-            whole[..., : part.shape[-2], : part.shape[-1]] = part
-            packed = zlib.compress(whole.data, 1) if whole.any() else _packed_zeros(whole.nbytes)
+            packed = self._packed(part)
             with self._lock:
                 self._places[corner_of(box)] = self._file.tell(), len(packed)
                 self._file.write(packed)
+
+    def _packed(self, part: np.ndarray) -> bytes:
+        """A part at the image's border is padded to a whole tile."""
+        if part.min() == part.max() == 0:  # several times as fast as `any`
+            return _packed_zeros(TILE_SIDE**2 * part.itemsize)
+        whole = np.zeros(self._tile, part.dtype)
+        whole[..., : part.shape[-2], : part.shape[-1]] = part
+        return zlib.compress(whole.data, 1)
 
     def in_order(self) -> Iterator[bytes]:
         for _, (start, size) in sorted(self._places.items()):
