@@ -78,3 +78,17 @@ def test_the_first_screen_has_no_control_that_the_first_release_lacked(user):
         ]
     )
     assert dock.tabs.count() == 6
+
+
+@pytest.mark.parametrize(("tab", "name"), [("Count", "remarks"), ("Area", "area_remarks")])
+def test_long_warnings_beside_a_number_are_shown_whole(user, tab, name):
+    user.open_dock()
+    label = getattr(user.tab(tab), name).native
+    label.setText("A long warning about this number. " * 20)
+    label.show()
+    user.until(lambda: label.height() >= label.heightForWidth(label.width()) > 100)
+    page = label.parentWidget()
+    while not isinstance(page, QScrollArea):
+        page = page.parentWidget()
+    assert page.viewport().height() > label.height()  # it is the page that scrolls, not a small box
+    assert label.parentWidget().rect().contains(label.geometry())

@@ -6,7 +6,7 @@ from typing import get_args
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Fold, Items, TextBox, row
+from napari_mmnn._gui.panels.controls import Fold, GrowingBox, Items, row
 from napari_mmnn._gui.panels.count import correction_tools
 from napari_mmnn._gui.panels.image import PixelSizePanel
 from napari_mmnn._gui.panels.panel import Panel
@@ -62,7 +62,7 @@ class AreaPanel(Panel):
                     state.why_no_model,
                 ),
             ),
-            TextBox(total, self.text("area_remarks", self._remarks), lines=7),
+            GrowingBox(total, self.text("area_remarks", self._remarks), lines=7),
             row(
                 self.button(
                     "Spot check",

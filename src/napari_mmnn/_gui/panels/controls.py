@@ -102,6 +102,16 @@ class TextBox(Column):
         self.wrap(area)
 
 
+class GrowingBox(Column):
+    """Labels in a box that is at least `lines` high, and grows so that no warning is cut off."""
+
+    def __init__(self, *labels: Widget, lines: int) -> None:
+        content = Column(*labels)
+        super().__init__(content, layout="horizontal")
+        content.native.layout().addStretch()
+        self.native.layout().addStrut(lines * content.native.fontMetrics().lineSpacing() + 8)
+
+
 class Fold(Column):
     """A heading that opens and closes the controls below it."""
 

@@ -6,7 +6,7 @@ from typing import Any
 from napari_mmnn._gui.controller import Controller
 from napari_mmnn._gui.panels import dialogs
 from napari_mmnn._gui.panels.click import undo_buttons
-from napari_mmnn._gui.panels.controls import Fold, TextBox, row
+from napari_mmnn._gui.panels.controls import Fold, GrowingBox, row
 from napari_mmnn._gui.panels.count_check import CheckedCountPanel
 from napari_mmnn._gui.panels.fields import labels_for
 from napari_mmnn._gui.panels.for_each_cell import FIELDS, ForEachCellPanel
@@ -77,7 +77,7 @@ class CountPanel(Panel):
                 self._why_not_export,
                 name="use_as_gold_standard",
             ),
-            TextBox(total, self.text("remarks", self._remarks), lines=5),
+            GrowingBox(total, self.text("remarks", self._remarks), lines=5),
             self.part(CheckedCountPanel),
             self._table,
             row(
