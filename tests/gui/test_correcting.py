@@ -101,3 +101,17 @@ def test_a_correction_leaves_the_classes_of_the_other_objects(user, page, answer
     user.click(*EMPTY)
     table = page.objects_table.frame
     assert table[~table["corrected"]]["likeness"].tolist() == pytest.approx(likeness, abs=1e-5)
+
+
+def test_undo_after_training_on_outlines_brings_back_the_way_of_splitting(user, page):
+    user.set(page.objects, False)
+    user.do(user.state.counting.change_settings, min_size=30, split=True)
+    before = user.state.counting.settings
+    user.press(page.train_on_outlines)
+    assert page.objects.value
+    user.press(page.undo)
+    assert not page.objects.value
+    assert user.state.counting.settings == before
+    assert user.model.spec.depth is None
+    user.state.annotations.undo(1)
+    assert user.state.annotations.project.settings.objects

@@ -1,6 +1,6 @@
 """The project as it is being made: its images with their marks, its classes and its settings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from napari_mmnn._analysis.marked_objects import FITTED
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._gui.state.history import History
 from napari_mmnn._gui.state.layer_choices import LayerChoices
+from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._project.annotated_image import BACKGROUND_PAINT, AnnotatedImage
 from napari_mmnn._project.project import ClassStyle, Project
 from napari_mmnn._training.gold import MOST_CLASSES
@@ -77,6 +78,7 @@ class Annotations:
         self._missing: dict[frozenset[str], AnnotatedImage] = {}
         self._histories: dict[str, History[tuple[AnnotatedImage, LayerContents]]] = {}
         self._shared: dict[str | None, Project] = {}
+        self._before_outlines: dict[Hashable, Project] = {}
 
     @property
     def image(self) -> AnnotatedImage | None:
@@ -219,6 +221,12 @@ class Annotations:
             kept = {name: value for name, value in choices.objects.items() if name not in FITTED}
             self.change(objects=kept, learned_frames=0)
 
+    def learn_outlines(self, corrections: Corrections) -> None:
+        """Switch to learned objects for the outlines that `corrections` fix. Undo switches back."""
+        self._before_outlines[self._outlines_key(corrections)] = self._choices
+        self.change_settings(objects=True)
+        self.forget_fitted_settings()
+
     def choose_class(self, class_id: int) -> None:
         self.active_class = class_id
         self.changed.emit()
@@ -242,7 +250,28 @@ class Annotations:
             image, contents = self._histories[str(self._layers.active)].move(
                 by if self.image else 0
             )
+            self._follow_outlines(self.images[str(self._layers.active)], image, by)
             self.put(contents, **{name: getattr(image, name) for name in NOT_IN_LAYERS})
+
+    def _follow_outlines(self, now: AnnotatedImage, then: AnnotatedImage, by: int) -> None:
+        """Undo or redo `learn_outlines`, if this step is the one that fixed the outlines."""
+        earlier, later = (then, now) if by < 0 else (now, then)
+        key = self._outlines_key(later.corrections)
+        before = self._before_outlines.get(key)
+        if before is None or key == self._outlines_key(earlier.corrections):
+            return
+        others = (image for id_, image in self.in_project().items() if id_ != self._layers.active)
+        if by > 0:
+            self.learn_outlines(later.corrections)
+        elif all(image.corrections.fixed is None for image in others):
+            self.change_settings(objects=before.settings.objects)
+            # Settings that the user has changed since then keep their new values.
+            objects = {**(before.objects or {}), **(self._choices.objects or {})}
+            self.change(objects=objects, learned_frames=before.learned_frames)
+
+    def _outlines_key(self, corrections: Corrections) -> Hashable:
+        fixed = corrections.fixed
+        return self._layers.active, None if fixed is None else fixed.digest()
 
     def put(self, contents: LayerContents, **values: Any) -> None:
         """Change layers and other fields of the image on show, as one step."""

@@ -152,8 +152,7 @@ class Counting(Measurement[Counted]):
         if points := [self.pixel_in(number) for number in by_hand]:
             corrections = replace(corrections, edits=(Keep.at(points, teaches=False),))
         paint = np.where(classes == 0, BACKGROUND_PAINT, classes).astype(np.uint16)
-        self._annotations.change_settings(objects=True)
-        self._annotations.forget_fitted_settings()
+        self._annotations.learn_outlines(corrections)
         self._annotations.put({"accepted": SparseArray.of(paint)}, corrections=corrections)
         return objects
 
