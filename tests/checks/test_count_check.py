@@ -266,3 +266,27 @@ def test_a_check_of_version_1_gives_the_numbers_that_it_gave():
     saved["record"]["answers"][0]["block"] = 99
     with pytest.raises(MmnnError, match="known block"):
         CountRecord.checked(saved["record"])
+
+
+def test_specks_that_a_limit_leaves_out_give_no_reason_to_change_the_model():
+    """Without the limit, the marks would raise the smallest size until the specks are gone."""
+    image, middles = field()
+    specked = np.vstack([image, picture(np.zeros((40, 160), bool))])
+    for x in range(4, 156, 8):
+        specked[140:143, x : x + 3] = specked[156:159, x : x + 3] = 190
+    for given, is_changed in (({}, True), ({"area (unit²)": (5, None)}, False)):
+        model = disc_counter().with_objects(min_size=2, limits=given)
+        better = model.count_check(specked, lambda _: middles, frames=40, spacing=(0.5, 0.5)).model
+        assert (better.spec.objects != model.spec.objects) == is_changed
+
+
+def test_a_window_keeps_the_places_that_limits_name():
+    image, middles = field()
+    view = as_image(image, spacing=(0.5, 0.5))
+    box = (slice(0, 1), slice(0, 1), slice(0, 128), slice(60, 160))
+    window = marked_objects.Window(0, box, *[None] * 4)
+    for limits in ({"x (px)": (100.5, None)}, {"class 1: x (unit)": (50.25, None)}):
+        spec = disc_counter().with_objects(limits=limits).spec
+        (search,) = marked_objects._searches(spec, [window], {0: view}, None, None)
+        objects = search.select(marked_objects._in_window(spec.objects, window))
+        assert objects.count == (middles[:, 1] > 100.5).sum()

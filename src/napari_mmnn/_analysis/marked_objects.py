@@ -16,7 +16,7 @@ from napari_mmnn._analysis.objects import find
 from napari_mmnn._checks.frames.record import CountRecord, as_box
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, corner_of, grown, overlap, shape_of, within
-from napari_mmnn._image.view import Box, Image
+from napari_mmnn._image.view import GRID_AXES, Box, Image
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects import ObjectSettings
 from napari_mmnn._objects.evidence import Evidence
@@ -61,10 +61,11 @@ def improved_by_marks(
     record: CountRecord,
     image_of: Callable[[int], Image],
     progress: Progress | None = None,
+    intensities: object = None,
 ) -> ModelSpec:
     """`spec` with the object settings that match the marks best.
 
-    `image_of` gives an image of the record by its number.
+    `image_of` gives an image of the record by its number. `intensities` are as in `Marks`.
     """
     if sum(len(answer.marks or ()) for answer in record.counted) < _FEWEST_MARKS:
         return spec
@@ -72,7 +73,7 @@ def improved_by_marks(
     images = {number: image_of(number) for number in numbers}
     windows = list(_windows(record, images))
     settings = spec.objects or ObjectSettings()
-    searches = _searches(spec, windows, images, progress)
+    searches = _searches(spec, windows, images, intensities, progress)
     best = _best_settings(settings, windows, searches, progress)
     return spec.changed(objects=best).with_answers(count_check_frames=len(record.counted))
 
@@ -127,18 +128,45 @@ def _volume(box: Box) -> int:
 
 
 def _searches(
-    spec: ModelSpec, windows: Sequence[Window], images: dict[int, Image], progress: Progress | None
+    spec: ModelSpec,
+    windows: Sequence[Window],
+    images: dict[int, Image],
+    intensities: object,
+    progress: Progress | None,
 ) -> list[Found]:
     """For each window, a search for objects in scores that are computed once."""
-    evidence = {number: find(spec, image).evidence for number, image in images.items()}
+    whole = {number: find(spec, image, intensities=intensities) for number, image in images.items()}
     settings = spec.objects or ObjectSettings()
     searches = []
     for window in windows:
-        cropped = _cropped(evidence[window.image], window.box, settings.radius is not None)
-        searches.append(Found(cropped, cropped.image, settings, spec.class_name))
+        search = whole[window.image]
+        cropped = _cropped(search.evidence, window.box, settings.radius is not None)
+        measured = _part_of(search.measured, window.box) if settings.limits else cropped.image
+        searches.append(Found(cropped, measured, settings, spec.class_name))
         if progress:
             progress(0, 1)
     return searches
+
+
+def _part_of(image: Image, box: Box) -> Image:
+    """The pixels in a box, which keep their channels' names and their calibrated places."""
+    corner = dict(zip(GRID_AXES, corner_of(box), strict=True))
+    origin = {
+        axis: image.origin.get(axis, 0) + corner[axis] * step
+        for axis, step in image.spacing.items()
+    }
+    return replace(image, data=image.read(box), axes="C" + GRID_AXES, origin=origin, content=None)
+
+
+def _in_window(settings: ObjectSettings, window: Window) -> ObjectSettings:
+    """A window's border is not the image's, and its pixels count from its own corner."""
+    limits = dict(settings.limits)
+    for name, bounds in settings.limits.items():
+        for axis, start in zip("zyx", corner_of(window.box)[1:], strict=True):
+            if name.split(": ")[-1] == f"{axis} (px)":
+                low, high = (None if bound is None else bound - start for bound in bounds)
+                limits[name] = low, high
+    return settings.changed(exclude_border=False, limits=limits)
 
 
 def _cropped(evidence: Evidence, box: Box, with_scores: bool) -> Evidence:
@@ -161,13 +189,11 @@ def _best_settings(
     progress: Progress | None,
 ) -> ObjectSettings:
     """Coordinate ascent: each setting moves step by step for as long as the score rises."""
-    # The windows' borders are not the image's, and limits may need columns that they lack.
-    unfiltered = {"exclude_border": False, "limits": {}}
 
     def score(settings: ObjectSettings) -> float:
         if progress:
             progress(0, 1)
-        return _f1(settings.changed(**unfiltered), windows, searches)
+        return _f1(settings, windows, searches)
 
     best = start
     best_score = score(start)
@@ -240,7 +266,7 @@ def _f1(settings: ObjectSettings, windows: Sequence[Window], searches: Sequence[
     object_count = 0
     mark_count = 0
     for window, search in zip(windows, searches, strict=True):
-        objects = search.select(settings)
+        objects = search.select(_in_window(settings, window))
         mark_count += len(window.marks)
         if not objects.count:
             continue

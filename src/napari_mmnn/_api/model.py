@@ -533,7 +533,7 @@ class Model:
         emit_warnings(Notice(NoticeKind.CHECK, text) for text in checker.warnings())
         spec = self.spec
         if instances is None:
-            spec = improved_by_marks(spec, checker.record, lambda _: view)
+            spec = improved_by_marks(spec, checker.record, lambda _: view, intensities=intensities)
         return CountCheck(checker.table(), checker.pooled(), checker.exact, Model(spec))
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -80,7 +80,7 @@ class Found:
         self._given_tile = tile
         whole = tile is None and in_one_piece(self.image.grid)
         self._learned_tile = (1, *self.image.grid[1:]) if whole else self._tile
-        self._measured, self._name_of, self._run = measured, name_of, run
+        self.measured, self._name_of, self._run = measured, name_of, run
         self._memo, self._lock = Memo(), threading.RLock()
 
     def select(
@@ -102,7 +102,7 @@ class Found:
             def corrected() -> Measures:
                 whole = self.evidence.instances or corrections.fixed is not None
                 result = edited(every, corrections, self.image, paint=whole)
-                return Measures(result, labels, self._measured, self._memo, self._run, inside)
+                return Measures(result, labels, self.measured, self._memo, self._run, inside)
 
             stamp = every, corrections.digest(), settings.inside
             measures = self._memo.get("edited", stamp, corrected)
@@ -167,7 +167,7 @@ class Found:
 
     def _searches(self, inside: dict[int, int]) -> list["Found"]:
         """A search for each level, from the outermost."""
-        arguments = self._measured, self.settings, self._name_of, self._run, self._given_tile
+        arguments = self.measured, self.settings, self._name_of, self._run, self._given_tile
         return [Found(level, *arguments) for level in nesting.levels_of(self.evidence, inside)]
 
     def _objects(
