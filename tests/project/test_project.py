@@ -184,3 +184,29 @@ def test_a_moved_project_does_not_take_another_image_of_the_same_name(saved, ori
 def test_an_image_whose_metadata_was_edited_is_still_the_same(saved):
     tifffile.imwrite(saved.parent / "images" / "a.tif", spots()[0], description="calibrated")
     assert not load_project(saved).images[0].missing
+
+
+@pytest.mark.parametrize("joined_by", ["pattern", "layers"])
+def test_every_file_of_a_joined_image_must_be_the_same(tmp_path, joined_by):
+    first, second = tmp_path / "a_DAPI.tif", tmp_path / "a_GFP.tif"
+    pixels = np.stack([spots(seed)[0] for seed in (0, 1)])
+    for path, channel in zip((first, second), pixels, strict=True):
+        tifffile.imwrite(path, channel)
+    if joined_by == "pattern":
+        sources = [Source(path=str(first), axes="CYX", names="{well}_{channel}.tif")]
+    else:
+        sources = [Source(path=str(path), axes="YX") for path in (first, second)]
+    image = AnnotatedImage("a", as_image(pixels, "CYX"), POINTS, np.array([1, 0]), sources=sources)
+    save_project(Project([image]), tmp_path / "p.mmnn")
+    (work,) = load_project(tmp_path / "p.mmnn").work().values()
+
+    def is_recognised():
+        in_batch = work["fingerprint"].matches(first, None, work["axes"])
+        assert load_project(tmp_path / "p.mmnn").images[0].missing != in_batch
+        return in_batch
+
+    for path, channel in zip((first, second), pixels, strict=True):
+        tifffile.imwrite(path, channel, description="calibrated")
+    assert is_recognised()
+    tifffile.imwrite(second, spots(2)[0])
+    assert not is_recognised()

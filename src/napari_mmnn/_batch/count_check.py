@@ -18,7 +18,6 @@ from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress
 from napari_mmnn._image.view import Image, as_image
 from napari_mmnn._inspection.frame_picture import FrameReader
-from napari_mmnn._io.fingerprint import file_checksum
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._objects import ObjectSettings
 
@@ -124,8 +123,8 @@ def _counted_image(result: Result) -> Image:
         image = result.image()
     except MmnnError as error:
         raise MmnnError(f"{result.title}: {error}") from None
-    checksum = result.record.checksum
-    same_shape = list(image.data.shape) == result.record.findings.shape
-    if not same_shape or (checksum and file_checksum(result.source) != checksum):
+    record = result.record
+    same_shape = list(image.data.shape) == record.findings.shape
+    if not same_shape or (record.checksum and not record.has_checksums_of(result.source)):
         raise MmnnError(f"{result.title} has changed since it was counted: run the batch again.")
     return image

@@ -1,5 +1,6 @@
 """Recognising an image by its content, wherever its file has been moved or copied to."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +18,7 @@ from napari_mmnn._schema import Schema
 # A file of up to 8 MiB is read whole. Of a larger one, blocks spread over it are read.
 _BLOCK_BYTES = 2**16
 _MOST_BLOCKS = 128
-_MOST_FILES_OF_A_STORE = 32
+_MOST_FILES = 32
 
 Item = TypeVar("Item")
 
@@ -28,23 +29,50 @@ class Fingerprint(Schema):
     That of the `file` holds where a decoder gives slightly different pixels on another computer,
     as with JPEG. That of the `pixels` holds where only the metadata was edited, such as the
     pixel size. `pixels` is empty if they could not be read.
+
+    For an image of several files, `others` has those of the rest, as `other_files` names them.
+    All of these must agree too.
     """
 
     file: str
     pixels: str = ""
+    others: tuple[tuple[str, "Fingerprint"], ...] = ()
 
     def matches(self, path: Path, scene: int | None, axes: str | None) -> bool:
-        if file_checksum(path) == self.file:
-            return True
-        return bool(self.pixels) and _pixel_checksum(path, scene, axes) == self.pixels
+        axes = None if self.others else axes  # those of the whole image do not fit one file
+        is_same = file_checksum(path) == self.file or (
+            bool(self.pixels) and _pixel_checksum(path, scene, axes) == self.pixels
+        )
+        return is_same and all(
+            other.matches(path.resolve().parent / name, scene, None) for name, other in self.others
+        )
 
 
-def fingerprint_of(path: Path, scene: int | None, axes: str | None) -> Fingerprint | None:
-    """None if the file cannot be read."""
+def fingerprint_of(
+    path: Path, scene: int | None, axes: str | None, files: Sequence[Path] = ()
+) -> Fingerprint | None:
+    """None if the file cannot be read. `files` are all those that the image is joined from."""
     checksum = file_checksum(path)
     if not checksum:
         return None
-    return Fingerprint(file=checksum, pixels=_pixel_checksum(path, scene, axes))
+    others = tuple(
+        (name, fingerprint)
+        for name, file in other_files(path, files).items()
+        if (fingerprint := fingerprint_of(file, scene, None))
+    )
+    pixels = _pixel_checksum(path, scene, None if others else axes)
+    return Fingerprint(file=checksum, pixels=pixels, others=others)
+
+
+def other_files(path: Path, files: Sequence[Path]) -> dict[str, Path]:
+    """An image's `files` but for `path`, by their paths from its folder. Of many, a sample."""
+    first = path.resolve()
+    others = [file for file in files if not file.resolve().is_relative_to(first)]
+    by_name = {}
+    for file in _spread(others, _MOST_FILES):
+        with suppress(ValueError):  # another drive
+            by_name[Path(os.path.relpath(file.resolve(), first.parent)).as_posix()] = file
+    return by_name
 
 
 def file_checksum(path: Path) -> str:
@@ -71,7 +99,7 @@ def _sample_of_files(path: Path) -> list[Path]:
         below: list[Path] = []
         for entry in entries:
             below += _visible_entries(entry) if entry.is_dir() else [entry]
-        entries = _spread(below, _MOST_FILES_OF_A_STORE)
+        entries = _spread(below, _MOST_FILES)
     return entries
 
 

@@ -17,6 +17,7 @@ from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._objects.settings import WITHOUT_SPECKS, ObjectSettings
 from napari_mmnn._project.annotated_image import AnnotatedImage, Unpainted
+from napari_mmnn._project.sources import joint_fingerprint
 from napari_mmnn._schema import Schema
 from napari_mmnn._training.example import Example
 from napari_mmnn._training.settings import JOINING, Settings
@@ -134,7 +135,7 @@ class Project:
                 "spot_check": image.current_spot_check if image.answers else None,
                 "count_check": count_check if count_check and count_check.counted else None,
                 "spacing": image.typed_spacing or None,
-                "fingerprint": source.fingerprint,
+                "fingerprint": joint_fingerprint(image.sources),
                 "files": () if is_one_file else files,
             }
         return work

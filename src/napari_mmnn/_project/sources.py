@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_mmnn._errors import MmnnError, UnknownAxes
-from napari_mmnn._experiment.images import open_named
+from napari_mmnn._experiment.images import files_of, open_named
 from napari_mmnn._image.channels import Channels, one_channel
 from napari_mmnn._image.view import Image
-from napari_mmnn._io.fingerprint import Fingerprint, file_checksum, fingerprint_of
-from napari_mmnn._io.images import Opened, list_scenes
+from napari_mmnn._io.fingerprint import Fingerprint, file_checksum, fingerprint_of, other_files
+from napari_mmnn._io.images import Opened, list_scenes, scenes
 from napari_mmnn._schema import Schema
 
 _MOST_SCENES_TRIED = 32
@@ -39,8 +39,16 @@ class Source(Schema):
         """With a fingerprint of the file as it is now, unless it has one."""
         if self.fingerprint:
             return self
-        fingerprint = fingerprint_of(Path(self.path), self.scene, self._file_axes)
+        fingerprint = fingerprint_of(Path(self.path), self.scene, self._file_axes, self._files())
         return self.changed(fingerprint=fingerprint)
+
+    def _files(self) -> Sequence[Path]:
+        """Those that the name pattern joins, or else the metadata, as in an OME-TIFF."""
+        with suppress(MmnnError, IndexError):
+            if self.names:
+                return files_of(Path(self.path), self.names).files
+            return scenes(self.path, self.axes)[self.scene or 0].files
+        return ()
 
     @property
     def _file_axes(self) -> str | None:
@@ -93,6 +101,20 @@ class Source(Schema):
 
     def open(self, lazy: bool = False) -> Opened:
         return open_named(self.path, self.names, axes=self.axes, scene=self.scene, lazy=lazy)
+
+
+def joint_fingerprint(sources: Sequence[Source]) -> Fingerprint | None:
+    """That of the first source, with those of the files that gave the other channels."""
+    first = sources[0]
+    if first.fingerprint is None:
+        return None
+    by_file = {Path(source.path): source.fingerprint for source in sources}
+    others = tuple(
+        (name, fingerprint)
+        for name, file in other_files(Path(first.path), list(by_file)).items()
+        if (fingerprint := by_file[file])
+    )
+    return first.fingerprint.changed(others=first.fingerprint.others + others)
 
 
 class Joined(NamedTuple):
@@ -155,9 +177,9 @@ def identify(hint: Source, data: Any) -> Identity | None:
         count = len(list_scenes(hint.path))
     except MmnnError:
         return None
-    scenes = range(min(count, _MOST_SCENES_TRIED)) if hint.scene is None else [hint.scene]
+    tried = range(min(count, _MOST_SCENES_TRIED)) if hint.scene is None else [hint.scene]
     path = str(Path(hint.path).resolve())
-    for scene in scenes:
+    for scene in tried:
         source = Source(path=path, scene=scene if count > 1 else None, names=hint.names)
         with suppress(MmnnError):
             if identity := _identify_in_scene(source, hint, data):

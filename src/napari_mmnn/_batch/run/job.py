@@ -42,7 +42,7 @@ from napari_mmnn._image.calibration import spacing_notice, with_spacing
 from napari_mmnn._image.tiles import Progress, map_on_cores
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.companions import read_given_objects
-from napari_mmnn._io.fingerprint import file_checksum
+from napari_mmnn._io.fingerprint import file_checksum, other_files
 from napari_mmnn._io.outlines.writing import write_outlines
 from napari_mmnn._io.tables import write_table
 from napari_mmnn._io.writers import image as writers
@@ -300,6 +300,10 @@ def _install(
             findings=findings,
             files={path.name: stamp([path]) for path in targets.values()},
             checksum=file_checksum(job.source),
+            other_checksums={
+                name: file_checksum(file)
+                for name, file in other_files(job.source, job.files).items()
+            },
             instances=str(job.instances.resolve()) if job.instances else None,
             project=setup.project,
             names=job.names,

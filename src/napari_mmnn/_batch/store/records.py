@@ -96,6 +96,8 @@ class Record:
         Stamps of all files that were read, and of each file that was written.
     regions
         The path of the regions' file, or what `keep_regions` gave for drawn ones.
+    checksum, other_checksums
+        Quick checksums of `source`, and of the image's other files by their paths from it.
     instances
         The path of the file with another tool's objects.
     project
@@ -128,6 +130,7 @@ class Record:
     along: dict[str, list[str]] = field(default_factory=dict)
     short_name: str = ""
     fields: dict[str, str] = field(default_factory=dict)
+    other_checksums: dict[str, str] = field(default_factory=dict)
 
     @property
     def key(self) -> str:
@@ -146,7 +149,14 @@ class Record:
             return original
         if not original.exists():
             return moved
-        return moved if self.checksum and file_checksum(moved) == self.checksum else original
+        return moved if self.has_checksums_of(moved) else original
+
+    def has_checksums_of(self, source: Path) -> bool:
+        """Whether the image at `source`, with its other files, is the one that was read."""
+        folder = source.resolve().parent
+        expected = {folder / name: checksum for name, checksum in self.other_checksums.items()}
+        expected[source] = self.checksum
+        return all(known and file_checksum(path) == known for path, known in expected.items())
 
     def found_companion(self, path: str, folder: Path) -> Path:
         """Where a file of regions or objects is now. It is taken to have moved with the image."""
