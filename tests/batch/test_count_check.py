@@ -3,6 +3,7 @@
 import re
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from marked_scenes import disc_counter, disc_ids, field, within
 from matplotlib import pyplot
 from matplotlib.backend_bases import KeyEvent, MouseEvent
 
-from napari_mmnn import Model, load
+from napari_mmnn import Example, Model, fit, load
 from napari_mmnn._batch import count_check, folder_checks, spot_check
 from napari_mmnn._batch.store.folder import read_folder
 from napari_mmnn._cli import frames
+from napari_mmnn._experiment import measurements
 
 FIELDS = {"control/a.tif": field(0), "control/b.tif": field(1, 25), "treated/c.tif": field(2, 30)}
 HIDDEN_EVERY = 3  # in the treated image, every third disc is too faint for the model
@@ -189,3 +191,38 @@ def test_the_window_takes_clicks_and_keys(folder, monkeypatch):
     marked, skipped = checker.record.answers
     assert [mark.place[1:] for mark in marked.marks] == [first, second] and skipped.marks is None
     assert not pyplot.get_fignums()
+
+
+def test_a_check_is_refused_if_any_file_of_a_joined_image_has_changed(mmnn, predict, check):
+    image, middles = field()
+    for channel in ("DAPI", "GFP"):
+        write(f"in/a_{channel}.tif", image)
+    example = Example(np.stack([image, image]), [middles[0], (0, 0)], [1, 0], axes="CYX")
+    fit(example).with_objects(min_size=10).save("m.json")
+    assert predict("in", "--names", "{sample}_{channel}.tif")[0] == 0
+    write("in/a_GFP.tif", field(3)[0])
+    status, printed = check("--objects")
+    assert status == 1 and "has changed since it was counted" in printed
+
+
+def test_saving_a_check_reads_no_table_of_objects_unless_one_has_changed(folder, monkeypatch):
+    def figures():
+        return re.findall(r'.*"series".*', Path("out/report.html").read_text("utf-8"))
+
+    tables = [Path("out", name) for name in ("objects.csv", "images.csv", "groups.csv")]
+    before = figures(), [path.read_bytes() for path in tables]
+    checker = answered(folder, 4)
+    read = Mock(wraps=measurements.read_values)
+    monkeypatch.setattr(measurements, "read_values", read)
+    checked = folder_checks.save_check(folder, checker)
+    assert not read.called
+    assert figures() and (figures(), [path.read_bytes() for path in tables]) == before
+    assert {path.name for path in tables} < checked.files.keys()
+
+    tables[0].unlink()
+    folder_checks.save_check(folder, checker)
+    assert tables[0].read_bytes() == before[1][0]
+    edited = Path("out", folder.results[0].record.object_table)
+    pd.read_csv(edited).assign(pixels=12345).to_csv(edited, index=False)
+    folder_checks.save_check(folder, checker)
+    assert pd.read_csv("out/images.csv")["mean of pixels"].max() == 12345

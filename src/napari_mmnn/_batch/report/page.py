@@ -7,15 +7,18 @@ from urllib.parse import quote
 from napari_mmnn._atomic import write_text
 from napari_mmnn._batch.report import plots
 from napari_mmnn._batch.report.checks import check_methods, check_sections
-from napari_mmnn._batch.report.figures import figure_data
 from napari_mmnn._batch.report.methods import methods
 from napari_mmnn._batch.report.thumbnails import legend, shown_plane
 from napari_mmnn._batch.store.check_tables import CheckTable
 from napari_mmnn._batch.store.folder import Folder, Result
+from napari_mmnn._batch.store.records import Json
 from napari_mmnn._version import __version__
 
 
-def write_report(folder: Folder, checks: dict[str, CheckTable], path: Path) -> None:
+def write_report(
+    folder: Folder, checks: dict[str, CheckTable], path: Path, figures: Json | None = None
+) -> None:
+    """`figures` is what `figure_data` gives."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     environment = Environment(
@@ -39,7 +42,7 @@ def write_report(folder: Folder, checks: dict[str, CheckTable], path: Path) -> N
         checks=check_sections(folder, checks),
         methods=methods(folder, check_methods(checks)),
         about=_about,
-        figures=folder.summary and figure_data(folder, folder.summary),
+        figures=figures,
     )
     write_text(path, page)
 

@@ -14,7 +14,6 @@ from napari_mmnn._batch.store.drawn import Drawn, kept_regions
 from napari_mmnn._batch.store.records import Json, Record, kept_model, read_records, short_name
 from napari_mmnn._batch.store.summary_files import REPORT, Index
 from napari_mmnn._errors import MmnnError
-from napari_mmnn._experiment.groups import Summary
 from napari_mmnn._experiment.images import open_named
 from napari_mmnn._image.view import Image
 from napari_mmnn._io.images import image_stem
@@ -114,8 +113,6 @@ class Folder:
         By kind, the `rows` and the `answers` of each check of just these results.
     group_by
         The fields that make the groups.
-    summary
-        The numbers by image and by group. Only a folder whose tables were just written has them.
     """
 
     path: Path
@@ -129,7 +126,6 @@ class Folder:
     files: dict[str, Path]
     checks: dict[str, Json] = field(default_factory=dict)
     group_by: tuple[str, ...] = ()
-    summary: Summary | None = None
 
     @property
     def columns(self) -> list[str]:

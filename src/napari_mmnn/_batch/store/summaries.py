@@ -15,7 +15,7 @@ from napari_mmnn._batch.report.page import write_report
 from napari_mmnn._batch.store import records
 from napari_mmnn._batch.store.check_tables import as_rows, check_tables, with_checked_columns
 from napari_mmnn._batch.store.folder import Folder, as_folder, summary_paths
-from napari_mmnn._batch.store.pooled import pool
+from napari_mmnn._batch.store.pooled import POOLED_TABLES, kept_pooled, publish_pooled
 from napari_mmnn._batch.store.records import Json, Record, Rows
 from napari_mmnn._batch.store.summary_files import MODEL, REPORT, SETTINGS, Failure, Index, opened
 from napari_mmnn._errors import MmnnError
@@ -169,8 +169,11 @@ def _update_failures(
 
 
 def _publish(index: Index, key: str, set_records: list[Record]) -> Folder:
-    index.withdraw(key)
+    index.withdraw(key, but=POOLED_TABLES)
     folder = as_folder(index, key, set_records)
+    pooled = kept_pooled(index, folder)
+    if pooled is None:
+        index.withdraw(key)
     files = {
         MODEL: index.publish(key, MODEL, partial(save_spec, folder.spec)),
         SETTINGS: index.publish(key, SETTINGS, partial(_write_settings, folder)),
@@ -183,11 +186,10 @@ def _publish(index: Index, key: str, set_records: list[Record]) -> Folder:
         if rows:
             name = f"{table}.csv"
             files[name] = index.publish(key, name, partial(_write_rows, table, rows))
-    pooled = pool(folder)
-    for name, write in pooled.writers.items():
-        files[name] = index.publish(key, name, write)
-    folder = replace(folder, files=files, summary=pooled.summary)
-    write = partial(write_report, folder, checks)
+    pooled = pooled or publish_pooled(index, folder)
+    files |= pooled.files
+    folder = replace(folder, files=files)
+    write = partial(write_report, folder, checks, figures=pooled.figures)
     report = index.publish(key, REPORT, write)
 
     files = files | {REPORT: report}
