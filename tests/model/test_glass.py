@@ -10,11 +10,11 @@ from scipy import ndimage as ndi
 
 from napari_mmnn import Example, Model, fit, run_batch
 from napari_mmnn._analysis.objects import find
+from napari_mmnn._features.survey import Marks, Survey
 from napari_mmnn._image.glass import GlassMap, _square_statistics, find_glass
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import trimmed
 from napari_mmnn._image.view import as_image
-from napari_mmnn._model import skipping
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._objects.corrections import Corrections
 
@@ -26,7 +26,7 @@ LONE = [(512, 320), (300, 1024), (763, 1270)]
 
 @pytest.fixture(autouse=True)
 def small_slides(monkeypatch):
-    monkeypatch.setattr(skipping, "SMALLEST_SLIDE", 2**19)
+    monkeypatch.setattr("napari_mmnn._image.glass.SMALLEST_SLIDE", 2**19)
 
 
 def scene(shape, cells, contrast=600, seed=0):
@@ -167,3 +167,15 @@ def test_the_overview_has_the_pixels_of_the_slide_once_all_are_read():
     assert squares.overview() is None
     squares.empty_around(squares.image.whole, 0)
     assert np.array_equal(squares.overview().data[0], pixels[::3, ::3])
+
+
+@pytest.mark.parametrize("is_filled", [False, True])
+def test_training_samples_the_tissue_of_a_slide_that_is_mostly_glass(is_filled):
+    pixels = np.full((2048, 2048), LEVEL, np.uint16) if is_filled else scene((2048, 2048), [])
+    texture = ndi.gaussian_filter(np.random.default_rng(0).normal(0, 1000, (512, 1024)), 3)
+    pixels[1280:1792, 256:1280] = 600 + texture.clip(-500)
+    marks = Marks(np.array([[0, 0, 1500, 500]]), np.array([1]))
+    (boxes,) = Survey([as_image(pixels)], [marks], slicewise=False, normalise=False).boxes
+    on_tissue = {(y.start, x.start) for *_, y, x in boxes if pixels[y, x].mean() < 800}
+    assert len(on_tissue) == 8  # all that there are; an even sample has two
+    assert len(boxes) == 16

@@ -252,7 +252,7 @@ def _tile_of(recipe: Recipe, zoom: Factors) -> tuple[int, ...]:
 
 def frame_sample(image: Image, time: int) -> list[np.ndarray]:
     """(C, Z, Y, X) boxes from all over one time point."""
-    boxes = _spread_boxes((1, *image.grid[1:]), survey_tile(image.size("Z")), 1)
+    boxes = _sample_of_boxes((1, *image.grid[1:]), survey_tile(image.size("Z")), 1)
     return [image.read((slice(time, time + 1), *box[1:]))[:, 0] for box in boxes]
 
 
@@ -281,14 +281,18 @@ def survey_boxes(
     `share` scales that limit. The boxes never depend on the clicks, so the features of an image
     stay the same as clicks are added.
     """
-    return _spread_boxes(image.grid, tile, share)
+    return _sample_of_boxes(image.grid, tile, share)
 
 
-def _spread_boxes(grid: tuple[int, ...], tile: Sequence[int], share: float) -> list[Box]:
-    counts = np.array([-(-size // step) for size, step in zip(grid, tile, strict=True)])
+def _sample_of_boxes(grid: tuple[int, ...], tile: Sequence[int], share: float) -> list[Box]:
     pixels = math.prod(map(min, grid, tile))
     budget = min(share * _SURVEY_PIXELS, max(math.prod(grid), _SURVEY_PIXELS) / 4)
-    wanted = int(np.clip(budget // pixels, 4, 64))
+    return spread_boxes(grid, tile, int(np.clip(budget // pixels, 4, 64)))
+
+
+def spread_boxes(grid: tuple[int, ...], tile: Sequence[int], wanted: int) -> list[Box]:
+    """So many tiles from all over the grid, or all if there are no more."""
+    counts = np.array([-(-size // step) for size, step in zip(grid, tile, strict=True)])
     if counts.prod() <= wanted:
         cells = np.indices(counts.tolist()).reshape(4, -1).T
     else:

@@ -19,7 +19,8 @@ from napari_mmnn._features.moments import Moments
 from napari_mmnn._features.multiscale import DEEPEST_STEP, Multiscale, Smoothing
 from napari_mmnn._features.networks import maps_class
 from napari_mmnn._features.protocol import Request
-from napari_mmnn._features.source import frame_levels, survey_boxes, survey_tile
+from napari_mmnn._features.source import frame_levels, survey_tile
+from napari_mmnn._features.tissue import training_boxes
 from napari_mmnn._image.resampling import SAME, Factors, resampled, resampled_pixels
 from napari_mmnn._image.tiles import Patch, corner_of, grown, map_on_cores, shape_of, tile_at
 from napari_mmnn._image.view import Box, Image
@@ -94,7 +95,7 @@ class Survey:
         tile = survey_tile(self.depth)
         # Fewer tiles at a coarse scale, where each is made of many pixels.
         share = min(1, 4 / len(images)) / scale**2
-        self.boxes = [survey_boxes(image, tile, share) for image in self.images]
+        self.boxes = [training_boxes(image, tile, share, self._cache) for image in self.images]
         self._covers_all = all(
             sum(math.prod(shape_of(box)) for box in boxes) == math.prod(image.grid)
             for image, boxes in zip(self.images, self.boxes, strict=True)

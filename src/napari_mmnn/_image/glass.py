@@ -6,6 +6,7 @@ means over blocks of 1, 2, 4, 8 and 16 pixels are compared with the square's own
 the glass. Large blocks average the noise away, so they show even a cell that is fainter than it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from napari_mmnn._image.tiles import corner_of, tile_at, tiles
 from napari_mmnn._image.view import Box, Image
 
+SMALLEST_SLIDE = 2**23  # pixels; a camera's image is segmented sooner than its glass is surveyed
 SQUARE = 64
 _BLOCK_SIDES = (1, 2, 4, 8, 16)
 _CHUNK = (1, 1, 1024, 1024)
@@ -30,6 +32,10 @@ _COARSEST_NOISE = 0.4
 # In standard deviations of the pixels.
 _LEVEL_SLACK = 0.5  # on either side of the levels that were seen
 _FARTHEST_LEVEL = 5.0  # uneven light moves the level of the glass, but no further
+
+
+def is_slide(image: Image) -> bool:
+    return image.grid[:2] == (1, 1) and math.prod(image.grid) > SMALLEST_SLIDE
 
 
 @dataclass(frozen=True, eq=False)

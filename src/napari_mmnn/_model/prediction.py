@@ -13,7 +13,7 @@ from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.dinov2.patches import PatchVectors
 from napari_mmnn._features.multiscale import Multiscale
 from napari_mmnn._features.source import FeatureSource, frame_sample, sample_features
-from napari_mmnn._image.glass import GlassMap, find_glass
+from napari_mmnn._image.glass import GlassMap, find_glass, is_slide
 from napari_mmnn._image.tiles import (
     Progress,
     corner_of,
@@ -31,7 +31,7 @@ from napari_mmnn._model.inputs import model_input
 from napari_mmnn._model.local import PlacedTerms, Terms
 from napari_mmnn._model.margins import unsmoothed_margins
 from napari_mmnn._model.pixel_size import zoom
-from napari_mmnn._model.skipping import Skipping, is_slide
+from napari_mmnn._model.skipping import Skipping
 from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._network import layers
 

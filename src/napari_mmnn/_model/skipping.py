@@ -12,13 +12,8 @@ from napari_mmnn._image.tiles import shape_of
 from napari_mmnn._image.view import Box, Image
 from napari_mmnn._model.local import PlacedTerms
 
-SMALLEST_SLIDE = 2**23  # pixels; a camera's image is segmented sooner than its glass is surveyed
 # With twice its noise, a sample has blocks beyond the limits within which a square is empty.
 _NOISE_GAIN = 2
-
-
-def is_slide(image: Image) -> bool:
-    return image.grid[:2] == (1, 1) and math.prod(image.grid) > SMALLEST_SLIDE
 
 
 @dataclass(frozen=True, eq=False)
