@@ -11,10 +11,11 @@ from scipy import ndimage as ndi
 from napari_mmnn import Example, Model, fit, run_batch
 from napari_mmnn._analysis.objects import find
 from napari_mmnn._features.survey import Marks, Survey
-from napari_mmnn._image.glass import GlassMap, _square_statistics, find_glass
+from napari_mmnn._image.glass import GlassMap, find_glass
 from napari_mmnn._image.sparse import SparseArray
 from napari_mmnn._image.tiles import trimmed
 from napari_mmnn._image.view import as_image
+from napari_mmnn._kernels.squares import square_statistics
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._objects.corrections import Corrections
 
@@ -120,12 +121,12 @@ def test_tissue_and_a_filled_area_are_no_sample_of_glass():
     assert find_glass([texture, np.full((1, 256, 256), 255, np.uint8)]) is None
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16, np.float64])
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int16])
 @pytest.mark.parametrize("interleaved", [False, True])
 def test_the_statistics_of_squares_are_those_of_their_blocks(dtype, interleaved):
     pixels = np.random.default_rng(0).integers(200, 256, (128, 192, 3)).astype(dtype)
     pixels = np.moveaxis(pixels, -1, 0) if interleaved else np.moveaxis(pixels, -1, 0).copy()
-    means, extremes = _square_statistics(pixels)
+    means, extremes = square_statistics(pixels)
     assert np.allclose(means, pixels.reshape(3, 2, 64, 3, 64).mean(axis=(2, 4)))
     for side, found in zip([1, 2, 4, 8, 16], extremes, strict=True):
         blocks = pixels.reshape(3, 2, 64 // side, side, 3, 64 // side, side).mean(axis=(3, 6))

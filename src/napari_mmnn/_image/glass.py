@@ -7,18 +7,16 @@ the glass. Large blocks average the noise away, so they show even a cell that is
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from napari_mmnn._image.tiles import corner_of, tile_at, tiles
+from napari_mmnn._image.tiles import corner_of, tile_at, tiles, within
 from napari_mmnn._image.view import Box, Image
+from napari_mmnn._kernels.squares import BLOCK_SIDES, SQUARE, square_statistics
 
 SMALLEST_SLIDE = 2**23  # pixels; a camera's image is segmented sooner than its glass is surveyed
-SQUARE = 64
-_BLOCK_SIDES = (1, 2, 4, 8, 16)
 _CHUNK = (1, 1, 1024, 1024)
 _LONGEST_OVERVIEW = 1024
 
@@ -56,7 +54,7 @@ class Glass:
         padding = [(0, -size % SQUARE) for size in pixels.shape[1:]]
         if np.any(padding):
             pixels = np.pad(pixels, [(0, 0), *padding], "symmetric")
-        means, extremes = _square_statistics(pixels)
+        means, extremes = square_statistics(pixels)
         is_empty = (means >= self.lowest[:, None, None]) & (means <= self.highest[:, None, None])
         is_empty &= (extremes <= self.limits[..., None, None]).all(axis=0)
         return np.asarray(is_empty.all(axis=0))
@@ -94,7 +92,8 @@ class GlassMap:
     def __init__(self, image: Image, glass: Glass) -> None:
         self.image = image
         self.glass = glass
-        self._by_chunk: dict[tuple[int, ...], np.ndarray] = {}
+        self._is_empty = np.zeros([-(-size // SQUARE) for size in image.grid[2:]], bool)
+        self._is_known = np.zeros_like(self._is_empty)
         self._overview_step = -(-max(image.grid[2:]) // _LONGEST_OVERVIEW)
         self._overview_parts: dict[tuple[int, ...], np.ndarray] = {}
 
@@ -115,6 +114,8 @@ class GlassMap:
         first_row, first_column = (span.start // SQUARE - around for span in box[2:])
         stop_row, stop_column = (-(-span.stop // SQUARE) + around for span in box[2:])
         is_empty = self._empty(slice(first_row, stop_row), slice(first_column, stop_column))
+        if is_empty.all() or not is_empty.any():  # as for most boxes
+            return is_empty[around : len(is_empty) - around, around : is_empty.shape[1] - around]
         window = (2 * around + 1,) * 2
         neighbourhoods = np.lib.stride_tricks.sliding_window_view(is_empty, window)
         return np.asarray(neighbourhoods.all(axis=(2, 3)))
@@ -122,34 +123,27 @@ class GlassMap:
     def _empty(self, rows: slice, columns: slice) -> np.ndarray:
         """Squares beyond the border count as empty, since filters see a mirror image there."""
         is_empty = np.ones((rows.stop - rows.start, columns.stop - columns.start), bool)
-        in_pixels = [
-            slice(max(span.start, 0) * SQUARE, min(span.stop * SQUARE, size))
-            for span, size in zip((rows, columns), self.image.grid[2:], strict=True)
-        ]
-        for part in tiles((slice(0, 1), slice(0, 1), *in_pixels), _CHUNK):
-            chunk = tile_at(corner_of(part), _CHUNK, self.image.grid)
-            in_chunk = _squares(part, chunk[2].start, chunk[3].start)
-            in_result = _squares(part, rows.start * SQUARE, columns.start * SQUARE)
-            is_empty[in_result] = self._chunk(chunk)[in_chunk]
+        inside = tuple(
+            slice(max(span.start, 0), min(span.stop, size))
+            for span, size in zip((rows, columns), self._is_empty.shape, strict=True)
+        )
+        if not self._is_known[inside].all():
+            in_pixels = (slice(span.start * SQUARE, span.stop * SQUARE) for span in inside)
+            for part in tiles((slice(0, 1), slice(0, 1), *in_pixels), _CHUNK):
+                self._read(tile_at(corner_of(part), _CHUNK, self.image.grid))
+        is_empty[within(inside, (rows, columns))] = self._is_empty[inside]
         return is_empty
 
-    def _chunk(self, chunk: Box) -> np.ndarray:
-        corner = corner_of(chunk)
-        if corner not in self._by_chunk:
+    def _read(self, chunk: Box) -> None:
+        squares = tuple(slice(span.start // SQUARE, -(-span.stop // SQUARE)) for span in chunk[2:])
+        if not self._is_known[squares].all():
+            corner = corner_of(chunk)
             pixels = self.image.read(chunk)[:, 0, 0]
             step = self._overview_step
             y, x = (slice(-start % step, None, step) for start in corner[2:])
             self._overview_parts[corner] = pixels[:, y, x].copy()
-            self._by_chunk[corner] = self.glass.empty_squares(pixels)
-        return self._by_chunk[corner]
-
-
-def _squares(box: Box, top: int, left: int) -> tuple[slice, ...]:
-    """The rows and columns of the squares in `box`, counted from the pixel at `top` and `left`."""
-    return tuple(
-        slice((span.start - start) // SQUARE, -((start - span.stop) // SQUARE))
-        for span, start in zip(box[2:], (top, left), strict=True)
-    )
+            self._is_empty[squares] = self.glass.empty_squares(pixels)
+            self._is_known[squares] = True  # last, since other threads look
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,11 +157,11 @@ class _Noise:
 
 def _noise_of(sample: np.ndarray) -> _Noise | None:
     """None for a box with any structure, and for one that the scanner has filled with one value."""
-    means, square_extremes = _square_statistics(sample)
+    means, square_extremes = square_statistics(sample)
     extremes = square_extremes.max(axis=(2, 3))
     with np.errstate(invalid="ignore", over="ignore"):
         residuals = sample - means.repeat(SQUARE, axis=1).repeat(SQUARE, axis=2)
-        block_means = [sums[..., ::step] / side**2 for side, sums, step in _block_sums(residuals)]
+        block_means = _block_means(np.ascontiguousarray(residuals))
         deviations = np.array([blocks.std(axis=(1, 2), dtype=float) for blocks in block_means])
     is_fine_grained = (deviations[-1] <= _COARSEST_NOISE * deviations[0]).all()
     has_no_outlier = (extremes <= _LARGEST_IN_SAMPLE * deviations).all()
@@ -176,53 +170,10 @@ def _noise_of(sample: np.ndarray) -> _Noise | None:
     return _Noise(means.reshape(len(means), -1), deviations, extremes)
 
 
-class _Blocks(NamedTuple):
-    """`sums[..., ::step]` is (C, rows, columns): the sums over blocks of `side` × `side` pixels."""
-
-    side: int
-    sums: np.ndarray
-    step: int
-
-
-def _block_sums(pixels: np.ndarray) -> Iterator[_Blocks]:
-    """Of (C, Y, X) pixels, for each of the `_BLOCK_SIDES`.
-
-    Where the channels are interleaved, as in RGB, picking every other pixel is several times as
-    slow as adding whole rows. So there a sum is kept for each pixel at which a block could start.
-    """
-    dtype = np.uint16 if pixels.dtype == np.uint8 else np.float32  # 16 × 16 × 255 fits 16 bits
-    is_interleaved = len(pixels) > 1 and pixels.strides[0] < pixels.strides[2]
-    sums = pixels
-    yield _Blocks(1, sums, 1)
-    for side in _BLOCK_SIDES[1:]:
-        pairs_of_rows = np.add(sums[:, ::2], sums[:, 1::2], dtype=dtype)
-        if is_interleaved:
-            sums = pairs_of_rows[..., : -side // 2] + pairs_of_rows[..., side // 2 :]
-        else:
-            sums = pairs_of_rows[..., ::2] + pairs_of_rows[..., 1::2]
-        yield _Blocks(side, sums, side if is_interleaved else 1)
-
-
-def _square_statistics(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (C, Y, X) pixels, the (C, rows, columns) means of the squares.
-
-    Also (block sides, C, rows, columns): how far the farthest block's mean lies from its square's.
-    """
-    channels, height, width = pixels.shape
-    rows, columns = height // SQUARE, width // SQUARE
-
-    def by_square(combine: np.ufunc, blocks: _Blocks) -> np.ndarray:
-        per_side = SQUARE // blocks.side
-        # Along Y first, which runs over whole rows at the speed of the memory.
-        along_y = combine.reduce(blocks.sums.reshape(channels, rows, per_side, -1), axis=2)
-        strips = along_y[..., :: blocks.step].reshape(channels, rows, columns, per_side)
-        along_x = combine.reduce(np.moveaxis(strips, -1, 0).astype(np.float32, "C"))
-        return np.asarray(along_x / blocks.side**2)
-
-    with np.errstate(invalid="ignore", over="ignore"):
-        highest, lowest = [], []
-        for blocks in _block_sums(pixels):
-            highest.append(by_square(np.maximum, blocks))
-            lowest.append(by_square(np.minimum, blocks))
-        means = by_square(np.add, blocks) / (SQUARE // blocks.side) ** 2
-        return means, np.maximum(highest - means, means - lowest)
+def _block_means(pixels: np.ndarray) -> list[np.ndarray]:
+    """The (C, Y, X) pixels, and then their means over blocks of each of the other `BLOCK_SIDES`."""
+    levels = [pixels]
+    for _ in BLOCK_SIDES[1:]:
+        pairs_of_rows = levels[-1][:, ::2] + levels[-1][:, 1::2]
+        levels.append((pairs_of_rows[..., ::2] + pairs_of_rows[..., 1::2]) / 4)
+    return levels
