@@ -15,6 +15,7 @@ class NoticeKind(StrEnum):
     AXES = "axes"
     PIXEL_SIZE = "pixel size"
     PIXEL_VALUES = "pixel values"
+    EXPOSURE = "exposure"
     MISSING_PIXELS = "missing pixels"
     REGIONS = "regions"
     GIVEN_LABELS = "given labels"

@@ -4,8 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+from skimage.data import immunohistochemistry
 
 from napari_mmnn import Example, MmnnWarning, fit
+from napari_mmnn._analysis.analysis import Analysis
+from napari_mmnn._features import source
+from napari_mmnn._features.exposure import Matching, levels_of
+from napari_mmnn._image.view import as_image
 
 Y, X = np.indices((160, 160))
 # Such images also get a warning that they differ from the training images.
@@ -76,3 +81,48 @@ def test_normalise_matches_another_bit_depth_in_silence():
     with warnings.catch_warnings(action="error", category=MmnnWarning):
         assert np.mean(model.predict(16 * field(1500 * cells(5), 1)) == cells(5)) > 0.995
         assert not model.predict(16 * field(0, 1)).any()
+
+
+def on_glass(shape, corner, side):
+    """A stained section, repeated to fill a square, on synthetic glass."""
+    glass = np.random.default_rng(0).normal(240, 3, (256, 256)).astype(np.uint8)
+    pixels = np.tile(glass, np.floor_divide(shape, 256))
+    y, x = corner
+    tissue = np.pad(immunohistochemistry()[..., 2], (0, side - 512), "symmetric")
+    pixels[y : y + side, x : x + side] = tissue
+    return pixels
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        ((512, 512), (0, 0), 512),
+        ((512, 768), (0, 256), 512),
+        ((1024, 1536), (0, 300), 1024),
+        ((3072, 3072), (600, 600), 1086),  # a slide that is one eighth tissue
+        ((3072, 3072), (0, 0), 3072),
+    ],
+)
+def test_the_same_pixels_in_another_layout_are_not_corrected(layout):
+    image = on_glass((512, 768), (0, 0), 512)
+    recipe = fit(Example(image, [[100, 100], [256, 680]], [1, 0])).spec.features
+    (gain,), (shift,) = source.FeatureSource(as_image(on_glass(*layout)), recipe).exposure(0)
+    assert gain == pytest.approx(1, abs=0.04)
+    assert gain * 128 + shift == pytest.approx(128, abs=5)
+
+
+def test_an_older_model_keeps_its_sample_of_tiles_and_its_json():
+    image = as_image(on_glass((512, 768), (0, 0), 512))
+    recipe = fit(Example(image, [[100, 100], [256, 680]], [1, 0])).spec.features
+    older = Matching(levels=levels_of(source.frame_sample(image, 0)))
+    assert list(older.model_dump()) == ["levels", "graded", "unlimited"]
+    assert not np.array_equal(older.levels, recipe.intensity.matching.levels)
+    recipe = recipe.changed(intensity=recipe.intensity.changed(matching=older))
+    assert source.FeatureSource(image, recipe).exposure(0) == ((1,), (0,))
+
+
+def test_a_large_correction_is_noted_with_the_numbers():
+    spec = trained().spec
+    assert Analysis(spec, as_image(field(1400 * cells(12)))).object_notes == []
+    (note,) = Analysis(spec, as_image(field(1500 * cells(12)) // 2)).object_notes
+    assert "2.0 times dimmer" in note.text

@@ -14,7 +14,7 @@ from napari_mmnn._areas.areas import Reference, as_labels
 from napari_mmnn._errors import MmnnError
 from napari_mmnn._image.tiles import Progress, map_on_cores, tiles
 from napari_mmnn._image.view import Image
-from napari_mmnn._model.compatibility import input_warnings
+from napari_mmnn._model.compatibility import exposure_notes, input_warnings
 from napari_mmnn._model.object_classes import ObjectClasses
 from napari_mmnn._model.prediction import Predictor
 from napari_mmnn._model.spec import ModelSpec
@@ -234,9 +234,14 @@ class Analysis:
         return [*self.area_warnings, *further]
 
     @property
+    def area_notes(self) -> list[Notice]:
+        """Whether the model corrected the exposure by much."""
+        return exposure_notes(self.predictor.source) if self.marks.labels is None else []
+
+    @property
     def object_notes(self) -> list[Notice]:
-        """Why the objects do not add up to the area of their classes, if they do not."""
-        notes = []
+        """Why the objects do not add up to the area of their classes, if so; and the exposure."""
+        notes = self.area_notes if self.marks.instances is None else []
         if left_out := self.objects.left_out:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
             notes.append(Notice(NoticeKind.LEFT_OUT, f"Objects left out: {reasons}."))

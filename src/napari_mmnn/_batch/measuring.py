@@ -44,7 +44,7 @@ def measure(analysis: Analysis, with_objects: bool) -> Measured:
     labels = analysis.image.like(analysis.labels)
     tables = {"areas": _rows(analysis.areas)}
     if not with_objects:
-        return Measured(labels, None, None, tables, analysis.area_warnings, [])
+        return Measured(labels, None, None, tables, analysis.area_warnings, analysis.area_notes)
 
     object_table = analysis.object_table
     tables["counts"] = _rows(analysis.counts)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from napari_mmnn._schema import Numbers, Schema
 
@@ -85,11 +85,18 @@ class Matching(Schema):
 
     `graded` says that brightness tells two kinds of object apart, so that dim objects alone are
     no sign of bleaching. `unlimited` is for any change of gain, such as another bit depth.
+    `even` says that levels come from an even sample of the whole frame, and not from a few tiles.
     """
 
     levels: Numbers = Field(repr=False)
     graded: bool = False
     unlimited: bool = False
+    even: bool = False
+
+    @model_serializer(mode="wrap")
+    def _even_only_if_set(self, serialise: SerializerFunctionWrapHandler) -> dict[str, object]:
+        """Older models keep their JSON, by which their results are recognised."""
+        return {name: value for name, value in serialise(self).items() if name != "even" or value}
 
     @model_validator(mode="after")
     def _one_column_a_channel(self) -> Self:

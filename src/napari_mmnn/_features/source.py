@@ -11,6 +11,7 @@ from napari_mmnn._features.exposure import Exposure, levels_of
 from napari_mmnn._features.intensity import exposure_of
 from napari_mmnn._features.protocol import Request
 from napari_mmnn._features.recipe import Recipe
+from napari_mmnn._image.glass import SMALLEST_SLIDE, Glass, find_glass, mostly_tissue
 from napari_mmnn._image.resampling import (
     SAME,
     Factors,
@@ -35,6 +36,9 @@ from napari_mmnn._image.view import Box, Image
 _SURVEY_PIXELS = 2**20  # the most that a sample of an image reads
 _SURVEY_BYTES = 2**15  # for each feature, with room to spare
 _STRIP_PIXELS = 2**15
+_FEWEST_BOXES = 4
+_EVEN_PIXELS = 2**18
+_SMALL_BOX = (1, 1, 64, 64)
 
 Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From (features, Z, Y, X) and (n, 3) places in it, each with the margin around, to n rows."""
@@ -48,8 +52,7 @@ class FeatureSource:
     grid of `image`.
 
     With `keep`, tiles go into the cache; by default they do if the whole image would fit.
-    `needed_again` can hold some of them back. A caller that has read the `frame_sample` of the
-    first time point gives it as `sample`, so that it is not read twice.
+    `needed_again` can hold some of them back.
     """
 
     def __init__(
@@ -59,7 +62,6 @@ class FeatureSource:
         keep: bool | None = None,
         cache: FeatureCache | None = None,
         zoom: Factors = SAME,
-        sample: Sequence[np.ndarray] = (),
     ) -> None:
         recipe.check_files()
         self.recipe = recipe
@@ -77,8 +79,6 @@ class FeatureSource:
         self._whole_image = self.image  # `loaded` replaces `image` by a part
         self._is_in_memory = not image.lazy
         self._exposures: dict[int, Exposure | None] = {}
-        if sample and recipe.intensity.matching is not None:
-            self._exposures[0] = recipe.intensity.matching.exposure(levels_of(sample))
         self.exposure(0)  # here, and not by each worker that gets a copy
 
     def exposure(self, time: int) -> Exposure | None:
@@ -92,8 +92,8 @@ class FeatureSource:
     def _measure_exposure(self, time: int) -> Exposure | None:
         intensity = self.recipe.intensity
         image = self._whole_image
-        if intensity.matching is not None:
-            return intensity.matching.exposure(frame_levels(image, time, self.cache))
+        if matching := intensity.matching:
+            return matching.exposure(frame_levels(image, time, self.cache, matching.even))
         if intensity.reference is not None:
             blocks = [image.read(box)[:, 0] for box in survey_boxes(image)]
             return exposure_of(blocks, intensity.reference)
@@ -256,15 +256,47 @@ def frame_sample(image: Image, time: int) -> list[np.ndarray]:
     return [image.read((slice(time, time + 1), *box[1:]))[:, 0] for box in boxes]
 
 
-def frame_levels(image: Image, time: int, cache: FeatureCache) -> np.ndarray:
-    """The (8, C) percentiles and noise of one time point, from a sample of its pixels."""
+def glass_of(slide: Image, time: int = 0) -> Glass | None:
+    return find_glass([block[:, 0] for block in frame_sample(slide, time)])
+
+
+def even_frame_sample(image: Image, time: int) -> list[np.ndarray]:
+    """(C, Z, Y, X) parts of one time point that miss no large part of it, as a few tiles may.
+
+    A small frame is taken whole. Of a larger plane, pairs of rows are taken, since levels are of
+    bins of 2 × 2 pixels. A volume gives many small boxes. So does a slide, but mostly of its
+    tissue, since with more glass the same stain would seem paler.
+    """
+    frame = (1, *image.grid[1:])
+    _, depth, height, width = frame
+    at_time = slice(time, time + 1)
+    if len(spread_boxes(frame, survey_tile(depth), _FEWEST_BOXES + 1)) <= _FEWEST_BOXES:
+        return frame_sample(image, time)
+    count = _EVEN_PIXELS // math.prod(_SMALL_BOX)
+    if depth > 1:
+        boxes = spread_boxes(frame, _SMALL_BOX, count)
+        return [image.read((at_time, *box[1:]))[:, 0] for box in boxes]
+    if height * width > SMALLEST_SLIDE:
+        boxes = spread_boxes(frame, survey_tile(1), count)
+        samples = [image.read((at_time, *box[1:]))[:, 0, 0] for box in boxes]
+        squares = mostly_tissue(samples, glass_of(image, time), 2 * count)
+        return [square[:, None] for square in squares]
+    pair_count = max(height // 2, 1)
+    wanted = min(math.ceil(_EVEN_PIXELS / 2 / width), pair_count)
+    firsts = 2 * ((np.arange(wanted) + 0.5) * pair_count / wanted).astype(int)
+    rows = np.minimum(np.add.outer(firsts, (0, 1)).ravel(), height - 1)
+    return [image.read((at_time, *image.whole[1:]))[:, 0][:, :, rows]]
+
+
+def frame_levels(image: Image, time: int, cache: FeatureCache, even: bool = False) -> np.ndarray:
+    """The (8, C) percentiles and noise of one time point. `even` is as in `Matching`."""
 
     def measure() -> np.ndarray:
-        return levels_of(frame_sample(image, time))
+        return levels_of((even_frame_sample if even else frame_sample)(image, time))
 
     if image.content is None:
         return measure()
-    return cache.get(("levels", image.content, image.axes, time), measure)
+    return cache.get(("levels", image.content, image.axes, time, even), measure)
 
 
 def sample_features(sources: Sequence[FeatureSource]) -> np.ndarray:
@@ -287,7 +319,7 @@ def survey_boxes(
 def _sample_of_boxes(grid: tuple[int, ...], tile: Sequence[int], share: float) -> list[Box]:
     pixels = math.prod(map(min, grid, tile))
     budget = min(share * _SURVEY_PIXELS, max(math.prod(grid), _SURVEY_PIXELS) / 4)
-    return spread_boxes(grid, tile, int(np.clip(budget // pixels, 4, 64)))
+    return spread_boxes(grid, tile, int(np.clip(budget // pixels, _FEWEST_BOXES, 64)))
 
 
 def spread_boxes(grid: tuple[int, ...], tile: Sequence[int], wanted: int) -> list[Box]:
@@ -310,7 +342,7 @@ def _spread_pixels(image: Image, count: int) -> np.ndarray:
     A slide gets many small boxes, since a few large ones may all fall on glass.
     """
     is_slide = image.size("Z") == 1 and math.prod(image.grid[2:]) > 16 * _SURVEY_PIXELS
-    tile = (1, 1, 64, 64) if is_slide else survey_tile(image.size("Z"))
+    tile = _SMALL_BOX if is_slide else survey_tile(image.size("Z"))
     boxes = survey_boxes(image, tile)
     rng = np.random.default_rng(0)
     density = count / sum(math.prod(shape_of(box)) for box in boxes)

@@ -276,7 +276,8 @@ class Survey:
 
     def _frame_levels(self, index: int, time: int) -> np.ndarray:
         if (index, time) not in self._levels:
-            self._levels[index, time] = frame_levels(self._originals[index], time, self._cache)
+            image = self._originals[index]
+            self._levels[index, time] = frame_levels(image, time, self._cache, even=True)
         return self._levels[index, time]
 
     @cached_property
@@ -285,8 +286,9 @@ class Survey:
             return None
         usual = typical([self._frame_levels(k, 0) for k in range(len(self.images))])
         if self.normalise:
-            return Matching(levels=usual, unlimited=True)
-        return Matching(levels=usual, graded=any(map(self._graded, range(len(self.images)))))
+            return Matching(levels=usual, unlimited=True, even=True)
+        graded = any(map(self._graded, range(len(self.images))))
+        return Matching(levels=usual, graded=graded, even=True)
 
     def _graded(self, index: int) -> bool:
         """Whether brightness tells this image's kinds of object apart."""

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_mmnn._features.cache import FeatureCache
-from napari_mmnn._features.source import frame_sample, spread_boxes, survey_boxes
-from napari_mmnn._image.glass import find_glass, is_slide
+from napari_mmnn._features.source import glass_of, spread_boxes, survey_boxes
+from napari_mmnn._image.glass import is_slide, is_uniform
 from napari_mmnn._image.view import Box, Image
 
 _MOST_BOXES_TRIED = 256
@@ -32,11 +32,11 @@ def training_boxes(
 
 
 def _mostly_on_tissue(image: Image, tile: Sequence[int], even: list[Box]) -> list[Box]:
-    glass = find_glass([block[:, 0] for block in frame_sample(image, 0)])
+    glass = glass_of(image)
 
     def is_glass(box: Box) -> bool:
         pixels = image.read(box)[:, 0, 0]
-        if (pixels == pixels[:, :1, :1]).all():  # filled in by the scanner
+        if is_uniform(pixels):
             return True
         return glass is not None and bool(glass.empty_squares(pixels).mean() > _MOST_EMPTY)
 

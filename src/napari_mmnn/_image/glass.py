@@ -86,6 +86,35 @@ def find_glass(samples: Sequence[np.ndarray]) -> Glass | None:
     )
 
 
+def mostly_tissue(
+    samples: Sequence[np.ndarray], glass: Glass | None, count: int
+) -> list[np.ndarray]:
+    """About `count` (C, Y, X) squares from boxes of a slide, whatever the slide's share of glass.
+
+    At most a quarter of them are glass, unless there is hardly any tissue.
+    """
+    tissue: list[np.ndarray] = []
+    empty: list[np.ndarray] = []
+    for sample in samples:
+        shape = [-(-size // SQUARE) for size in sample.shape[1:]]
+        is_empty = glass.empty_squares(sample) if glass else np.zeros(shape, bool)
+        is_filled = is_uniform(sample)
+        for (row, column), is_glass in np.ndenumerate(is_empty):
+            y, x = row * SQUARE, column * SQUARE
+            square = sample[:, y : y + SQUARE, x : x + SQUARE]
+            (empty if is_glass or is_filled else tissue).append(square)
+    glass_count = max(len(tissue) // 3, count // 4 - len(tissue))
+    rng = np.random.default_rng(0)
+    squares = tissue + [empty[k] for k in rng.permutation(len(empty))[:glass_count]]
+    return [squares[k] for k in rng.permutation(len(squares))[:count]]
+
+
+def is_uniform(pixels: np.ndarray) -> bool:
+    """Whether (C, Y, X) pixels have one colour, as where a scanner has filled in the glass."""
+    first = pixels[:, :1, :1]
+    return bool((pixels[:, ::16, ::16] == first).all() and (pixels == first).all())
+
+
 class GlassMap:
     """Which squares of a slide are empty. A part is read when it is first asked for."""
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_mmnn._features.exposure import levels_of
 from napari_mmnn._features.intensity import Intensity, joint_range, percentiles, ranges
-from napari_mmnn._features.source import survey_boxes
+from napari_mmnn._features.source import FeatureSource, even_frame_sample, survey_boxes
 from napari_mmnn._image.view import Image
 from napari_mmnn._model.inputs import channel_warning, model_input
 from napari_mmnn._model.pixel_size import resampling_warning, same_size
@@ -17,6 +17,7 @@ _FAINT_RATIO = 4  # a channel is too faint if its maximum is this far below the 
 _FEWER_BITS_RATIO = 3.5  # a little under 4, the ratio of two images that differ by two bits
 # In mean differences between neighbouring pixels. A patch of pure noise stays under 4.
 _SIGNAL_TO_NOISE = 10
+_NOTABLE_GAIN = 1.5
 
 
 def input_warnings(spec: ModelSpec, image: Image, read_values: bool = True) -> list[Notice]:
@@ -33,6 +34,25 @@ def input_warnings(spec: ModelSpec, image: Image, read_values: bool = True) -> l
         (NoticeKind.AXES, _single_slice(spec, chosen)),
     ]
     return [Notice(kind, text) for kind, text in candidates if text]
+
+
+def exposure_notes(source: FeatureSource) -> list[Notice]:
+    """Says so if the first or the last time point was much brightened or dimmed for the model."""
+    matching = source.recipe.intensity.matching
+    if matching is None or matching.unlimited:  # that is what the user asked for
+        return []
+    exposures = filter(None, map(source.exposure, (0, source.image.grid[0] - 1)))
+    gains = np.concatenate([exposure.gain for exposure in exposures])
+    gain = gains[np.abs(np.log(gains)).argmax()]
+    factor = max(gain, 1 / gain)
+    if factor < _NOTABLE_GAIN:
+        return []
+    text = (
+        f"The image is {factor:.1f} times {'dimmer' if gain > 1 else 'brighter'} than the "
+        "training image, and the model made up for that. Intensities are measured as they are. "
+        "If the brightness itself tells your objects apart, add clicks on an image like this one."
+    )
+    return [Notice(NoticeKind.EXPOSURE, text)]
 
 
 def _pixel_size(spec: ModelSpec, image: Image) -> str:
@@ -95,7 +115,8 @@ def _value_range(intensity: Intensity, image: Image) -> str:
     channels = _channels_out_of_range(intensity, blocks)
     if channels.size and intensity.matching:
         # The model corrects a change of exposure by itself, so only what remains matters.
-        exposure = intensity.matching.exposure(levels_of(blocks))
+        sample = even_frame_sample(image, 0) if intensity.matching.even else blocks
+        exposure = intensity.matching.exposure(levels_of(sample))
         gain, shift = np.reshape(exposure, (2, -1, 1, 1, 1))
         if (gain != 1).any() or shift.any():
             corrected = [block * gain + shift for block in blocks]

@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike
 from napari_mmnn._features.cache import FeatureCache
 from napari_mmnn._features.dinov2.patches import PatchVectors
 from napari_mmnn._features.multiscale import Multiscale
-from napari_mmnn._features.source import FeatureSource, frame_sample, sample_features
-from napari_mmnn._image.glass import GlassMap, find_glass, is_slide
+from napari_mmnn._features.source import FeatureSource, glass_of, sample_features
+from napari_mmnn._image.glass import GlassMap, is_slide
 from napari_mmnn._image.tiles import (
     Progress,
     corner_of,
@@ -61,8 +61,7 @@ class Predictor:
         self.spec = spec
         self.image = image
         may_skip = spec.skips_glass and spec.features.is_local and is_slide(image)
-        sample = frame_sample(image, 0) if may_skip and glass is None else []
-        self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image), sample)
+        self.source = FeatureSource(image, spec.features, keep, cache, zoom(spec, image))
         self.tile = self.source.tile
         self._margins_of_uniform: dict[Hashable, np.ndarray] = {}
         source = self.source
@@ -79,8 +78,9 @@ class Predictor:
                 self.tile = (1, 1, *source.tile[2:])
         self._stored_margins: Image | None = None
         self._skipping: Skipping | None = None
-        if sample and (found := find_glass([block[:, 0] for block in sample])):
-            glass = GlassMap(image, found)
+        if may_skip and glass is None:
+            found = glass_of(image)
+            glass = GlassMap(image, found) if found else None
         if may_skip and glass:
             self._skipping = Skipping.of(glass, source, self._terms, self._margins_of)
 

@@ -53,7 +53,7 @@ class Areas(Measurement[Measured]):
                 prediction=prediction.stored,
                 progress=job.progress,
             )
-            return Measured(analysis.areas, texts(analysis.area_warnings))
+            return Measured(analysis.areas, texts(analysis.area_warnings + analysis.area_notes))
 
         huge = is_huge(annotated.image)
         marks = annotated.corrections_key, annotated.regions_key, annotated.layer_keys
