@@ -11,7 +11,7 @@ from napari_mmnn._features.exposure import Exposure, levels_of
 from napari_mmnn._features.intensity import exposure_of
 from napari_mmnn._features.protocol import Request
 from napari_mmnn._features.recipe import Recipe
-from napari_mmnn._image.glass import SMALLEST_SLIDE, Glass, find_glass, mostly_tissue
+from napari_mmnn._image.glass import PROBE, SMALLEST_SLIDE, Glass, find_glass, mostly_tissue
 from napari_mmnn._image.resampling import (
     SAME,
     Factors,
@@ -39,6 +39,8 @@ _STRIP_PIXELS = 2**15
 _FEWEST_BOXES = 4
 _EVEN_PIXELS = 2**18
 _SMALL_BOX = (1, 1, 64, 64)
+_TISSUE_PROBES = 24
+_MOST_PROBES = 256
 
 Pick = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From (features, Z, Y, X) and (n, 3) places in it, each with the margin around, to n rows."""
@@ -256,8 +258,8 @@ def frame_sample(image: Image, time: int) -> list[np.ndarray]:
     return [image.read((slice(time, time + 1), *box[1:]))[:, 0] for box in boxes]
 
 
-def glass_of(slide: Image, time: int = 0) -> Glass | None:
-    return find_glass([block[:, 0] for block in frame_sample(slide, time)])
+def glass_of(slide: Image) -> Glass | None:
+    return find_glass([block[:, 0] for block in frame_sample(slide, 0)])
 
 
 def even_frame_sample(image: Image, time: int) -> list[np.ndarray]:
@@ -272,15 +274,13 @@ def even_frame_sample(image: Image, time: int) -> list[np.ndarray]:
     at_time = slice(time, time + 1)
     if len(spread_boxes(frame, survey_tile(depth), _FEWEST_BOXES + 1)) <= _FEWEST_BOXES:
         return frame_sample(image, time)
-    count = _EVEN_PIXELS // math.prod(_SMALL_BOX)
     if depth > 1:
-        boxes = spread_boxes(frame, _SMALL_BOX, count)
+        boxes = spread_boxes(frame, _SMALL_BOX, _EVEN_PIXELS // math.prod(_SMALL_BOX))
         return [image.read((at_time, *box[1:]))[:, 0] for box in boxes]
     if height * width > SMALLEST_SLIDE:
-        boxes = spread_boxes(frame, survey_tile(1), count)
-        samples = [image.read((at_time, *box[1:]))[:, 0, 0] for box in boxes]
-        squares = mostly_tissue(samples, glass_of(image, time), 2 * count)
-        return [square[:, None] for square in squares]
+        boxes = spread_boxes(frame, PROBE, _MOST_PROBES)
+        probes = (image.read((at_time, *box[1:]))[:, 0, 0] for box in boxes)
+        return [probe[:, None] for probe in mostly_tissue(probes, _TISSUE_PROBES)]
     pair_count = max(height // 2, 1)
     wanted = min(math.ceil(_EVEN_PIXELS / 2 / width), pair_count)
     firsts = 2 * ((np.arange(wanted) + 0.5) * pair_count / wanted).astype(int)

@@ -6,8 +6,9 @@ means over blocks of 1, 2, 4, 8 and 16 pixels are compared with the square's own
 the glass. Large blocks average the noise away, so they show even a cell that is fainter than it.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from napari_mmnn._kernels.squares import BLOCK_SIDES, SQUARE, square_statistics
 SMALLEST_SLIDE = 2**23  # pixels; a camera's image is segmented sooner than its glass is surveyed
 _CHUNK = (1, 1, 1024, 1024)
 _LONGEST_OVERVIEW = 1024
+_FEWEST_PROBES = 8
+PROBE = (1, 1, 128, 128)  # a box of this size is enough to tell tissue from glass
 
 # In standard deviations of the blocks' means.
 _LIMIT = 6.0  # normal noise exceeds it once in 500 million blocks
@@ -86,33 +89,27 @@ def find_glass(samples: Sequence[np.ndarray]) -> Glass | None:
     )
 
 
-def mostly_tissue(
-    samples: Sequence[np.ndarray], glass: Glass | None, count: int
-) -> list[np.ndarray]:
-    """About `count` (C, Y, X) squares from boxes of a slide, whatever the slide's share of glass.
+def mostly_tissue(probes: Iterator[np.ndarray], count: int) -> list[np.ndarray]:
+    """Of (C, Y, X) boxes spread over a slide, the first `count` of tissue, and a few of glass.
 
-    At most a quarter of them are glass, unless there is hardly any tissue.
+    With hardly any tissue, more glass is kept, so that a few specks do not stand for the slide.
     """
+    first = list(itertools.islice(probes, count))
+    glass = find_glass(first)
     tissue: list[np.ndarray] = []
     empty: list[np.ndarray] = []
-    for sample in samples:
-        shape = [-(-size // SQUARE) for size in sample.shape[1:]]
-        is_empty = glass.empty_squares(sample) if glass else np.zeros(shape, bool)
-        is_filled = is_uniform(sample)
-        for (row, column), is_glass in np.ndenumerate(is_empty):
-            y, x = row * SQUARE, column * SQUARE
-            square = sample[:, y : y + SQUARE, x : x + SQUARE]
-            (empty if is_glass or is_filled else tissue).append(square)
-    glass_count = max(len(tissue) // 3, count // 4 - len(tissue))
-    rng = np.random.default_rng(0)
-    squares = tissue + [empty[k] for k in rng.permutation(len(empty))[:glass_count]]
-    return [squares[k] for k in rng.permutation(len(squares))[:count]]
+    for probe in itertools.chain(first, probes):
+        (empty if is_glass(probe, glass) else tissue).append(probe)
+        if len(tissue) == count:
+            break
+    return tissue + empty[: max(len(tissue) // 3, _FEWEST_PROBES - len(tissue))]
 
 
-def is_uniform(pixels: np.ndarray) -> bool:
-    """Whether (C, Y, X) pixels have one colour, as where a scanner has filled in the glass."""
-    first = pixels[:, :1, :1]
-    return bool((pixels[:, ::16, ::16] == first).all() and (pixels == first).all())
+def is_glass(pixels: np.ndarray, glass: Glass | None) -> bool:
+    """Whether (C, Y, X) pixels are mostly `glass`, or one colour that a scanner has filled in."""
+    if (pixels == pixels[:, :1, :1]).all():
+        return True
+    return glass is not None and bool(glass.empty_squares(pixels).mean() > 0.5)
 
 
 class GlassMap:
