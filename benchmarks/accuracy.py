@@ -1,8 +1,8 @@
 """The accuracy of `auto` on the scoreboard's protocols, as balanced accuracy / IoU / area.
 
 forest       the lead over the forest on every set, and the plot
-halves       each half of the sets with the constants tuned on the other (needs --tunings,
-             --stroke-tunings or both)
+halves       each half of the sets with the constants tuned on the other (needs any of
+             --tunings, --stroke-tunings and --bias-tunings)
 rare         one rare class, from clicks and from strokes; and strokes as corrections
 ablation     `auto` with one thing taken away at a time
 network      `auto` with the maps of an ONNX network (needs --network)
@@ -134,6 +134,9 @@ def halves(args: Namespace) -> None:
         if args.stroke_tunings:
             constants = json.loads((args.stroke_tunings / other_half).read_text())
             tuning = replace(tuning, strokes=StrokeTuning(**constants))
+        if args.bias_tunings:
+            bias = json.loads((args.bias_tunings / other_half).read_text())
+            tuning = replace(tuning, click_bias=bias)
         parts.append(board(Variant(tuning), args, sets))
     lead = (means(parts[0]) + means(parts[1])) / 2 - means(theirs)
     print_table(["", *theirs], [["lead on sets left out", *cells(lead, "+")]])
@@ -183,7 +186,11 @@ def ablation(args: Namespace) -> None:
         "gains from the clicks": {
             "statistic_weights": dict.fromkeys(TUNING.statistic_weights, (0, 0, 0, 0))
         },
-        "biases": {"bias": dict.fromkeys(TUNING.bias, (0, 0, 0, 0, 0))},
+        "biases": {
+            "bias": dict.fromkeys(TUNING.bias, (0, 0, 0, 0, 0)),
+            "click_bias": {},
+            "strokes": TUNING.strokes._replace(object_bias={}),
+        },
         "smoothing": {"smoothing": ()},
         "top-hats": without("dark", "pits", "above", "ringed"),
         "more filters for masks": {"mask_filters": {}},
@@ -291,6 +298,7 @@ if __name__ == "__main__":
     parser.add_argument("--images", type=int, help="only the first few of each set")
     parser.add_argument("--tunings", type=Path, help="the folder that tune_auto.py --halves wrote")
     parser.add_argument("--stroke-tunings", type=Path, help="the same for tune_strokes.py")
+    parser.add_argument("--bias-tunings", type=Path, help="the same for tune_bias.py")
     parser.add_argument("--network", type=Path, help="an ONNX file")
     parser.add_argument("--plot", type=Path, help="where to save accuracy against clicks")
     given = parser.parse_args()

@@ -1,4 +1,8 @@
-"""Fits the constants in `auto`'s strokes.json, by a pattern search on simulated strokes.
+"""Fits the constants in `auto`'s strokes.json, on simulated strokes.
+
+Near its best, the mean IoU is flat and noisy, and a greedy search ends anywhere. So the constants
+are tried all over their ranges, and a parabola in each is fitted to every set's IoU (a response
+surface). The result is where the sets fall least short of their own best, by least squares.
 
 It writes all.json into the folder `out`, which takes the place of strokes.json. With --halves it
 also writes even.json and odd.json, each from every other set by name, for `accuracy.py halves`.
@@ -6,45 +10,44 @@ The strokes are not those that the scoreboard draws.
 """
 
 import json
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import scoreboard
 from common import arguments, rare_cases
-from scipy.optimize import minimize
-from scipy.special import softmax
+from scipy.stats import qmc
 from tune_auto import Images, Scored, scored
+from tune_bias import Outcome, best_bias, mean_iou, outcomes_of
 
 from napari_mmnn import Example
-from napari_mmnn._features.moments import UNLABELLED
 from napari_mmnn._features.survey import Surveyed
 from napari_mmnn._training.annotations import Annotations
-from napari_mmnn._training.auto.ridge import Fitted
+from napari_mmnn._training.auto.object_bias import stroke_terms
 from napari_mmnn._training.auto.samples import Samples, paint_samples, painted_pixels
-from napari_mmnn._training.auto.strokes import fit_strokes, object_bias_terms
+from napari_mmnn._training.auto.strokes import fit_strokes
 from napari_mmnn._training.auto.tuning import TUNING, StrokeTuning
 from napari_mmnn._training.settings import Settings
 
-# The search starts from the gains of clicks, with no novelty penalty and no bias of its own.
-START = StrokeTuning(1, -1, 0, 0, 0, object_bias=(0, 0, 0))
-STEPS = {
-    "novelty_penalty": 1,
-    "gain_exponent": 0.25,
-    "log_ridge_factor": 1.2,
-    "log_background_weight": 0.7,
-    "log_unlabelled_weight": 0.8,
+RANGES = {
+    "gain_exponent": (0.3, 1.1),
+    "log_ridge_factor": (-2.5, 0.5),
+    "log_background_weight": (0, 2.5),
+    "log_unlabelled_weight": (-2, 1),
+    "edge_exponent": (-1.5, 0.5),
+    "nearest_vote": (0, 8),
+    "novelty_penalty": (0, 5),
 }
-LEAST_GAIN = 1e-4  # in IoU; a smaller one is not worth a step
+TRIALS = 64
+CANDIDATES = 2**16  # points at which the surfaces are read
 # Against 1 for a set's whole images: its rare cases, and its images with another one's strokes.
 RARE_WEIGHT = 0.25
 OTHER_IMAGE_WEIGHT = 0.1
-REPEATS = 3
+REPEATS = 4
 SCORED_PIXELS = 320
-SHARPNESS = 40  # the IoU is nearly that of hard labels, but changes smoothly
 
 
 class Episode(NamedTuple):
@@ -74,78 +77,61 @@ def episodes(images: Images, is_rare: bool, rng: np.random.Generator) -> Iterato
             yield Episode(samples, painted_pixels(annotations, recipe), surveyed, targets)
 
 
-def with_best_bias(constants: StrokeTuning, tasks: list[Episode]) -> tuple[StrokeTuning, float]:
-    """The constants with the `object_bias` that suits them best, and their mean IoU.
+def constants_at(point: np.ndarray) -> StrokeTuning:
+    """`point` runs from 0 to 1 along each of the `RANGES`. The result has no bias."""
+    values = qmc.scale(point[None], *zip(*RANGES.values(), strict=True))[0].round(2)
+    return StrokeTuning(**dict(zip(RANGES, values.tolist(), strict=True)), object_bias={})
 
-    The bias is added last, so each episode is fitted only once.
-    """
-    tuning = replace(TUNING, strokes=constants._replace(object_bias=(0, 0, 0)))
-    by_shape = defaultdict(list)
+
+def outcomes_with(constants: StrokeTuning, tasks: list[Episode]) -> list[Outcome]:
+    tuning = replace(TUNING, strokes=constants)
+    outcomes = []
     for samples, painted, surveyed, targets in tasks:
         fitted = fit_strokes(samples, painted, surveyed, tuning, local=False)
-        terms = object_bias_terms(scores_of(fitted, surveyed.codes[:, :UNLABELLED]), surveyed)
-        for (_, features, truth), weight in targets:
-            smoothed = scores_of(fitted, features).mean(axis=1)
-            by_shape[truth.shape].append((smoothed, terms, truth, weight))
-    groups = [
-        [np.array(column, np.float32) for column in zip(*rows, strict=True)]
-        for rows in by_shape.values()
-    ]
-
-    def loss(bias: np.ndarray) -> float:
-        total = 0.0
-        for scores, terms, truth, weights in groups:  # the arrays are (episodes, classes, pixels)
-            logits = SHARPNESS * (scores + (bias.astype(np.float32) @ terms)[..., None])
-            probabilities = softmax(logits, axis=1)
-            hits = (probabilities * truth).sum(axis=2)
-            predicted = (probabilities * truth.sum(axis=1, keepdims=True)).sum(axis=2)
-            total += weights @ (hits / (truth.sum(axis=2) + predicted - hits)).mean(axis=1)
-        return -total / sum(weights.sum() for *_, weights in groups)
-
-    simplex = constants.object_bias + np.vstack([np.zeros(3), np.diag([0.08, 0.04, 0.15])])
-    options = {"initial_simplex": simplex, "maxfev": 40}
-    best = minimize(loss, simplex[0], method="Nelder-Mead", options=options)
-    return constants._replace(object_bias=tuple(best.x.round(3).tolist())), -float(best.fun)
+        outcomes += outcomes_of(fitted, stroke_terms(fitted, surveyed), targets)
+    return outcomes
 
 
-def scores_of(fitted: Fitted, codes: np.ndarray) -> np.ndarray:
-    """(classes, ...) from (features, ...)."""
-    responses = fitted.first_layer.compare(np.ascontiguousarray(codes).reshape(len(codes), -1))
-    return (fitted.weights @ responses + fitted.bias[:, None]).reshape(-1, *codes.shape[1:])
+def best_point(points: np.ndarray, ious: np.ndarray) -> np.ndarray:
+    """From (trials, constants) points and their (trials, sets) IoU."""
+
+    def powers(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(x)), x, x**2])
+
+    candidates = qmc.Sobol(len(RANGES), seed=1).random(CANDIDATES)
+    expected = powers(candidates) @ np.linalg.lstsq(powers(points), ious)[0]
+    shortfalls = expected.max(axis=0) - expected
+    return candidates[(shortfalls**2).sum(axis=1).argmin()]
 
 
-def search(tasks: list[Episode]) -> StrokeTuning:
-    """Each constant in turn takes steps up or down, for as long as they raise the mean IoU."""
-    best, best_iou = with_best_bias(START, tasks)
-    for name, step in STEPS.items():
-        first_value = getattr(best, name)
-        for change in step, -step:
-            while True:
-                trial = best._replace(**{name: round(getattr(best, name) + change, 3)})
-                trial, iou = with_best_bias(trial, tasks)
-                if iou < best_iou + LEAST_GAIN:
-                    break
-                best = trial
-                best_iou = iou
-            if getattr(best, name) != first_value:
-                break
-        print(f"{100 * best_iou:.2f}", best, flush=True)
-    return best
-
-
-if __name__ == "__main__":
+def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("out", type=Path, help="a folder")
     parser.add_argument("--halves", action="store_true")
     args = parser.parse_args()
-    random = np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     by_set = []
     for path in sorted(args.data.glob("*/images")):
-        whole = list(scoreboard.read_set(path.parent))[:4]
-        rare = rare_cases(whole[:2])
-        by_set.append([*episodes(whole, False, random), *episodes(rare, True, random)])
-    plans = {"all": by_set} | ({"even": by_set[::2], "odd": by_set[1::2]} if args.halves else {})
+        whole = list(scoreboard.read_set(path.parent))
+        by_set.append([*episodes(whole, False, rng), *episodes(rare_cases(whole[:4]), True, rng)])
+    plans = {"all": np.s_[:]} | ({"even": np.s_[::2], "odd": np.s_[1::2]} if args.halves else {})
+
+    points = qmc.Sobol(len(RANGES), seed=0).random(TRIALS)
+    ious = {plan: [] for plan in plans}
+    for point in points:
+        outcomes = [outcomes_with(constants_at(point), tasks) for tasks in by_set]
+        for plan, sets in plans.items():
+            bias = best_bias(list(chain(*outcomes[sets])))
+            ious[plan].append([mean_iou(of_set, bias) for of_set in outcomes[sets]])
+
     args.out.mkdir(parents=True, exist_ok=True)
     for plan, sets in plans.items():
-        fitted = search([task for tasks in sets for task in tasks])
-        (args.out / f"{plan}.json").write_text(json.dumps(fitted._asdict(), indent=1) + "\n")
+        constants = constants_at(best_point(points, np.array(ious[plan])))
+        outcomes = outcomes_with(constants, list(chain(*by_set[sets])))
+        constants = constants._replace(object_bias=best_bias(outcomes))
+        print(plan, f"{100 * mean_iou(outcomes, constants.object_bias):.2f}", constants)
+        (args.out / f"{plan}.json").write_text(json.dumps(constants._asdict(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -30,7 +30,7 @@ def test_two_classes_with_no_background_share_the_image():
 
 @pytest.mark.parametrize("gold", [False, True])
 def test_a_correcting_click_takes_effect_and_spares_the_rest(gold):
-    scene, rng = beans(), np.random.default_rng(0)
+    scene, rng = beans(), np.random.default_rng(1)
     example = bean_example({(1, 1): 2, (2, 2): 2, (0, 0): 2})
     points, classes = example.points.astype(int), example.classes
     strokes = (

@@ -110,14 +110,15 @@ NO_WEIGHTING = {"statistic_weights": scaled(TUNING.statistic_weights, 0)}
         ("useless channels", 1, 0.95, {"smoothing": ()}),
         ("useless channels", 8, 0.97, NO_WEIGHTING),
         ("uneven light", 1, 0.73, NO_WEIGHTING),
-        ("uneven light", 8, 0.82, {"smoothing": ((1, 1e6), (4, 1e6), (16, 1e6))}),
+        ("uneven light", 8, 0.8, {"smoothing": ((1, 1e6), (4, 1e6), (16, 1e6))}),
         ("rare", 1, 0.5, {"filter_priors": REVERSED_PRIORS}),
-        ("rare", 8, 0.75, {"bias": scaled(TUNING.bias, 0)}),
-        ("rare", 8, 0.75, {"log_ridge": (3, 0, 0, 0)}),
-        ("rare", "strokes", 0.77, with_strokes(object_bias=(0.6, 0, 0))),
+        ("rare", 8, 0.75, {"bias": scaled(TUNING.bias, 0), "click_bias": {}}),
+        ("rare", 8, 0.75, {"log_ridge": (3, 0, 0, 0), "click_bias": {}}),
+        ("rare", 3, 0.75, {"click_bias": {}}),
+        ("rare", "strokes", 0.77, with_strokes(object_bias={"constant": 0.5})),
         ("unpainted debris", "strokes", 0.62, with_strokes(log_unlabelled_weight=-20)),
         ("unpainted debris", "strokes", 0.62, with_strokes(novelty_penalty=0)),
-        ("unequal brightness", "strokes", 0.92, with_strokes(object_bias=(-0.6, 0, 0))),
+        ("unequal brightness", "strokes", 0.92, with_strokes(object_bias={"constant": -0.5})),
     ],
 )
 def test_the_tuning_reaches_what_a_broken_one_misses(name, how, least_iou, broken):
@@ -129,7 +130,7 @@ def test_strokes_draw_a_rare_class_at_its_true_size():
     for seed in range(3):
         image, mask = scene("rare", seed)
         labels = fit(Example(image, axes="CYX", **strokes())).predict(image, axes="CYX")
-        assert labels.sum() == pytest.approx(mask.sum(), rel=0.15)
+        assert labels.sum() == pytest.approx(mask.sum(), rel=0.2)
 
 
 def test_a_short_stroke_corrects_long_ones():

@@ -196,12 +196,12 @@ class Multiscale(Recipe):
         z += 0.5
         return z
 
-    def unsquash(self, x: np.ndarray) -> np.ndarray:
-        """The inverse of `squash`, as far as 8 bits can tell."""
+    def unsquash(self, x: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The inverse of `squash`, as far as 8 bits can tell. `x` holds the features `rows`."""
         signed = np.clip(2 * x - 1, -0.996, 0.996)
         z = signed / np.sqrt(1 - signed * signed)
-        steepness = self.steepness.astype(np.float32)[:, None]
-        return z / steepness + self.centres.astype(np.float32)[:, None]
+        steepness = self.steepness.astype(np.float32)[rows, None]
+        return z / steepness + self.centres.astype(np.float32)[rows, None]
 
     def more_tolerant(self, factor: float) -> "Multiscale":
         """The same features, with smoothing that stops only at edges `factor` times as strong."""

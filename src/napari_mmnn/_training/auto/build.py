@@ -19,6 +19,7 @@ from napari_mmnn._training.auto import from_gold
 from napari_mmnn._training.auto.context import train_context, warn_of_no_context
 from napari_mmnn._training.auto.gains import as_gains, initial_log_gains
 from napari_mmnn._training.auto.local import local_terms
+from napari_mmnn._training.auto.object_bias import click_terms, stroke_terms, with_object_bias
 from napari_mmnn._training.auto.ridge import (
     MOST_NEURONS,
     Fitted,
@@ -77,8 +78,12 @@ def build_auto(
         if annotations.gold.sizes:
             painted = painted_pixels(annotations, surveyed.recipe)
             fitted = fit_strokes(samples, painted, surveyed, tuning, settings.local)
+            terms = stroke_terms(fitted, surveyed)
+            fitted = with_object_bias(fitted, terms, tuning.strokes.object_bias)
         else:
             fitted = fit_ridge(samples, surveyed, tuning, settings.local)
+            if not settings.objects:  # learned objects choose their own outlines
+                fitted = with_object_bias(fitted, click_terms(fitted, surveyed), tuning.click_bias)
         if not settings.objects:  # more smoothing would close the gaps between objects
             recipe = surveyed.recipe.more_tolerant(fitted.tolerance_factor)
             surveyed = surveyed._replace(recipe=recipe)

@@ -58,6 +58,7 @@ class Fitted(NamedTuple):
     local_weights: np.ndarray  # (classes, neurons), which apply only near the neuron's sample
     sharpness: float  # log odds for a margin of 1
     tolerance_factor: float = 1  # on the smoothing's tolerances
+    correcting: float = 0  # for clicks: `Situation.correcting`
     guessed: int = 0  # so many of the last samples were not annotated, and have a guessed class
 
 
@@ -111,6 +112,7 @@ def fit_ridge(samples: Samples, surveyed: Surveyed, tuning: Tuning, local: bool)
         local_weights=local_strength * weights,
         sharpness=tuning.sharpness,
         tolerance_factor=float(np.exp(np.dot(tuning.log_tolerance, situation))),
+        correcting=situation.correcting,
     )
 
 

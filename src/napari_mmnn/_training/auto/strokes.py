@@ -5,6 +5,7 @@ alone often takes an unpainted kind of thing for the object, and so draws a rare
 large. Therefore the fit has two passes:
 
 1. A regression on the painted pixels and the clicks gives each unlabelled pixel a pseudo-label.
+   Far from the strokes a regression extrapolates, so each class's nearest sample votes too.
    A pixel that is unlike all annotations leans to the background.
 2. A regression on both kinds of pixel gives the weights. It has more neurons: for the painted
    pixels that the first pass fitted worst, and for novel pixels that it took for an object.
@@ -14,6 +15,9 @@ There are far more pixels than neurons, so each pass uses Nyström's method:
     W = (Kₘₙ D Kₙₘ + λ Kₘₘ)⁻¹ Kₘₙ D Y
 
 Kₘₙ holds the responses of m neurons to n pixels, D the pixels' weights and Y their targets.
+
+Unlike clicks, strokes get no bias for the class that seems the commonest. Pseudo-labels would
+amplify it, and in crowded tissue, where no class dominates, one class would swallow the others.
 """
 
 from typing import NamedTuple
@@ -23,21 +27,14 @@ from scipy.special import softmax
 
 from napari_mmnn._features.moments import UNLABELLED
 from napari_mmnn._features.survey import Surveyed
-from napari_mmnn._model.decision import leads
 from napari_mmnn._model.local import local_kernel
 from napari_mmnn._network.layers import NeuronLayer, as_codes
-from napari_mmnn._training.auto.gains import (
-    as_gains,
-    commonest_class,
-    feature_statistics,
-    log_gains,
-)
+from napari_mmnn._training.auto.gains import as_gains, feature_statistics, log_gains
+from napari_mmnn._training.auto.object_bias import relative_gradient
 from napari_mmnn._training.auto.ridge import (
     MOST_NEURONS,
-    SHARE_FLOOR,
     SHARE_SHARPNESS,
     Fitted,
-    class_bias,
     neurons_for,
     responses_to,
     situation_of,
@@ -55,9 +52,8 @@ from napari_mmnn._training.auto.tuning import Situation, StrokeTuning, Tuning
 _HARD_NEURONS = 8  # for the painted pixels that the first pass fits worst
 _NOVEL_NEURONS = 8  # for unlabelled pixels that are unlike all annotations
 _RANK_STEP = 3  # every third of those is taken, since neighbours in rank are often alike
+_FLAT = 0.1  # of the mean gradient; it limits the weight of pixels where the image is flat
 _JITTER = 1e-4  # keeps the equations solvable where two neurons are equal
-_USUAL_SHARE = 0.15  # of the image, for a class of object
-_BORDER_WIDTH = 0.5  # pixels whose margin is within about this of 0 may lie on a border
 
 
 class _Data(NamedTuple):
@@ -77,7 +73,6 @@ def fit_strokes(
     situation = situation_of(samples, statistics, surveyed, tuning)
     logs = log_gains(statistics, surveyed, tuning, situation)
     gains = as_gains(constants.gain_exponent * logs)  # strokes can use even the weakest features
-    commonest = commonest_class(samples, surveyed)
     class_ids = np.unique(samples.pixels.classes)
     is_object = class_ids > 0
     labelled = _labelled_data(samples, painted, constants)
@@ -88,7 +83,7 @@ def fit_strokes(
     first_layer, weights = _regress(centres, gains, labelled, ridge)
     responses = first_layer.compare(surveyed.codes, slice(UNLABELLED))
     scores = weights @ responses
-    scores += class_bias(scores, commonest, situation, tuning)[:, None]
+    scores += constants.nearest_vote * _nearest_of_each_class(responses, centres)
     # Novelty: how much less a pixel resembles its nearest neuron than the median pixel does.
     nearest = responses.max(axis=0)
     novelty = np.maximum(np.median(nearest) - nearest, 0)
@@ -106,23 +101,23 @@ def fit_strokes(
     annotated_count = len(centres.clicks)
     centres = centres.followed_by(hard).followed_by(novel)
 
-    pixel_weight = np.exp(constants.log_unlabelled_weight) * len(samples.clicks) / len(novelty)
+    # Pseudo-labels are least reliable on edges, which strokes keep away from.
+    pixel_weights = (relative_gradient(surveyed)[:UNLABELLED] + _FLAT) ** constants.edge_exponent
+    total_weight = np.exp(constants.log_unlabelled_weight) * len(samples.clicks)
+    pixel_weights *= total_weight / pixel_weights.sum()
     both = _Data(
         codes=np.hstack([labelled.codes, unlabelled_codes]),
         targets=np.vstack([labelled.targets, pseudo_labels - 1 / len(class_ids)]),
-        weights=np.append(labelled.weights, np.full(len(novelty), pixel_weight)),
+        weights=np.append(labelled.weights, pixel_weights),
     )
     first_layer, weights = _regress(centres, gains, both, ridge)
     weights /= _shrinkage(weights @ responses_to(first_layer, samples.means), samples)
-    scores = weights @ first_layer.compare(surveyed.codes, slice(UNLABELLED))
-    bias = class_bias(scores, commonest, situation, tuning)
-    bias += constants.object_bias @ object_bias_terms(scores + bias[:, None], surveyed)
 
     fitted = Fitted(
         samples=centres,
         first_layer=first_layer,
         weights=weights,
-        bias=bias,
+        bias=np.zeros(len(weights)),
         local_weights=np.zeros_like(weights),
         sharpness=tuning.sharpness,
         tolerance_factor=float(np.exp(np.dot(tuning.log_tolerance, situation))),
@@ -182,6 +177,12 @@ def _regress(
     return first_layer, np.linalg.solve(normal_matrix, weighted @ data.targets).T
 
 
+def _nearest_of_each_class(responses: np.ndarray, centres: Samples) -> np.ndarray:
+    """(classes, n): the highest of the (neurons, n) responses among each class's neurons."""
+    classes = centres.pixels.classes
+    return np.array([responses[classes == k].max(axis=0) for k in np.unique(classes)])
+
+
 def _highest(values: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` indices, from the highest value down in steps of `_RANK_STEP`."""
     return np.argsort(-values, kind="stable")[: _RANK_STEP * count : _RANK_STEP]
@@ -191,33 +192,6 @@ def _shrinkage(scores: np.ndarray, samples: Samples) -> float:
     """The slope of the samples' (classes, n) scores against their targets."""
     targets, _ = targets_and_penalties(samples.pixels.classes, 0)
     return max(float((scores.T * targets).sum() / (targets**2).sum()), 1e-3)
-
-
-def object_bias_terms(scores: np.ndarray, surveyed: Surveyed) -> np.ndarray:
-    """(3, classes) from the (classes, n) scores of the unlabelled pixels. An object's bias grows by
-
-        a + b × log(share / usual share) + c × border offset
-
-    The second term is the class's prior: a rare class needs more evidence. The third moves the
-    class's border to where the image has edges, since strokes keep away from borders. The offset
-    is the mean margin near the border, weighted by the squared gradient, less its plain mean.
-    """
-    shares = softmax(SHARE_SHARPNESS * scores, axis=0).mean(axis=1) + SHARE_FLOOR
-    margins = leads(scores[1:] - scores[0])
-    is_gradient = np.array([row.name == "edges" for row in surveyed.recipe.rows])
-    values = surveyed.recipe.unsquash(surveyed.sample[:, :UNLABELLED])
-    gradient = np.maximum(values[is_gradient], 0).sum(axis=0) + 1e-9
-    near_border = np.exp(-((margins / _BORDER_WIDTH) ** 2))
-
-    def mean_margin(weights: np.ndarray) -> np.ndarray:
-        """Half a pixel of margin 0 is added, for a class that has no border."""
-        return np.asarray((weights * margins).sum(axis=1) / (weights.sum(axis=1) + 0.5))
-
-    on_edges = near_border * (gradient / gradient.mean()) ** 2
-    border_offset = mean_margin(on_edges) - mean_margin(near_border)
-    terms = np.array([np.ones(len(scores)), np.log(shares / _USUAL_SHARE), border_offset])
-    terms[:, 0] = 0  # the background
-    return terms
 
 
 def _local_weights(

@@ -1,8 +1,8 @@
 """The constants of the `auto` preset.
 
-The fitted ones are in tuning.json and strokes.json, which tune_auto.py and tune_strokes.py in
-benchmarks/ write. The others were chosen on whole runs of the scoreboard, and are the defaults of
-`Tuning`.
+The fitted ones are in tuning.json, strokes.json and click_bias.json, which tune_auto.py,
+tune_strokes.py and tune_bias.py in benchmarks/ write. The others were chosen on whole runs of the
+scoreboard, and are the defaults of `Tuning`.
 
 Few clicks need other values than many, and corrections or strokes need others again. So a fitted
 constant is a linear model: the dot product of its `Coefficients` with the `Situation`.
@@ -35,8 +35,10 @@ class StrokeTuning(NamedTuple):
     log_ridge_factor: float  # on the ridge penalty that clicks would get
     log_background_weight: float  # of the background's annotations, against an object's
     log_unlabelled_weight: float  # of all pseudo-labels together, against all annotations
+    edge_exponent: float  # a pseudo-label's weight is the gradient to this power
+    nearest_vote: float  # of the response of a class's nearest neuron, in a pseudo-label
     novelty_penalty: float  # what an object's score loses at a novelty of 1
-    object_bias: Coefficients  # of `strokes.object_bias_terms`
+    object_bias: Mapping[str, float]  # the coefficients of `object_bias.stroke_terms`
 
 
 def _read(name: str) -> str:
@@ -75,7 +77,7 @@ _OTHER_STEEPNESS = 0.45
 
 @dataclass(frozen=True)
 class Tuning:
-    """The first six fields are fitted."""
+    """The first seven fields are fitted."""
 
     # For each filter and level, its log gain before any annotation is seen.
     filter_priors: Mapping[str, Mapping[int, float]]
@@ -90,6 +92,10 @@ class Tuning:
     bias: Mapping[str, Coefficients]
     strokes: StrokeTuning = field(
         default_factory=lambda: StrokeTuning(**json.loads(_read("strokes.json")))
+    )
+    # The coefficients of `object_bias.click_terms`.
+    click_bias: Mapping[str, float] = field(
+        default_factory=lambda: json.loads(_read("click_bias.json"))
     )
 
     mask_filters: Mapping[str, tuple[int, ...]] = field(default_factory=lambda: MASK_FILTERS)
