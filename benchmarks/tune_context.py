@@ -55,9 +55,9 @@ class Episode(NamedTuple):
 class Recorder(scoreboard.Mmnn):
     """Keeps the statistics of the latest model."""
 
-    def voting_for(self, statistics: np.ndarray) -> Voting:
+    def voting_for(self, statistics: np.ndarray, advantage: float) -> Voting:
         self.statistics = statistics
-        return context_weighing.voting_for(statistics)
+        return context_weighing.voting_for(statistics, advantage)
 
     def episode(
         self, set_name: str, condition: str, model: Model, image: np.ndarray, mask: np.ndarray

@@ -25,7 +25,12 @@ from napari_mmnn._paths import typed_path
 from napari_mmnn._training.annotations import Annotations, prototype_names
 from napari_mmnn._training.auto.context_weighing import class_statistics, voting_for
 from napari_mmnn._training.auto.from_gold import is_enough
-from napari_mmnn._training.auto.ridge import MOST_NEURONS, Fitted, responses_to
+from napari_mmnn._training.auto.ridge import (
+    MOST_NEURONS,
+    Fitted,
+    errors_when_left_out,
+    responses_to,
+)
 from napari_mmnn._training.auto.samples import balanced_subset
 from napari_mmnn._training.gold import Pixels
 from napari_mmnn._training.monitor import Monitor
@@ -103,7 +108,16 @@ class ContextTrainer:
         weights, offsets = ridge_with_intercept(self._gram, is_class)
         zeros = np.zeros(len(offsets))
         unweighed = self._context(weights, offsets, Voting(zeros, zeros, zeros, zeros))
-        return unweighed.changed(voting=voting_for(self._statistics(unweighed)))
+        return unweighed.changed(voting=voting_for(self._statistics(unweighed), self._advantage()))
+
+    def _advantage(self) -> float:
+        """The filters' mean leave-one-out error on the samples, less the context's."""
+        means = self._fitted.samples.means[:, self._chosen]
+        filter_gram = responses_to(self._fitted.first_layer, means)[self._chosen]
+        classes = self._centres.classes
+        filter_errors = errors_when_left_out(filter_gram, classes)
+        context_errors = errors_when_left_out(self._gram + 1, classes)  # the 1 is its intercept
+        return float(filter_errors.mean() - context_errors.mean())
 
     def from_masks(self) -> Context:
         """Logistic regression on the responses, on top of the filters' log odds."""

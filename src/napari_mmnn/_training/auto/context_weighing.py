@@ -18,6 +18,10 @@ _SHARPNESS = 12  # log odds for a score of 1
 _SHARE_FLOOR = 0.003  # these two keep the logarithms finite
 _UNSURE_FLOOR = 0.01
 _MOST_SAMPLES = 20  # for each class; the functions were not fitted on more
+# The context seldom predicts the samples better than the filters do: too seldom to fit these two.
+# They are as high as they can be without a cost on the sets where it does so only by chance.
+_SLOPE_PER_ADVANTAGE = 4
+_MOST_EXTRA_SLOPE = 2
 
 
 def class_statistics(
@@ -45,8 +49,11 @@ def class_statistics(
     return np.array(rows, float)
 
 
-def voting_for(statistics: np.ndarray) -> Voting:
-    return bounded(Voting(*(coefficients() @ statistics)))
+def voting_for(statistics: np.ndarray, advantage: float) -> Voting:
+    """`advantage` is how much lower the context's leave-one-out error is than the filters'."""
+    voting = Voting(*(coefficients() @ statistics))
+    extra_slope = min(_SLOPE_PER_ADVANTAGE * max(advantage, 0), _MOST_EXTRA_SLOPE)
+    return bounded(voting._replace(slope=voting.slope + extra_slope))
 
 
 def bounded(voting: Voting) -> Voting:

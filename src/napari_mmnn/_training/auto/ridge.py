@@ -128,6 +128,12 @@ def situation_of(
 
 
 def leave_one_out_errors(samples: Samples, gains: np.ndarray) -> np.ndarray:
+    """(n,) `errors_when_left_out`, for neurons with these gains."""
+    gram = responses_to(neurons_for(samples, gains), samples.means)
+    return errors_when_left_out(gram, samples.pixels.classes)
+
+
+def errors_when_left_out(gram: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """(n,) from 0 where the other samples predict a sample's class, to 1 where they deny it.
 
     Ridge regression gives these predictions in closed form. With A = (K + diag(λ))⁻¹, the scores
@@ -135,9 +141,8 @@ def leave_one_out_errors(samples: Samples, gains: np.ndarray) -> np.ndarray:
     where the margin is its true class's score minus the highest other one. The only sample of a
     class cannot be predicted, and gets 0.
     """
-    targets, penalties = targets_and_penalties(samples.pixels.classes, _LEAVE_ONE_OUT_RIDGE)
+    targets, penalties = targets_and_penalties(classes, _LEAVE_ONE_OUT_RIDGE)
     is_true_class = targets == targets.max(axis=1, keepdims=True)
-    gram = responses_to(neurons_for(samples, gains), samples.means)
     inverse = np.linalg.inv(gram + np.diag(penalties))
     scores = targets - inverse @ targets / np.diag(inverse)[:, None]
     margins = scores[is_true_class] - np.where(is_true_class, -np.inf, scores).max(axis=1)
