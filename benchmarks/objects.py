@@ -2,6 +2,8 @@
 
 objects.py DATA speed         finding and measuring, against the segmentation, on one core
 objects.py DATA learning      learning from one outlined image, on one core
+objects.py DATA again         other clicks and another outlined image than the scoreboard's
+objects.py DATA synthetic     eight synthetic kinds, unlike the scenes that the U-Net learned on
 """
 
 import os
@@ -12,8 +14,9 @@ from pathlib import Path
 
 import numpy as np
 import scoreboard
-from common import arguments, print_table
+from common import Annotated, arguments, print_table
 from scipy import ndimage as ndi
+from synthetic_objects import KINDS
 
 from napari_mmnn import Example, MmnnWarning, Model, fit
 
@@ -85,9 +88,54 @@ def learning(data: Path) -> None:
     print_table(["512 × 512", "Learning from outlines"], rows)
 
 
+def scored(model: Model, image: np.ndarray, ids: np.ndarray) -> tuple[float, float, bool]:
+    """F1, count, and whether the count got a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MmnnWarning)
+        found = model.measure(image, scoreboard.axes(image))[0]
+    warned = any("unsure" in str(warning.message) for warning in caught)
+    return *scoreboard.score_objects(found, ids), warned
+
+
+def report(kinds: dict[str, list[Annotated]]) -> None:
+    """Each image is clicked, and the second is outlined for the others."""
+    means = {}
+    results = []
+    for kind, images in kinds.items():
+        clicked = []
+        for name, image, ids in images:
+            example = Example(image, *clicks(ids, f"{name} again"), axes=scoreboard.axes(image))
+            clicked.append(scored(fit(example, objects=True), image, ids))
+        _, image, ids = images[1]
+        example = Example(image, gold=ids, axes=scoreboard.axes(image))
+        model = fit(example, objects=True, gold_ids="objects")
+        outlined = [scored(model, image, ids) for _, image, ids in images[:1] + images[2:]]
+        means[kind] = [np.mean(scores, axis=0)[:2] for scores in (clicked, outlined)]
+        results += clicked + outlined
+    means["mean"] = np.mean(list(means.values()), axis=0)
+    rows = [[kind, *("{:.1f} / {:.1f}".format(*s) for s in both)] for kind, both in means.items()]
+    print_table(["F1 / count", "5 objects clicked", "1 image outlined"], rows)
+    _, counts, warned = np.transpose(results)
+    bands = np.digitize(counts, (200 / 3, 85))
+    cells = [f"{warned[bands == k].sum():.0f} of {sum(bands == k)}" for k in range(3)]
+    print_table(["Count", "Under 67", "67 to 85", "85 or more"], [["With a warning", *cells]])
+
+
+def again(data: Path) -> None:
+    """`data` may also be a folder of such folders."""
+    folders = sorted(path.parent for path in data.glob("**/instances"))
+    kinds = {folder.name: list(scoreboard.read_set(folder, "instances")) for folder in folders}
+    report({name: images for name, images in kinds.items() if len(images) > 1})
+
+
+def synthetic(_: Path) -> None:
+    report({draw.__name__: [(str(seed), *draw(seed)) for seed in range(3)] for draw in KINDS})
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", MmnnWarning)
-    parser, parts = arguments(__doc__), {f.__name__: f for f in (speed, learning)}
+    parts = {part.__name__: part for part in (speed, learning, again, synthetic)}
+    parser = arguments(__doc__)
     parser.add_argument("part", choices=parts)
     given = parser.parse_args()
     parts[given.part](given.data)

@@ -74,7 +74,7 @@ def test_one_button_turns_a_corrected_image_into_outlines_for_other_images(user,
     user.press(page.train_on_outlines)
     assert np.array_equal(user.viewer.layers["objects"].data, ids)
     assert page.objects_table.frame["corrected"].sum() == 2
-    assert user.model.spec.depth is not None
+    assert user.model.spec.is_from_outlines
     assert user.model.spec.objects.ring == 3
     assert "run the folder" in user.message
     found = user.model.measure(scene(2))[0]

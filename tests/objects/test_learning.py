@@ -24,7 +24,9 @@ from napari_mmnn._objects import surface
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.filters import box_mean, distance_inside, gaussian
 from napari_mmnn._objects.maps import object_maps
+from napari_mmnn._training.objects.tuning import SADDLES_FROM_CLICKS
 
+PLANE_SIDES = np.array([np.inf, 1, 1])
 VOLUME = {"axes": "ZYX", "spacing": (3, 1, 1)}
 
 
@@ -101,6 +103,8 @@ def test_empty_glass_is_scored_once_and_spared_the_search(monkeypatch):
         surface, "distance_inside", lambda *given: searched.append(1) or search(*given)
     )
     spec, (pixels, ids) = learned(touching_discs, "clicks").spec, touching_discs(0)
+    # As in a volume or an older model. test_glass.py has the U-Net's slides.
+    spec = spec.changed(splitting=None, objects=SADDLES_FROM_CLICKS.settings(8, 1, PLANE_SIDES))
     pixels = np.hstack([pixels, picture(np.zeros((160, 640)))])
     searched.clear()
     assert find(spec, as_image(pixels), tile=(1, 1, 160, 160)).select().count == ids.max()

@@ -101,7 +101,7 @@ class ModelSpec(Schema):
     decision: Decision
     objects: ObjectSettings | None = None
     middle_score: float = Field(default=0.5, gt=0)  # what learned objects usually score inside
-    depth: "ModelSpec | None" = None  # how deep in an object a pixel lies, learned from outlines
+    depth: "ModelSpec | None" = None  # how deep in an object a pixel lies; not for a `splitting`
     splitting: Splitting | None = None  # for planes; older models split by the saddles' depth
     object_classes: ObjectClasses | None = None
     prototypes: tuple[Prototype, ...]
@@ -206,6 +206,11 @@ class ModelSpec(Schema):
             count_check_frames=self.trained_on.count_check_frames + count_check_frames,
         )
         return self.changed(trained_on=record)
+
+    @property
+    def is_from_outlines(self) -> bool:
+        """Whether its objects were learned from outlines, and not from clicks."""
+        return self.depth is not None or (self.splitting is not None and self.splitting.outlined)
 
     def identity(self) -> str:
         """JSON that is equal for two specs if they are the same model.

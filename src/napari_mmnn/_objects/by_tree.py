@@ -31,11 +31,13 @@ from napari_mmnn._objects.fragments import (
 )
 from napari_mmnn._objects.merge_tree import Usual, best_cut, candidate_features, merge_tree
 from napari_mmnn._objects.partition import Partition, clipped
+from napari_mmnn._objects.plane_surface import is_skipped_glass, plane_surface
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._objects.sizes import learned_sides, usual_sizes
-from napari_mmnn._objects.surface import is_bare_glass, surface_in
 
 USUAL_DEPTH = 0.08  # the `split_depth`, in radii, that leaves the choice to the perceptron
+_CONFIDENCE_PER_LOG_SIZE = 2  # in units of `min_confidence`
+_ALWAYS_SURE = 0.7  # such an object counts however small it is
 
 
 class TileFragments(NamedTuple):
@@ -64,14 +66,14 @@ def tile_fragments(
         return clipped(grown(part, (1, 1, 1)), evidence.image.grid)
 
     def is_glass(part: Box) -> bool:
-        return is_bare_glass(evidence, settings, paint, rim_of(part))
+        return is_skipped_glass(evidence, paint, rim_of(part))
 
     is_whole = box == evidence.image.whole
     searched = box if is_whole else trimmed(box, is_glass, SQUARE)
     if searched is None:
         return _empty_tile(box, 0)
     rim = rim_of(searched)
-    surface = surface_in(evidence, settings, paint, rim, searched)
+    surface = plane_surface(evidence, settings, paint, rim, searched)
     if not surface.classes[within(searched, rim)[1:]].any():
         return _empty_tile(box, surface.missing)
     block, fragments, exits = fragments_in(searched, rim, surface, learned_sides(evidence))
@@ -147,6 +149,18 @@ def _links(
     return links
 
 
+def least_probability(objects: Partition, settings: ObjectSettings) -> np.ndarray:
+    """The confidence that each object needs: min_confidence × (1 + 2 log(small_size / size)).
+
+    Debris and stray pieces of objects are small. An object that the border cuts may seem so.
+    `small_size` does not hold for a class with a size of its own.
+    """
+    small = settings.small_size * (settings.scales_of(objects.classes) == 1)
+    smallness = np.log(np.maximum(small / np.where(objects.on_border(), 2, 1) / objects.sizes, 1))
+    raised = settings.min_confidence * (1 + _CONFIDENCE_PER_LOG_SIZE * smallness)
+    return np.asarray(np.minimum(raised, max(_ALWAYS_SURE, settings.min_confidence)))
+
+
 def usual_for(classes: np.ndarray, evidence: Evidence, settings: ObjectSettings) -> Usual:
     sides = learned_sides(evidence)
     radii = (settings.radius or 1) * settings.scales_of(classes)
@@ -160,12 +174,12 @@ def _objects_of(
     """Each fragment's object, counted from 0, and the probability that each object is one."""
     assert evidence.splitting is not None
     usual = usual_for(fragments.classes, evidence, settings)
-    tree = merge_tree(fragments, usual, evidence.splitting.pairs)
-    is_whole, is_object = evidence.splitting.candidates.log_odds(candidate_features(tree, usual)).T
     depth_factor = settings.split_depth / (USUAL_DEPTH * (settings.radius or 1))
+    tree = merge_tree(fragments, usual, evidence.splitting.pairs, depth_factor)
+    is_whole, is_object = evidence.splitting.candidates.log_odds(candidate_features(tree, usual)).T
     owners = best_cut(tree, is_whole, depth_factor)[: len(fragments.keys)]
     chosen, objects = np.unique(owners, return_inverse=True)
     # What the user has painted, or given as labels, is an object whatever it looks like.
     sums = tree.candidates.sums[chosen]
-    is_drawn = evidence.drawn | (2 * sums[:, Sum.PAINTED] > sums[:, Sum.COUNT])
+    is_drawn = evidence.drawn | (2 * sums[:, Sum.BY_HAND] > sums[:, Sum.COUNT])
     return objects, np.where(is_drawn, 1, expit(is_object[chosen]))

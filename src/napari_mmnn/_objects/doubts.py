@@ -11,8 +11,8 @@ _CLUMP_RATIO = 4  # an object this many times the usual size is probably several
 _AREA_IN_CLUMPS = 0.3  # the share of the counted area in clumps that is worth a warning
 _SPECK_PIXELS = 30  # smaller objects say nothing about the usual size
 _FEWEST_OBJECTS = 8  # needed to tell a usual size
-_UNSURE = 0.5  # a probability
-_MANY_UNSURE = 0.4  # of the counted objects; benchmarks/tune_objects.py has its hits and misses
+_UNSURE = 0.7  # a probability
+_MANY_UNSURE = 1 / 3  # of the counted objects; benchmarks/objects.py has its hits and misses
 _FEWEST_UNSURE = 5
 
 

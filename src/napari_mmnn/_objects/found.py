@@ -28,7 +28,12 @@ from napari_mmnn._notices import Notice
 from napari_mmnn._objects import nesting
 from napari_mmnn._objects.basins import basin_graph, least_confidence
 from napari_mmnn._objects.blocks import MISSING_CLASS, Block
-from napari_mmnn._objects.by_tree import cut_settings, objects_from, tile_fragments
+from napari_mmnn._objects.by_tree import (
+    cut_settings,
+    least_probability,
+    objects_from,
+    tile_fragments,
+)
 from napari_mmnn._objects.components import connected_pieces, joined_across_faces, with_holes_filled
 from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.counted import Objects
@@ -40,9 +45,10 @@ from napari_mmnn._objects.measures import Measures, Run
 from napari_mmnn._objects.memo import Memo
 from napari_mmnn._objects.necks import cut_at_necks
 from napari_mmnn._objects.partition import Partition, clipped, column, sides_of
+from napari_mmnn._objects.plane_surface import plane_halo
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._objects.sizes import learned_sides, usual_sizes
-from napari_mmnn._objects.surface import basins_in, halo_of
+from napari_mmnn._objects.surface import basins_in, halo_of, without_unet
 
 MAX_SIDE = 2**23 - 2
 # A model that learned in a plane has a probability as `min_confidence`. In a stack it meets scores.
@@ -138,11 +144,12 @@ class Found:
 
         A child's confidence is its class's mean lead over its parent's class. Any lead is enough.
         """
+        objects = measures.objects
         is_child = measures.levels > 0
         is_faint_child = measures.confidence < 0
         if self.evidence.has_merge_tree:
-            return np.where(is_child, is_faint_child, measures.confidence < settings.min_confidence)
-        objects = measures.objects
+            least = least_probability(objects, settings)
+            return np.where(is_child, is_faint_child, measures.confidence < least)
         usual = usual_sizes(settings, learned_sides(self.evidence), objects.classes)
         least = least_confidence(objects, settings.min_confidence, usual)
         if self.evidence.splitting is not None:
@@ -161,6 +168,8 @@ class Found:
         for level, search in enumerate(searches):
             paint = Corrections(nesting.paint_for_level(corrections.paint, level, inside))
             on_level = nesting.settings_for_level(settings, level)
+            if level and self.evidence.splitting is not None:
+                on_level = without_unet(on_level)
             objects, _, warnings = search._objects(on_level, paint, progress)
             levels.append(objects)
         return self._memo.get("stacked", levels, partial(nesting.stacked, levels)), None, warnings
@@ -215,7 +224,7 @@ class Found:
         made_with = settings.surface, in_tiles and cut_settings(settings)
         work = partial(tile_fragments, self.evidence, settings, paint)
         parts = self._tiles(
-            work, tile, made_with, paint, progress, halo_of(self.evidence, settings)
+            work, tile, made_with, paint, progress, plane_halo(self.evidence, settings)
         )
         stamp = [part.block for part in parts], cut_settings(settings)
         objects = self._memo.get(
@@ -227,6 +236,8 @@ class Found:
         self, settings: ObjectSettings, paint: Corrections, progress: Progress | None
     ) -> tuple[Partition, int]:
         """Learned objects in volumes and of older models, and the number of missing pixels."""
+        if self.evidence.splitting is not None:
+            settings = without_unet(settings)
         tile = self._learned_tile
         work = partial(basins_in, self.evidence, settings, paint)
         reach = halo_of(self.evidence, settings)

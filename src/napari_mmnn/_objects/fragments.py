@@ -13,7 +13,7 @@ from napari_mmnn._image.tiles import corner_of, within
 from napari_mmnn._image.view import Box
 from napari_mmnn._objects.basins import climbed
 from napari_mmnn._objects.blocks import Block
-from napari_mmnn._objects.surface import Surface
+from napari_mmnn._objects.plane_surface import PlaneSurface
 
 STEPS = 256  # a map's value of 1 is summed as so many steps
 
@@ -25,25 +25,27 @@ class Sum(IntEnum):
     """
 
     COUNT = 0
-    MARGIN = 1
-    GAIN = 2
-    MIDDLE = 3
-    STAIN = 4
-    EDGE = 5
-    RELATIVE_EDGE = 6
-    DISTANCE = 7
-    MARGIN_SQUARED = 8
-    PAINTED = 9
-    Y = 10
-    X = 11
-    YY = 12
-    XX = 13
-    XY = 14
-    FREE_SIDES = 15  # that face the background or another class
-    BORDER_SIDES = 16  # on the image's border
+    SCORE = 1
+    INSIDE = 2
+    CORE = 3
+    DEPTH = 4
+    DISTANCE = 5
+    LOG_SIZE = 6
+    BY_HAND = 7
+    Y = 8
+    X = 9
+    YY = 10
+    XX = 11
+    XY = 12
+    # A pixel's vote is where the U-Net puts the centroid of its object.
+    VOTE_Y = 13
+    VOTE_X = 14
+    VOTE_SQUARED = 15
+    FREE_SIDES = 16  # that face the background or another class
+    BORDER_SIDES = 17  # on the image's border
 
 
-MAP_COUNT = 8
+MAP_COUNT = 6
 
 
 class Borders(NamedTuple):
@@ -140,7 +142,7 @@ class Exits(NamedTuple):
 
 
 def fragments_in(
-    box: Box, rim: Box, surface: Surface, sides: np.ndarray
+    box: Box, rim: Box, surface: PlaneSurface, sides: np.ndarray
 ) -> tuple[Block, Fragments, Exits]:
     """The basins in `box`. The surface is that in `rim`, which is one pixel larger."""
     ids, onward = climbed(box, rim, surface.classes, surface.height, sides)
@@ -157,8 +159,12 @@ def fragments_in(
     y, x = np.divmod(pixels, width)
     y += rim[2].start
     x += rim[3].start
-    squared = np.rint(values[Sum.MARGIN] ** 2 / STEPS)
-    columns = [*values, squared, surface.painted.ravel()[pixels], y, x, y * y, x * x, x * y]
+    outlining = surface.outlining
+    log_size = np.rint(outlining.log_size.ravel()[pixels] * STEPS)
+    vote_y = y + np.rint(outlining.to_y.ravel()[pixels]).astype(np.int64)
+    vote_x = x + np.rint(outlining.to_x.ravel()[pixels]).astype(np.int64)
+    columns = [*values, log_size, surface.by_hand.ravel()[pixels], y, x, y * y, x * x, x * y]
+    columns += [vote_y, vote_x, vote_y * vote_y + vote_x * vote_x]
     sums = np.zeros((count, len(Sum)))
     sums[:, : Sum.FREE_SIDES] = _summed(owners, columns, count)
     tops = np.full((count, 2), -np.inf, np.float32)
@@ -196,10 +202,9 @@ def fragments_in(
     return block, fragments, Exits(exit_borders, np.transpose(outside) + corner_of(rim)[1:])
 
 
-def _maps_at(surface: Surface, pixels: np.ndarray) -> np.ndarray:
+def _maps_at(surface: PlaneSurface, pixels: np.ndarray) -> np.ndarray:
     """(MAP_COUNT, n) whole steps, in the order of `Sum`."""
-    maps = [surface.margin, surface.gain, surface.middle]
-    maps += [surface.stain, surface.edge, surface.relative_edge, surface.distance]
+    maps = [*surface.outlining[:4], surface.distance]
     out = np.ones((MAP_COUNT, len(pixels)))
     for row, values in zip(out[1:], maps, strict=True):
         row[:] = np.rint(values.ravel()[pixels] * STEPS)

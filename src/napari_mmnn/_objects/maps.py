@@ -12,7 +12,8 @@ from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.counted import Objects
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.partition import clipped
-from napari_mmnn._objects.surface import surface_in
+from napari_mmnn._objects.plane_surface import PlaneSurface, plane_surface
+from napari_mmnn._objects.surface import Surface, surface_in
 from napari_mmnn._objects.view import BoxArray
 
 _NAMES = ("depth", "depth by shape", "depth by look", "seeds", "borders")
@@ -41,11 +42,18 @@ def _map(name: str, evidence: Evidence, objects: Objects, box: Box) -> np.ndarra
     core = within(box, rim)[1:]
     if name == "borders":
         return np.stack([find_boundaries(plane, mode="inner") for plane in ids])[core]
-    surface = surface_in(evidence, settings, Corrections(objects.corrections.paint), rim, box)
+    paint = Corrections(objects.corrections.paint)
+    surface: PlaneSurface | Surface
+    if evidence.has_merge_tree:
+        surface = plane_surface(evidence, settings, paint, rim, box)
+        by_look = surface.outlining.depth
+    else:
+        surface = surface_in(evidence, settings, paint, rim, box)
+        by_look = surface.confidence
     if name == "seeds":
         tops = (ids > 0) & (surface.height == ndi.maximum_filter(surface.height, 3))
         return np.asarray(ndi.maximum_filter(tops, (1, 3, 3))[core])
     if name == "depth by look":
-        return np.asarray(np.maximum(surface.confidence[core], 0))
+        return np.asarray(np.maximum(by_look[core], 0))
     values = surface.height if name == "depth" else surface.distance / (settings.radius or 1)
     return np.asarray((np.maximum(values, 0) * (surface.classes > 0))[core])

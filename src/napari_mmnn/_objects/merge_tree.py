@@ -6,8 +6,8 @@
 3. Dynamic programming chooses the candidates that cover every fragment once, with the greatest
    sum of p × pixels^0.75.
 
-No feature depends on the image's contrast, and few depend on the usual size, so objects of very
-different sizes are found together. Saved models depend on the features and the constants here.
+Few features depend on the usual size, so objects of very different sizes are found together.
+Saved models depend on the features and the constants here.
 """
 
 from typing import NamedTuple
@@ -15,16 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from napari_mmnn._objects.edges import USUAL_EDGE
 from napari_mmnn._objects.fragments import MAP_COUNT, STEPS, Borders, Fragments, Sum
 from napari_mmnn._objects.splitting import Perceptron
 
 _LEAST_LOG_ODDS = -3  # less likely pairs are not merged, even as a candidate
 _SURE_LOG_ODDS = 6
 _SIZE_EXPONENT = 0.75  # with 1, a large doubtful clump would outweigh the sure objects in it
-_EXPONENT_PER_LOG_DEPTH = 0.4  # how the setting `split_depth` acts
-_FAINT_EDGE = 0.05 * USUAL_EDGE
-_EDGE_PER_STEP = 0.25  # about the mean edge strength beside a step of 1 in the stain
+# How the setting `split_depth` acts.
+_EXPONENT_PER_LOG_DEPTH = 0.4
+_LOG_ODDS_PER_LOG_DEPTH = 2
 
 
 class Usual(NamedTuple):
@@ -64,7 +63,11 @@ class MergeTree(NamedTuple):
 
 
 def merge_tree(
-    fragments: Fragments, usual: Usual, pairs: Perceptron, for_training: bool = False
+    fragments: Fragments,
+    usual: Usual,
+    pairs: Perceptron,
+    depth_factor: float = 1,
+    for_training: bool = False,
 ) -> MergeTree:
     """Step 1. Each round merges all the pairs in which each is the other's likeliest partner."""
     count = len(fragments.keys)
@@ -81,6 +84,7 @@ def merge_tree(
     rounds = []
     judged = []
 
+    boldness = _LOG_ODDS_PER_LOG_DEPTH * np.log(depth_factor)
     log_odds = np.zeros(len(borders.sums))
     is_new = np.ones(len(log_odds), bool)
     while len(log_odds):
@@ -88,7 +92,7 @@ def merge_tree(
         log_odds[is_new] = pairs.log_odds(features)[:, 0]
         if for_training:
             judged.append((borders.pairs[:, is_new], features))
-        merging = _mutually_best(borders.pairs, log_odds, nodes.keys)
+        merging = _mutually_best(borders.pairs, log_odds + boldness, nodes.keys)
         if not len(merging):
             break
         a, b = borders.pairs[:, merging]
@@ -124,10 +128,13 @@ def _mutually_best(pairs: np.ndarray, log_odds: np.ndarray, keys: np.ndarray) ->
 def best_cut(tree: MergeTree, log_odds: np.ndarray, depth_factor: float) -> np.ndarray:
     """Step 3: for each candidate, the chosen one that holds it.
 
-    A `depth_factor` above 1 favours larger objects.
+    A `depth_factor` above 1 favours larger objects, and gives their probability less say.
     """
     exponent = _SIZE_EXPONENT + _EXPONENT_PER_LOG_DEPTH * np.log(depth_factor)
-    best = expit(log_odds) * tree.candidates.sums[:, Sum.COUNT] ** exponent
+    best = (
+        expit(log_odds) ** (1 / max(depth_factor, 1))
+        * tree.candidates.sums[:, Sum.COUNT] ** exponent
+    )
     is_whole = np.zeros(len(best), bool)
     for a, b, union in tree.rounds:
         is_whole[union] = best[union] > best[a] + best[b]
@@ -171,13 +178,26 @@ def _perimeter(nodes: Candidates, which: np.ndarray | slice) -> np.ndarray:
     return np.asarray(nodes.outlines[which, Sum.COUNT] + nodes.sums[which, Sum.BORDER_SIDES])
 
 
-def _edge_ratio(means: np.ndarray, against: np.ndarray) -> np.ndarray:
-    return np.asarray(np.log((means[Sum.EDGE] + _FAINT_EDGE) / (against[Sum.EDGE] + _FAINT_EDGE)))
+class _Expected(NamedTuple):
+    """What the U-Net expects of the object that a region belongs to, in the image's pixels."""
+
+    radius: np.ndarray  # of a disc of its area
+    log_share: np.ndarray  # log of the region's pixels over its pixels
+    centroid: np.ndarray  # (2, n): the mean of the pixels' votes
+    scatter: np.ndarray  # log of the votes' deviation from that mean, in radii
 
 
-def _stain_step(step: np.ndarray, outline: np.ndarray) -> np.ndarray:
-    """A difference of the stain against the contrast of an outline, from -1 to 1."""
-    return np.asarray(np.tanh(_EDGE_PER_STEP * step / (outline[Sum.EDGE] + _FAINT_EDGE)))
+def _expected(sums: np.ndarray) -> _Expected:
+    pixels = sums[:, Sum.COUNT]
+    radius = np.exp(sums[:, Sum.LOG_SIZE] / (STEPS * pixels))
+    centroid = sums[:, [Sum.VOTE_Y, Sum.VOTE_X]].T / pixels
+    variance = sums[:, Sum.VOTE_SQUARED] / pixels - (centroid**2).sum(axis=0)
+    scatter = np.log(np.sqrt(np.maximum(variance, 0)) / radius + 0.05)
+    return _Expected(radius, np.log(pixels / (np.pi * radius**2)), centroid, scatter)
+
+
+def _centroid(sums: np.ndarray) -> np.ndarray:
+    return np.asarray(sums[:, [Sum.Y, Sum.X]].T / sums[:, Sum.COUNT])
 
 
 def pair_features(nodes: Candidates, borders: Borders, usual: Usual) -> np.ndarray:
@@ -206,7 +226,11 @@ def pair_features(nodes: Candidates, borders: Borders, usual: Usual) -> np.ndarr
     in_large = _means(large_sums)
     on_border = _means(borders.sums)
     dip = on_border - np.minimum(in_small, in_large)
-    on_outline = _means(nodes.outlines[small] + nodes.outlines[large] - 2 * borders.sums)
+    of_small = _expected(small_sums)
+    of_large = _expected(large_sums)
+    of_union = _expected(union_sums)
+    votes_apart = np.hypot(*(of_small.centroid - of_large.centroid))
+    centroids_apart = np.hypot(*(_centroid(small_sums) - _centroid(large_sums)))
     return np.column_stack(
         [
             # Sizes.
@@ -227,17 +251,19 @@ def pair_features(nodes: Candidates, borders: Borders, usual: Usual) -> np.ndarr
             union_shape.stretch,
             union_shape.stretch - large_shape.stretch,
             union_shape.roughness - large_shape.roughness,
-            # The network's scores.
-            in_small[Sum.MARGIN],
-            in_large[Sum.MARGIN],
-            dip[Sum.MARGIN],
-            dip[Sum.MIDDLE],
-            # A line or a step in the image.
-            on_border[Sum.RELATIVE_EDGE],
-            _edge_ratio(on_border, _means(union_sums)),
-            _edge_ratio(on_border, on_outline),
-            _stain_step(2 * dip[Sum.STAIN], on_outline),
-            _stain_step(np.abs(in_small - in_large)[Sum.STAIN], on_outline),
+            # How sure the U-Net is of the parts, and whether it sees a line between them.
+            in_small[Sum.INSIDE],
+            in_large[Sum.INSIDE],
+            on_border[Sum.CORE],
+            on_border[Sum.DEPTH],
+            *dip[Sum.SCORE : Sum.DISTANCE],
+            # The objects that it expects there.
+            of_small.log_share,
+            of_large.log_share,
+            of_union.log_share,
+            np.log(votes_apart / of_union.radius + 0.05),
+            np.minimum(votes_apart / (centroids_apart + 1), 2),
+            of_union.scatter,
         ]
     )
 
@@ -250,7 +276,8 @@ def candidate_features(tree: MergeTree, usual: Usual) -> np.ndarray:
     radius = np.sqrt(pixels / np.pi) * usual.pixel_side
     inside = _means(nodes.sums)
     on_outline = _means(nodes.outlines)
-    variance = nodes.sums[:, Sum.MARGIN_SQUARED] / (STEPS * pixels) - inside[Sum.MARGIN] ** 2
+    expected = _expected(nodes.sums)
+    off_centre = np.hypot(*(expected.centroid - _centroid(nodes.sums))) / expected.radius
     return np.column_stack(
         [
             # Size and shape.
@@ -259,17 +286,15 @@ def candidate_features(tree: MergeTree, usual: Usual) -> np.ndarray:
             np.full(len(pixels), np.log(usual.elongation)),
             *_shape(nodes.sums, perimeter),
             np.log(nodes.tops[:, 1] / radius),
-            # The network's scores.
-            inside[Sum.MARGIN],
-            inside[Sum.GAIN],
-            inside[Sum.MIDDLE],
-            np.sqrt(np.maximum(variance, 0)),
-            on_outline[Sum.MARGIN],
-            # Whether the image shows its outline.
-            on_outline[Sum.RELATIVE_EDGE],
-            inside[Sum.RELATIVE_EDGE],
-            _edge_ratio(on_outline, inside),
-            _stain_step((inside - on_outline)[Sum.STAIN], on_outline),
+            # How sure the network and the U-Net are of it, and of its outline.
+            *inside[Sum.SCORE : Sum.DISTANCE],
+            *on_outline[Sum.INSIDE : Sum.DISTANCE],
+            nodes.tops[:, 0],
+            # The object that the U-Net expects there.
+            expected.log_share,
+            expected.scatter,
+            np.log(off_centre + 0.05),
+            np.log(np.pi * expected.radius**2 / usual.pixels[nodes.leaf]),
             # What it borders on.
             np.minimum(on_outline[Sum.DISTANCE] / radius, 2),
             nodes.sums[:, Sum.BORDER_SIDES] / perimeter,

@@ -22,7 +22,6 @@ from napari_mmnn._objects.blocks import Block
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.partition import Partition, clipped
 from napari_mmnn._objects.settings import ObjectSettings
-from napari_mmnn._objects.splitting import Splitting
 
 PLANE_TILE = (1, 1, 1024, 1024)
 VOLUME_TILE = (1, 64, 256, 256)
@@ -32,7 +31,6 @@ _LEAST_CONTACT = 1 / 3
 _ENCLOSED = 0.95  # of the outline: such an object is a hole in another
 _MUCH_OF_A_CLASS = 0.25  # of its area: less than this is taken for stray pixels
 _ONLY_CHILDREN = 0.9  # of its area: such a parent is only a stray child that was taken for one
-_DISTINCT_STAINS = 0.5  # with less left, the parent has no stain apart from its children's
 _LAST_KEY = 2**62  # a piece with this key never changes the order of the objects
 
 
@@ -93,27 +91,8 @@ def _evidence_for_level(evidence: Evidence, level: int, inside: Mapping[int, int
         class_ids=tuple(sorted(set(targets) - {0})),
         # The merge tree judges an object by its contrast with the background. A child lies on its
         # parent, so most foci would be taken for false. Children are split at saddles instead.
-        splitting=None if level else _blind_to_children(evidence.splitting, inside),
+        splitting=None if level else evidence.splitting,
     )
-
-
-def _blind_to_children(splitting: Splitting | None, inside: Mapping[int, int]) -> Splitting | None:
-    """A parent's stain was learned against its children too, so they show in it as dark spots.
-
-    Those would be taken for gaps between parents. With p and c the unit vectors of the two stains,
-    p becomes p - min(p · c, 0) c.
-    """
-    if splitting is None:
-        return None
-    stains = dict(splitting.stains)
-    for child, parent in inside.items():
-        if child in stains and parent in stains:
-            of_parent = np.array(stains[parent].direction)
-            of_child = np.array(stains[child].direction)
-            direction = of_parent - min(of_parent @ of_child, 0) * of_child
-            if np.linalg.norm(direction) > _DISTINCT_STAINS:
-                stains[parent] = stains[parent].changed(direction=tuple(direction.tolist()))
-    return splitting.changed(stains=stains)
 
 
 def settings_for_level(settings: ObjectSettings, level: int) -> ObjectSettings:

@@ -19,7 +19,7 @@ MAX_RING = 100
 LEAST_SMOOTHING = 0.7  # pixels: less than this leaves single noisy pixels as objects
 # These are saved only when they are set. A folder of results knows its model by the model's JSON,
 # which must stay the same for a model that was saved before they existed.
-_SAVED_ONLY_IF_SET = ("ring", "inside", "skeleton", "class_scales")
+_SAVED_ONLY_IF_SET = ("ring", "inside", "skeleton", "class_scales", "small_size")
 
 
 class ObjectSettings(Schema):
@@ -88,6 +88,12 @@ class ObjectSettings(Schema):
         le=2,
         description="With a radius: objects with a lower confidence are dropped. Raise it if "
         "false objects are counted.",
+    )
+    small_size: int = Field(
+        default=0,
+        ge=0,
+        description="With a radius, in a plane: objects with fewer pixels need a higher "
+        "confidence, the more so the smaller they are. 0 treats all sizes alike.",
     )
     class_scales: dict[int, Annotated[float, Field(ge=1 / MAX_RADIUS, le=MAX_RADIUS)]] = Field(
         default={},
@@ -171,7 +177,10 @@ class ObjectSettings(Schema):
         """For an image in which `zoom` pixels along Z, Y and X span one of the training image."""
         min_size = round(self.min_size * math.prod(zoom))
         ring = max(self.ring * max(zoom[1:]), 1) if self.ring else 0
-        return self.model_copy(update={"min_size": min_size, "ring": ring})
+        small_size = round(self.small_size * math.prod(zoom))
+        return self.model_copy(
+            update={"min_size": min_size, "small_size": small_size, "ring": ring}
+        )
 
     def updated(self, **values: Any) -> Self:
         """`changed`, except that asking for `split` sets a learned way of parting aside."""

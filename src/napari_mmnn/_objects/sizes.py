@@ -12,9 +12,6 @@ from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.partition import sides_of
 from napari_mmnn._objects.settings import ObjectSettings
 
-# Saved models depend on this, so it must not change.
-_LARGEST_DETAIL = 16  # pixels; the radius of a clump must not blur the small objects in it
-
 
 def learned_sides(evidence: Evidence) -> np.ndarray:
     """A voxel's sides along Z, Y and X in the settings' unit, the training image's pixels."""
@@ -33,11 +30,6 @@ def usual_sizes(settings: ObjectSettings, sides: np.ndarray, classes: np.ndarray
     """For each entry of `classes`, the pixels of a usual object."""
     size = settings.elongation * ball_size(settings.radius or 1, sides)
     return np.asarray(size * settings.scales_of(classes) ** np.isfinite(sides).sum())
-
-
-def detail_radius(radius: float) -> float:
-    """The radius that sets the blurs and the local contrast for a merge tree."""
-    return min(radius, _LARGEST_DETAIL)
 
 
 def size_groups(settings: ObjectSettings, class_ids: tuple[int, ...]) -> dict[float, list[int]]:

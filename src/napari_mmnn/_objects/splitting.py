@@ -1,19 +1,20 @@
 """What a model knows about splitting objects in a plane, beside its settings.
 
-A model holds its own copy of all of it, so it gives the same objects after the constants that
-new models start from have been fitted again.
+A model holds its own copy of the perceptrons, so it gives the same objects after those that new
+models start from have been fitted again. The U-Net is too large for that, and never changes.
 """
 
 from typing import Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
+from napari_mmnn._objects.unet import LESSON_SHAPE, MOST_LESSON_STEPS
 from napari_mmnn._schema import Numbers, Schema
 
 # The lengths of the rows of `merge_tree.pair_features` and `merge_tree.candidate_features`.
-PAIR_FEATURES = 24
-CANDIDATE_FEATURES = 22
+PAIR_FEATURES = 29
+CANDIDATE_FEATURES = 25
 _DECIMALS = 6  # hides the last bits, which can depend on how many rows are multiplied at once
 
 
@@ -52,39 +53,47 @@ class Perceptron(Schema):
 
 
 class Stain(Schema):
-    """How objects of one size show in the image's own channels.
+    """Two views of the image's own channels, in which the objects of one class show well.
 
-    A channel is first brought to ``(value - centre) × scale``. The stain is the sum of the
-    channels times the unit vector `direction`, and is higher in the objects. Unless
-    `outline_level` is 0, an outline is moved inwards to where the stain has risen by that share
-    of the step from the background to the object.
+    Each is the sum of ``(value - background) × weight`` over the channels. The `first` is about 1
+    in the objects. The `second` has most of what the first leaves out, and is 0 for one channel.
     """
 
-    centre: tuple[float, ...]
-    scale: tuple[float, ...]
-    direction: tuple[float, ...]
-    outline_level: float = Field(default=0, ge=0, lt=1)
+    background: tuple[float, ...]
+    first: tuple[float, ...]
+    second: tuple[float, ...]
 
     @model_validator(mode="after")
     def _one_value_a_channel(self) -> Self:
-        if not len(self.centre) == len(self.scale) == len(self.direction):
+        if not len(self.background) == len(self.first) == len(self.second):
             raise ValueError("a stain should have all three of its values for each channel")
         return self
 
 
 class Splitting(Schema):
-    """`stains` has an entry for each class.
+    """`stains` has an entry for each class. `outlined` says that the model learned from outlines.
 
+    `middle_score` is the model's, by which the scores of the evidence have been divided.
+    If the U-Net ignored a class's clicks, its score times a weight is added to the log odds.
+    `lesson` is what outlines have taught the U-Net: see `UNet.outputs`.
     `pairs` gives the log odds that two neighbours belong to one object. `candidates` gives those
     that a candidate has the outline of a true object, and that it counts as an object.
     """
 
     stains: dict[int, Stain] = Field(min_length=1)
+    outlined: bool
+    middle_score: float = Field(gt=0)
+    score_weights: dict[int, NonNegativeFloat] = {}
+    lesson: Numbers | None = Field(default=None, repr=False)
     pairs: Perceptron
     candidates: Perceptron
 
     @model_validator(mode="after")
     def _fit_the_features(self) -> Self:
+        if self.lesson is not None:
+            allowed = np.rint(self.lesson).clip(-MOST_LESSON_STEPS, MOST_LESSON_STEPS)
+            if self.lesson.shape != LESSON_SHAPE or (self.lesson != allowed).any():
+                raise ValueError("the U-Net's lesson should have a whole number for each weight")
         expected = (PAIR_FEATURES, 1), (CANDIDATE_FEATURES, 2)
         if (self.pairs.shape, self.candidates.shape) != expected:
             raise ValueError(

@@ -9,9 +9,7 @@ background. With r the objects' radius, and the settings' names, the steps are:
 2. Mask: the pixels where margin + gain, smoothed, is above `level`. Small holes are filled.
 3. height = (1 - learned_share) × distance to the outline / r + learned_share × middle + gain / 4.
 
-With a merge tree (`Evidence.has_merge_tree`) the hills are only parts of objects, which
-`merge_tree` joins later. So the r of steps 1 and 3 is at most 16 pixels, and the image's edges are
-cut into the height. The mask is also trimmed to the stain's outline level: see `edges`.
+This serves volumes and the models of older releases. Planes have `plane_surface`.
 
 If the user gave a whole label image (`Evidence.drawn`), that is the mask. Corrections by brush
 (`paint`) are laid over either mask. A tile's halo is the padding around it that its result needs.
@@ -23,22 +21,27 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage as ndi
 
 from napari_mmnn._areas.areas import missing_pixels
 from napari_mmnn._image.tiles import grown, shape_of, within
 from napari_mmnn._image.view import Box
 from napari_mmnn._objects.basins import TileBasins, no_basins, tile_basins
-from napari_mmnn._objects.blocks import FULL_CONFIDENCE, Block
+from napari_mmnn._objects.blocks import FULL_CONFIDENCE
 from napari_mmnn._objects.corrections import Corrections
-from napari_mmnn._objects.edges import RIM, Edges, edges_in, reach_of_edges, rim_of, step_share
 from napari_mmnn._objects.evidence import Evidence
-from napari_mmnn._objects.filters import box_mean, distance_inside, gaussian
+from napari_mmnn._objects.filters import distance_inside, gaussian
+from napari_mmnn._objects.masks import (
+    FAR_REACH,
+    FAR_WEIGHT,
+    SURELY_BACKGROUND,
+    WIDEST_HOLE,
+    around,
+    fill_holes,
+    local_gain,
+)
 from napari_mmnn._objects.partition import clipped
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._objects.sizes import (
-    ball_size,
-    detail_radius,
     learned_sides,
     of_classes,
     size_groups,
@@ -46,27 +49,16 @@ from napari_mmnn._objects.sizes import (
 
 # Lengths in radii. Together they set the halo that a tile needs.
 _LONGEST_DISTANCE = 3.0
-_WIDEST_HOLE = 2.0
 _HEIGHT_BLUR = 0.065
-_NEAR_REACH = 1.0
-_FAR_REACH = 2.0
 
-_NEAR_WEIGHT = 1.15  # an unsharp mask, which shows faint gaps between objects
-_FAR_WEIGHT = 0.5  # lowers the threshold where objects are sparse, which shows faint objects
-_SURELY_BACKGROUND = -0.75  # a lower margin gains nothing, so noise in empty areas stays out
 _GAIN_IN_HEIGHT = 0.25
 _GAIN_IN_CONFIDENCE = 0.45
-_LARGEST_HOLE = 0.6  # of a ball of the radius
-_CLEAR_GAP = -0.7  # a hole whose mean margin is lower is background between objects
-_EDGE_IN_HEIGHT = 1.6
-_LARGEST_MARGIN = 1.5  # for the merge tree: a surer pixel says no more
 
 
 class Surface(NamedTuple):
     """(Z, Y, X) images of a box, and its number of pixels without a value.
 
     `distance` is to the mask's outline. `confidence` and `height` are about 1 in a usual middle.
-    The images from `margin` on serve the merge tree.
     """
 
     missing: int
@@ -74,19 +66,25 @@ class Surface(NamedTuple):
     distance: np.ndarray
     confidence: np.ndarray
     height: np.ndarray
-    margin: np.ndarray
-    gain: np.ndarray
-    middle: np.ndarray
-    painted: np.ndarray
-    stain: np.ndarray
-    edge: np.ndarray
-    relative_edge: np.ndarray
+
+
+def without_unet(settings: ObjectSettings) -> ObjectSettings:
+    """For a model that learned in a plane, where the U-Net is not used: in stacks and for children.
+
+    The network's own scores need local contrast and more smoothing, and show middles less well.
+    """
+    changes = {
+        "local_contrast": settings.local_contrast + 1,
+        "smoothing": max(settings.smoothing, _HEIGHT_BLUR * min(settings.radius or 1, 16)),
+        "learned_share": settings.learned_share / 3,
+    }
+    return settings.model_copy(update=changes)
 
 
 def halo_of(evidence: Evidence, settings: ObjectSettings) -> list[int]:
     """Along Z, Y and X, from how far away paint can change a tile's surface."""
     radius = settings.at_scale(max([1, *settings.class_scales.values()])).radius or 1
-    reach = 3 * _height_blur(radius) + (_LONGEST_DISTANCE + _WIDEST_HOLE) * radius
+    reach = 3 * _height_blur(radius) + (_LONGEST_DISTANCE + WIDEST_HOLE) * radius
     return list((np.ceil(reach / learned_sides(evidence)).astype(int) + 5).tolist())
 
 
@@ -111,11 +109,11 @@ def is_bare_glass(
     if evidence.is_glass is None or evidence.scores is None or evidence.drawn:
         return False
     largest = settings.at_scale(max([1, *settings.class_scales.values()]))
-    seen = _boxes_around(box, evidence, largest, largest.radius or 1).scores
+    seen = _boxes_around(box, evidence, largest).scores
     if not evidence.is_glass(seen) or (paint and paint.paint_in(evidence.image, seen).any()):
         return False
     margin = evidence.scores(tuple(slice(span.start, span.start + 1) for span in box))[1:].max()
-    return bool(margin * (1 - _FAR_WEIGHT * settings.local_contrast) < settings.level)
+    return bool(margin * (1 - FAR_WEIGHT * settings.local_contrast) < settings.level)
 
 
 def surface_in(
@@ -153,8 +151,7 @@ def _surface_of_one_size(
     image = evidence.image
     sides = learned_sides(evidence)
     radius = settings.radius or 1
-    detail = detail_radius(radius) if evidence.has_merge_tree else radius
-    boxes = _boxes_around(box, evidence, settings, detail)
+    boxes = _boxes_around(box, evidence, settings)
     flat = np.zeros(shape_of(box)[1:], np.float32)
     scores = None
     gain = np.broadcast_to(np.float32(0), shape_of(boxes.scores)[1:])
@@ -163,12 +160,11 @@ def _surface_of_one_size(
         if scores is None:
             missing = missing_pixels(image, core)
             missing_count = 0 if missing is None else int(missing.sum())
-            return Surface(missing_count, flat.astype(np.int32), *[flat] * 10)
+            return Surface(missing_count, flat.astype(np.int32), flat, flat, flat)
         if settings.local_contrast:
-            gain = _local_gain(scores[1:], detail / sides, settings.local_contrast)
+            gain = local_gain(scores[1:], radius / sides, settings.local_contrast)
 
     classes = _mask(evidence, settings, boxes, scores, gain)
-    edges = _edges_and_trimming(evidence, classes, boxes.mask, detail)
     strokes = paint.paint_in(image, boxes.mask)[0] if paint else None
     if strokes is not None:
         np.copyto(classes, strokes.astype(np.int32) - 1, where=strokes > 0)
@@ -182,17 +178,14 @@ def _surface_of_one_size(
     distance = distance_inside(classes, sides, _LONGEST_DISTANCE * radius)[in_mask]
     gain = gain[in_scores]
     middle = np.minimum(distance / radius, 1) if scores is None else scores[0][in_scores]
-    painted = np.zeros(distance.shape, bool) if strokes is None else strokes[in_mask] > 1
     if strokes is not None:
         # A painted object has a middle by its shape, whatever the network makes of it.
         by_shape = np.maximum(middle, np.minimum(distance / radius, 1))
-        middle = np.where(painted, by_shape, middle)
-    height = (1 - settings.learned_share) / detail * distance
+        middle = np.where(strokes[in_mask] > 1, by_shape, middle)
+    height = (1 - settings.learned_share) / radius * distance
     height += settings.learned_share * middle
     height += _GAIN_IN_HEIGHT * gain
-    if edges is not None:
-        height -= _EDGE_IN_HEIGHT * edges.relative[in_mask]
-    height = gaussian(height, _height_blur(detail) / sides)
+    height = gaussian(height, _height_blur(radius) / sides)
     if scores is None or evidence.drawn:
         confidence = np.ones_like(middle)
     else:
@@ -200,63 +193,22 @@ def _surface_of_one_size(
 
     tile = within(box, boxes.height)[1:]
     images = [classes[in_mask], distance, confidence, height]
-    if scores is None or edges is None:
-        return Surface(missing_count, *(values[tile] for values in images), *[flat] * 7)
-    margin = np.where(painted, 1, scores[1:, *in_scores].max(axis=0))
-    images += [np.clip(margin, -_LARGEST_MARGIN, _LARGEST_MARGIN), gain, middle, painted]
-    images += [values[in_mask] for values in edges]
-    return Surface(missing_count, *(np.ascontiguousarray(values[tile]) for values in images))
-
-
-def mask_in(evidence: Evidence, settings: ObjectSettings, detail: float) -> np.ndarray:
-    """Steps 1 and 2 alone, for a whole image with classes of one size."""
-    assert evidence.scores is not None
-    whole = evidence.image.whole
-    scores = evidence.scores(whole)
-    gain = _local_gain(scores[1:], detail / learned_sides(evidence), settings.local_contrast)
-    return _mask(evidence, settings, _Boxes(whole, whole, whole), scores, gain) > 0
-
-
-def _edges_and_trimming(
-    evidence: Evidence, classes: np.ndarray, box: Box, radius: float
-) -> Edges | None:
-    """The edges in `box`, if there is a merge tree. The mask `classes` is trimmed in place."""
-    if evidence.splitting is None or not evidence.has_merge_tree:
-        return None
-    sides = learned_sides(evidence)
-    stain = evidence.splitting.stain_of(evidence.class_ids[0])
-    wide = clipped(
-        grown(_around(box, reach_of_edges(radius), evidence), (0, 2, 2)), evidence.image.grid
-    )
-    edges = edges_in(evidence, stain, wide, radius, sides)
-    inside = within(box, wide)[1:]
-    if stain.outline_level and not evidence.drawn:
-        is_low = step_share(edges.stain, radius, sides)[inside] < stain.outline_level
-        classes[is_low & rim_of(classes, radius, sides)] = 0
-    return Edges(*(values[inside] for values in edges))
+    return Surface(missing_count, *(values[tile] for values in images))
 
 
 def _height_blur(radius: float) -> float:
     return max(_HEIGHT_BLUR * radius, 1)
 
 
-def _around(box: Box, reach: float, evidence: Evidence) -> Box:
-    """`box` and what lies within `reach` of it in the image."""
-    pixels = np.ceil(reach / learned_sides(evidence)).astype(int)
-    return clipped(grown(box, pixels.tolist()), evidence.image.grid)
-
-
-def _boxes_around(box: Box, evidence: Evidence, settings: ObjectSettings, detail: float) -> _Boxes:
+def _boxes_around(box: Box, evidence: Evidence, settings: ObjectSettings) -> _Boxes:
     radius = settings.radius or 1
-    height = _around(box, 3 * _height_blur(detail), evidence)
-    mask = _around(height, _LONGEST_DISTANCE * radius, evidence)
-    mask = _around(mask, _WIDEST_HOLE * radius + learned_sides(evidence)[1:].max(), evidence)
-    if evidence.has_merge_tree:
-        mask = _around(mask, RIM * detail + 1, evidence)
+    height = around(box, 3 * _height_blur(radius), evidence)
+    mask = around(height, _LONGEST_DISTANCE * radius, evidence)
+    mask = around(mask, WIDEST_HOLE * radius + learned_sides(evidence)[1:].max(), evidence)
     mask = clipped(grown(mask, (1, 0, 0)), evidence.image.grid)
-    scores = _around(mask, 3 * settings.smoothing, evidence)
+    scores = around(mask, 3 * settings.smoothing, evidence)
     if settings.local_contrast:
-        scores = _around(scores, _FAR_REACH * detail, evidence)
+        scores = around(scores, FAR_REACH * radius, evidence)
     return _Boxes(height, mask, scores)
 
 
@@ -265,14 +217,14 @@ def _scores_unless_empty(
 ) -> np.ndarray | None:
     """The scores in `wanted`; or None if `box` holds only background, which skips its halo."""
     assert evidence.scores is not None
-    smoothed = _around(box, 3 * settings.smoothing, evidence)
+    smoothed = around(box, 3 * settings.smoothing, evidence)
     # A hole that gets filled can reach into a box, but cannot cover a wide one.
     width = max(np.multiply(shape_of(box)[2:], learned_sides(evidence)[1:]))
-    is_wide = width > _WIDEST_HOLE * (settings.radius or 1) + 2
+    is_wide = width > WIDEST_HOLE * (settings.radius or 1) + 2
     if not is_wide or evidence.drawn or paint or wanted == smoothed:
         return evidence.scores(wanted)
     # Scoring the halo apart costs more, so a sample says whether that is likely to pay.
-    background = min(settings.level, _SURELY_BACKGROUND) - 1e-3
+    background = min(settings.level, SURELY_BACKGROUND) - 1e-3
     if not evidence.scores(_middle_fifth(box))[1:].max() < background:
         return evidence.scores(wanted)
     scores = evidence.scores(smoothed)
@@ -300,19 +252,6 @@ def _widened(evidence: Evidence, scores: np.ndarray, known: Box, wanted: Box) ->
     return out
 
 
-def _local_gain(margins: np.ndarray, radii: np.ndarray, contrast: float) -> np.ndarray:
-    """Step 1: (Z, Y, X) gain, from (classes, Z, Y, X) margins and the radius along each axis."""
-    margin = margins[0] if len(margins) == 1 else margins.max(axis=0)
-    near = box_mean(margin, np.rint(_NEAR_REACH * radii).astype(int))
-    far = box_mean(margin, np.rint(_FAR_REACH * radii).astype(int))
-    gain = np.subtract(margin, near, out=near)
-    gain *= contrast * _NEAR_WEIGHT
-    np.clip(far, -1, 1, out=far)
-    far *= contrast * _FAR_WEIGHT
-    gain -= far
-    return np.asarray(np.minimum(gain, 0, out=gain, where=margin < _SURELY_BACKGROUND))
-
-
 def _mask(
     evidence: Evidence,
     settings: ObjectSettings,
@@ -326,7 +265,7 @@ def _mask(
     if scores is None or evidence.drawn:
         classes = evidence.classes(boxes.mask).astype(np.int32)
         if settings.fill_holes:
-            _fill_holes(boxes.mask, classes, None, radius, sides)
+            fill_holes(boxes.mask, classes, None, radius, sides)
         return classes
     inside = within(boxes.mask, boxes.scores)[1:]
     classes = np.zeros(shape_of(boxes.mask)[1:], np.int32)
@@ -335,32 +274,5 @@ def _mask(
         smoothed = gaussian(margin + gain, settings.smoothing / sides)[inside]
         np.copyto(classes, class_id, where=smoothed > best)
         best = smoothed if len(evidence.class_ids) == 1 else np.maximum(best, smoothed)
-    _fill_holes(boxes.mask, classes, None if settings.fill_holes else best, radius, sides)
+    fill_holes(boxes.mask, classes, None if settings.fill_holes else best, radius, sides)
     return classes
-
-
-def _fill_holes(
-    box: Box, classes: np.ndarray, margin: np.ndarray | None, radius: float, sides: np.ndarray
-) -> None:
-    """Fill, in place, the enclosed background up to two radii wide.
-
-    With a `margin`, only holes that are small and not clearly background.
-    """
-    hole_ids, count = ndi.label(classes[0] == 0 if len(classes) == 1 else classes == 0)
-    if count == 0:
-        return
-    holes = Block.of(box, hole_ids)
-    axes = np.isfinite(sides)
-    low = holes.low[:, axes].astype(int)
-    high = holes.high[:, axes].astype(int)
-    filled = ((low > 0) & (high + 1 < np.array(classes.shape)[axes])).all(axis=1)
-    filled &= ((high - low) * sides[axes] <= _WIDEST_HOLE * radius).all(axis=1)
-    if margin is not None:
-        filled &= holes.sizes <= _LARGEST_HOLE * ball_size(radius, sides)
-        sums = holes.sums(np.rint(margin * FULL_CONFIDENCE), filled)
-        filled &= sums >= FULL_CONFIDENCE * _CLEAR_GAP * holes.sizes
-    if filled.any():
-        # Each run of a hole takes the class of the pixel on its left.
-        runs = holes.runs(filled)
-        left = runs.z - box[1].start, runs.y - box[2].start, runs.start - box[3].start - 1
-        runs._replace(ids=classes[left]).draw(classes, box)

@@ -130,7 +130,7 @@ def train(
     spec = spec.changed(
         settings=settings.non_default(),
         trajectories=monitor.trajectories(),
-        trained_on=count_annotations(examples, outlined=spec.depth is not None),
+        trained_on=count_annotations(examples, outlined=spec.is_from_outlines),
     )
     for number, example in enumerate(examples[1:], 2):
         for warning in input_warnings(spec, example.view, read_values=False):

@@ -109,12 +109,14 @@ def _objects(folder: Folder) -> list[str]:
     settings = spec.objects or ObjectSettings()
     records = [result.record for result in folder.results]
     imported = sum(record.findings.imported_objects for record in records)
+    in_planes = all(record.findings.size("Z") == 1 for record in records)
+    has_unet = spec.splitting is not None and in_planes
     sentences = []
     if "objects_from" in folder.settings or imported == len(records):
         sentences.append("Objects were taken from the results of another program.")
     else:
         if spec.objects or spec.object_classes:
-            sentences.append(_separation(settings))
+            sentences.append(_separation(settings, has_unet))
         if imported:
             sentences.append(
                 f"In {imported:,} of the images, objects were taken from another program."
@@ -128,8 +130,13 @@ def _objects(folder: Folder) -> list[str]:
     return sentences
 
 
-def _separation(settings: ObjectSettings) -> str:
-    if settings.radius is not None:
+def _separation(settings: ObjectSettings, has_unet: bool) -> str:
+    if settings.radius is not None and has_unet:
+        text = (
+            "Touching objects were split by the plugin's U-Net, which was trained on synthetic "
+            f"images and guided by the annotations, for a radius of {settings.radius:.3g} pixels"
+        )
+    elif settings.radius is not None:
         text = (
             "Touching objects were split as learned from the annotations, for a radius of "
             f"{settings.radius:.3g} pixels"

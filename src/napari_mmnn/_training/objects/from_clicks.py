@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage as ndi
 
-from napari_mmnn._objects.by_tree import objects_from, tile_fragments
-from napari_mmnn._objects.corrections import Corrections
 from napari_mmnn._objects.evidence import Evidence
 from napari_mmnn._objects.filters import distance_inside
 from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._objects.sizes import ball_size, learned_sides, of_classes
 from napari_mmnn._training.objects.hills import Hills
-from napari_mmnn._training.objects.tuning import PLANE_FROM_CLICKS, SADDLES_FROM_CLICKS
+from napari_mmnn._training.objects.tuning import SADDLES_FROM_CLICKS
 from napari_mmnn._training.objects.windows import scores_of, with_scores
 
 _RADII = np.geomspace(2, MAX_RADIUS, 21)
@@ -33,16 +31,20 @@ _OTHER_SIZE = 1.8
 
 
 class Clicks(NamedTuple):
-    """In one window: (n, 3) places in objects' middles, and their classes."""
+    """In one window: (n, 3) places in objects' middles, and their classes.
+
+    `on_background` has the (m, 3) places of the counter-prototypes.
+    """
 
     places: np.ndarray
     classes: np.ndarray
+    on_background: np.ndarray
 
 
-def settings_from_clicks(
+def sizes_from_clicks(
     windows: Sequence[Evidence], clicks: Sequence[Clicks]
 ) -> tuple[ObjectSettings, float]:
-    """The settings, and the score of a usual middle. The windows' scores are not yet scaled."""
+    """Settings with the classes' radii, and the score of a usual middle. Scores are not scaled."""
     radii = _class_radii(windows, clicks)
     largest = max(radii.values())
     # A ring or a rod is narrow too. With a size of its own, it would be cut into pieces.
@@ -56,27 +58,20 @@ def settings_from_clicks(
     windows = [_against_background(window, class_ids) for window in windows]
     radius = largest if len(radii) == 1 else _radius(windows, clicks)
 
-    middle = _middle_score(windows, radius)
-    windows = [with_scores(window, scores_of(window) / middle) for window in windows]
-    sides = learned_sides(windows[0])
-    round_objects = SADDLES_FROM_CLICKS.settings(radius, 1, sides)
-    elongation = _usual_elongation([Hills(window, round_objects) for window in windows])
-    defaults = PLANE_FROM_CLICKS if np.isinf(sides[0]) else SADDLES_FROM_CLICKS
     scales = {k: round(small / radius, 4) for k, small in smaller.items()}
-    return defaults.settings(radius, elongation, sides).changed(class_scales=scales), middle
+    sizes = ObjectSettings(radius=round(min(radius, MAX_RADIUS), 2), class_scales=scales)
+    return sizes, usual_middle_score(windows, radius)
 
 
-def clicked_confidence(
-    windows: Sequence[Evidence], clicks: Sequence[Clicks], settings: ObjectSettings
-) -> np.ndarray:
-    """The confidence that the merge tree gives the object at each click, or 0 if there is none."""
-    confidences = []
-    for window, (places, _) in zip(windows, clicks, strict=True):
-        tile = tile_fragments(window, settings, Corrections(), window.image.whole)
-        objects = objects_from([tile], window.image.grid, window, settings)
-        numbers = np.append(objects.owner, 0)[tile.block.pieces_at(places)]
-        confidences.append(np.append(0, objects.confidence())[numbers])
-    return np.concatenate(confidences)
+def saddle_settings(windows: Sequence[Evidence], sizes: ObjectSettings) -> ObjectSettings:
+    """For splitting at saddles. The windows' scores have been divided by a usual middle's."""
+    radius = sizes.radius or 1
+    sides = learned_sides(windows[0])
+    class_ids = [k for k in windows[0].class_ids if k not in sizes.class_scales]
+    round_objects = SADDLES_FROM_CLICKS.settings(radius, 1, sides)
+    hills = [Hills(_against_background(window, class_ids), round_objects) for window in windows]
+    settings = SADDLES_FROM_CLICKS.settings(radius, _usual_elongation(hills), sides)
+    return settings.changed(class_scales=sizes.class_scales)
 
 
 def _against_background(window: Evidence, class_ids: list[int]) -> Evidence:
@@ -98,7 +93,7 @@ def _class_radii(windows: Sequence[Evidence], clicks: Sequence[Clicks]) -> dict[
 def _clicked_area(windows: Sequence[Evidence], clicks: Sequence[Clicks], class_id: int) -> float:
     """The median number of pixels of the class's connected areas that were clicked."""
     areas = []
-    for window, (places, classes) in zip(windows, clicks, strict=True):
+    for window, (places, classes, _) in zip(windows, clicks, strict=True):
         ids, _ = ndi.label(scores_of(of_classes(window, [class_id]))[0] > 0)
         sizes = np.bincount(ids.ravel())
         sizes[0] = 0
@@ -112,7 +107,7 @@ def _radius(windows: Sequence[Evidence], clicks: Sequence[Clicks]) -> float:
     Unlike the width of a mask, this holds where objects touch and where they have holes.
     """
     samples = []
-    for window, (places, classes) in zip(windows, clicks, strict=True):
+    for window, (places, classes, _) in zip(windows, clicks, strict=True):
         scores = scores_of(window)[0]
         # A network that joins several classes into one has none of the clicks' classes.
         wanted = np.isin(classes, window.class_ids)
@@ -139,7 +134,7 @@ def _blob_responses(plane: np.ndarray, place: tuple[int, int], sides: np.ndarray
     return np.asarray(centre - surround)
 
 
-def _middle_score(windows: Sequence[Evidence], radius: float) -> float:
+def usual_middle_score(windows: Sequence[Evidence], radius: float) -> float:
     """The median score of the pixels that lie half a radius deep in objects, or else deepest."""
     scores = [scores_of(window)[0] for window in windows]
     sides = learned_sides(windows[0])

@@ -1,7 +1,10 @@
-"""Objects from outlines: a second network learns how deep in an object each pixel lies."""
+"""Objects from outlines.
+
+In a plane they adjust the merge tree. In a volume they train a second network, which learns how
+deep in an object each pixel lies.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage as ndi
@@ -16,17 +19,14 @@ from napari_mmnn._objects.partition import Partition
 from napari_mmnn._objects.settings import MAX_RADIUS, ObjectSettings
 from napari_mmnn._objects.sizes import ball_size
 from napari_mmnn._training.example import Example
-from napari_mmnn._training.objects.from_clicks import sizes_and_radii
+from napari_mmnn._training.objects.from_clicks import sizes_and_radii, usual_middle_score
 from napari_mmnn._training.objects.hills import Hills
-from napari_mmnn._training.objects.merging import Outlined, adapted
+from napari_mmnn._training.objects.in_plane import learn_from_true_objects
 from napari_mmnn._training.objects.outlined_pixels import Train, learn_pixels, with_golds
 from napari_mmnn._training.objects.outlines import numbered, shells
-from napari_mmnn._training.objects.stains import learn_stains
 from napari_mmnn._training.objects.tuning import (
-    PLANE_FROM_OUTLINES,
     SADDLES_FROM_OUTLINES,
-    fitted_perceptrons,
-    situation,
+    plane_settings,
 )
 from napari_mmnn._training.objects.windows import Window, scores_of, with_scores
 
@@ -54,30 +54,27 @@ def learn_from_outlines(
     size, radius = np.median(np.hstack(measured), axis=1).tolist()
     golds = [_with_walls(gold) for gold in golds]
     spec, golds = learn_pixels(examples, windows, golds, radius, train, cache)
+    elongation = size / ball_size(radius, sides)
+    spec = spec.changed(middle_score=1)
+    if np.isinf(sides[0]):
+        evidence = [window.evidence(spec, cache) for window in windows]
+        middle = usual_middle_score(evidence, radius)
+        evidence = [with_scores(window, scores_of(window) / middle) for window in evidence]
+        settings = plane_settings(radius, elongation, sides)
+        splitting = learn_from_true_objects(evidence, golds, settings, middle)
+        return spec.changed(objects=settings, middle_score=middle, splitting=splitting)
 
     limit = _DEEPEST * radius
     depths = [shells(gold, sides, limit) for gold in golds]
     lessons = with_golds(examples, windows, depths, object_clicks=False)
     lessons += [_varied(windows[0], golds[0], limit, *variation) for variation in VARIATIONS]
-    spec = spec.changed(depth=train(lessons, _DEPTH_STEPS, spec.scale), middle_score=1)
+    spec = spec.changed(depth=train(lessons, _DEPTH_STEPS, spec.scale))
     evidence = [window.evidence(spec, cache) for window in windows]
     middle = _middle_score(evidence, depths)
     evidence = [with_scores(w, with_usual_middle(scores_of(w), middle)) for w in evidence]
-    spec = spec.changed(middle_score=middle)
-
-    elongation = size / ball_size(radius, sides)
-    if np.isfinite(sides[0]):
-        settings = SADDLES_FROM_OUTLINES.settings(radius, elongation, sides)
-        hills = [Hills(window, settings) for window in evidence]
-        return spec.changed(objects=_with_best_depth(settings, hills, golds))
-    settings = PLANE_FROM_OUTLINES.settings(radius, elongation, sides)
-    stains = learn_stains(evidence, settings)
-    splitting = fitted_perceptrons().splitting(stains, situation(middle, outlined=True))
-    outlined = [
-        Outlined.of(replace(window, splitting=splitting), settings, gold)
-        for window, gold in zip(evidence, golds, strict=True)
-    ]
-    return spec.changed(objects=settings, splitting=adapted(splitting, outlined))
+    settings = SADDLES_FROM_OUTLINES.settings(radius, elongation, sides)
+    hills = [Hills(window, settings) for window in evidence]
+    return spec.changed(objects=_with_best_depth(settings, hills, golds), middle_score=middle)
 
 
 def _middle_score(windows: Sequence[Evidence], depths: Sequence[np.ndarray]) -> float:
@@ -146,18 +143,11 @@ def _varied(
 
     pixels = window.image.read(window.box)[:, 0]
     values: np.ndarray = np.nan_to_num(pixels[:, *part].astype(np.float32), posinf=0, neginf=0)
-    values = np.stack([_zoomed(channel, factors, order=1) for channel in values])
+    values = np.stack([ndi.zoom(channel, factors, order=1) for channel in values])
     low = min(float(values.min()), 0)
     span = max(float(values.max()), 1e-30) - low
     values = low + gain * span * ((values - low) / span) ** gamma
     if pixels.dtype.kind in "ui":
         values = np.clip(np.rint(values), None, np.iinfo(pixels.dtype).max)
     image = Image(values.astype(pixels.dtype), "CZYX", window.image.spacing, window.image.unit)
-    return Example(image, gold=shells(_zoomed(gold[part], factors, order=0), window.sides, limit))
-
-
-def _zoomed(values: np.ndarray, factors: np.ndarray, order: int) -> np.ndarray:
-    """A plane is zoomed in 2D, which takes a third of the time."""
-    if len(values) == 1:
-        return np.asarray(ndi.zoom(values[0], factors[1:], order=order)[None])
-    return np.asarray(ndi.zoom(values, factors, order=order))
+    return Example(image, gold=shells(ndi.zoom(gold[part], factors, order=0), window.sides, limit))

@@ -1,7 +1,6 @@
 """From examples to a model that counts objects."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,19 +10,18 @@ from napari_mmnn._model.spec import ModelSpec
 from napari_mmnn._training.example import Example, clicked_pixels
 from napari_mmnn._training.objects.from_clicks import (
     Clicks,
-    clicked_confidence,
-    settings_from_clicks,
+    saddle_settings,
+    sizes_from_clicks,
 )
 from napari_mmnn._training.objects.from_corrections import corrected, lessons_of
 from napari_mmnn._training.objects.from_outlines import learn_from_outlines
+from napari_mmnn._training.objects.in_plane import learn_from_clicks
 from napari_mmnn._training.objects.outlines import (
     are_outlines,
     deepest_pixels,
     marked_pixels,
     read_outlines,
 )
-from napari_mmnn._training.objects.stains import learn_stains
-from napari_mmnn._training.objects.tuning import fitted_perceptrons, least_probability, situation
 from napari_mmnn._training.objects.windows import Window, scores_of, windows_around, with_scores
 from napari_mmnn._training.settings import Settings
 
@@ -66,9 +64,10 @@ def _middles(
     examples: Sequence[Example], windows: Sequence[Window], golds: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """For each example, (n, 5): the T, Z, Y, X and class of its clicks and its strokes' middles."""
-    middles = [np.column_stack([clicked_pixels(e), e.classes])[e.classes > 0] for e in examples]
+    middles = [np.column_stack([clicked_pixels(e), e.classes]) for e in examples]
     for window, gold in zip(windows, golds, strict=True):
-        deepest = deepest_pixels(gold, window.sides)
+        on_background = deepest_pixels((gold == 0).astype(np.int8), window.sides)
+        deepest = np.vstack([deepest_pixels(gold, window.sides), on_background])
         pixels = np.pad(deepest, ((0, 0), (1, 0))) + corner_of(window.box)
         painted = np.column_stack([pixels, gold[tuple(deepest.T)]])
         middles[window.example] = np.vstack([middles[window.example], painted])
@@ -81,23 +80,20 @@ def _from_clicks(
     middles: Sequence[np.ndarray],
     cache: FeatureCache | None,
 ) -> ModelSpec:
-    windows = windows_around([example.view for example in examples], [m[:, :4] for m in middles])
+    in_objects = [rows[rows[:, 4] > 0, :4] for rows in middles]
+    windows = windows_around([example.view for example in examples], in_objects)
     clicks = []
     for window in windows:
         rows = middles[window.example]
-        clicks.append(Clicks(window.places_of(rows[:, :4]), rows[window.holds(rows[:, :4]), 4]))
+        places = window.places_of(rows[:, :4])
+        classes = rows[window.holds(rows[:, :4]), 4]
+        clicks.append(Clicks(places[classes > 0], classes[classes > 0], places[classes == 0]))
     evidence = [window.evidence(spec, cache) for window in windows]
-    objects, middle = settings_from_clicks(evidence, clicks)
-    spec = spec.changed(objects=objects, middle_score=middle)
-    # The merge tree serves planes only. It judges objects mostly by their shape, so it would
-    # hardly follow what the corrections of an older project have taught about their look.
-    if np.isfinite(windows[0].sides[0]) or any(map(lessons_of, examples)):
-        return spec
+    sizes, middle = sizes_from_clicks(evidence, clicks)
     evidence = [with_scores(window, scores_of(window) / middle) for window in evidence]
-    stains = learn_stains(evidence, objects)
-    splitting = fitted_perceptrons().splitting(stains, situation(middle, outlined=False))
-    if not objects.class_scales:  # one limit serves all classes, and the smaller ones score lower
-        evidence = [replace(window, splitting=splitting) for window in evidence]
-        least = least_probability(clicked_confidence(evidence, clicks, objects))
-        objects = objects.changed(min_confidence=least)
-    return spec.changed(objects=objects, splitting=splitting)
+    # The U-Net serves planes only. It judges objects much by their shape, so it would hardly
+    # follow what the corrections of an older project have taught about their look.
+    if np.isfinite(windows[0].sides[0]) or any(map(lessons_of, examples)):
+        return spec.changed(objects=saddle_settings(evidence, sizes), middle_score=middle)
+    objects, splitting = learn_from_clicks(evidence, clicks, sizes, middle)
+    return spec.changed(objects=objects, middle_score=middle, splitting=splitting)

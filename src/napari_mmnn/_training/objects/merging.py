@@ -1,6 +1,6 @@
 """Teaching the perceptrons of the merge tree with true outlines.
 
-benchmarks/tune_objects.py fits them whole, on many kinds of object. A user's outlines only move
+benchmarks/train_merge_tree.py fits them whole, on synthetic scenes. A user's outlines only move
 their output layers, by ridge-penalised logistic regression.
 """
 

@@ -1,99 +1,97 @@
 """Learning how objects show in the image's own channels, from the network's scores."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from napari_mmnn._objects.edges import USUAL_EDGE, blurred_channels, edges_in, rim_of, step_share
 from napari_mmnn._objects.evidence import Evidence
-from napari_mmnn._objects.filters import distance_inside
-from napari_mmnn._objects.settings import ObjectSettings
-from napari_mmnn._objects.sizes import detail_radius, learned_sides, of_classes, size_groups
+from napari_mmnn._objects.filters import gaussian
+from napari_mmnn._objects.outlining import exposed_channels
+from napari_mmnn._objects.sizes import of_classes
 from napari_mmnn._objects.splitting import Stain
-from napari_mmnn._objects.surface import mask_in
 from napari_mmnn._training.objects.windows import scores_of
 
-_STRIDE = 3  # every third row and column is enough for a few numbers
+_SAMPLE = 2000  # pixels of the class, and as many of the background, however rare either is
+_BLUR = np.array([0, 1.0, 1.0])  # pixels, so that noise does not set the scale
+_RANGE = 3, 97  # the percentiles that a stain's unit spans
 _UNRELATED_CHANNEL = 0.1  # the squared weight of a channel that does not go with the scores
 _RIDGE = 0.02  # channels that repeat each other must not get large opposite weights
-# Outlines follow the stain if trimming them to their usual level moves them by at most this.
-_MOST_SHIFT = 0.8  # pixels, on average
-_LEVEL_SLACK = 0.9  # so that an outline at the usual level is left as it is
-_LEVEL_RANGE = 0.1, 0.35  # below it trimming changes nothing; above it, it would cut into objects
 
 
-def learn_stains(windows: Sequence[Evidence], settings: ObjectSettings) -> dict[int, Stain]:
-    """A stain for each class. Classes of one size share theirs."""
-    stains: dict[int, Stain] = {}
-    for scale, class_ids in size_groups(settings, windows[0].class_ids).items():
-        group = [replace(of_classes(window, class_ids), splitting=None) for window in windows]
-        stains |= dict.fromkeys(class_ids, _stain(group, settings.at_scale(scale)))
+def learn_stains(windows: Sequence[Evidence], middle_score: float = 1) -> dict[int, Stain]:
+    """A stain for each class, against all else. The scores are over `middle_score`."""
+    channels = np.hstack([_blurred_channels(window) for window in windows])
+    is_finite = np.isfinite(channels).all(axis=0)
+    channels[:, ~is_finite] = 0
+    stains = {}
+    for class_id in windows[0].class_ids:
+        leads = [_sample(scores_of(of_classes(window, [class_id]))[1:]) for window in windows]
+        scores = np.clip(middle_score * np.hstack(leads)[0], -1, 1)
+        sample = np.concatenate([_evenly(is_finite & side) for side in (scores <= 0, scores > 0)])
+        stains[class_id] = _stain(channels[:, sample], scores[sample])
     return stains
 
 
-def _stain(windows: Sequence[Evidence], settings: ObjectSettings) -> Stain:
-    radius = detail_radius(settings.radius or 1)
-    sides = learned_sides(windows[0])
-    stain = _direction(windows, radius)
-    all_edges = [edges_in(window, stain, window.image.whole, radius, sides) for window in windows]
-    factor = USUAL_EDGE / max(float(np.mean([edges.strength.mean() for edges in all_edges])), 1e-3)
+def _stain(channels: np.ndarray, scores: np.ndarray) -> Stain:
+    """From (C, n) values, of which the first half is background.
 
-    on_outline = []
-    on_rim = []
-    for window, edges in zip(windows, all_edges, strict=True):
-        mask = mask_in(window, settings, radius)
-        share = step_share(edges.stain * np.float32(factor), radius, sides)
-        on_outline.append(share[mask & (distance_inside(mask, sides, 2) < 1.5)])
-        on_rim.append(share[rim_of(mask, radius, sides)])
-    shares = np.concatenate(on_outline)
-    level = min(_LEVEL_SLACK * float(np.median(shares)), _LEVEL_RANGE[1]) if len(shares) else 0
-    trimmed = int((np.concatenate(on_rim) < level).sum())
-    follows_stain = level >= _LEVEL_RANGE[0] and trimmed <= _MOST_SHIFT * len(shares)
-    scale = _rounded(np.multiply(stain.scale, factor))
-    return stain.changed(scale=scale, outline_level=round(level, 3) if follows_stain else 0)
-
-
-def _direction(windows: Sequence[Evidence], radius: float) -> Stain:
-    """By ridge regression of the scores on the standardised, blurred channels."""
-    stain = _standardising(windows)
-    sides = learned_sides(windows[0])
-    channels = np.hstack(
-        [
-            _sample(np.stack(blurred_channels(window, stain, window.image.whole, radius, sides)))
-            for window in windows
-        ]
+    The first stain is the ridge regression of the scores on the standardised channels. The second
+    is the first principal component of what that leaves.
+    """
+    background = np.median(channels[:, :_SAMPLE], axis=1)
+    scores = scores - scores.mean()
+    centred = channels - channels.mean(axis=1, keepdims=True)
+    squared_correlation = _ratio(
+        (centred @ scores) ** 2, (centred**2).sum(axis=1) * (scores @ scores)
     )
-    scores = np.hstack([_sample(scores_of(window)[1:]).max(axis=0) for window in windows])
-    scores = np.clip(scores, -1, 1)
-    scores -= scores.mean()
-    channels -= channels.mean(axis=1, keepdims=True)
+    weights = _ratio(np.sqrt(squared_correlation + _UNRELATED_CHANNEL), _spread(channels))
+    standardised = centred * weights[:, None]
 
-    squares = (channels**2).sum(axis=1) * (scores @ scores)
-    weights = np.sqrt((channels @ scores) ** 2 / (squares + 1e-12) + _UNRELATED_CHANNEL)
-    channels *= weights[:, None]
-    gram = channels @ channels.T
-    gram += (_RIDGE * np.trace(gram) + 1e-9) * np.eye(len(gram))
-    direction = np.linalg.solve(gram, channels @ scores)
-    direction /= np.linalg.norm(direction) + 1e-12
-    return stain.changed(scale=_rounded(weights * stain.scale), direction=_rounded(direction))
-
-
-def _standardising(windows: Sequence[Evidence]) -> Stain:
-    """A stain with no direction. Its range of values ignores hot pixels and missing ones."""
-    values = np.hstack([_sample(window.image.read(window.image.whole)[:, 0]) for window in windows])
-    finite = [row[np.isfinite(row)] for row in values]
-    low, centre, high = np.transpose(
-        [np.percentile(row if len(row) else [0], (0.1, 50, 99.9)) for row in finite]
+    gram = standardised @ standardised.T
+    identity = np.eye(len(gram))
+    ridge = (_RIDGE * np.trace(gram) + 1e-9) * identity
+    first = np.linalg.solve(gram + ridge, standardised @ scores)
+    first = _ratio(first, np.linalg.norm(first))
+    first_spread = _spread(first @ standardised)
+    second = np.zeros(len(gram))
+    if len(gram) > 1:
+        without_first = identity - _ratio(np.outer(first, gram @ first), first @ gram @ first)
+        component = np.linalg.eigh(without_first.T @ gram @ without_first)[1][:, -1]
+        component *= np.sign(component[np.abs(component).argmax()])  # its sign is arbitrary
+        second = without_first @ component
+    # The second is never amplified more than the first, since it may be only noise.
+    second_spread = np.maximum(_spread(second @ standardised), first_spread)
+    return Stain(
+        background=_rounded(background),
+        first=_rounded(_ratio(first * weights, first_spread)),
+        second=_rounded(_ratio(second * weights, second_spread)),
     )
-    scale = np.divide(1, high - low, out=np.zeros(len(low)), where=high - low > 1e-30)
-    return Stain(centre=_rounded(centre), scale=_rounded(scale), direction=(0.0,) * len(low))
+
+
+def _blurred_channels(window: Evidence) -> np.ndarray:
+    channels = exposed_channels(window, window.image.whole)
+    return _sample(np.stack([gaussian(channel, _BLUR) for channel in channels]))
 
 
 def _sample(images: np.ndarray) -> np.ndarray:
-    """(n, pixels) from (n, 1, Y, X)."""
-    return images[..., ::_STRIDE, ::_STRIDE].reshape(len(images), -1).astype(float)
+    """(n, pixels) from every second row and column of (n, 1, Y, X)."""
+    return images[..., ::2, ::2].reshape(len(images), -1).astype(float)
+
+
+def _evenly(mask: np.ndarray) -> np.ndarray:
+    """`_SAMPLE` indices, spread evenly over a mask, or over everything if it is empty."""
+    indices = np.flatnonzero(mask | ~mask.any())
+    return np.asarray(indices[np.linspace(0, len(indices) - 1, _SAMPLE).astype(int)])
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.ptp(np.percentile(values, _RANGE, axis=-1), axis=0))
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray | np.floating) -> np.ndarray:
+    """0 where the denominator is, as for a channel with one value throughout."""
+    return np.asarray(numerator / np.where(denominator > 1e-30, denominator, np.inf))
 
 
 def _rounded(values: np.ndarray) -> tuple[float, ...]:
-    return tuple(float(f"{value:.7g}") for value in values)
+    return tuple(float(f"{value:.6g}") for value in values)

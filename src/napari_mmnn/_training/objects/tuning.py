@@ -1,7 +1,7 @@
 """The values that learned objects start from.
 
-The fitted ones are the two perceptrons in tuning.json, which benchmarks/tune_objects.py writes.
-The few others are below.
+The fitted ones are the two perceptrons in tuning.json, which benchmarks/train_merge_tree.py
+writes. The few others are below.
 """
 
 import json
@@ -13,13 +13,14 @@ import numpy as np
 
 from napari_mmnn._objects.by_tree import USUAL_DEPTH
 from napari_mmnn._objects.settings import LEAST_SMOOTHING, MAX_RADIUS, ObjectSettings
-from napari_mmnn._objects.sizes import ball_size, detail_radius
+from napari_mmnn._objects.sizes import ball_size
 from napari_mmnn._objects.splitting import Perceptron, Splitting, Stain
 
 _SMOOTHING = 0.065  # in radii: it removes the outline's noise and keeps its corners
 _SPECK = 0.02  # of the usual size: a smaller object is dropped
-_SHARE_OF_CLICKED = 0.4  # from 0.3 to 0.45, the counts are about as good
-_PROBABILITY_RANGE = 0.08, 0.28  # below it are the specks of any mask; above it, small objects
+_LARGEST_SPECK_RADIUS = 12  # pixels: in a plane a larger radius may be that of clumps
+_USUAL_DEVIATION = 0.4  # of the log of objects' sizes; it stands in for that of a single click
+_SMALL_DEVIATIONS = 1.5
 _LONGEST = 1000  # the elongation of the longest objects
 
 
@@ -34,56 +35,65 @@ class Defaults(NamedTuple):
     def settings(self, radius: float, elongation: float, sides: np.ndarray) -> ObjectSettings:
         radius = round(min(max(radius, 1), MAX_RADIUS), 2)
         elongation = min(max(elongation, 1), _LONGEST)
-        is_plane = np.isinf(sides[0])
-        detail = detail_radius(radius) if is_plane else radius
         return ObjectSettings(
             radius=radius,
             elongation=round(elongation, 2),
-            smoothing=round(max(_SMOOTHING * detail, LEAST_SMOOTHING), 2),
+            smoothing=round(max(_SMOOTHING * radius, LEAST_SMOOTHING), 2),
             level=self.level,
             local_contrast=1,
             learned_share=self.learned_share,
             split_depth=round(self.split_depth * radius, 4),
-            # In a plane the radius may be that of clumps, and the perceptron knows specks.
-            min_size=int(
-                _SPECK * elongation * ball_size(detail / 2 if is_plane else radius, sides)
-            ),
+            min_size=int(_SPECK * elongation * ball_size(radius, sides)),
             min_confidence=self.min_confidence,
         )
 
 
+# For the depth of saddles, which splits volumes. There the confidence is a mean score.
 # Clicks are in middles, so an object's rim scores low and the level lies below 0. Outlines also
 # teach the network where objects meet, so its score has the larger share in the height.
-# An object with a probability below a half is counted, to make up for those that were merged.
-PLANE_FROM_CLICKS = Defaults(-0.3, 0.28, USUAL_DEPTH, 0.25)
-PLANE_FROM_OUTLINES = Defaults(-0.2, 0.65, USUAL_DEPTH, 0.2)
-# For the depth of saddles, which splits volumes. There the confidence is a mean score.
 SADDLES_FROM_CLICKS = Defaults(-0.2, 0.28, 0.074, 0.078)
 SADDLES_FROM_OUTLINES = Defaults(-0.12, 0.65, 0.095, 0.175)
+# For the U-Net, which is unsure of faint objects: with a level of 0 it would lose them.
+# An object with a probability below a half is counted, to make up for those that were merged.
+# From clicks the limit is lower, because `small_size` raises it for small objects.
+_PLANE = Defaults(-0.3, 0.77, USUAL_DEPTH, 0.3)
+CONFIDENCE_FROM_CLICKS = 0.2
 
 
-def least_probability(clicked: np.ndarray) -> float:
-    """`min_confidence`, from the clicked objects' confidence.
+def plane_settings(radius: float, elongation: float, sides: np.ndarray) -> ObjectSettings:
+    """The U-Net's outlines need no local contrast and hardly any smoothing."""
+    settings = _PLANE.settings(radius, elongation, sides)
+    min_size = int(_SPECK * ball_size(min(radius, _LARGEST_SPECK_RADIUS), sides))
+    return settings.changed(smoothing=LEAST_SMOOTHING, local_contrast=0, min_size=min_size)
 
-    If the model is unsure even of those, the limit falls, so that their like is counted.
+
+def small_size(clicked_sizes: np.ndarray) -> int:
+    """Well below the clicked objects' sizes, by their log-normal distribution.
+
+    So where the clicked objects differ much in size, much smaller ones are expected too.
     """
-    return round(float(np.clip(_SHARE_OF_CLICKED * np.median(clicked), *_PROBABILITY_RANGE)), 3)
+    if not len(clicked_sizes):
+        return 0
+    log_sizes = np.log(clicked_sizes)
+    squares = len(log_sizes) * log_sizes.var() + _USUAL_DEVIATION**2
+    return int(np.exp(log_sizes.mean() - _SMALL_DEVIATIONS * np.sqrt(squares / len(log_sizes))))
 
 
 class Perceptrons(NamedTuple):
-    """As in `Splitting`, but their last inputs are those of `situation`."""
+    """As in `Splitting`, but their last input is 1 for a model from outlines, and else 0."""
 
     pairs: Perceptron
     candidates: Perceptron
 
-    def splitting(self, stains: dict[int, Stain], situation: np.ndarray) -> Splitting:
-        pairs = self.pairs.given(situation)
-        return Splitting(stains=stains, pairs=pairs, candidates=self.candidates.given(situation))
-
-
-def situation(middle_score: float, outlined: bool) -> np.ndarray:
-    """How far the network's scores can be trusted. A sure network scores its middles high."""
-    return np.array([0 if outlined else np.log(middle_score), outlined])
+    def splitting(self, stains: dict[int, Stain], middle_score: float, outlined: bool) -> Splitting:
+        pairs, candidates = (perceptron.given(np.array([outlined])) for perceptron in self)
+        return Splitting(
+            stains=stains,
+            outlined=outlined,
+            middle_score=middle_score,
+            pairs=pairs,
+            candidates=candidates,
+        )
 
 
 @cache
