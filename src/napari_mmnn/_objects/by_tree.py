@@ -66,7 +66,8 @@ def tile_fragments(
         return clipped(grown(part, (1, 1, 1)), evidence.image.grid)
 
     def is_glass(part: Box) -> bool:
-        return is_skipped_glass(evidence, paint, rim_of(part))
+        # A neighbour's hole that gets filled can reach into the glass. No other object can.
+        return is_skipped_glass(evidence, paint, rim_of(part) if settings.fill_holes else part)
 
     is_whole = box == evidence.image.whole
     searched = box if is_whole else trimmed(box, is_glass, SQUARE)
