@@ -21,7 +21,6 @@ from napari_mmnn._objects.merge_tree import merge_tree
 from napari_mmnn._objects.settings import ObjectSettings
 from napari_mmnn._objects.sizes import learned_sides
 from napari_mmnn._objects.splitting import (
-    CANDIDATE_FEATURES,
     PAIR_FEATURES,
     Perceptron,
     Splitting,
@@ -30,13 +29,13 @@ from napari_mmnn._objects.splitting import (
 from napari_mmnn._training.adam import Adam
 from napari_mmnn._training.objects import tuning
 from napari_mmnn._training.objects.from_clicks import Clicks
-from napari_mmnn._training.objects.in_plane import clicked_elongation
+from napari_mmnn._training.objects.in_plane import measured_at_clicks
 from napari_mmnn._training.objects.merging import Outlined, Rows, candidate_rows, pair_rows
 from napari_mmnn._training.objects.tuning import Perceptrons, plane_settings
 from napari_mmnn._training.objects.windows import with_scores
 
-HIDDEN_NEURONS = 16
-STEPS = 6000
+HIDDEN_NEURONS = 24
+STEPS = 10_000
 BATCH = 256
 RATE = 0.02
 WEIGHT_DECAY = 1e-3
@@ -44,38 +43,39 @@ ROUNDS = 2  # of collecting the pairs that the latest perceptron meets, as in DA
 
 
 class Case(NamedTuple):
-    """A lesson's fragments and true objects. `last_input` is the perceptrons' last."""
+    """A lesson's fragments and true objects. `last_inputs` are the `task_inputs`."""
 
     window: Outlined
-    last_input: np.ndarray
+    last_inputs: np.ndarray
 
 
 def evidence_of(lesson: Lesson) -> Evidence:
-    """The lesson's stains are the image's two channels. The perceptrons are not used."""
+    """The lesson's stains are the image's two channels."""
     inputs = lesson.inputs.astype(np.float32)
     splitting = Splitting(
         stains={1: Stain(background=(0, 0), first=(1, 0), second=(0, 1))},
         outlined=lesson.outlined,
         middle_score=1,
-        pairs=Perceptron(hidden=np.zeros((PAIR_FEATURES + 1, 1)), output=np.zeros((2, 1))),
-        candidates=Perceptron(
-            hidden=np.zeros((CANDIDATE_FEATURES + 1, 1)), output=np.zeros((2, 2))
-        ),
+        **tuning.fitted_perceptrons().given(lesson.outlined, np.empty(0)),
     )
     evidence = Evidence(as_image(inputs[1:], "CYX"), np.zeros, drawn=False, splitting=splitting)
     return with_scores(evidence, inputs[[0, 0], None])
 
 
 def case_of(lesson: Lesson) -> Case:
-    """The elongation from clicks is found again, since it depends on the U-Net."""
+    """The clicked objects are measured again, with the package's present U-Net and perceptrons."""
     evidence = evidence_of(lesson)
-    elongation = lesson.elongation
-    if len(lesson.clicks):
+    if lesson.outlined:
+        settings = plane_settings(lesson.radius, lesson.elongation, learned_sides(evidence))
+        sizes = np.unique(lesson.ids[lesson.ids > 0], return_counts=True)[1]
+    else:
         places = np.pad(lesson.clicks, [(0, 0), (1, 0)])
         clicks = Clicks(places, np.ones(len(places), int), places[:0])
-        elongation = clicked_elongation([evidence], [clicks], ObjectSettings(radius=lesson.radius))
-    settings = plane_settings(lesson.radius, elongation, learned_sides(evidence))
-    return Case(Outlined.of(evidence, settings, lesson.ids[None]), np.array([lesson.outlined]))
+        settings, sizes = measured_at_clicks(
+            [evidence], [clicks], ObjectSettings(radius=lesson.radius)
+        )
+    window = Outlined.of(evidence, settings, lesson.ids[None])
+    return Case(window, tuning.task_inputs(lesson.outlined, sizes))
 
 
 def train(rows: Rows, steps: int = STEPS) -> Perceptron:
@@ -105,26 +105,26 @@ def train(rows: Rows, steps: int = STEPS) -> Perceptron:
 
 
 def weighted(case: Case, rows: Rows) -> Rows:
-    """The rows with their last input. A scene's weight lies between one and that of its rows."""
-    features = np.column_stack([rows.features, np.tile(case.last_input, (len(rows.weights), 1))])
+    """The rows with their last inputs. A scene's weight lies between one and that of its rows."""
+    features = np.column_stack([rows.features, np.tile(case.last_inputs, (len(rows.weights), 1))])
     scale = np.sqrt((len(case.window.true_sizes) + 5) * (rows.weights.sum() + 5))
     return Rows(features.astype(np.float32), rows.targets, rows.weights / scale)
 
 
 def fitted(cases: Sequence[Case]) -> Perceptrons:
     # The first merges are by the smaller part's size and the saddle's depth alone.
-    first_rule = np.zeros((PAIR_FEATURES + 2, 1))
+    first_rule = np.zeros((PAIR_FEATURES + 3, 1))
     first_rule[[0, 8, -1], 0] = -1, -1, 10
     pairs = Perceptron(hidden=first_rule, output=[[1], [-14]])
     rows = []
     for _ in range(ROUNDS):
         for case in cases:
-            rows.append(weighted(case, pair_rows(case.window, pairs.given(case.last_input))))
+            rows.append(weighted(case, pair_rows(case.window, pairs.given(case.last_inputs))))
         pairs = train(Rows.joined(rows))
     rows = []
     for case in cases:
         window = case.window
-        tree = merge_tree(window.fragments, window.usual, pairs.given(case.last_input))
+        tree = merge_tree(window.fragments, window.usual, pairs.given(case.last_inputs))
         rows.append(weighted(case, candidate_rows(window, tree)))
     return Perceptrons(pairs, train(Rows.joined(rows)))
 

@@ -37,7 +37,7 @@ from napari_mmnn._objects.sizes import learned_sides, usual_sizes
 
 USUAL_DEPTH = 0.08  # the `split_depth`, in radii, that leaves the choice to the perceptron
 _CONFIDENCE_PER_LOG_SIZE = 2  # in units of `min_confidence`
-_ALWAYS_SURE = 0.7  # such an object counts however small it is
+_ALWAYS_SURE = 0.6  # such an object counts however small it is
 
 
 class TileFragments(NamedTuple):

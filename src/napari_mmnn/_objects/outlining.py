@@ -84,11 +84,11 @@ def outlining_in(evidence: Evidence, radius: float, box: Box) -> Outlining:
     size = np.exp(log_size.clip(*_LOG_SIZE_RANGE)) * np.float32(UNIT_RADIUS * binning)
     offsets = [size * along.clip(-_LONGEST_OFFSET, _LONGEST_OFFSET) for along in (to_y, to_x)]
     score = score[place]
-    if weight := evidence.splitting.score_weights.get(evidence.class_ids[0]):
-        lead = np.float32(weight) * score
-        inside += lead
-        core += np.minimum(lead, 0)  # a high score must not close the gaps between objects
-        depth += np.minimum(lead, 0)
+    raising, lowering = evidence.splitting.score_weights.get(evidence.class_ids[0], (0, 0))
+    if raising:  # not the core, or a high score would close the gaps between objects
+        inside += np.float32(raising) * np.maximum(score, 0)
+    for log_odds in (inside, core, depth) if lowering else ():
+        log_odds += np.float32(lowering) * np.minimum(score, 0)
     return Outlining(score, expit(inside), expit(core), expit(depth), np.log(size), *offsets)
 
 

@@ -74,7 +74,8 @@ class Splitting(Schema):
     """`stains` has an entry for each class. `outlined` says that the model learned from outlines.
 
     `middle_score` is the model's, by which the scores of the evidence have been divided.
-    If the U-Net ignored a class's clicks, its score times a weight is added to the log odds.
+    Where the U-Net ignored a class's clicks, its positive and its negative scores are added to
+    the log odds, times the two `score_weights`.
     `lesson` is what outlines have taught the U-Net: see `UNet.outputs`.
     `pairs` gives the log odds that two neighbours belong to one object. `candidates` gives those
     that a candidate has the outline of a true object, and that it counts as an object.
@@ -83,7 +84,7 @@ class Splitting(Schema):
     stains: dict[int, Stain] = Field(min_length=1)
     outlined: bool
     middle_score: float = Field(gt=0)
-    score_weights: dict[int, NonNegativeFloat] = {}
+    score_weights: dict[int, tuple[NonNegativeFloat, NonNegativeFloat]] = {}
     lesson: Numbers | None = Field(default=None, repr=False)
     pairs: Perceptron
     candidates: Perceptron

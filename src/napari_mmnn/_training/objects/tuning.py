@@ -14,12 +14,12 @@ import numpy as np
 from napari_mmnn._objects.by_tree import USUAL_DEPTH
 from napari_mmnn._objects.settings import LEAST_SMOOTHING, MAX_RADIUS, ObjectSettings
 from napari_mmnn._objects.sizes import ball_size
-from napari_mmnn._objects.splitting import Perceptron, Splitting, Stain
+from napari_mmnn._objects.splitting import Perceptron
 
 _SMOOTHING = 0.065  # in radii: it removes the outline's noise and keeps its corners
 _SPECK = 0.02  # of the usual size: a smaller object is dropped
 _LARGEST_SPECK_RADIUS = 12  # pixels: in a plane a larger radius may be that of clumps
-_USUAL_DEVIATION = 0.4  # of the log of objects' sizes; it stands in for that of a single click
+_USUAL_DEVIATION = 0.4  # of the log of objects' sizes
 _SMALL_DEVIATIONS = 1.5
 _LONGEST = 1000  # the elongation of the longest objects
 
@@ -55,9 +55,7 @@ SADDLES_FROM_CLICKS = Defaults(-0.2, 0.28, 0.074, 0.078)
 SADDLES_FROM_OUTLINES = Defaults(-0.12, 0.65, 0.095, 0.175)
 # For the U-Net, which is unsure of faint objects: with a level of 0 it would lose them.
 # An object with a probability below a half is counted, to make up for those that were merged.
-# From clicks the limit is lower, because `small_size` raises it for small objects.
-_PLANE = Defaults(-0.3, 0.77, USUAL_DEPTH, 0.3)
-CONFIDENCE_FROM_CLICKS = 0.2
+_PLANE = Defaults(-0.3, 0.77, USUAL_DEPTH, 0.2)
 
 
 def plane_settings(radius: float, elongation: float, sides: np.ndarray) -> ObjectSettings:
@@ -67,33 +65,37 @@ def plane_settings(radius: float, elongation: float, sides: np.ndarray) -> Objec
     return settings.changed(smoothing=LEAST_SMOOTHING, local_contrast=0, min_size=min_size)
 
 
+def size_deviation(sizes: np.ndarray) -> float:
+    """The standard deviation of the log of objects' sizes. One object alone gives a usual one."""
+    if not len(sizes):
+        return _USUAL_DEVIATION
+    return float(np.sqrt(np.log(sizes).var() + _USUAL_DEVIATION**2 / len(sizes)))
+
+
 def small_size(clicked_sizes: np.ndarray) -> int:
     """Well below the clicked objects' sizes, by their log-normal distribution.
 
     So where the clicked objects differ much in size, much smaller ones are expected too.
     """
-    if not len(clicked_sizes):
-        return 0
-    log_sizes = np.log(clicked_sizes)
-    squares = len(log_sizes) * log_sizes.var() + _USUAL_DEVIATION**2
-    return int(np.exp(log_sizes.mean() - _SMALL_DEVIATIONS * np.sqrt(squares / len(log_sizes))))
+    below = _SMALL_DEVIATIONS * size_deviation(clicked_sizes)
+    return int(np.exp(np.log(clicked_sizes).mean() - below))
+
+
+def task_inputs(outlined: bool, sizes: np.ndarray) -> np.ndarray:
+    """The perceptrons' last inputs. If the annotated objects are of one size, size says more."""
+    return np.array([outlined, 2 * size_deviation(sizes)])
 
 
 class Perceptrons(NamedTuple):
-    """As in `Splitting`, but their last input is 1 for a model from outlines, and else 0."""
+    """As in `Splitting`, but their last inputs are the `task_inputs`."""
 
     pairs: Perceptron
     candidates: Perceptron
 
-    def splitting(self, stains: dict[int, Stain], middle_score: float, outlined: bool) -> Splitting:
-        pairs, candidates = (perceptron.given(np.array([outlined])) for perceptron in self)
-        return Splitting(
-            stains=stains,
-            outlined=outlined,
-            middle_score=middle_score,
-            pairs=pairs,
-            candidates=candidates,
-        )
+    def given(self, outlined: bool, sizes: np.ndarray) -> dict[str, Perceptron]:
+        """The perceptrons of a `Splitting`, by name."""
+        last_inputs = task_inputs(outlined, sizes)
+        return {name: value.given(last_inputs) for name, value in self._asdict().items()}
 
 
 @cache
