@@ -37,7 +37,9 @@ finally:
 
 def check_corner(model: Model, store: zarr.Array, target: Path) -> int:
     """The result must be that of the last corner in memory. Gives the number of objects."""
-    corner, inner = np.s_[-1500:, -1500:], np.s_[200:, 200:]
+    # The U-Net pools on a grid, so a crop gives the same objects only if it starts on that grid.
+    start = (store.shape[0] - 1500) // 64 * 64
+    corner, inner = np.s_[start:, start:], np.s_[200:, 200:]
     assert np.array_equal(
         zarr.open(target)["0"][corner][inner], model.predict(store[corner])[inner]
     )
@@ -45,7 +47,7 @@ def check_corner(model: Model, store: zarr.Array, target: Path) -> int:
         return 0
     columns = ["y (px)", "x (px)", "pixels"]
     table = pd.read_csv(next(target.parent.glob("*objects.csv")), usecols=columns)[columns]
-    rows = table.to_numpy() - (store.shape[0] - 1500, store.shape[1] - 1500, 0)
+    rows = table.to_numpy() - (start, start, 0)
     found, expected = (
         own[(own[:, :2] > 300.1).all(axis=1)]
         for own in (rows, model.measure(store[corner])[1][columns].to_numpy())
