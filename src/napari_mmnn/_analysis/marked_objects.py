@@ -30,6 +30,8 @@ FITTED = (
     "learned_share",
     "local_contrast",
     "smoothing",
+    "small_size",
+    "elongation",
 )
 """The settings of learned objects that the marks can change."""
 
@@ -38,6 +40,7 @@ _MARGIN = 1.25  # around a frame, in diameters, so that the objects on its edge 
 _MOST_PIXELS = 2**22  # in all windows together, which bounds the time
 _MIDDLE_REACH = 0.7  # of an object's radius: a mark this far from its centroid counts 1/e
 _LEAST_GAIN = 0.004  # in F1, for each step that a setting moves
+_LEAST_GAIN_WITH_UNET = 0.012  # its settings are seldom far off, so one object must not move them
 _ROUNDS = 2
 
 
@@ -195,11 +198,13 @@ def _best_settings(
             progress(0, 1)
         return _f1(settings, windows, searches)
 
+    has_merge_tree = searches[0].evidence.has_merge_tree
+    least_gain = _LEAST_GAIN_WITH_UNET if has_merge_tree else _LEAST_GAIN
     best = start
     best_score = score(start)
     for _ in range(_ROUNDS):
         before = best
-        for move in _moves(start):
+        for move in _moves(start, has_merge_tree):
             for direction in (1, -1):
                 origin = best
                 for steps in (1, 2, 3, 4):
@@ -208,10 +213,10 @@ def _best_settings(
                     except MmnnError:  # past the range of the setting
                         break
                     candidate_score = score(candidate)
-                    if candidate_score > best_score + _LEAST_GAIN:
+                    if candidate_score > best_score + least_gain:
                         best = candidate
                         best_score = candidate_score
-                    elif candidate_score < best_score - _LEAST_GAIN or steps > 1:
+                    elif candidate_score < best_score - least_gain or steps > 1:
                         break
                 if best is not origin:
                     break
@@ -224,12 +229,12 @@ Move = Callable[[ObjectSettings, int], ObjectSettings]
 """Gives the settings after some steps up (positive) or down (negative) in one of them."""
 
 
-def _moves(settings: ObjectSettings) -> list[Move]:
+def _moves(settings: ObjectSettings, has_merge_tree: bool) -> list[Move]:
     def scaling(name: str, factor: float, least: float) -> Move:
         def move(settings: ObjectSettings, steps: int) -> ObjectSettings:
             value = max(getattr(settings, name), least) * factor**steps
             return settings.changed(
-                **{name: round(value) if name == "min_size" else round(value, 3)}
+                **{name: round(value) if name.endswith("size") else round(value, 3)}
             )
 
         return move
@@ -245,6 +250,14 @@ def _moves(settings: ObjectSettings) -> list[Move]:
 
     if settings.radius is None:
         return [scaling("min_size", 2.5, 4), splitting]
+    if has_merge_tree:  # the U-Net's outlines need little help, and other settings would fit chance
+        return [
+            scaling("min_confidence", 1.5, 0.02),
+            scaling("small_size", 2, 10),
+            adding("level", 0.2),
+            scaling("split_depth", 1.7, 0.01),
+            scaling("elongation", 1.5, 1),
+        ]
     return [
         scaling("min_confidence", 1.5, 0.02),
         scaling("split_depth", 1.7, 0.01),
