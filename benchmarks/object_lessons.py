@@ -111,13 +111,18 @@ def read_lessons(folder: Path, chunks: Iterable[int]) -> list[Lesson]:
     return [Lesson(*fields) for path in paths for fields in pickle.loads(path.read_bytes())]
 
 
-def main() -> None:
+def chunk_arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=description, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("folder", type=Path)
     parser.add_argument("first", type=int)
     parser.add_argument("stop", type=int)
+    return parser
+
+
+def main() -> None:
+    parser = chunk_arguments(__doc__)
     given = parser.parse_args()
     warnings.simplefilter("ignore", MmnnWarning)
     given.folder.mkdir(parents=True, exist_ok=True)

@@ -48,7 +48,7 @@ def write_slide(path: Path, side: int) -> None:
             )
 
 
-def measure(path: Path) -> None:
+def measure(path: Path, learned: bool) -> None:
     import napari
     from qtpy.QtCore import QEventLoop, QTimer
 
@@ -87,6 +87,9 @@ def measure(path: Path) -> None:
         rows[3:] = rows[-1:]
     viewer.fit_to_view()
     settle("the whole slide in view")
+    if learned:
+        state.annotations.change_settings(objects=True)
+        settle("learned the objects")
     dock.controller.attempt(state.counting.start)
     settle("counted")
     count = state.counting.value.objects.count
@@ -99,12 +102,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=32768, help="a power of two, from 2048")
     parser.add_argument("--slide", type=Path, help="a slide that this script has written")
+    parser.add_argument("--learned", action="store_true", help="split touching objects")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if options.slide:
             os.environ["MMNN_RECOVERY_DIR"] = folder
-            measure(options.slide)
+            measure(options.slide, options.learned)
         else:
             # In another process, so that writing the slide does not count towards the peak.
             write_slide(slide := Path(folder, "slide.tif"), options.side)
-            subprocess.run([sys.executable, __file__, "--slide", slide], check=True)
+            subprocess.run([sys.executable, __file__, "--slide", slide, *sys.argv[1:]], check=True)

@@ -5,14 +5,13 @@ train_merge_tree.py FOLDER FIRST STOP   with the chunks of object_lessons.py fro
 Use chunks that the U-Net was not trained on, so that the perceptrons meet its usual mistakes.
 """
 
-import argparse
 import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from object_lessons import Lesson, read_lessons
+from object_lessons import Lesson, chunk_arguments, read_lessons
 from scipy.special import expit
 
 from napari_mmnn._image.view import as_image
@@ -130,12 +129,7 @@ def fitted(cases: Sequence[Case]) -> Perceptrons:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("first", type=int)
-    parser.add_argument("stop", type=int)
+    parser = chunk_arguments(__doc__)
     given = parser.parse_args()
     lessons = read_lessons(given.folder, range(given.first, given.stop))
     # A model from clicks gets its elongation on the clicked scene only.

@@ -4,16 +4,17 @@ train_unet.py FOLDER FIRST STOP OUTPUT.npz   with the chunks of object_lessons.p
 
 It needs PyTorch, which the package does not. Saved models depend on the package's unet.npz, so
 once it is released, new weights need a file of their own and a field in the model that names it.
+The package's weights were trained in three stages, on a growing set of lessons, and are the mean
+of the last two. One run of this script will not give the same weights.
 """
 
-import argparse
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import torch
-from object_lessons import Lesson, read_lessons
+from object_lessons import Lesson, chunk_arguments, read_lessons
 from scipy import ndimage as ndi
 from torch import Tensor, nn
 from torch.nn import functional
@@ -216,12 +217,7 @@ def in_whole_numbers(network: Trainable) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("first", type=int)
-    parser.add_argument("stop", type=int)
+    parser = chunk_arguments(__doc__)
     parser.add_argument("output", type=Path)
     parser.add_argument("--steps", type=int, default=STEPS)
     given = parser.parse_args()
