@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from napari_mmnn._kernels.blas import one_blas_thread
+
 GRID = 16  # pixels: the input's sides are multiples of this, and tiles must start on this grid
 REACH = 80  # pixels: from how far away the input changes the output, rounded up to the grid
 LEVELS = 4
@@ -66,6 +68,7 @@ class UNet(NamedTuple):
     layers: dict[str, Convolution]
     condition_weights: np.ndarray
 
+    @one_blas_thread()
     def last_hidden(self, inputs: np.ndarray, condition: np.ndarray) -> np.ndarray:
         """The int16 activations before the output layer, from int16 inputs in `INPUT_STEPS`."""
         values = self.layers["down 0"](folded(inputs))
@@ -82,6 +85,7 @@ class UNet(NamedTuple):
             values = self.layers[f"up {level}"](_added(skipped.pop(), coarse))
         return values
 
+    @one_blas_thread()
     def outputs(self, hidden: np.ndarray, lesson: np.ndarray | None) -> np.ndarray:
         """int16, in `OUTPUT_STEPS` and at the inputs' size.
 
