@@ -21,7 +21,7 @@ from torch.nn import functional
 
 from napari_mmnn._objects import unet
 from napari_mmnn._objects.outlining import LARGEST_SCORE, UNIT_RADIUS, compressed, task_condition
-from napari_mmnn._training.objects.drawing import true_shares
+from napari_mmnn._training.objects.drawing import true_maps
 
 WIDTHS = 32, 48, 64, 64
 STEPS = 30_000
@@ -81,7 +81,7 @@ def targets_of(ids: np.ndarray) -> np.ndarray:
     ]
     weights = np.sqrt(np.median(areas[1:] if inside.any() else areas) / areas).clip(0.35, 2.5)
     weights[0] = 1
-    rows = *true_shares(ids), np.log(radii / UNIT_RADIUS), *offsets, weights[ids]
+    rows = *true_maps(ids), np.log(radii / UNIT_RADIUS), *offsets, weights[ids]
     return np.array(rows, np.float16)
 
 

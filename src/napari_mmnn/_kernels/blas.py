@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limit = ExitStack()
-_holders: list[None] = []
+_users = 0  # the threads that are inside `one_blas_thread`
 
 
 @contextmanager
@@ -18,16 +18,17 @@ def one_blas_thread() -> Iterator[None]:
 
     The limit holds for the whole process, so it is lifted only when the last thread leaves.
     """
+    global _users
     with _lock:
-        if not _holders:
+        if not _users:
             _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _holders.append(None)
+        _users += 1
     try:
         yield
     finally:
         with _lock:
-            _holders.pop()
-            if not _holders:
+            _users -= 1
+            if not _users:
                 _limit.close()
 
 

@@ -9,7 +9,8 @@ background. With r the objects' radius, and the settings' names, the steps are:
 2. Mask: the pixels where margin + gain, smoothed, is above `level`. Small holes are filled.
 3. height = (1 - learned_share) × distance to the outline / r + learned_share × middle + gain / 4.
 
-This serves volumes and the models of older releases. Planes have `plane_surface`.
+This serves volumes, objects inside objects, and the models of older releases. The rest have
+`plane_surface`.
 
 If the user gave a whole label image (`Evidence.drawn`), that is the mask. Corrections by brush
 (`paint`) are laid over either mask. A tile's halo is the padding around it that its result needs.
@@ -51,6 +52,7 @@ from napari_mmnn._objects.sizes import (
 _LONGEST_DISTANCE = 3.0
 _HEIGHT_BLUR = 0.065
 
+_WIDEST_SMOOTHED = 16  # pixels: in `without_unet`, a larger radius gets no more smoothing
 _GAIN_IN_HEIGHT = 0.25
 _GAIN_IN_CONFIDENCE = 0.45
 
@@ -75,7 +77,9 @@ def without_unet(settings: ObjectSettings) -> ObjectSettings:
     """
     changes = {
         "local_contrast": settings.local_contrast + 1,
-        "smoothing": max(settings.smoothing, _HEIGHT_BLUR * min(settings.radius or 1, 16)),
+        "smoothing": max(
+            settings.smoothing, _HEIGHT_BLUR * min(settings.radius or 1, _WIDEST_SMOOTHED)
+        ),
         "learned_share": settings.learned_share / 3,
     }
     return settings.model_copy(update=changes)

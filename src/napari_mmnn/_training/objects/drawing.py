@@ -27,7 +27,7 @@ _CORE_DEPTH_RANGE = 1.2, 3.5
 _PLANE = np.array([np.inf, 1, 1])
 
 
-def true_shares(ids: np.ndarray) -> np.ndarray:
+def true_maps(ids: np.ndarray) -> np.ndarray:
     """float32 (3, Y, X): what the U-Net should give as inside, core and depth, for ids from 1."""
     is_inner = (ids > 0) & ~find_boundaries(ids, mode="inner")
     depth = distance_inside(is_inner[None], _PLANE, max(ids.shape))[0] + np.float32(0.5) * (ids > 0)
@@ -72,11 +72,11 @@ def _rows(window: Evidence, gold: np.ndarray, radius: float) -> tuple[np.ndarray
     gold = gold[hidden.binning // 2 :: hidden.binning, hidden.binning // 2 :: hidden.binning]
     padding = np.multiply(hidden.activations.shape[:2], 2) - gold.shape
     ends = [(0, extra) for extra in padding]
-    shares = np.pad(np.moveaxis(true_shares(numbered(gold)), 0, -1), [*ends, (0, 0)])
+    targets = np.pad(np.moveaxis(true_maps(numbered(gold)), 0, -1), [*ends, (0, 0)])
     is_known = unet.folded(np.pad(gold >= 0, ends)[..., None]).all(axis=-1)
     outputs = unet.trained_unet().outputs(hidden.activations, None)[..., :3]
     return (
         hidden.activations[is_known],
         unet.folded(outputs)[is_known],
-        unet.folded(shares)[is_known],
+        unet.folded(targets)[is_known],
     )

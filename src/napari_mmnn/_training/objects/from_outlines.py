@@ -1,7 +1,7 @@
 """Objects from outlines.
 
-In a plane they adjust the merge tree. In a volume they train a second network, which learns how
-deep in an object each pixel lies.
+In a plane they adjust the U-Net and the merge tree. In a volume they train a second network,
+which learns how deep in an object each pixel lies.
 """
 
 from collections.abc import Sequence

@@ -82,7 +82,7 @@ def small_size(clicked_sizes: np.ndarray) -> int:
 
 
 def task_inputs(outlined: bool, sizes: np.ndarray) -> np.ndarray:
-    """The perceptrons' last inputs. If the annotated objects are of one size, size says more."""
+    """The perceptrons' last inputs: the kind of annotation, and the spread of sizes."""
     return np.array([outlined, 2 * size_deviation(sizes)])
 
 
